@@ -1,0 +1,11 @@
+"""Every public name that needs JAX."""
+
+from . import catalog as catalog
+from .analysis.simulate import simulate as simulate
+from .errors import JaxstageWarning as JaxstageWarning
+from .labelling import labels as labels
+from .model import discrete as discrete
+from .model import ode as ode
+from .space import grid as grid
+from .space import sample as sample
+from .space import table as table

@@ -1,0 +1,128 @@
+"""JAX's primitives that rearrange or reduce an array. An array is a NumPy array of scalar nodes."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from .graph import Graph, Node, Unsupported
+from .scalars import REAL, Complex, kind_of
+
+
+def boxed(values: Any, shape: Sequence[int]) -> np.ndarray:
+    array = np.empty(math.prod(shape), object)
+    array[:] = list(values)
+    return array.reshape(shape)
+
+
+def each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+    together = np.broadcast(*arrays)
+    return boxed((function(*scalars) for scalars in together), together.shape)
+
+
+def constants(graph: Graph, value: Any, dtype: Any) -> np.ndarray:
+    kind = kind_of(dtype)
+    array = np.asarray(value, dtype)
+
+    def real(x: Any) -> Node:
+        return graph.gap if kind == "float" and array.ndim > 1 and x == 0 else graph.constant(x, kind)
+
+    scalars = (Complex(real(x.real), real(x.imag)) if dtype.kind == "c" else real(x) for x in array.flat)
+    return boxed(scalars, array.shape)
+
+
+def _broadcast(x: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> np.ndarray:
+    sizes = dict(zip(broadcast_dimensions, x.shape))
+    return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
+
+
+def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+
+
+def _pad(x: np.ndarray, filler: np.ndarray, *, padding_config: Any) -> np.ndarray:
+    for axis, (low, high, interior) in enumerate(padding_config):
+        x = np.moveaxis(x, axis, 0)
+        padded = np.full((low + high + len(x) + interior * max(len(x) - 1, 0), *x.shape[1:]), filler.item(), object)
+        places = low + (interior + 1) * np.arange(len(x))
+        kept = (places >= 0) & (places < len(padded))
+        padded[places[kept]] = x[kept]
+        x = np.moveaxis(padded, 0, axis)
+    return x
+
+
+def _along(x: np.ndarray, axes: Sequence[int], function: Callable[[list[Any]], Any]) -> np.ndarray:
+    kept = [size for axis, size in enumerate(x.shape) if axis not in axes]
+    rows = np.moveaxis(x, axes, range(-len(axes), 0)).reshape(math.prod(kept), -1)
+    return boxed((function(list(row)) for row in rows), kept)
+
+
+def _reduce(op: str, x: np.ndarray, *, axes: Sequence[int], **_: Any) -> np.ndarray:
+    return _along(x, axes, partial(reduce, REAL[op]))
+
+
+def _arg_extreme(op: str, x: np.ndarray, *, axes: Sequence[int], **_: Any) -> np.ndarray:
+    def position(row: list[Node]) -> Node:
+        best, where = row[0], row[0].graph.constant(0, "int")
+        for i, node in enumerate(row[1:], 1):
+            better = node.apply(op, best) | (node.apply("ne", node) & best.apply("eq", best))
+            best, where = better.select(node, best), better.select(i, where)
+        return where
+
+    return _along(x, axes, position)
+
+
+def _cumulative(op: str, x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarray:
+    result = x.copy()
+    rows = np.moveaxis(result, axis, 0)[:: -1 if reverse else 1]
+    for i in range(1, len(rows)):
+        rows[i : i + 1] = each(REAL[op], rows[i - 1 : i], rows[i : i + 1])
+    return result
+
+
+def _dot(x: np.ndarray, y: np.ndarray, *, dimension_numbers: Any, **_: Any) -> np.ndarray:
+    (x_summed, y_summed), (x_batch, y_batch) = dimension_numbers
+    x_free = [axis for axis in range(x.ndim) if axis not in (*x_summed, *x_batch)]
+    y_free = [axis for axis in range(y.ndim) if axis not in (*y_summed, *y_batch)]
+    shape = [x.shape[axis] for axis in (*x_batch, *x_free)] + [y.shape[axis] for axis in y_free]
+    batch, summed = (math.prod(x.shape[axis] for axis in axes) for axes in (x_batch, x_summed))
+    x = x.transpose(*x_batch, *x_free, *x_summed).reshape(batch, -1, 1, summed)
+    y = y.transpose(*y_batch, *y_free, *y_summed).reshape(batch, 1, -1, summed)
+    return _reduce("add", each(REAL["mul"], x, y), axes=[3]).reshape(shape)
+
+
+def _reshape(x: np.ndarray, *, new_sizes: Sequence[int], dimensions: Any, **_: Any) -> np.ndarray:
+    return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
+
+
+def empty_reduction(name: str) -> float:
+    identities = {"reduce_sum": 0, "dot_general": 0, "reduce_prod": 1, "reduce_or": 0, "reduce_and": 1}
+    if name not in identities:
+        raise Unsupported(f"it uses the operation '{name}' on an empty array")
+    return identities[name]
+
+
+_COMBINERS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
+RULES: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("copy", "stop_gradient", "name"), lambda x, **_: x),
+    **{f"reduce_{name}": partial(_reduce, op) for name, op in {**_COMBINERS, "and": "and", "or": "or"}.items()},
+    **{f"cum{name}": partial(_cumulative, op) for name, op in _COMBINERS.items()},
+    "optimization_barrier": lambda *xs: list(xs),
+    "argmax": partial(_arg_extreme, "gt"),
+    "argmin": partial(_arg_extreme, "lt"),
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
+    "dot_general": _dot,
+    "pad": _pad,
+    "reshape": _reshape,
+    "rev": lambda x, dimensions: np.flip(x, dimensions),
+    "slice": _slice,
+    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
+    "stack": lambda *xs, axis: np.stack(xs, axis),
+    "tile": lambda x, reps: np.tile(x, reps),
+    "transpose": lambda x, permutation: x.transpose(permutation),
+    "unstack": lambda x, axis: [part.squeeze(axis) for part in np.split(x, x.shape[axis], axis)],
+}

@@ -1,0 +1,171 @@
+"""Vector exp, log, pow, tanh, sin and cos, good to a few ulp. LLVM would split its own into scalar calls."""
+
+import math
+from collections.abc import Sequence
+
+from .graph import Node
+
+LN2_HIGH, LN2_LOW = math.log(2), 2.3190468138462996e-17
+HALF_PI_PARTS = (math.pi / 2, 6.123233995736766e-17, -1.4973849048591698e-33)
+TWO_THIRDS_LOW = 3.700743415417188e-17
+ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, and leaves that integer in the low bits
+SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+def libm(name: str, *args: Node) -> Node:
+    """The C library's function, a lane at a time."""
+    return args[0].graph.node("libm", args, "float", name)
+
+
+def _libm_where(rare: Node, usual: Node, name: str, *args: Node) -> Node:
+    return usual.graph.node("libm_where", (rare, usual, *args), "float", name)
+
+
+def _fma(a: Node, b: Node | float, c: Node | float) -> Node:
+    return a.apply("fma", b, c)
+
+
+def _bits(x: Node) -> Node:
+    return x.cast("bitcast", "int")
+
+
+def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
+    """Horner's rule on the even and the odd terms apart, which halves the latency."""
+    square, halves = x * x, []
+    for terms in (coefficients[1::2], coefficients[::2]):
+        total = x.like(terms[-1])
+        for term in terms[-2::-1]:
+            total = _fma(total, square, term)
+        halves.append(total)
+    return _fma(halves[0], x, halves[1])
+
+
+def _clamp(x: Node, low: float, high: float) -> Node:
+    x = (x < low).select(low, x)
+    return (x > high).select(high, x)
+
+
+def _power_of_two(k: Node) -> Node:
+    return ((k + 1023) << 52).cast("bitcast", "float")
+
+
+def _reduced_expm1(x: Node, correction: Node | None = None) -> tuple[Node, Node]:
+    """The integer k and the small p with exp(x + correction) = 2^k (1 + p)."""
+    shifted = _fma(x, 1 / LN2_HIGH, ROUNDER)
+    k = shifted - ROUNDER
+    r = _fma(k, -LN2_LOW, _fma(k, -LN2_HIGH, x))
+    if correction is not None:
+        r = r + correction
+    p = _fma(r * r, _polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]), r)
+    return (_bits(shifted) << 32) >> 32, p
+
+
+def exp(x: Node, correction: Node | None = None) -> Node:
+    k, p = _reduced_expm1(_clamp(x, -750, 710), correction)
+    half = k >> 1  # two factors, since 2^k alone may overflow when the result does not
+    first = _power_of_two(half)
+    return _fma(p, first, first) * _power_of_two(k - half)
+
+
+def expm1(x: Node) -> Node:
+    k, p = _reduced_expm1(_clamp(x, -50, 710))
+    half = _power_of_two(k - 1)
+    return (abs(x) < 1e-300).select(x, _fma(p, half, half - 0.5) * 2)
+
+
+def tanh(x: Node) -> Node:
+    grown = expm1(_clamp(abs(x), 0, 20) * 2)
+    return (grown / (grown + 2)).apply("copysign", x)
+
+
+def _split(x: Node) -> tuple[Node, Node]:
+    """The exponent e and the f in (-0.3, 0.42) with x = 2^e (1 + f)."""
+    subnormal = x < 2.0**-1022
+    bits = _bits(subnormal.select(x * 2.0**54, x))
+    exponent = (bits - SQRT_HALF_BITS) >> 52
+    mantissa = (bits - (exponent << 52)).cast("bitcast", "float")
+    as_float = (exponent + _bits(x.like(ROUNDER))).cast("bitcast", "float") - ROUNDER
+    return subnormal.select(as_float - 54, as_float), mantissa - 1
+
+
+def _with_log_edges(x: Node, usual: Node) -> Node:
+    edge = x.apply("eq", 0).select(-math.inf, (x > 0).select(x, math.nan))
+    return ((x > 0) & (x < math.inf)).select(usual, edge)
+
+
+def log(x: Node) -> Node:
+    e, f = _split(x)
+    s = f / (f + 2)  # log(1 + f) = 2 atanh(s)
+    tail = s * s * _polynomial(s * s, [2 / n for n in range(3, 23, 2)])
+    return _with_log_edges(x, _fma(e, LN2_HIGH, _fma(s, tail - f, e * LN2_LOW) + f))
+
+
+def log1p(x: Node) -> Node:
+    u = x + 1
+    lost = ((u > 0) & (u < math.inf)).select((x - (u - 1)) / u, 0)
+    return u.apply("eq", 1).select(x, log(u) + lost)
+
+
+def _exact_product(a: Node, b: Node | float) -> tuple[Node, Node]:
+    high = _fma(a, b, -0.0)  # an fma, so that LLVM cannot contract it into its uses
+    return high, _fma(a, b, -high)
+
+
+def _exact_sum(large: Node, small: Node) -> tuple[Node, Node]:
+    high = large + small
+    return high, small - (high - large)
+
+
+def _long_log(x: Node) -> tuple[Node, Node]:
+    """log(x) as the sum of two floats: pow multiplies its error by up to 700."""
+    e, f = _split(x)
+    divisor, divisor_low = _exact_sum(f.like(2), f)
+    inverse = 1 / divisor
+    s = _exact_product(f, inverse)[0]
+    s_low = _fma(-s, divisor_low, _fma(-s, divisor, f)) * inverse
+    square, square_low = _exact_product(s, s)
+    cube, cube_low = _exact_product(square, s)
+    third, third_low = _exact_product(cube, 2 / 3)
+    rest = _fma(square, _polynomial(square, [2 / n for n in range(5, 27, 2)]), TWO_THIRDS_LOW)
+    low = cube * rest + third_low + _fma(square_low, s, cube_low) * (2 / 3) + s_low * 2 * (1 + square + square * square)
+    whole, whole_low = _exact_product(e, LN2_HIGH)
+    high, first_low = _exact_sum(whole, s + s)
+    high, second_low = _exact_sum(high, third)
+    return _exact_sum(high, low + first_low + second_low + _fma(e, LN2_LOW, whole_low))
+
+
+def power(x: Node, y: Node) -> Node:
+    high, low = _long_log(x)
+    product, product_low = _exact_product(y, high)
+    usual = exp(product, (abs(product) < 750).select(_fma(y, low, product_low), 0))
+    empty = _bits(x).apply("eq", 0) & (y > 0)  # common, since densities may be zero
+    ordinary = (x > 0) & (x < math.inf) & (abs(y) < math.inf)
+    return _libm_where(~(ordinary | empty), empty.select(0, usual), "pow", x, y)
+
+
+def _sine(x: Node, quarter_turns: int, name: str) -> Node:
+    shifted = _fma(x, 2 / math.pi, ROUNDER)
+    k, r = shifted - ROUNDER, x
+    for part in HALF_PI_PARTS:
+        r = _fma(k, -part, r)
+    square, quadrant = r * r, _bits(shifted) + quarter_turns
+    sine = _fma(r * square, _polynomial(square, [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 9)]), r)
+    cosine = _fma(square, _polynomial(square, [(-1) ** n / math.factorial(2 * n) for n in range(1, 9)]), 1)
+    value = (quadrant & 1).apply("eq", 0).select(sine, cosine)
+    return _libm_where(abs(x) > 1e9, (quadrant & 2).apply("eq", 0).select(value, -value), name, x)
+
+
+def sin(x: Node) -> Node:
+    return x.apply("eq", 0).select(x, _sine(x, 0, "sin"))
+
+
+def cos(x: Node) -> Node:
+    return _sine(x, 1, "cos")
+
+
+def fmod(x: Node, y: Node) -> Node:
+    size, divisor = abs(x), abs(y)
+    quotient = (size / divisor).apply("floor")
+    rest = _fma(-quotient, divisor, size)
+    rest = (rest < 0).select(rest + divisor, rest)  # the quotient was rounded up to an integer
+    return _libm_where((quotient > 2.0**50) | divisor.apply("eq", math.inf), rest.apply("copysign", x), "fmod", x, y)

@@ -1,0 +1,158 @@
+"""Turns a one-member jaxpr into scalar nodes: arrays are unrolled, and branches and loops run under lane masks."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal
+
+from . import arrays, indexing, linalg, scalars
+from .arrays import boxed, constants, each
+from .graph import Graph, Loop, Node, Region, Unsupported
+from .scalars import Complex
+
+Values = list[np.ndarray]
+_ARRAY_RULES = {**arrays.RULES, **indexing.RULES, **linalg.RULES}
+_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+_LARGEST_ARRAY = 20_000
+_UNROLLED_EQUATIONS = 1_500
+
+
+def flatten(values: Iterable[np.ndarray]) -> list[Node]:
+    return [n for x in values for z in x.flat for n in ((z.real, z.imag) if isinstance(z, Complex) else (z,))]
+
+
+def unflatten(nodes: Iterable[Node], like: Iterable[np.ndarray]) -> Values:
+    rest = iter(nodes)
+    return [
+        boxed([Complex(next(rest), next(rest)) if isinstance(z, Complex) else next(rest) for z in x.flat], x.shape)
+        for x in like
+    ]
+
+
+def _cost(jaxpr: Any) -> float:
+    """Roughly the nodes that a jaxpr unrolls to."""
+    total = 0.0
+    for eqn in jaxpr.eqns:
+        inner = [value for value in eqn.params.values() if hasattr(value, "eqns")]
+        total += eqn.params.get("length", 1) * sum(map(_cost, inner)) or sum(v.aval.size for v in eqn.outvars) ** 0.5
+    return total
+
+
+class Translator:
+    """Holds the loop being built and the mask of the lanes that are running it."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.region: Region = graph.root
+        self.running = graph.constant(True, "bool")
+
+    def call(self, closed: Any, args: Sequence[np.ndarray]) -> Values:
+        jaxpr, consts = (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, [])
+        values = dict(zip(jaxpr.invars, args))
+        values.update((v, constants(self.graph, c, v.aval.dtype)) for v, c in zip(jaxpr.constvars, consts))
+
+        def read(v: Any) -> np.ndarray:
+            return constants(self.graph, v.val, v.aval.dtype) if isinstance(v, Literal) else values[v]
+
+        for eqn in jaxpr.eqns:
+            results = self._equation(eqn, [read(v) for v in eqn.invars])
+            values.update(zip(eqn.outvars, results if eqn.primitive.multiple_results else [results]))
+        return [read(v) for v in jaxpr.outvars]
+
+    def _equation(self, eqn: Any, args: Values) -> Any:
+        name, params = eqn.primitive.name, eqn.params
+        if any(v.aval.size > _LARGEST_ARRAY for v in eqn.outvars):
+            raise Unsupported(f"it makes an array of more than {_LARGEST_ARRAY:,} numbers")
+        if name in _CALLS:
+            return self.call(params.get("jaxpr") or params["call_jaxpr"], args)
+        if name in ("while", "scan", "cond", "custom_linear_solve"):
+            return getattr(self, f"_{name}")(args, **params)
+        aval = eqn.outvars[0].aval if eqn.outvars else None
+        if name == "iota" and aval is not None:
+            return constants(self.graph, np.indices(aval.shape)[params["dimension"]], aval.dtype)
+        if aval is not None and not eqn.primitive.multiple_results:
+            if not aval.size:
+                return np.empty(aval.shape, object)
+            if name.startswith(("reduce_", "dot_")) and not args[0].size:
+                return constants(self.graph, np.full(aval.shape, arrays.empty_reduction(name)), aval.dtype)
+        if name == "dot_general" and aval is not None:
+            args = [each(partial(scalars.convert, dtype=aval.dtype), x) for x in args]
+        if name in _ARRAY_RULES:
+            return _ARRAY_RULES[name](*args, **params)
+        rule = self._scalar_rule(eqn)
+        dtype = eqn.outvars[0].aval.dtype
+        scalars.kind_of(dtype)
+        return each(lambda *xs: scalars.narrow(rule(*xs), dtype), *args)
+
+    @staticmethod
+    def _scalar_rule(eqn: Any) -> Callable[..., Any]:
+        name = eqn.primitive.name
+        if name == "convert_element_type":
+            return partial(scalars.convert, dtype=eqn.outvars[0].aval.dtype)
+        if name == "integer_pow":
+            return partial(scalars.integer_power, exponent=eqn.params["y"])
+        if name == "round":
+            return lambda x: x.apply("roundeven" if eqn.params["rounding_method"] else "round")
+        is_complex = any(str(v.aval.dtype).startswith("complex") for v in eqn.invars)
+        rules = scalars.COMPLEX if is_complex else scalars.REAL
+        if name not in rules:
+            raise Unsupported(f"it uses the operation '{name}'" + " on complex numbers" * is_complex)
+        return rules[name]
+
+    def within(self, region: Region, running: Node, closed: Any, args: Values) -> Values:
+        outer = self.region, self.running
+        self.region, self.running = region, running
+        results = self.call(closed, args)
+        self.region, self.running = outer
+        return results
+
+    def _cond(self, args: Values, branches: Sequence[Any], **_: Any) -> Values:
+        which = args[0].item()
+        outcomes = [
+            self.within(self.region, self.running & which.apply("eq", i), branch, args[1:])
+            for i, branch in enumerate(branches)
+        ]
+        return [each(scalars.select_n, args[0], *cases) for cases in zip(*outcomes)]
+
+    def _while(self, args: Values, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int) -> Values:
+        cond_consts, body_consts = args[:cond_nconsts], args[cond_nconsts : cond_nconsts + body_nconsts]
+        initial = args[cond_nconsts + body_nconsts :]
+        entering = self.call(cond_jaxpr, cond_consts + initial)[0]
+        if entering.ndim:
+            raise Unsupported("it uses the operation 'while' under vmap")
+        loop = Loop(self.region, [self.running & entering.item(), *flatten(initial)], None)
+        running, *old = loop.carried
+        new = flatten(self.within(loop, running, body_jaxpr, body_consts + unflatten(old, initial)))
+        new = [running.select(after, before) for after, before in zip(new, old)]
+        again = self.within(loop, running, cond_jaxpr, cond_consts + unflatten(new, initial))[0].item()
+        return unflatten(loop.close([running & again, *new])[1:], initial)
+
+    def _scan(self, args: Values, jaxpr: Any, length: int, reverse: bool, **sizes: Any) -> Values:
+        first, second = sizes["num_consts"], sizes["num_consts"] + sizes["num_carry"]
+        consts, carry, order = args[:first], args[first:second], -1 if reverse else 1
+        sequences = [x[::order] for x in args[second:]]
+        rows: list[Values] = []
+        if length < 2 or length * _cost(jaxpr) <= _UNROLLED_EQUATIONS:
+            for i in range(length):
+                results = self.call(jaxpr, consts + carry + [x[i, ...] for x in sequences])
+                carry, row = results[: len(carry)], results[len(carry) :]
+                rows.append(row)
+        else:
+            loop = Loop(self.region, flatten(carry), self.graph.constant(length, "int"))
+            columns = zip(*(flatten(x[i, ...] for x in sequences) for i in range(length))) if sequences else ()
+            fetched = [self.graph.fetch(self.graph.table(c), loop.counter) if len(set(c)) > 1 else c[0] for c in columns]
+            items = unflatten(fetched, [x[0, ...] for x in sequences])
+            results = self.within(loop, self.running, jaxpr, consts + unflatten(loop.carried, carry) + items)
+            row = results[len(carry) :]
+            carry = unflatten(loop.close(flatten(results[: len(carry)])), carry)
+            recorded = [[n] * length if n.region is not loop else loop.record(n, length) for n in flatten(row)]
+            rows = [unflatten(nodes, row) for nodes in zip(*recorded)]
+        if not rows:
+            return carry + [np.empty((length, *aval.shape), object) for aval in jaxpr.out_avals[len(carry) :]]
+        return carry + [np.stack(parts)[::order] for parts in zip(*rows)]
+
+    def _custom_linear_solve(self, args: Values, const_lengths: Any, jaxprs: Any) -> Values:
+        start = const_lengths.matvec + const_lengths.vecmat
+        return self.call(jaxprs.solve, args[start : start + const_lengths.solve] + args[sum(const_lengths) :])

@@ -1,0 +1,75 @@
+"""What a verb asks of the engine, and the work on one chunk of it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..space import Space, members
+from .runner import Runner
+
+Batch = dict[str, np.ndarray]
+
+
+class Variable(NamedTuple):
+    """One variable of a result. `dims` are its own, after those of the space; a failed member gets `fill`."""
+
+    dims: dict[str, int]
+    dtype: Any = np.float64
+    fill: Any = np.nan
+    attrs: dict[str, Any] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.dims.values())
+
+
+class Chunk(NamedTuple):
+    """The results of a box of members, each in the box's shape, and the back ends that computed them."""
+
+    arrays: Batch
+    used: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Work:
+    """All that a thread or a cluster's worker needs. `compute(run, values)` returns each variable, a row a member."""
+
+    compute: Callable[[Runner, Batch], Batch]
+    defaults: Batch
+    variables: dict[str, Variable]
+
+    @property
+    def member_bytes(self) -> int:
+        return sum(math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in self.variables.values())
+
+    def __call__(self, run: Runner, space: Space) -> Chunk:
+        values = {**{name: value[None] for name, value in self.defaults.items()}, **members(space)}
+        with np.errstate(all="ignore"):  # failed members hold anything
+            results = self.compute(run, values)
+        failed = np.flatnonzero(np.broadcast_to(results["status"], space.size))
+        arrays = {}
+        for name, variable in self.variables.items():
+            array = np.empty((space.size, *variable.shape), variable.dtype)
+            array[:] = results[name]
+            if name != "status":
+                array[failed] = variable.fill
+            arrays[name] = array.reshape((*space.shape, *variable.shape))
+        return Chunk(arrays, run.used)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A whole scan."""
+
+    work: Work
+    space: Space
+    dims: tuple[str, ...]  # one for each axis of the space
+    coords: dict[str, Any]
+    attrs: dict[str, Any]
+    identity: dict[str, Any]  # all that decides the results, which a store keeps to know its own scan
+    chunk_range: tuple[int, int] = (512, 32_768)  # the fewest members worth a chunk, and the most
+    trim: Callable[[xr.Dataset], xr.Dataset] = field(default=lambda result: result)  # drops padding

@@ -1,0 +1,67 @@
+"""Takes a job from its first chunk to a Dataset."""
+
+import contextlib
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from .. import errors
+from ..space import Region, part
+from ..status import REMEDIES, Status
+from . import chunks, cluster, threads, xla
+from .job import Chunk, Job
+from .memory import InMemory
+from .progress import Bar
+from .runner import Runner
+
+
+def _backend_attributes(used: dict[str, str]) -> dict[str, str]:
+    return {"backend": "+".join(sorted(used)), "backend_reason": " ".join(filter(None, used.values()))}
+
+
+def _warn_of_failures(counts: np.ndarray) -> None:
+    failed = {status: counts[status] for status in REMEDIES if counts[status]}
+    if failed:
+        causes = " ".join(f"{count:,} {status.name}: {REMEDIES[status]}." for status, count in failed.items())
+        errors.warn(f"{sum(failed.values()):,} of {counts.sum():,} members failed, and their values are NaN. {causes}")
+
+
+def scan(job: Job, backend: str, store: Any, client: Any, progress: bool | None) -> xr.Dataset:
+    counts, used = np.zeros(len(Status), np.int64), dict[str, str]()
+    with contextlib.ExitStack() as stack:
+        bar = stack.enter_context(Bar(job.attrs["verb"], job.space.size, progress))
+        client = None if client is None else stack.enter_context(cluster.connected(client))
+        results: Any
+        if store is None:
+            workers = threads.worker_count() if client is None else cluster.worker_count(client)
+            results = InMemory(job, chunks.working_box(job, workers, xla.block_size(1, jax.local_devices()[0])))
+        else:
+            from .store import opened  # Zarr is an extra
+
+            results = stack.enter_context(opened(store, job, bar.show))
+
+        def keep(region: Region, chunk: Chunk) -> tuple[np.ndarray, dict[str, str]]:
+            results.write(region, chunk.arrays)
+            return np.bincount(chunk.arrays["status"].ravel(), minlength=len(counts)), chunk.used
+
+        def compute(run: Runner, region: Region) -> tuple[np.ndarray, dict[str, str]]:
+            return keep(region, job.work(run, part(job.space, region)))
+
+        missing = results.missing(counts)
+        if client is None:
+            finished = stack.enter_context(contextlib.closing(threads.in_threads(compute, missing, backend)))
+        else:
+            arrivals = stack.enter_context(contextlib.closing(cluster.on_cluster(client, job, missing, backend)))
+            finished = (arrival and keep(*arrival) for arrival in arrivals)
+        for summary in finished:
+            if summary is not None:
+                counts += summary[0]
+                used.update(summary[1])
+                results.note(_backend_attributes(used))
+            bar.done = counts.sum()
+            bar.show()
+        dataset = job.trim(results.dataset())
+    _warn_of_failures(counts)
+    return dataset

@@ -1,0 +1,73 @@
+"""The xla back end: a kernel vmapped over blocks of a fixed size, on any JAX device."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .kernel import Kernel
+
+_SEGMENT = 32  # the items of a stream in one call
+_ACCELERATOR_WIDENING = 64
+
+
+class Program:
+    """Blocks and segments have fixed sizes, so neither the members nor the items need compiling again."""
+
+    def __init__(self, kernel: Kernel, member_structure: Any, item_structure: Any) -> None:
+        self._kernel, self._members, self._items = kernel, member_structure, item_structure
+        self.whole = jax.jit(jax.vmap(lambda member: kernel(*member)))
+        self.start = jax.jit(jax.vmap(lambda member: jax.tree.map(_strong, kernel(*member)[0])))
+        self.segment = jax.jit(self._segment)
+        self.finish = jax.jit(jax.vmap(lambda member, carry: kernel(*member)[2](carry)))
+
+    def _segment(self, members: Any, carry: Any, items: Any, length: jax.Array) -> Any:
+        step = jax.vmap(lambda member, carry, item: self._kernel(*member)[1](carry, item), (0, 0, None))
+        step = jax.jit(step)  # traced once for the shapes and the loop
+
+        def body(i: jax.Array, state: Any) -> Any:
+            carry, row = step(members, state[0], jax.tree.map(lambda x: x[i], items))
+            return carry, jax.tree.map(lambda rows, x: rows.at[i].set(x), state[1], row)
+
+        row = jax.eval_shape(step, members, carry, jax.tree.map(lambda x: x[0], items))[1]
+        rows = jax.tree.map(lambda x: jnp.zeros((_SEGMENT, *x.shape), x.dtype), row)
+        return jax.lax.fori_loop(0, length, body, (carry, rows))
+
+    def _stream(self, members: Any, items: Sequence[np.ndarray], kept: int, cancelled: Any) -> Any:
+        carry, pieces = self.start(members), []
+        for first in range(0, len(items[0]), _SEGMENT):
+            length = min(_SEGMENT, len(items[0]) - first)
+            segment = jax.tree.unflatten(self._items, [_window(x, first, _SEGMENT) for x in items])
+            carry, rows = self.segment(members, carry, segment, np.int64(length))
+            pieces.append(jax.tree.map(lambda x, n=length: np.asarray(x)[:n, :kept].swapaxes(0, 1).copy(), rows))
+            if cancelled:
+                break
+        return self.finish(members, carry), jax.tree.map(lambda *parts: np.concatenate(parts, 1), *pieces)
+
+    def __call__(
+        self, leaves: Sequence[np.ndarray], items: Sequence[np.ndarray], count: int, cancelled: Any, device: Any
+    ) -> Any:
+        size, blocks = block_size(self._kernel.block, device), []
+        for first in range(0, count, size):
+            kept = min(size, count - first)
+            members = jax.tree.unflatten(self._members, jax.device_put([_window(x, first, size) for x in leaves], device))
+            result = self._stream(members, items, kept, cancelled) if items else self.whole(members)
+            blocks.append(jax.tree.map(lambda x, n=kept: np.asarray(x)[:n], result))
+            if cancelled:
+                break
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+
+def block_size(on_cpu: int, device: Any) -> int:
+    return on_cpu if device.platform == "cpu" else on_cpu * _ACCELERATOR_WIDENING
+
+
+def _strong(x: Any) -> jax.Array:
+    return jnp.asarray(x, jnp.result_type(x))
+
+
+def _window(x: np.ndarray, first: int, size: int) -> np.ndarray:
+    """Rows `first` onward, padded with the last."""
+    return x.take(np.arange(first, first + size), axis=0, mode="clip")

@@ -1,0 +1,166 @@
+"""A model: a definition, and the values that go with it."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from .. import errors
+from .tracing import Shapes, surroundings
+
+
+class Mathematics:
+    """A model's traced functions. Two that compute the same thing are equal, and share compiled code."""
+
+    definition: Definition
+    fingerprint: str
+    reported: Shapes  # what a result holds of the model's own: its states or sizes, and derived quantities
+    autonomous = True
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Mathematics) and self.fingerprint == other.fingerprint
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Definition.traced, (self.definition,)
+
+
+@dataclass(eq=False)
+class Definition:
+    """A model's Python functions and the shapes of its names, shared by all its replacements."""
+
+    kind: str
+    tracer: Callable[[Definition], Mathematics]
+    functions: dict[str, Any]
+    state_shapes: Shapes
+    param_shapes: Shapes
+    signed: tuple[str, ...] = ()
+    _last: tuple[Any, Mathematics] | None = field(default=None, repr=False)
+
+    def traced(self) -> Any:
+        if self._last is None or self._last[0] != surroundings(self.functions, set()):
+            mathematics = self.tracer(self)
+            self._last = surroundings(self.functions, set()), mathematics
+        return self._last[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_last": None}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A population model. Make one with `ode`, `discrete` or `age_structured`; change its values with `replace`."""
+
+    name: str
+    _definition: Definition
+    _values: dict[str, np.ndarray]
+    description: str = ""
+    citation: str = ""
+    meanings: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def kind(self) -> str:
+        """One of "ode", "discrete" and "age_structured"."""
+        return self._definition.kind
+
+    @property
+    def state(self) -> Mapping[str, Any]:
+        """The initial values."""
+        return self._view(self._definition.state_shapes)
+
+    @property
+    def params(self) -> Mapping[str, Any]:
+        """The parameters' values."""
+        return self._view(self._definition.param_shapes)
+
+    @property
+    def derived(self) -> tuple[str, ...]:
+        """The names of the derived quantities."""
+        return tuple(self._definition.functions["derived"])
+
+    @property
+    def signed(self) -> tuple[str, ...]:
+        """The states that may be negative."""
+        return self._definition.signed
+
+    def _view(self, shapes: Shapes) -> Mapping[str, Any]:
+        return MappingProxyType({k: self._values[k] if shape else float(self._values[k]) for k, shape in shapes.items()})
+
+    def replace(self, /, **values: Any) -> Model:
+        """A copy with other defaults or initial values. It shares this model's compiled code."""
+        changed = {name: conform(self, name, errors.floats(name, value)[None])[0, ...] for name, value in values.items()}
+        return replace(self, _values={**self._values, **changed})
+
+    def __repr__(self) -> str:
+        listed = (", ".join(f"{k}={np.asarray(v).tolist()}" for k, v in d.items()) for d in (self.state, self.params))
+        return f"<{self.kind} model {self.name}: {'; '.join(filter(None, listed))}>"
+
+
+def mathematics(model: Model) -> Any:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"Expected a model, not {getattr(model, '__name__', model)!r}. Decorate a function with @js.ode(...) or "
+            "@js.discrete(...), or take one from js.catalog, where deroos_general and deroos_stages must be called."
+        )
+    return model._definition.traced()
+
+
+def defaults(model: Model) -> dict[str, np.ndarray]:
+    """Initial values and parameters together, as arrays."""
+    return dict(model._values)
+
+
+def conform(model: Model, name: str, rows: np.ndarray) -> np.ndarray:
+    """Check values for one name, a row a member. A single number fills an array."""
+    shape = model._values[errors.one_of("parameter or state", name, model._values)].shape
+    if rows.ndim > 1 and rows.shape[1:] != shape:
+        wanted = f"an array of shape {shape}" if shape else "a single number"
+        raise ValueError(f"{name} is {wanted} in {model.name}, but got shape {rows.shape[1:]}. Give {wanted}.")
+    if name in model._definition.state_shapes:
+        if not np.isfinite(rows).all():
+            raise ValueError(f"The initial value of {name} is infinite. Give a finite number.")
+        if name not in model.signed and (rows < 0).any():
+            raise ValueError(
+                f"{name} is a density, but starts negative ({rows.min():g}). "
+                f"Give a value of 0 or more, or declare the model with signed=({name!r},)."
+            )
+    return rows if rows.ndim > 1 else np.broadcast_to(rows.reshape(-1, *[1] * len(shape)), (len(rows), *shape))
+
+
+def checked_names(**groups: Any) -> None:
+    """Each group is a mapping, and each name can be written after `y.` or `p.` and is used once."""
+    owners: dict[str, str] = {}
+    for group, mapping in groups.items():
+        if not isinstance(mapping, Mapping):
+            raise TypeError(f"{group} must be a dict of names, as in {group}=dict(x=...), not {mapping!r}.")
+        for name in mapping:
+            if not isinstance(name, str) or not name.isidentifier():
+                raise ValueError(f"{name!r} in {group} is not a name. Use letters, digits and underscores.")
+            if owners.setdefault(name, group) != group:
+                raise ValueError(f"{name!r} is in both {owners[name]} and {group}. Rename one of them.")
+
+
+def checked_function(what: str, function: Any, arguments: str) -> Any:
+    try:
+        inspect.signature(function).bind(*arguments.split(","))
+    except TypeError:
+        raise TypeError(f"{what} must be a function of ({arguments}), as in lambda {arguments}: ...") from None
+    except ValueError:  # a built-in that has no signature
+        pass
+    return function
+
+
+def build(name: str, definition: Definition, values: dict[str, np.ndarray], **about: Any) -> Model:
+    model = Model(name, definition, values, **about)
+    for key, value in values.items():
+        if not value.size:
+            raise ValueError(f"{key} is an empty array. Give it at least one value.")
+        conform(model, key, value[None])
+    return model

@@ -1,0 +1,131 @@
+"""Parameter spaces: which values each member has."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import errors
+from .tables import read_table
+
+Region = tuple[slice, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """One dimension of a space. Its columns vary together; a grid's axis has one."""
+
+    columns: dict[str, np.ndarray]
+    is_table: bool
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Space:
+    """Every combination of its axes, which is never built whole. Multiply two spaces to combine them."""
+
+    axes: tuple[Axis, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for axis in self.axes for name in axis.columns)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __mul__(self, other: Space) -> Space:
+        if not isinstance(other, Space):
+            return NotImplemented
+        if shared := [name for name in other.names if name in self.names]:
+            raise ValueError(f"Both spaces vary {shared[0]!r}. Leave it out of one of them.")
+        return Space(self.axes + other.axes)
+
+    def __repr__(self) -> str:
+        sizes = [f"{len(axis)} ({', '.join(axis.columns)})" for axis in self.axes]
+        return f"<space of {' × '.join(sizes)} members>"
+
+
+def part(space: Space, region: Region) -> Space:
+    """The members inside a box, one slice an axis."""
+    cut = zip(space.axes, region)
+    return Space(tuple(Axis({k: v[piece] for k, v in axis.columns.items()}, axis.is_table) for axis, piece in cut))
+
+
+def members(space: Space) -> dict[str, np.ndarray]:
+    """Each name's values, a row a member, in C order."""
+    shape, values = space.shape, {}
+    for position, axis in enumerate(space.axes):
+        before, after = math.prod(shape[:position]), math.prod(shape[position + 1 :])
+        for name, column in axis.columns.items():
+            spread = np.broadcast_to(column[None, :, None], (before, len(column), after, *column.shape[1:]))
+            values[name] = spread.reshape(-1, *column.shape[1:])
+    return values
+
+
+def _column(name: str, values: Any) -> np.ndarray:
+    column = np.atleast_1d(errors.floats(name, values))
+    if not column.size:
+        raise ValueError(f"The axis {name} is empty. Give it at least one value.")
+    return column
+
+
+def grid(**axes: Any) -> Space:
+    """Every combination of the given values. A name is a parameter, or a state whose initial value varies."""
+    if not axes:
+        raise ValueError("A grid needs at least one axis, as in js.grid(mu=[0.1, 0.2]).")
+    return Space(tuple(Axis({name: _column(name, values)}, False) for name, values in axes.items()))
+
+
+def table(source: pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | None = None, /, **columns: Any) -> Space:
+    """One member a row: from keyword columns, a DataFrame, or a CSV, TSV or xlsx file."""
+    if source is not None:
+        sheet = read_table(source)
+        if shared := [name for name in columns if name in sheet.names]:
+            raise ValueError(f"{shared[0]!r} is both a column of the table and a keyword. Leave one out.")
+        columns = {**{name: sheet.numbers(name, complete=True) for name in sheet.names}, **columns}
+    if not columns:
+        raise ValueError("A table needs at least one column, as in js.table(mu=[0.1, 0.2]).")
+    checked = {name: _column(name, values) for name, values in columns.items()}
+    if len({len(column) for column in checked.values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(column)}" for name, column in checked.items())
+        raise ValueError(f"A table's columns must have the same length, but {lengths}. For every pair, use js.grid.")
+    return Space((Axis(checked, True),))
+
+
+def sobol(count: int, dimensions: int, seed: int) -> np.ndarray:
+    """Points that fill the unit cube evenly."""
+    from scipy.stats import qmc  # slow to import
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")  # any count is allowed; powers of 2 are best
+        return qmc.Sobol(dimensions, rng=errors.whole("seed", seed, 0)).random(count)
+
+
+def sample(count: int, bounds: Mapping[str, Any], seed: int = 0, log: Iterable[str] = ()) -> Space:
+    """A scrambled Sobol sample between each name's `(low, high)`. Names in `log` are uniform in their logarithm."""
+    if not isinstance(bounds, Mapping) or not bounds:
+        raise ValueError("A sample needs bounds, as in js.sample(1024, dict(mu=(0.01, 1))).")
+    logged, columns = errors.names("name in log", log, bounds), {}
+    for name, unit in zip(bounds, sobol(errors.whole("The sample's size", count), len(bounds), seed).T):
+        low, high = errors.interval(f"The bounds of {name}", bounds[name])
+        if name in logged and low <= 0:
+            raise ValueError(f"{name} is sampled on a log scale, so its bounds must be positive. Raise the low one.")
+        columns[name] = low * (high / low) ** unit if name in logged else low + (high - low) * unit
+    return table(**columns)

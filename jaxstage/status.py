@@ -1,0 +1,40 @@
+"""What became of a member. The codes are part of the stored formats, so new ones go at the end."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    ok = 0
+    not_found = 1
+    max_steps = 2
+    not_finite = 3
+    negative = 4
+    singular = 5
+    pending = 6
+    underflow = 7
+    repeated_eigenvalue = 8
+    too_many = 9
+    negative_rate = 10
+    unordered_ages = 11
+    survival_never_decays = 12
+    inaccurate = 13
+
+
+# Plain integers for traced code. STIFF never reaches a result: the member is redone with the implicit solver.
+OK, NOT_FOUND, MAX_STEPS, NOT_FINITE, NEGATIVE, SINGULAR, PENDING, UNDERFLOW, REPEATED_EIGENVALUE = range(9)
+TOO_MANY, NEGATIVE_RATE, UNORDERED_AGES, SURVIVAL_NEVER_DECAYS, INACCURATE = range(9, 14)
+STIFF = -1
+
+REMEDIES = {
+    Status.max_steps: "the solver ran out of steps; raise max_steps, or give an atol if a density is mere rounding error",
+    Status.not_finite: "the model blew up or gave NaN; check it for growth without bound, 0/0 or log(0)",
+    Status.negative: "a density went below zero; check the model's signs, or list the state in signed=",
+    Status.singular: "the equilibrium is on a threshold or is not isolated; move the parameters a little",
+    Status.underflow: "a density fell below 1e-280 and grew again; write that state as its logarithm, in signed=",
+    Status.repeated_eigenvalue: "the leading eigenvalue is repeated and has no derivative; leave growth out of of=",
+    Status.too_many: "there is more to report than the result has room for; raise max_count or max_branches",
+    Status.negative_rate: "a mortality, fertility or weight is negative; clip it with jnp.maximum(..., 0)",
+    Status.unordered_ages: "the ages do not increase from 0, or a pulse lies outside them; check ages= and the pulses",
+    Status.survival_never_decays: "survival never decays with age; give a positive mortality or a finite last age",
+    Status.inaccurate: "the age grid is too coarse; list every age where a rate jumps in ages=, or raise resolution",
+}
