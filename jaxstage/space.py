@@ -7,6 +7,7 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class Space:
     def names(self) -> tuple[str, ...]:
         return tuple(name for axis in self.axes for name in axis.columns)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes))
 
@@ -74,7 +75,8 @@ def members(space: Space) -> dict[str, np.ndarray]:
     for position, axis in enumerate(space.axes):
         before, after = math.prod(shape[:position]), math.prod(shape[position + 1 :])
         for name, column in axis.columns.items():
-            spread = np.broadcast_to(column[None, :, None], (before, len(column), after, *column.shape[1:]))
+            spread = np.empty((before, len(column), after, *column.shape[1:]))
+            spread[:] = column[:, None]
             values[name] = spread.reshape(-1, *column.shape[1:])
     return values
 

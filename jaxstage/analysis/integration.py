@@ -65,7 +65,7 @@ class Integration:
 
         def attempt(implicit: bool, members: Any) -> Any:
             block = block_for(self.equations, 64 if implicit else 2048)
-            kernel = Kernel(function, (self.equations, implicit, *static), block, xla_only=implicit)
+            kernel = Kernel(function, (self.equations, implicit, *static), block, implicit, not self.equations.discrete)
             return run(kernel, self.control, *members, items=jax.tree.map(np.atleast_1d, items))
 
         results = attempt(self.solver == "implicit" and not self.equations.discrete, batch)

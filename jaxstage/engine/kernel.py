@@ -20,6 +20,7 @@ class Kernel:
     static: tuple[Any, ...] = ()
     block: int = 512  # the members that the xla back end takes together on a CPU
     xla_only: bool = False
+    reciprocals: bool = False  # whether a loop may multiply by 1 / c for dividing by c, which costs an ulp
 
     def __call__(self, *member: Any) -> Any:
         return self.function(*self.static, *member)

@@ -52,7 +52,7 @@ class Runner:
 
     def __call__(self, kernel: Kernel, *batch: Any, items: Any = None) -> Any:
         leaves, structure = jax.tree.flatten(batch)
-        leaves = [x if np.ndim(x) else np.array([x]) for x in leaves]
+        leaves = [x if isinstance(x, np.ndarray) and x.ndim else np.array([x]) for x in leaves]
         item_leaves, item_structure = jax.tree.flatten(items)
         count = max(map(len, leaves))
         shapes = tuple((x.shape[1:], x.dtype) for x in (*leaves, *item_leaves))
@@ -62,7 +62,7 @@ class Runner:
             specs = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
             member, item = structure.unflatten(specs[: len(leaves)]), item_structure.unflatten(specs[len(leaves) :])
             try:
-                return fused.Program(trace(kernel, member, item), _OPERATION_LIMITS[self.backend])
+                return fused.Program(trace(kernel, member, item), _OPERATION_LIMITS[self.backend], kernel.reciprocals)
             except fused.Unsupported as cause:
                 return f"the fused back end cannot compile this model: {cause}"
 

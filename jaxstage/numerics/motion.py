@@ -1,6 +1,7 @@
 """Moves one member through time, a step at a time: an ODE with relative error control, or a map."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from ..model.stages import Equations, Parts, Values
 from ..status import MAX_STEPS, NEGATIVE, NOT_FINITE, OK, STIFF, UNDERFLOW
 from . import steppers
 from .forcing import safe_step
-from .trees import all_finite, any_of, choose, firm, first_status, larger, largest, loop, smaller
+from .trees import all_finite, any_of, choose, computed_once, firm, first_status, larger, largest, loop, smaller
 
 # A dying density is held at _HELD so that its return would be seen. Under SUNK it is reported as zero.
 _HELD, _NEGLIGIBLE, SUNK, _RESURFACING = 1e-300, 1e-290, 1e-280, (1e-270, 1e-240)
@@ -107,7 +108,8 @@ class Motion:
         return tuple(jnp.where((x < SUNK) & (x != 0), 0, x) if density else x for x, density in self._parts(point.y))
 
     def advance(self, point: Point, until: Any) -> Point:
-        return loop(lambda p: (p.t < until) & (p.status == OK), lambda p: self.step(p, until), point)
+        # A failed map goes on harmlessly, so that no step waits for the check on the last.
+        return loop(lambda p: (p.t < until) & (self.system.discrete or p.status == OK), lambda p: self.step(p, until), point)
 
     def step(self, point: Point, until: Any) -> Point:
         """Try one step, no further than `until`. If it is rejected, the time stays as it was."""
@@ -116,7 +118,8 @@ class Motion:
     def _iterate(self, point: Point) -> Point:
         new = self.system.field(point.t, point.y)
         negative = any_of(x < -1e-14 * old for x, old, density in self._parts(new, point.y) if density)
-        status = first_status((~all_finite(new), NOT_FINITE), (negative, NEGATIVE), default=point.status)
+        finite = jnp.isfinite(reduce(jnp.add, map(jnp.sum, new)))
+        status = first_status((point.status != OK, point.status), (~finite, NOT_FINITE), (negative, NEGATIVE))
         return Point(point.t + 1, self._clipped(new), status)
 
     def _clipped(self, y: Parts) -> Parts:
@@ -159,7 +162,7 @@ class Motion:
         finite = all_finite((seen.y, seen.error))
         negative = any_of(x < -a for x, a, density in self._parts(seen.y, allowed) if density)
         error = largest(jnp.abs(e) * w for e, w in zip(seen.error, weights))
-        error = jnp.where(finite & ~negative, error, jnp.inf)
+        error = computed_once(jnp.where(finite & ~negative, error, jnp.inf), point.t)
         # No step passes the test where a rate jumps or an empty stage starts to fill, so the shortest is let through.
         stalled = (error > 1) & (h <= shortest)
         accepted = (error <= 1) | (stalled & finite)

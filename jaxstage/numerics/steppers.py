@@ -12,6 +12,7 @@ import lineax
 from jax.flatten_util import ravel_pytree
 
 from ..model.stages import Parts
+from .trees import computed_once
 
 Field = Callable[[Any, Parts], Parts]
 
@@ -31,9 +32,9 @@ def explicit(field: Field, t: jax.Array, h: jax.Array, y: Parts, slope: Parts) -
         return [h * reduce(add, (float(w) * k[i] for w, k in zip(weights, slopes) if w)) for i in range(len(y))]
 
     for fraction, weights in zip(tableau.c, tableau.a_lower):
-        stages.append(tuple(map(add, y, mix(weights))))
-        slopes.append(field(t + float(fraction) * h, stages[-1]))
-    return Step(stages[-1], slopes[-1], tuple(mix(tableau.b_error)), (stages[-2], slopes[-2]))
+        stages.append(computed_once(tuple(map(add, y, mix(weights))), t))
+        slopes.append(computed_once(field(t + float(fraction) * h, stages[-1]), t))
+    return Step(stages[-1], slopes[-1], computed_once(tuple(mix(tableau.b_error)), t), (stages[-2], slopes[-2]))
 
 
 def implicit(field: Field, t: jax.Array, h: jax.Array, y: Parts, allowed: Parts) -> Step:

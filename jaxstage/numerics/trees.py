@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 def choose(condition: Any, yes: Any, no: Any) -> Any:
@@ -47,3 +48,12 @@ def loop(condition: Callable[[Any], Any], body: Callable[[Any], Any], state: Any
 
 def firm(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)
+
+
+def computed_once(tree: Any, anchor: jax.Array) -> Any:
+    """The same values. XLA recomputes cheap arithmetic at every use, but never a division, so divide by 1.
+
+    XLA cannot know that 0 · anchor is 0. The fused back end drops a matrix's zeros, and so the division.
+    """
+    one = 1 + (np.zeros((1, 1)) * jax.lax.stop_gradient(anchor))[0, 0]
+    return jax.tree.map(lambda x: x / one, tree)

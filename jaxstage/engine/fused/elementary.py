@@ -30,14 +30,12 @@ def _bits(x: Node) -> Node:
 
 
 def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
-    """Horner's rule on the even and the odd terms apart, which halves the latency."""
-    square, halves = x * x, []
-    for terms in (coefficients[1::2], coefficients[::2]):
-        total = x.like(terms[-1])
-        for term in terms[-2::-1]:
-            total = _fma(total, square, term)
-        halves.append(total)
-    return _fma(halves[0], x, halves[1])
+    """Estrin's scheme, whose chain of dependent operations is shorter than Horner's."""
+    terms = [x.like(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        unpaired = terms[len(terms) // 2 * 2 :]
+        terms, x = [_fma(high, x, low) for low, high in zip(terms[::2], terms[1::2])] + unpaired, x * x
+    return terms[0]
 
 
 def _clamp(x: Node, low: float, high: float) -> Node:
@@ -50,14 +48,14 @@ def _power_of_two(k: Node) -> Node:
 
 
 def _reduced_expm1(x: Node, correction: Node | None = None) -> tuple[Node, Node]:
-    """The integer k and the small p with exp(x + correction) = 2^k (1 + p)."""
+    """The k and the small p with exp(x + correction) = 2^k (1 + p). Only the low 50 bits of k count."""
     shifted = _fma(x, 1 / LN2_HIGH, ROUNDER)
     k = shifted - ROUNDER
     r = _fma(k, -LN2_LOW, _fma(k, -LN2_HIGH, x))
     if correction is not None:
         r = r + correction
     p = _fma(r * r, _polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]), r)
-    return (_bits(shifted) << 32) >> 32, p
+    return _bits(shifted), p
 
 
 def exp(x: Node, correction: Node | None = None) -> Node:

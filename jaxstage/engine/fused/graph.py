@@ -116,9 +116,9 @@ class Node:
 class Graph:
     """All the nodes of one kernel."""
 
-    def __init__(self, limit: int) -> None:
+    def __init__(self, limit: int, reciprocals: bool) -> None:
         self.root = Region(self, 0)
-        self._limit = limit
+        self._limit, self._reciprocals = limit, reciprocals
         self._known: dict[Any, Node] = {}
         # A zero of a constant matrix, which drops out of products as in a sparse matrix. Jacobians rely on it.
         self.gap = Node("constant", (), "float", self.root, np.float64(0))
@@ -152,6 +152,8 @@ class Graph:
         if constants == len(args) and op in _FOLDS:
             with np.errstate(all="ignore"):
                 return self.constant(_FOLDS[op](*(arg.detail for arg in args)), kind)
+        if op == "div" and self._reciprocals and args[1].region.depth < args[0].region.depth:
+            return args[0] * (1 / args[1])
         return self.node(op, args, kind)
 
     def _simplify(self, op: str, args: tuple[Node, ...]) -> Node | None:

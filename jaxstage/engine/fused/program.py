@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..kernel import Traces
@@ -36,8 +35,7 @@ def _floats(values: Sequence[np.ndarray]) -> list[Node]:
     return flatten(each(lambda node: convert(node, _FLOAT), x) for x in values)
 
 
-def _build(traces: Traces, limit: int) -> tuple[Graph, list[Node]]:
-    graph = Graph(limit)
+def _build(graph: Graph, traces: Traces) -> list[Node]:
     translator, stores = Translator(graph), []
     values = translator.call(traces.start, _receive(graph, "input", traces.start.in_avals))
     if traces.step is not None:
@@ -48,29 +46,39 @@ def _build(traces: Traces, limit: int) -> tuple[Graph, list[Node]]:
         row = _floats(results[len(carry) :])
         stores = [graph.node("output", (x, loop.counter), "float", (len(row), i)) for i, x in enumerate(row)]
         values = translator.call(traces.finish, fixed + unflatten(loop.close(flatten(results[: len(carry)])), carry))
-    return graph, stores + [graph.node("output", (x,), "float", i) for i, x in enumerate(_floats(values))]
+    return stores + [graph.node("output", (x,), "float", i) for i, x in enumerate(_floats(values))]
 
 
-def _split(buffer: np.ndarray, avals: Sequence[Any]) -> list[np.ndarray]:
-    """Cut the last axis into arrays of the given shapes and types."""
-    edges = [0, *itertools.accumulate(aval.size for aval in avals)]
-    with np.errstate(invalid="ignore"):
-        return [
-            buffer[..., start:stop].reshape(*buffer.shape[:-1], *aval.shape).astype(aval.dtype, copy=False)
-            for start, stop, aval in zip(edges, edges[1:], avals)
-        ]
+class _Layout:
+    """Where each of several arrays lies along one axis of floats."""
+
+    def __init__(self, avals: Sequence[Any]) -> None:
+        edges = [0, *itertools.accumulate(aval.size for aval in avals)]
+        self.width = edges[-1]
+        self.pieces = [(slice(*ends), aval.shape, aval.dtype) for *ends, aval in zip(edges, edges[1:], avals)]
+
+    def split(self, buffer: np.ndarray) -> list[np.ndarray]:
+        with np.errstate(invalid="ignore"):
+            return [
+                buffer[..., place].reshape(buffer.shape[:-1] + shape).astype(dtype, copy=False)
+                for place, shape, dtype in self.pieces
+            ]
 
 
 class Program:
     """Machine code that runs a one-member function on many members."""
 
-    def __init__(self, traces: Traces, limit: int) -> None:
-        graph, stores = _build(traces, limit)
+    def __init__(self, traces: Traces, limit: int, reciprocals: bool) -> None:
+        graph = Graph(limit, reciprocals)
+        stores = _build(graph, traces)
         # Several registers a value hide each instruction's latency; a short program has room for more.
         registers = 4 if len(live_nodes(stores)) < _SHORT_PROGRAM else 2
         self._lanes = registers * machine.register_width(machine.host()[1])
         emitted = Emitter(graph.root, stores, self._lanes)
-        self._traces, self._scratch, self._host_calls = traces, emitted.scratch_vectors, emitted.host_calls
+        self._scratch, self._host_calls, self._structure = emitted.scratch_vectors, emitted.host_calls, traces.structure
+        self._inputs, self._outputs, self._rows = map(
+            _Layout, (traces.start.in_avals, traces.output_avals, traces.row_avals)
+        )
         self._function, self._owner = machine.assemble(emitted.text)
         self._host = machine.HostFunction(self._call_host)
 
@@ -79,31 +87,37 @@ class Program:
         widths = (call.width, *call.input_widths)
         call(*(np.ctypeslib.as_array(ctypes.cast(a, pointer), (w, self._lanes)) for a, w in zip(addresses, widths)))
 
+    def _lay_out(self, leaves: Sequence[np.ndarray], width: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """Each input's address and stride, and the memory behind them. A value shared by all has stride 0."""
+        shared, strides = np.zeros(self._inputs.width), np.zeros(self._inputs.width, np.int64)
+        varied = []
+        for leaf, (place, _, _) in zip(leaves, self._inputs.pieces):
+            if len(leaf) == 1:
+                shared[place] = leaf.ravel()
+            else:
+                columns = np.empty((place.stop - place.start, width))
+                columns[:, : len(leaf)] = leaf.reshape(len(leaf), -1).T
+                columns[:, len(leaf) :] = columns[:, len(leaf) - 1, None]  # spare lanes repeat the last member
+                varied.append((place, columns))
+        memory = [shared.repeat(self._lanes)]
+        addresses = memory[0].ctypes.data + 8 * self._lanes * np.arange(len(shared))
+        for place, columns in varied:
+            addresses[place], strides[place] = columns.ctypes.data + 8 * width * np.arange(len(columns)), 1
+            memory.append(columns)
+        return addresses, strides, memory
+
     def __call__(self, leaves: Sequence[np.ndarray], items: Sequence[np.ndarray], count: int, cancelled: Any) -> Any:
-        lanes, traces = self._lanes, self._traces
-        blocks = -(-count // lanes)
-        sizes = [aval.size for aval in traces.start.in_avals]
-        strides = np.repeat([len(leaf) > 1 for leaf in leaves], sizes).astype(np.int64)
-        widths = np.where(strides, blocks * lanes, lanes)
-        starts = np.cumsum(widths) - widths
-        inputs, at = np.empty(widths.sum()), 0
-        for leaf, size in zip(leaves, sizes):
-            width = blocks * lanes if len(leaf) > 1 else lanes
-            target = inputs[at : at + size * width].reshape(size, width)
-            target[:, : len(leaf)] = leaf.reshape(len(leaf), size).T
-            target[:, len(leaf) :] = target[:, len(leaf) - 1 : len(leaf)]
-            at += size * width
-        length = len(items[0]) if items else 0
+        blocks, length = -(-count // self._lanes), len(items[0]) if items else 0
+        width = blocks * self._lanes
+        addresses, strides, _memory = self._lay_out(leaves, width)
         sequence = np.concatenate([x.reshape(length, -1) for x in items], 1, dtype=float) if items else np.empty(0)
         sequence = np.ascontiguousarray(sequence)
-        outputs = np.empty((sum(aval.size for aval in traces.output_avals), blocks * lanes))
-        rows = np.empty((length, sum(aval.size for aval in traces.row_avals), blocks * lanes))
-        scratch, addresses = np.empty((self._scratch + 1) * lanes + 8), inputs.ctypes.data + 8 * starts
+        outputs, rows = np.empty((self._outputs.width, width)), np.empty((length, self._rows.width, width))
+        scratch = np.empty(self._scratch * self._lanes + 8)
         self._function(
             *(addresses.ctypes.data, strides.ctypes.data, blocks, outputs.ctypes.data, rows.ctypes.data),
             *(sequence.ctypes.data, length, -(-scratch.ctypes.data // 64) * 64, ctypes.addressof(cancelled)),
             self._host,
         )
-        results = _split(outputs.T[:count], traces.output_avals)
-        results += _split(rows.transpose(2, 0, 1)[:count], traces.row_avals)
-        return jax.tree.unflatten(traces.structure, results)
+        results = self._outputs.split(outputs.T[:count]) + self._rows.split(rows.transpose(2, 0, 1)[:count])
+        return self._structure.unflatten(results)

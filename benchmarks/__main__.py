@@ -1,0 +1,9 @@
+import importlib
+import sys
+
+NAMES = ("odes", "maps", "scaling", "equilibria", "attractors", "ages", "fits", "stores")
+
+for name in sys.argv[1:] or NAMES:
+    if name not in NAMES:
+        sys.exit(f"Unknown benchmark {name!r}. The choices are: {', '.join(NAMES)}.")
+    importlib.import_module(f"benchmarks.{name}").run()

@@ -1,0 +1,28 @@
+"""What the first call costs, and how time and memory grow with the members."""
+
+from .timing import in_new_process, judged, measured
+
+SCAN = """
+def scan(rows, columns, **options):
+    space = js.grid(K=np.linspace(50, 300, rows), n=np.linspace(1.2, 3, columns))
+    return js.simulate(js.catalog.revilla_fecundity, space, t=200, **options)
+"""
+
+
+def run() -> None:
+    print("Revilla's Model I with default options, in a new process")
+    first, later = in_new_process(SCAN + "answer = [seconds(lambda: scan(128, 128)) for _ in range(2)]")
+    judged("the first call, beyond a warm one", first - later, "s", most=2)
+    small, large, extra = in_new_process(
+        SCAN
+        + """
+scan(128, 128)
+before = peak()
+answer = [min(seconds(lambda: scan(1000, 1000)) for _ in range(3)), seconds(lambda: scan(10_000, 1000))]
+answer.append(peak() - before - 25e7)  # the result has 25 bytes a member
+"""
+    )
+    measured("10⁶ members", small)
+    measured("10⁷ members", large)
+    judged("ten times the members", large / small, "×", most=11)
+    judged("memory beyond the result, at 10⁷", extra / 1e6, "MB", most=500)

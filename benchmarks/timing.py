@@ -1,0 +1,47 @@
+"""Clocks, and the lines that the benchmarks print."""
+
+import json
+import subprocess
+import sys
+import textwrap
+import time
+from collections.abc import Callable
+from typing import Any
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def warm(work: Callable[[], Any], budget: float = 2.0) -> float:
+    """The best of at least three runs, after one that compiles."""
+    work()
+    times: list[float] = []
+    while len(times) < 3 or (sum(times) < budget and len(times) < 40):
+        times.append(seconds(work))
+    return min(times)
+
+
+def in_new_process(code: str) -> Any:
+    """Run code that sets `answer`. It finds `js`, `np`, `seconds` and `peak()`, the most memory used so far."""
+    prelude = "import json, numpy as np, jaxstage as js\nfrom benchmarks.timing import peak, seconds\njs.catalog\n"
+    program = f"{prelude}{textwrap.dedent(code)}\nprint(json.dumps(answer))"
+    return json.loads(subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE).stdout)
+
+
+def peak() -> float:
+    """In bytes. Linux only: getrusage would count the parent's memory at the time of the fork."""
+    with open("/proc/self/status") as status:
+        return next(1024.0 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+
+
+def measured(what: str, value: float, unit: str = "s", note: str = "") -> None:
+    print(f"  {what:<58}{value:>10.4g} {unit:<3} {note}", flush=True)
+
+
+def judged(what: str, value: float, unit: str, least: float | None = None, most: float | None = None) -> None:
+    met = value >= least if least is not None else most is not None and value <= most
+    target = f"at least {least:g}" if least is not None else f"at most {most:g}"
+    measured(what, value, unit, f"target {target}: {'met' if met else 'MISSED'}")
