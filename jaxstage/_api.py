@@ -1,6 +1,11 @@
 """Every public name that needs JAX."""
 
 from . import catalog as catalog
+from . import pure as pure
+from .analysis.equilibria import equilibria as equilibria
+from .analysis.equilibrium import equilibrium as equilibrium
+from .analysis.invasion import invasion as invasion
+from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.simulate import simulate as simulate
 from .errors import JaxstageWarning as JaxstageWarning
 from .labelling import labels as labels

@@ -31,7 +31,7 @@ def checked_times(model: Model, t: Any, t0: float, name: str = "t") -> np.ndarra
     return times
 
 
-def block_for(equations: Equations, per_state: int = 2048) -> int:
+def block_for(equations: Any, per_state: int = 2048) -> int:
     """The members of an xla block, so that its arrays stay in cache."""
     return int(np.clip(2 ** np.floor(np.log2(per_state / equations.size)), 8, 512))
 

@@ -69,13 +69,6 @@ class Request:
         self._variables: dict[str, Variable] = {}
         self._coords: dict[str, Any] = {}
 
-    def require_autonomous(self) -> None:
-        if not self.equations.autonomous:
-            raise ValueError(
-                f"{self.model.name} depends on the time t, so {self.verb} does not apply to it. "
-                "Use simulate, with summary= and transient= for its long-run extremes and means."
-            )
-
     def add(self, name: str, variable: Variable) -> None:
         if name in self._variables:
             raise self._clash(name)
@@ -162,3 +155,8 @@ class Request:
 def _repeated(names: Iterable[str]) -> list[str]:
     listed = list(names)
     return [name for name in listed if listed.count(name) > 1]
+
+
+def without_padding(result: xr.Dataset, **counts: str) -> xr.Dataset:
+    """Cut each dimension to the largest value of its count."""
+    return result.isel({dim: slice(max(1, int(result[count].max()))) for dim, count in counts.items()})

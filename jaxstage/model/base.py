@@ -112,6 +112,14 @@ def mathematics(model: Model) -> Any:
     return model._definition.traced()
 
 
+def require_autonomous(model: Model, verb: str) -> None:
+    if not mathematics(model).autonomous:
+        raise ValueError(
+            f"{model.name} depends on the time t, so {verb} does not apply to it. "
+            "Use simulate, with summary= and transient= for its long-run extremes and means."
+        )
+
+
 def defaults(model: Model) -> dict[str, np.ndarray]:
     """Initial values and parameters together, as arrays."""
     return dict(model._values)

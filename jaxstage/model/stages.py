@@ -69,6 +69,10 @@ class Equations(Mathematics):
         chosen = set(names)
         return np.repeat([name in chosen for name in self.states], [math.prod(s) for s in self.states.values()])
 
+    def named(self, mask: np.ndarray) -> list[str]:
+        """The states that have an entry in a mask."""
+        return [name for name in self.states if (mask & self.mask([name])).any()]
+
 
 def split(vector: Any, shapes: Shapes) -> Parts:
     """Cut the last axis into arrays of the given shapes."""
