@@ -145,6 +145,4 @@ class Balance:
     def implicit_derivative(self, y: jax.Array, values: Values, present: Any, pushes: jax.Array) -> jax.Array:
         """How the equilibrium moves when its residual is pushed by each column."""
         scale, matrix = self.scale(y, values), jacobian(lambda x: self.residual(x, values), y)[1]
-        matrix = restricted(matrix * scale, present, 1.0)
-        rows = 1 / jnp.abs(matrix).sum(1, keepdims=True)
-        return -solve(matrix * rows, jnp.where(present[:, None], pushes, 0) * rows)[0] * scale[:, None]
+        return -solve(restricted(matrix * scale, present, 1.0), jnp.where(present[:, None], pushes, 0)) * scale[:, None]

@@ -1,6 +1,7 @@
 """Jacobians and linear systems. Small ones are unrolled, which is far faster than a LAPACK call a member."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,40 +25,66 @@ def magnitude(x: jax.Array) -> jax.Array:
     return jnp.abs(x.real) + jnp.abs(x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)
 
 
-def solve(matrix: jax.Array, right: Any) -> tuple[jax.Array, jax.Array]:
-    """Gaussian elimination with partial pivoting: the solution, and whether a real determinant is negative."""
-    size = len(matrix)
-    columns = jnp.asarray(right, matrix.dtype).reshape(size, -1)
-    if size > _UNROLLED:
-        factors, pivots, order = jax.lax.linalg.lu(matrix)
-        half = jax.lax.linalg.triangular_solve(factors, columns[order], left_side=True, lower=True, unit_diagonal=True)
-        flips = jnp.sum((pivots != np.arange(size)) ^ (jnp.diagonal(factors).real < 0))
-        return jax.lax.linalg.triangular_solve(factors, half, left_side=True).reshape(right.shape), flips % 2 == 1
-    rows, negative = list(jnp.concatenate([matrix, columns], 1)), jnp.asarray(False)
-    for i in range(size):
-        for j in range(i + 1, size):
-            swap = magnitude(rows[j][i]) > magnitude(rows[i][i])
-            rows[i], rows[j] = jnp.where(swap, rows[j], rows[i]), jnp.where(swap, rows[i], rows[j])
-            negative ^= swap
-        negative ^= rows[i][i].real < 0
-        rows[i] = rows[i] * (1 / rows[i][i])
-        for j in range(i + 1, size):
-            rows[j] = rows[j] - rows[j][i] * rows[i]
-    solution = [row[size:] for row in rows]
-    for i in reversed(range(size)):
-        for j in range(i + 1, size):
-            solution[i] = solution[i] - rows[i][j] * solution[j]
-    return jnp.stack(solution).reshape(right.shape), negative
+class Factors:
+    """Gaussian elimination with partial pivoting, of rows scaled to one size so that units do not mislead it."""
+
+    def __init__(self, matrix: jax.Array) -> None:
+        self._scales = 1 / (magnitude(matrix).sum(1, keepdims=True) + 1e-300)
+        matrix, size = matrix * self._scales, len(matrix)
+        self._dtype, self._is_small = matrix.dtype, size <= _UNROLLED
+        if not self._is_small:
+            self._packed, pivots, self._order = jax.lax.linalg.lu(matrix)
+            self.is_negative = jnp.sum((pivots != np.arange(size)) ^ (jnp.diagonal(self._packed).real < 0)) % 2 == 1
+            return
+        self.is_negative = jnp.asarray(False)  # the determinant, of a real matrix
+        self._rows, self._steps = list(matrix), []
+        rows = self._rows
+        for i in range(size):
+            swaps = {}
+            for j in range(i + 1, size):
+                swaps[j] = magnitude(rows[j][i]) > magnitude(rows[i][i])
+                _swap(rows, i, j, swaps[j])
+                self.is_negative ^= swaps[j]
+            self.is_negative ^= rows[i][i].real < 0
+            self._steps.append((swaps, 1 / rows[i][i], {j: rows[j][i] for j in swaps}))
+            _eliminate(rows, i, *self._steps[-1][1:])
+
+    def solve(self, right: Any) -> jax.Array:
+        columns = jnp.asarray(right, self._dtype).reshape(len(self._scales), -1) * self._scales
+        if not self._is_small:
+            substitute = partial(jax.lax.linalg.triangular_solve, self._packed, left_side=True)
+            return substitute(substitute(columns[self._order], lower=True, unit_diagonal=True)).reshape(right.shape)
+        rows = list(columns)
+        for i, (swaps, reciprocal, multiples) in enumerate(self._steps):
+            for j, swap in swaps.items():
+                _swap(rows, i, j, swap)
+            _eliminate(rows, i, reciprocal, multiples)
+        for i in reversed(range(len(rows))):
+            for j in range(i + 1, len(rows)):
+                rows[i] = rows[i] - self._rows[i][j] * rows[j]
+        return jnp.stack(rows).reshape(right.shape)
+
+
+def _swap(rows: list[jax.Array], i: int, j: int, wanted: jax.Array) -> None:
+    rows[i], rows[j] = jnp.where(wanted, rows[j], rows[i]), jnp.where(wanted, rows[i], rows[j])
+
+
+def _eliminate(rows: list[jax.Array], i: int, reciprocal: jax.Array, multiples: dict[int, jax.Array]) -> None:
+    rows[i] = rows[i] * reciprocal
+    for j, multiple in multiples.items():
+        rows[j] = rows[j] - multiple * rows[i]
+
+
+def solve(matrix: jax.Array, right: Any) -> jax.Array:
+    return Factors(matrix).solve(right)
 
 
 def inverse(matrix: jax.Array) -> jax.Array:
-    return solve(matrix, np.eye(len(matrix)))[0]
+    return solve(matrix, np.eye(len(matrix)))
 
 
-def equilibrated(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each row divided by its size, so that pivoting is not misled by units; and those factors."""
-    factors = 1 / (jnp.abs(matrix).sum(1) + 1e-300)
-    return matrix * factors[:, None], factors
+def norm(x: jax.Array) -> jax.Array:
+    return jnp.abs(x).sum()
 
 
 def restricted(matrix: jax.Array, kept: Any, filler: Any) -> jax.Array:

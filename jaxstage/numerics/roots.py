@@ -1,6 +1,6 @@
 """Finds an equilibrium with no first guess, and judges whether it can be trusted.
 
-Densities move in their logarithms and rates are per capita, so that none can slide to zero and pass for a root.
+Densities move in their logarithms and a root is judged in relative terms, so that none can slide to zero and pass for a root.
 Attempts alternate between pseudo-transient continuation (Kelley and Keyes 1998), which follows the dynamics, and
 damped Newton, which also finds saddles; the later ones start from scattered states.
 """
@@ -15,30 +15,29 @@ from ..model.stages import Values
 from ..status import NOT_FINITE, NOT_FOUND, OK, SINGULAR
 from .balance import Balance
 from .eigen import EPS
-from .linear import diagonal_matrix, equilibrated, inverse, jacobian, restricted, solve
-from .trees import choose, computed_once, first_status, larger, loop, smaller
+from .linear import Factors, diagonal_matrix, inverse, jacobian, norm, restricted
+from .trees import choose, computed_once, first_status, larger, largest, loop, smaller
 
-ATTEMPTS, _ITERATIONS, _LARGEST_MOVE = 32, 100, 3.0
+ATTEMPTS, _ITERATIONS, _LARGEST_MOVE, _WORST_BEND = 32, 120, 3.0, 2.0
 _CONVERGED, _CLOSE, _WORST_ERROR = 1e-8, 1e-4, 1e-6
 _FARTHEST = 1e60  # a factor from the start, beyond which a density is on its way to zero or infinity
 
 
 class Iterate(NamedTuple):
     y: jax.Array
-    move: jax.Array
+    size: jax.Array  # of the last move
     damping: jax.Array  # one over the pseudo-time step
-    radius: jax.Array
     count: jax.Array
     converged: jax.Array
     is_saddle: jax.Array
 
 
-def _per_capita(balance: Balance, values: Values, present: Any, y: jax.Array) -> tuple[jax.Array, ...]:
+def _relative(balance: Balance, values: Values, present: Any, y: jax.Array) -> tuple[jax.Array, ...]:
+    """The residual and its Jacobian, in units of each entry's scale."""
     scale = balance.scale(y, values)
     residual, matrix = jacobian(lambda x: balance.residual(x, values), y)
-    rates = jnp.where(present, residual * (1 / scale), 0)
-    matrix = matrix * (1 / scale)[:, None] * scale - diagonal_matrix(jnp.where(balance.densities, rates, 0))
-    return rates, restricted(matrix, present, -1.0), scale
+    weight = 1 / scale
+    return jnp.where(present, residual * weight, 0), restricted(matrix * weight[:, None] * scale, present, -1.0), scale
 
 
 def distances(y: jax.Array, others: jax.Array, scale: jax.Array) -> jax.Array:
@@ -46,49 +45,70 @@ def distances(y: jax.Array, others: jax.Array, scale: jax.Array) -> jax.Array:
     return 2 * (y - others) / (scale + jnp.abs(others))
 
 
-def descend(balance: Balance, values: Values, present: Any, start: jax.Array, follow: Any, known: Any = None) -> Iterate:
-    """One attempt. `follow` asks for the dynamics; Newton is steered away from `known` roots (NaN rows are none)."""
+def _growth(move: jax.Array) -> jax.Array:
+    """Close to exp(move), always positive, and cheaper."""
+    series = 1 + jnp.abs(move) * (1 + jnp.abs(move) * (1 / 2 + jnp.abs(move) * (1 / 6 + jnp.abs(move) * (1 / 24))))
+    return jnp.where(move < 0, 1 / series, series)
+
+
+def descend(balance: Balance, values: Values, present: Any, start: jax.Array, style: Any, known: Any = None) -> Iterate:
+    """One attempt, in one of four styles. Newton is steered away from `known` roots, of which a NaN row is none.
+
+    0 follows the dynamics, with growing densities per capita so that they cannot be drawn to zero.
+    2 follows them with none per capita, which is best beside a kink. 1 and 3 are Newton with all per capita.
+    """
+    follows, floor, ceiling = style % 2 == 0, start / _FARTHEST, start * _FARTHEST
+
+    def moved(y: jax.Array, move: jax.Array, scale: jax.Array) -> jax.Array:
+        return jnp.where(balance.densities, y * _growth(move), y + move * scale)
 
     def iterate(s: Iterate) -> Iterate:
-        rates, matrix, scale = computed_once(_per_capita(balance, values, present, s.y), s.count)
-        previous, gross = jnp.abs(s.move).max(), jnp.abs(matrix).sum(1)
-        damping = jnp.where(s.count == 0, jnp.abs(rates).max() / s.radius * 2, s.damping)
-        newton = ~follow | ((previous < _CLOSE) & (s.count > 0))
-        system, rows = equilibrated(diagonal_matrix(jnp.where(newton, 0, damping) + 1e-15 * gross + 1e-290) - matrix)
-        move, is_saddle = solve(system, rates * rows)
-        size = jnp.abs(move).max()
-        exact = jnp.all(jnp.abs(rates) <= EPS * gross)
+        rates, matrix, scale = computed_once(_relative(balance, values, present, s.y), s.count)
+        per_capita = balance.densities & (~follows | ((style == 0) & (rates > 0)))
+        matrix, gross = matrix - diagonal_matrix(jnp.where(per_capita, rates, 0)), jnp.abs(matrix).sum(1)
+        damping = jnp.where(s.count == 0, 0.3 * norm(rates), s.damping)
+        newton = ~follows | (s.size < _CLOSE)
+        factors = Factors(diagonal_matrix(jnp.where(newton, 0, damping) + 1e-15 * gross + 1e-290) - matrix)
+        move = factors.solve(rates)
+        size, exact = norm(move), jnp.all(jnp.abs(rates) <= EPS * gross)
+        share = smaller(_LARGEST_MOVE / largest(jnp.abs(move)), 1.0)
         if known is not None:  # deflation: Farrell, Birkisson and Funke (2015)
             apart = distances(s.y, known, scale)
             square = (apart**2).sum(1)
-            repulsion = jnp.where(square > 0, 2 * (apart @ move) / (square * (1 + square)), 0).sum()
-            move = move / jnp.where(follow, 1, 1 + repulsion)
-        wanted = jnp.abs(move).max()
-        # Moves that swing to and fro without shrinking straddle a kink or a root: close in, as bisection would.
-        swings = (move @ s.move < 0) & (wanted > 0.5 * previous)
-        radius = jnp.where(swings, 0.5 * previous, smaller(s.radius * 1.3, _LARGEST_MOVE))
-        move = computed_once(jnp.where(exact, 0, move * smaller(radius / wanted, 1.0)), s.count)
-        y = jnp.where(balance.densities, s.y * jnp.exp(move), s.y + move * scale)
-        damping = damping * smaller(larger(2 * wanted / radius, 0.2), 4.0)
-        lost = ~jnp.isfinite(size) | jnp.any(present & balance.densities & ((y > start * _FARTHEST) | (y < start / _FARTHEST)))
-        converged = exact | (newton & (size < _CONVERGED) & (wanted < 2 * _CONVERGED) & (wanted <= radius))
-        count = jnp.where(lost, _ITERATIONS, s.count + 1)
-        return Iterate(y, move, damping, larger(radius, 4 * _CONVERGED), count, converged, is_saddle & newton)
+            repelled = 1 / (1 + jnp.where(square > 0, 2 * (apart @ move) / (square * (1 + square)), 0).sum())
+            share = jnp.where(follows, share, jnp.clip(repelled, -_LARGEST_MOVE / size, _LARGEST_MOVE / size))
+        move = computed_once(jnp.where(exact, 0, move * share), s.count)
+        y = moved(s.y, move, scale)
 
-    first = Iterate(start, jnp.zeros_like(start), *map(jnp.asarray, (0.0, 1.0, 0.0, False, False)))
+        # How far the rates bend over the move sets the next time step. A move that bends too far is not made.
+        after = balance.residual(y, values) / jnp.where(per_capita, y, scale)
+        correction = factors.solve(jnp.where(present, after, 0) - rates - matrix @ move)
+        bend = norm(correction) / (norm(move) + 1e-14)
+        accepted = (bend < _WORST_BEND) | (~follows & jnp.isfinite(bend))
+        y = y + jnp.where((bend < 0.5) & (norm(correction) < 0.1), correction * y * balance.densities, 0)
+        cautious = larger(4 * damping, jnp.abs(move @ rates) * share / (move @ move))
+        damping = jnp.where(accepted, damping * smaller(larger(bend * (2 / _WORST_BEND), 0.1), 1.5), cautious)
+        strayed = jnp.any(present & balance.densities & ((y > ceiling) | (y < floor)))
+        lost = ~jnp.isfinite(size) | jnp.where(accepted, strayed, ~follows)
+        converged = exact | (newton & (size < _CONVERGED) & (share > 0.5))
+        count = jnp.where(lost, _ITERATIONS, s.count + jnp.where(follows, 1, 2))
+        y, size = choose(accepted, (y, size), (s.y, 1.0))
+        return Iterate(y, size, damping, count, converged, factors.is_negative & newton)
+
+    first = Iterate(start, *map(jnp.asarray, (1.0, 0.0, 0.0, False, False)))
     return loop(lambda s: ~s.converged & (s.count < _ITERATIONS), iterate, first)
 
 
 def attempt(balance: Balance, values: Values, present: Any, number: jax.Array, known: Any = None) -> Iterate:
-    """The first two start from the initial state, and the rest on a Kronecker sequence of widening reach."""
+    """The first three start from the initial state, and the rest on a Kronecker sequence of widening reach."""
     irrational = np.sqrt(np.arange(balance.size + 1) * 4.0 + 2) * np.pi % 1
     offsets = (number * irrational) % 1 * 2 - 1
-    reach = jnp.where(number < 2, 0, 1 + number * number / 40)
+    reach = jnp.where(number < 3, 0, 1 + number * number / 40)
     typical = balance.typical(values)
     factors = jnp.exp(reach * (offsets[1:] * min(1, 3 / balance.size) + offsets[0]) * 0.7)
     signed = balance.initial(values) + typical * reach * offsets[1:]
     start = jnp.where(present, jnp.where(balance.densities, typical * factors, signed), 0)
-    return descend(balance, values, present, start, number % 2 == 0, known)
+    return descend(balance, values, present, start, number % 4, known)
 
 
 def holds(balance: Balance, values: Values, present: Any, y: jax.Array) -> jax.Array:
@@ -105,17 +125,16 @@ def holds(balance: Balance, values: Values, present: Any, y: jax.Array) -> jax.A
 
 def is_regular(balance: Balance, values: Values, present: Any, y: jax.Array) -> jax.Array:
     """Whether rounding error in the rates leaves the root in place, which it does not at a threshold or a fold."""
-    rates, matrix, scale = _per_capita(balance, values, present, y)
+    rates, matrix, scale = _relative(balance, values, present, y)
     # Terms that cancel show in the response to the parameters, each nudged by a different share.
     nudges = {k: jnp.where(jnp.isfinite(v), v, 0) * (1 + np.sin(i * i + 1.0) / 2) for i, (k, v) in enumerate(values.items())}
     hidden = jnp.abs(jax.jvp(lambda v: balance.residual(y, v), (dict(values),), (nudges,))[1] / scale)
     noise = EPS * jnp.where(present, jnp.abs(matrix).sum(1) + jnp.where(jnp.isfinite(hidden), hidden, 0), 0)
-    system, rows = equilibrated(matrix)
-    inverted = inverse(system)
-    error = jnp.abs(inverted) @ (noise * rows)
-    nudge = 300 * inverted @ (noise * rows * np.cos(np.arange(balance.size) ** 2.0))
+    inverted = inverse(matrix)
+    error = jnp.abs(inverted) @ noise
+    nudge = 300 * inverted @ (noise * np.cos(np.arange(balance.size) ** 2.0))
     bent = balance.residual(y + nudge * scale, values) / scale - rates - matrix @ nudge
-    linear = jnp.abs(inverted @ (jnp.where(present, bent, 0) * rows)).max() < 0.1 * 300 * error.max()
+    linear = jnp.abs(inverted @ jnp.where(present, bent, 0)).max() < 0.1 * 300 * error.max()
     return (error.max() < _WORST_ERROR) & (linear | (error.max() < 1e-10))
 
 

@@ -70,6 +70,8 @@ class Translator:
         if name in ("while", "scan", "cond", "custom_linear_solve"):
             return getattr(self, f"_{name}")(args, **params)
         aval = eqn.outvars[0].aval if eqn.outvars else None
+        if name == "platform_index":
+            return constants(self.graph, [p is None or "cpu" in p for p in params["platforms"]].index(True), np.dtype(int))
         if name == "iota" and aval is not None:
             return constants(self.graph, np.indices(aval.shape)[params["dimension"]], aval.dtype)
         if aval is not None and not eqn.primitive.multiple_results:
@@ -110,6 +112,8 @@ class Translator:
 
     def _cond(self, args: Values, branches: Sequence[Any], **_: Any) -> Values:
         which = args[0].item()
+        if which.op == "constant":
+            return self.call(branches[which.detail], args[1:])
         outcomes = [
             self.within(self.region, self.running & which.apply("eq", i), branch, args[1:])
             for i, branch in enumerate(branches)
