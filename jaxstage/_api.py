@@ -2,6 +2,8 @@
 
 from . import catalog as catalog
 from . import pure as pure
+from .analysis.attractor import attractor as attractor
+from .analysis.continuation import continuation as continuation
 from .analysis.equilibria import equilibria as equilibria
 from .analysis.equilibrium import equilibrium as equilibrium
 from .analysis.invasion import invasion as invasion

@@ -66,13 +66,13 @@ class Request:
         self.verb, self.model, self.equations = verb, model, mathematics(model)
         self.space = _conformed(model, over)
         self.backend, self._where = errors.one_of("backend", backend, BACKENDS), where
-        self._variables: dict[str, Variable] = {}
+        self.variables: dict[str, Variable] = {}
         self._coords: dict[str, Any] = {}
 
     def add(self, name: str, variable: Variable) -> None:
-        if name in self._variables:
+        if name in self.variables:
             raise self._clash(name)
-        self._variables[name] = variable
+        self.variables[name] = variable
 
     def add_reported(self, pattern: str = "{}", dims: Mapping[str, int] | None = None, **kind: Any) -> None:
         """A variable for each state and derived quantity, or for those in `only`."""
@@ -105,7 +105,7 @@ class Request:
         for axis in self.space.axes:
             tables = sum(other.is_table for other in self.space.axes[: len(dims) + 1])
             for name, column in axis.columns.items():
-                label = f"{name}_initial" if name in self.model.state and name in self._variables else name
+                label = f"{name}_initial" if name in self.model.state and name in self.variables else name
                 dim = label if not axis.is_table else "member" if tables == 1 else f"member_{tables}"
                 if axis.is_table and label == dim:
                     raise self._clash(dim)
@@ -120,8 +120,8 @@ class Request:
         """Scan the space. `options` are all the verb's own that decide its results."""
         self.add("status", category(Status, PENDING))
         dims, coords = self._space_labels()
-        own_dims = {dim for variable in self._variables.values() for dim in variable.dims}
-        for name in _repeated([*self._variables, *coords, *own_dims]):
+        own_dims = {dim for variable in self.variables.values() for dim in variable.dims}
+        for name in _repeated([*self.variables, *coords, *own_dims]):
             raise self._clash(name)
         values = defaults(self.model)
         fixed = {name: value.tolist() for name, value in values.items() if name not in self.space.names}
@@ -136,7 +136,7 @@ class Request:
             jax_version=jax.__version__,
         )
         identity = {} if self._where[0] is None else self._identity(fixed, options)
-        work = Work(compute, values, self._variables)
+        work = Work(compute, values, self.variables)
         job = Job(work, self.space, tuple(dims), {**coords, **self._coords}, attrs, identity, **how)
         return scan(job, self.backend, *self._where)
 

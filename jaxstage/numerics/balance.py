@@ -94,7 +94,7 @@ class Balance:
             weights.append(column[-self.size :])
         return jnp.stack(weights), jax.lax.stop_gradient(jnp.exp(jnp.log(rates + 1e-6 * rates.max() + 1e-200).mean()))
 
-    def _pull(self, y: jax.Array, values: Values) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def pull(self, y: jax.Array, values: Values) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Matrices that read the totals from a state and spread a change in them back over it; and a rate."""
         weights, rate = self.conserved(values)
         share = jnp.where(self.densities, y, self.scale(y, values)) ** 2
@@ -105,14 +105,14 @@ class Balance:
         """The change, and a pull towards the initial totals, which makes the equilibrium with those totals isolated."""
         if not self.redundant:
             return self.change(y, values)
-        reading, spreading, rate = self._pull(y, values)
+        reading, spreading, rate = self.pull(y, values)
         return self.change(y, values) - rate * spreading @ (reading @ (y - self.initial(values)))
 
     def linearised(self, y: jax.Array, values: Values) -> jax.Array:
         """The Jacobian, balanced by the state's own sizes. A total's neutral eigenvalue is moved out of the lead."""
         matrix, scale = jacobian(lambda x: self.change(x, values), y)[1], jax.lax.stop_gradient(self.scale(y, values))
         if self.redundant:
-            reading, spreading, _ = self._pull(y, values)
+            reading, spreading, _ = self.pull(y, values)
             matrix = matrix - (1 if self.discrete else 2 * jnp.abs(jnp.diagonal(matrix)).sum()) * spreading @ reading
         return (matrix + np.eye(self.size) if self.discrete else matrix) * (1 / scale)[:, None] * scale
 

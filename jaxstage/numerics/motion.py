@@ -87,7 +87,8 @@ class Motion:
     def __init__(self, system: System, control: Control, implicit: bool = False) -> None:
         self.system, self.control, self.implicit = system, control, implicit
 
-    def start(self, y: Parts) -> Point:
+    def start(self, y: Parts, h: Any = 0.0) -> Point:
+        """`h` is the size of the first step, if one is known."""
         t = jnp.asarray(self.control.start, float)
         if self.system.discrete:
             return firm(Point(t, y, OK))
@@ -95,9 +96,10 @@ class Motion:
         rate = largest(jnp.where(x != 0, jnp.abs(k / x), 0) for x, k in zip(y, slope))
         span = smaller(self.control.end - t, 1e6)
         timescale = stop_gradient(larger(smaller(1 / rate, 0.1 * span), _NEGLIGIBLE))
-        past = tuple(jnp.zeros(jnp.shape(x), bool if density else float) for x, density in self._parts(y))
+        past = tuple((x > 0) & (x < SUNK) if density else jnp.zeros_like(x) for x, density in self._parts(y))
+        h = jnp.where(h > 0, h, 0.1 * timescale)
         status = jnp.where(all_finite(slope), OK, NOT_FINITE)
-        return firm(Point(t, y, status, slope, 0.1 * timescale, past, 0.0, 0.0, 0.0, 1e-2 * timescale))
+        return firm(Point(t, y, status, slope, h, past, 0.0, 0.0, 0.0, 0.1 * h))
 
     def _parts(self, *trees: Any) -> Any:
         return zip(*trees, self.system.densities)

@@ -1,12 +1,12 @@
 """True extremes and time means along a trajectory, without keeping it."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ..model.stages import Parts
+from ..model.stages import Equations, Parts, Values
 from .motion import Control, Motion, Point, System
 from .trees import choose, larger, largest, smaller
 
@@ -32,9 +32,10 @@ def turning_points(start: Any, end: Any, start_slope: Any, end_slope: Any) -> li
 
 
 class Recorder:
-    """Follows `system`, and summarises `observe(y)`."""
+    """Follows a model from `y`, and summarises all that it reports."""
 
-    def __init__(self, system: System, control: Control, implicit: bool, observe: Callable[[Parts], Parts], y: Parts):
+    def __init__(self, equations: Equations, values: Values, control: Control, implicit: bool, y: Parts) -> None:
+        system, observe = System.of(equations, values), partial(equations.observe, values=values)
         self._own = own = len(y)
         self._observe, self._first = observe, y
 
@@ -49,9 +50,9 @@ class Recorder:
 
         self.motion = Motion(system.extended(len(observe(y)), field, floors), control, implicit)
 
-    def start(self) -> Record:
+    def start(self, h: Any = 0.0) -> Record:
         seen = self._observe(self._first)
-        return Record(self.motion.start((*self._first, *map(jnp.zeros_like, seen))), seen, seen)
+        return Record(self.motion.start((*self._first, *map(jnp.zeros_like, seen)), h), seen, seen)
 
     def restarted(self, point: Point) -> Record:
         """Forget all before `point`."""
@@ -61,8 +62,8 @@ class Recorder:
     def seen(self, point: Point) -> Parts:
         return self._observe(self.motion.reported(point)[: self._own])
 
-    def totals(self, record: Record) -> Parts:
-        return record.point.y[self._own :]
+    def summaries(self, record: Record, duration: Any) -> dict[str, Parts]:
+        return dict(min=record.low, max=record.high, mean=tuple(x / duration for x in record.point.y[self._own :]))
 
     def step(self, record: Record, until: Any) -> Record:
         old, new = record.point, self.motion.step(record.point, until)

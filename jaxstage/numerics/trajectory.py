@@ -21,11 +21,10 @@ def checked(point: Point, seen: Any) -> Point:
 def trajectory(
     equations: Equations, implicit: bool, summarised: bool, control: Control, values: Values, transient: jax.Array
 ) -> Any:
-    system, first = System.of(equations, values), equations.initial(values)
+    first = equations.initial(values)
     if summarised:
-        recorder = Recorder(system, control, implicit, lambda y: equations.observe(y, values), first)
-        return _summarised(recorder, transient, control.end)
-    motion = Motion(system, control, implicit)
+        return _summarised(Recorder(equations, values, control, implicit, first), transient, control.end)
+    motion = Motion(System.of(equations, values), control, implicit)
 
     def step(point: Point, time: jax.Array) -> tuple[Point, Parts]:
         point = motion.advance(point, time)
@@ -50,8 +49,7 @@ def _summarised(recorder: Recorder, transient: jax.Array, end: jax.Array) -> Any
         return record._replace(point=checked(record.point, seen)), seen
 
     def finish(record: Record) -> Any:
-        means = tuple(total / (end - transient) for total in recorder.totals(record))
-        summaries = dict(min=record.low, max=record.high, mean=means)
+        summaries = recorder.summaries(record, end - transient)
         return checked(record.point, summaries).status, summaries
 
     return recorder.start(), step, finish

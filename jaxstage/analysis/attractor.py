@@ -1,0 +1,63 @@
+"""attractor: what each member does in the long run."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import errors
+from ..engine import Runner, Variable
+from ..model import Model
+from ..model.base import require_autonomous
+from ..numerics.balance import Balance
+from ..numerics.motion import Control
+from ..space import Space
+from .regimes import SUMMARIES, Regime, Rounds
+from .request import Batch, Request, category
+from .structure import balance_of
+
+
+def _compute(balance: Balance, control: Control, run: Runner, values: Batch) -> Batch:
+    rounds = Rounds(balance, control, run, values)
+    rounds.play()
+    results, names = dict(rounds.results), balance.equations.reported
+    for kind, parts in rounds.summaries.items():
+        results.update({f"{name}_{kind}": part for name, part in zip(names, parts)})
+    for name in balance.equations.states:
+        results[f"{name}_persists"] = (results[f"{name}_max"] > 0) | (results[f"{name}_min"] < 0)
+    return results
+
+
+def attractor(
+    model: Model,
+    over: Space | None = None,
+    *,
+    t: float | None = None,
+    max_steps: int = 500_000,
+    rtol: float = 1e-8,
+    backend: str = "auto",
+    store: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """The `regime` that each member reaches from its initial state, and what it is like.
+
+    The result holds the `period` of a cycle, the largest `lyapunov` exponent, and each state's `_min`, `_max`,
+    `_mean` and `_persists`. A member stops once it is decided; one that is not within the time `t` or about
+    `max_steps` steps is `unresolved`.
+    """
+    request = Request("attractor", model, over, backend, store, client, progress)
+    require_autonomous(model, request.verb)
+    budget = np.inf if t is None else errors.number("The budget of time t", t, 1e-300)
+    steps, rtol = errors.whole("max_steps", max_steps), errors.number("rtol", rtol, 1e-13, 1e-5)
+    request.add("regime", category(Regime, Regime.unresolved))
+    for name in ("period", "lyapunov"):
+        request.add(name, Variable({}))
+    for kind in SUMMARIES:
+        request.add_reported(f"{{}}_{kind}")
+    request.add_reported("{}_persists", only=request.equations.states, dtype=np.bool_, fill=False)
+    options = dict(t=None if t is None else budget, max_steps=steps, rtol=rtol)
+    balance = balance_of(request.equations, request.examples())
+    control = Control.of(0.0, budget, rtol, None, steps, None)
+    return request.run(partial(_compute, balance, control), options, chunk_range=(256, 16_384))
