@@ -19,7 +19,8 @@ from .request import Batch
 SUMMARIES = ("min", "max", "mean")
 _FIRST_STRETCH, _LENGTHENING = 100, 1.4
 _NEAR_RETURN = 2e-2
-_APERIODIC_AFTER, _IMPLICIT_AFTER = 4_000, 20_000  # steps
+_APERIODIC_AFTER = 4_000  # steps
+_IMPLICIT_COST = 20  # of a step, in explicit steps
 _BLOCKS = np.arange(1, 9) / 8
 
 
@@ -39,14 +40,13 @@ class Rounds:
         y = np.hstack([np.broadcast_to(values[k], (count, *s)).reshape(count, -1) for k, s in equations.states.items()])
         self.stretch = Stretch(y, np.zeros(count), y.copy(), np.abs(y), np.abs(y), np.ones(count), np.zeros(count))
         self.elapsed, self.steps = np.zeros(count), np.zeros(count)
-        self.near_return, self.implicit = np.full(count, _NEAR_RETURN), np.zeros(count, bool)
+        self.near_return, self.stiff, self.implicit = np.full(count, _NEAR_RETURN), np.zeros(count, bool), False
         self.results = {k: np.full(count, np.nan) for k in ("period", "lyapunov")}
         self.results.update(status=np.zeros(count, int), regime=np.full(count, Regime.unresolved))
         self.summaries = {k: [np.full((count, *s), np.nan) for s in equations.reported.values()] for k in SUMMARIES}
 
     def _call(self, function: Callable[..., Any], who: np.ndarray, control: Control, *args: Any, items: Any = None) -> Any:
-        """Run a kernel on those members, who all use the same solver."""
-        implicit = bool(self.implicit[who[0]])
+        implicit = self.implicit
         block = block_for(self.balance, 32 if implicit else 512)
         kernel = Kernel(function, (self.balance, implicit), block, implicit, not self.balance.discrete)
         return self.run(kernel, control, take(self.values, who), *args, items=items)
@@ -61,15 +61,19 @@ class Rounds:
 
     def _is_open(self, who: Any) -> np.ndarray:
         undecided = (self.results["regime"][who] == Regime.unresolved) & (self.results["status"][who] == OK)
-        return undecided & (self.elapsed[who] < self.control.end) & (self.steps[who] < self.control.max_steps)
+        is_due = (self.steps[who] < self.control.max_steps) & (self.stiff[who] == self.implicit)
+        return undecided & is_due & (self.elapsed[who] < self.control.end)
 
     def play(self) -> None:
-        length, number = float(_FIRST_STRETCH), 0
-        while (is_open := self._is_open(...)).any():
-            for who in [np.flatnonzero(is_open & (self.implicit == implicit)) for implicit in (False, True)]:
-                if who.size:
-                    self._round(who, round(length), number)
-            length, number = min(length * _LENGTHENING, max(self.control.max_steps / 12, _FIRST_STRETCH)), number + 1
+        """With the explicit solver, and then afresh with the implicit one for those that proved stiff."""
+        for implicit in (False, True):
+            if implicit:
+                self.implicit, self.steps[:] = True, 0
+                self.control = self.control._replace(max_steps=self.control.max_steps / _IMPLICIT_COST)
+            length, number = float(_FIRST_STRETCH), 0
+            while (who := np.flatnonzero(self._is_open(...))).size:
+                self._round(who, round(length), number)
+                length, number = min(length * _LENGTHENING, self.control.max_steps / 12 + _FIRST_STRETCH), number + 1
 
     def _round(self, who: np.ndarray, length: int, number: int) -> None:
         left = self.control.end - self.elapsed[who]
@@ -93,13 +97,14 @@ class Rounds:
         if suspect.any():
             self._confirm_cycles(who[suspect], best.time[suspect], best.fading[suspect], length)
 
-        converging = seen["attracts"] & (self.stretch.amplitude[who] < 0.3)
+        converging = (seen["attracts"] & (self.stretch.amplitude[who] < 0.3)) | (best.crossings < 4)
+        converging |= (best.gap < 1e-3) & (best.laps == 1)
         wandering = self._is_open(who) & (self.steps[who] > _APERIODIC_AFTER) & ~converging & (number % 2 == 1)
         wandering &= self.elapsed[who] + 6 * seen["elapsed"] <= self.control.end
         if wandering.any():
             repeats = best.gap < 1e-11 if self.balance.discrete else (best.gap < 1e-3) & (best.laps <= 8)
             self._test_aperiodic(who[wandering], 3 * seen["elapsed"][wandering], 3 * length, repeats[wandering])
-        self.implicit[who] |= (seen["stiffness"] > 20) & (self.steps[who] > _IMPLICIT_AFTER) & ~converging
+        self.stiff[who] |= seen["stiff"] & (self.steps[who] > self.control.max_steps / 2) & ~seen["attracts"]
 
     def _confirm_cycles(self, who: np.ndarray, period: np.ndarray, fading: np.ndarray, length: int) -> None:
         control = self.control._replace(end=np.inf, rtol=self.control.rtol / 10, max_steps=20.0 * length)

@@ -16,6 +16,7 @@ from .trees import larger, loop, smaller
 
 UNBOUNDED = 1e30  # times the largest initial value, or 1
 _NEAR, _AT = 1e-2, 1e-5
+_STIFF_SPREAD = 1e3  # between the fastest state's turnover and the slowest's
 
 
 class Stretch(NamedTuple):
@@ -56,11 +57,12 @@ def watch(balance: Balance, implicit: bool, control: Control, values: Values, la
     root, growth, distance, attracts = _equilibrium(balance, values, y, last.y, (low, high), scale)
     settled = attracts & ((distance < _AT) | ((distance < _NEAR) & (distance < last.bound)))
     bound = jnp.where(attracts, distance * jnp.exp(growth * end.t / 2), 0)
+    turnover = jnp.abs(balance.linearised(y, values)).sum(1)
     return dict(
         stretch=Stretch(y, last.h if balance.discrete else end.h, low, size, peak, amplitude, bound),
         status=end.status,
         elapsed=end.t,
-        stiffness=0.0 if balance.discrete else end.stiffness,
+        stiff=False if balance.discrete else (end.stiffness > 20) & (turnover.max() > _STIFF_SPREAD * turnover.min()),
         unbounded=(norm(high - low) >= ceiling) | ((end.status != OK) & (size.max() > 1e-22 * ceiling)),
         settled=settled & (end.status == OK),
         attracts=attracts,
