@@ -11,6 +11,7 @@ from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.simulate import simulate as simulate
 from .errors import JaxstageWarning as JaxstageWarning
 from .labelling import labels as labels
+from .model import age_structured as age_structured
 from .model import discrete as discrete
 from .model import ode as ode
 from .space import grid as grid

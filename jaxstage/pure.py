@@ -107,6 +107,8 @@ def simulate(
     `values` replace defaults or initial values. A stiff model needs `solver="implicit"`.
     """
     equations = mathematics(model)
+    if model.kind == "age_structured":
+        raise ValueError("pure.simulate takes an ODE or a map. Use js.simulate for an age-structured model.")
     implicit = errors.one_of("solver", solver, ("explicit", "implicit")) == "implicit"
     control = Control.of(float(t0), 0.0, errors.number("rtol", rtol, 1e-15, 0.1), atol, max_steps, max_dt)
     traced = (jnp.asarray(t),) if _is_traced(t) else ()

@@ -36,5 +36,5 @@ REMEDIES = {
     Status.negative_rate: "a mortality, fertility or weight is negative; clip it with jnp.maximum(..., 0)",
     Status.unordered_ages: "the ages do not increase from 0, or a pulse lies outside them; check ages= and the pulses",
     Status.survival_never_decays: "survival never decays with age; give a positive mortality or a finite last age",
-    Status.inaccurate: "the age grid is too coarse; list every age where a rate jumps in ages=, or raise resolution",
+    Status.inaccurate: "the age grid is too coarse; list every age where a rate jumps in ages=, or raise panels or resolution",
 }

@@ -67,7 +67,7 @@ def equilibria(
     room = min(room, len(masks) * steady.ROOTS_A_FACE)
     dims = request.add_coordinate("equilibrium", np.arange(room))
     request.add_reported(dims=dims)
-    add_stability(request, dims)
+    add_stability(request, balance, dims)
     request.add("count", Variable({}, np.int32, 0))
     return request.run(
         partial(_compute, balance, masks, room),

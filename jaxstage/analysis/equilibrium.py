@@ -12,6 +12,7 @@ from ..engine import Kernel, Runner, Variable
 from ..model import Model
 from ..model.base import require_autonomous
 from ..numerics import steady
+from ..numerics.balance import Balance
 from ..space import Space
 from .integration import block_for
 from .request import Batch, Request, flag
@@ -23,9 +24,9 @@ def present_mask(request: Request, absent: Iterable[str], what: str = "absent st
     return ~equations.mask(errors.names(what, absent, equations.states))
 
 
-def add_stability(request: Request, dims: dict[str, int] | None = None) -> None:
+def add_stability(request: Request, balance: Balance, dims: dict[str, int] | None = None) -> None:
     request.add("stable", flag(dims))
-    for name in ("growth", "frequency"):
+    for name in balance.measures:
         request.add(name, Variable(dims or {}))
 
 
@@ -42,6 +43,7 @@ def equilibrium(
     over: Space | None = None,
     *,
     absent: Iterable[str] = (),
+    ages: Any = None,
     backend: str = "auto",
     store: Any = None,
     client: Any = None,
@@ -51,12 +53,13 @@ def equilibrium(
 
     It needs no first guess, and finds unstable equilibria too; where there is none the status is `not_found`.
     `growth` and `frequency` describe the whole model's leading eigenvalue, and `stable` is `growth < 0`.
+    An age-structured model also gives its largest `real_root`, and its `density` at any `ages`.
     """
     request = Request("equilibrium", model, over, backend, store, client, progress)
     require_autonomous(model, request.verb)
-    present = present_mask(request, absent)
+    present, ages = present_mask(request, absent), request.sample_ages(ages)
     balance = balance_of(request.equations, request.examples())
     request.add_reported()
-    add_stability(request)
+    add_stability(request, balance)
     kernel = Kernel(steady.equilibrium, (balance,), block_for(balance, 1024))
-    return request.run(partial(_compute, kernel, present), dict(absent=request.equations.named(~present)))
+    return request.run(partial(_compute, kernel, present), dict(absent=request.equations.named(~present), ages=ages))

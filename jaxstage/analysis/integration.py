@@ -9,11 +9,13 @@ import numpy as np
 
 from .. import errors
 from ..engine import Kernel, Runner, take
-from ..model import Equations, Model
+from ..model import Equations, Model, Vitals
 from ..numerics.motion import Control
 from ..status import STIFF
 from .request import Request
 
+IMPLICIT = "the implicit solver runs on xla"
+ALONG_CHARACTERISTICS = "an age-structured simulation runs on xla"
 _SOLVERS = ("auto", "explicit", "implicit")
 
 
@@ -33,6 +35,8 @@ def checked_times(model: Model, t: Any, t0: float, name: str = "t") -> np.ndarra
 
 def block_for(equations: Any, per_state: int = 2048) -> int:
     """The members of an xla block, so that its arrays stay in cache."""
+    if isinstance(getattr(equations, "equations", equations), Vitals):
+        return 16
     return int(np.clip(2 ** np.floor(np.log2(per_state / equations.size)), 8, 512))
 
 
@@ -65,7 +69,7 @@ class Integration:
 
         def attempt(implicit: bool, members: Any) -> Any:
             block = block_for(self.equations, 64 if implicit else 2048)
-            kernel = Kernel(function, (self.equations, implicit, *static), block, implicit, not self.equations.discrete)
+            kernel = Kernel(function, (self.equations, implicit, *static), block, IMPLICIT * implicit, not self.equations.discrete)
             return run(kernel, self.control, *members, items=jax.tree.map(np.atleast_1d, items))
 
         results = attempt(self.solver == "implicit" and not self.equations.discrete, batch)

@@ -11,6 +11,7 @@ from ..engine import Kernel, Runner, Variable
 from ..model import Model
 from ..model.base import require_autonomous
 from ..numerics import steady
+from ..numerics.ages import balance as ages
 from ..space import Space
 from .equilibrium import merged, present_mask
 from .integration import block_for
@@ -36,11 +37,18 @@ def invasion(
     """The `growth` of the `invader` (all its states) when rare, and the equilibrium of the residents it meets.
 
     The residents are all other states but the `absent`. If they cycle, `residents_stable` is false, and growth at
-    their equilibrium does not decide the invasion.
+    their equilibrium does not decide the invasion. An age-structured model takes no invader, and also gives `R0`.
     """
     request = Request("invasion", model, over, backend, store, client, progress)
     require_autonomous(model, request.verb)
     equations, examples = request.equations, request.examples()
+    request.add_reported()
+    request.add("growth", Variable({}))
+    if model.kind == "age_structured":
+        if invader or absent:
+            raise ValueError("An age-structured population invades an empty habitat. Leave out invader and absent.")
+        request.add("R0", Variable({}))
+        return request.run(partial(_compute, Kernel(ages.invasion, (ages.AgeBalance(equations),), 16), ()), {})
     rare = ~present_mask(request, invader or (), "invader")
     if not rare.any():
         raise ValueError(f"Name the invader's states, as in invader=({list(equations.states)[-1]!r},).")
@@ -52,8 +60,6 @@ def invasion(
             f"The other states give rise to {', '.join(equations.named(filled.any(0)))}, which so cannot be rare. "
             "List every stage of the invader in invader=."
         )
-    request.add_reported()
-    request.add("growth", Variable({}))
     request.add("residents_stable", flag())
     kernel = Kernel(steady.invasion, (balance,), block_for(balance, 1024))
     options = dict(invader=equations.named(rare), absent=equations.named(~present & ~rare))

@@ -13,7 +13,7 @@ from ..numerics.motion import Control
 from ..numerics.returns import GONE
 from ..numerics.watch import Stretch, watch
 from ..status import OK
-from .integration import block_for
+from .integration import IMPLICIT, block_for
 from .request import Batch
 
 SUMMARIES = ("min", "max", "mean")
@@ -33,25 +33,16 @@ class Regime(IntEnum):
     unresolved = 5
 
 
-class Rounds:
-    def __init__(self, balance: Balance, control: Control, run: Runner, values: Batch) -> None:
-        self.balance, self.control, self.run, self.values = balance, control, run, values
-        count, equations = max(map(len, values.values())), balance.equations
-        y = np.hstack([np.broadcast_to(values[k], (count, *s)).reshape(count, -1) for k, s in equations.states.items()])
-        self.stretch = Stretch(y, np.zeros(count), y.copy(), np.abs(y), np.abs(y), np.ones(count), np.zeros(count))
-        self.elapsed, self.steps = np.zeros(count), np.zeros(count)
-        self.near_return, self.stiff, self.implicit = np.full(count, _NEAR_RETURN), np.zeros(count, bool), False
+class Verdicts:
+    """What has been decided of each member so far."""
+
+    def __init__(self, equations: Any, count: int) -> None:
+        self.names = tuple(equations.reported)
         self.results = {k: np.full(count, np.nan) for k in ("period", "lyapunov")}
         self.results.update(status=np.zeros(count, int), regime=np.full(count, Regime.unresolved))
         self.summaries = {k: [np.full((count, *s), np.nan) for s in equations.reported.values()] for k in SUMMARIES}
 
-    def _call(self, function: Callable[..., Any], who: np.ndarray, control: Control, *args: Any, items: Any = None) -> Any:
-        implicit = self.implicit
-        block = block_for(self.balance, 32 if implicit else 512)
-        kernel = Kernel(function, (self.balance, implicit), block, implicit, not self.balance.discrete)
-        return self.run(kernel, control, take(self.values, who), *args, items=items)
-
-    def _decide(self, who: np.ndarray, regime: Regime, summaries: Any = None, **numbers: Any) -> None:
+    def decide(self, who: np.ndarray, regime: Regime, summaries: Any = None, **numbers: Any) -> None:
         self.results["regime"][who] = regime
         for name, value in numbers.items():
             self.results[name][who] = value
@@ -59,12 +50,29 @@ class Rounds:
             for whole, part in zip(self.summaries[kind], summaries[kind]):
                 whole[who] = part
 
+
+class Rounds(Verdicts):
+    def __init__(self, balance: Balance, control: Control, run: Runner, values: Batch) -> None:
+        self.balance, self.control, self.run, self.values = balance, control, run, values
+        count, equations = max(map(len, values.values())), balance.equations
+        super().__init__(equations, count)
+        y = np.hstack([np.broadcast_to(values[k], (count, *s)).reshape(count, -1) for k, s in equations.states.items()])
+        self.stretch = Stretch(y, np.zeros(count), y.copy(), np.abs(y), np.abs(y), np.ones(count), np.zeros(count))
+        self.elapsed, self.steps = np.zeros(count), np.zeros(count)
+        self.near_return, self.stiff, self.implicit = np.full(count, _NEAR_RETURN), np.zeros(count, bool), False
+
+    def _call(self, function: Callable[..., Any], who: np.ndarray, control: Control, *args: Any, items: Any = None) -> Any:
+        implicit = self.implicit
+        block = block_for(self.balance, 32 if implicit else 512)
+        kernel = Kernel(function, (self.balance, implicit), block, IMPLICIT * implicit, not self.balance.discrete)
+        return self.run(kernel, control, take(self.values, who), *args, items=items)
+
     def _is_open(self, who: Any) -> np.ndarray:
         undecided = (self.results["regime"][who] == Regime.unresolved) & (self.results["status"][who] == OK)
         is_due = (self.steps[who] < self.control.max_steps) & (self.stiff[who] == self.implicit)
         return undecided & is_due & (self.elapsed[who] < self.control.end)
 
-    def play(self) -> None:
+    def play(self) -> Verdicts:
         """With the explicit solver, and then afresh with the implicit one for those that proved stiff."""
         for implicit in (False, True):
             if implicit:
@@ -74,6 +82,7 @@ class Rounds:
             while (who := np.flatnonzero(self._is_open(...))).size:
                 self._round(who, round(length), number)
                 length, number = min(length * _LENGTHENING, self.control.max_steps / 12 + _FIRST_STRETCH), number + 1
+        return self
 
     def _round(self, who: np.ndarray, length: int, number: int) -> None:
         left = self.control.end - self.elapsed[who]
@@ -84,10 +93,10 @@ class Rounds:
         self.elapsed[who] = np.where(seen["elapsed"] >= left, self.control.end, self.elapsed[who] + seen["elapsed"])
         self.steps[who] += length
         self.results["status"][who] = np.where(seen["unbounded"], OK, seen["status"])
-        self._decide(who[seen["unbounded"]], Regime.unbounded)
+        self.decide(who[seen["unbounded"]], Regime.unbounded)
         settled = seen["settled"]
         at_rest = dict.fromkeys(SUMMARIES, tuple(x[settled] for x in seen["seen"]))
-        self._decide(who[settled], Regime.equilibrium, at_rest, lyapunov=seen["growth"][settled])
+        self.decide(who[settled], Regime.equilibrium, at_rest, lyapunov=seen["growth"][settled])
 
         best, moving = seen["best"], ~settled & ~seen["unbounded"] & (seen["status"] == OK)
         # Near a stable equilibrium, a near return is more likely a slow spiral.
@@ -127,7 +136,7 @@ class Rounds:
         if who.size:
             control = control._replace(end=duration, max_steps=5 * control.max_steps)
             status, summaries = self._call(cycles.measure, who, control, y, self.stretch.h[who])
-            self._decide(who, regime, summaries, status=status, **numbers)
+            self.decide(who, regime, summaries, status=status, **numbers)
 
     def _test_aperiodic(self, who: np.ndarray, duration: np.ndarray, length: int, repeats: np.ndarray) -> None:
         """Two stretches in a row, each of that duration and of about that many steps."""

@@ -69,6 +69,21 @@ class Request:
         self.variables: dict[str, Variable] = {}
         self._coords: dict[str, Any] = {}
 
+    def sample_ages(self, ages: Any) -> list[float] | None:
+        """Report the age distribution, as `density` along `age`."""
+        if ages is None:
+            return None
+        if self.model.kind != "age_structured":
+            raise ValueError(f"ages applies to age-structured models. Leave it out for {self.model.name}.")
+        checked = np.atleast_1d(errors.floats("ages", ages))
+        if checked.ndim > 1 or not checked.size or not np.all((checked >= 0) & (checked < np.inf)):
+            raise ValueError("ages must be a list of finite ages of 0 or more, as in ages=np.linspace(0, 6, 61).")
+        if "density" in self.equations.reported:
+            raise self._clash("density")
+        self.add_coordinate("age", checked)
+        self.equations = self.equations.sampled_at(tuple(checked.tolist()))
+        return checked.tolist()
+
     def add(self, name: str, variable: Variable) -> None:
         if name in self.variables:
             raise self._clash(name)
@@ -78,8 +93,10 @@ class Request:
         """A variable for each state and derived quantity, or for those in `only`."""
         for name in kind.pop("only", self.equations.reported):
             own = index_dims(name, self.equations.reported[name])
+            if name == "density" and "age" in self._coords:
+                own = {"age": len(self._coords["age"])}
             self.add(pattern.format(name), Variable({**(dims or {}), **own}, **kind))
-            self._coords.update({dim: np.arange(size) for dim, size in own.items()})
+            self._coords.update({dim: np.arange(size) for dim, size in own.items() if dim != "age"})
 
     def add_coordinate(self, name: str, values: Any) -> dict[str, int]:
         self._coords[name] = values

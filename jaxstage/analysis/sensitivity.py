@@ -65,6 +65,7 @@ def sensitivity(
     absent: Iterable[str] = (),
     elasticity: bool = False,
     of: Iterable[str] | None = None,
+    ages: Any = None,
     t: Any = None,
     rtol: float = 1e-8,
     atol: float | None = None,
@@ -83,15 +84,20 @@ def sensitivity(
     those of the trajectory, and the options of `simulate` apply.
     """
     request = Request("sensitivity", model, over, backend, store, client, progress)
+    if t is not None and model.kind == "age_structured":
+        raise ValueError("An age-structured model has sensitivities at its equilibrium only. Leave t out.")
+    ages = request.sample_ages(ages)
     equations, wrt = request.equations, errors.names("name in wrt", wrt, defaults(model))
     if not wrt:
         raise ValueError("wrt is empty. Name at least one parameter, as in wrt='mu'.")
-    choices = [*equations.reported, *(("growth", "frequency") if t is None else ())]
+    examples = request.examples()
+    balance = balance_of(equations, examples) if t is None else None
+    choices = [*equations.reported, *(balance.measures if balance else ())]
     of = errors.names("name in of", choices if of is None else of, choices)
     own = [name for name in of if name in equations.reported]
     along, present = request.add_coordinate("wrt", _entries(model, wrt)), present_mask(request, absent)
-    options = dict(wrt=wrt, of=of, elasticity=bool(elasticity), absent=equations.named(~present))
-    if t is not None:
+    options = dict(wrt=wrt, of=of, elasticity=bool(elasticity), ages=ages, absent=equations.named(~present))
+    if balance is None:
         if not present.all():
             raise ValueError("absent applies to equilibria. For a trajectory, start those states at 0 with model.replace.")
         times = checked_times(model, t, t0)
@@ -103,8 +109,6 @@ def sensitivity(
         return request.run(compute, dict(options, t=times.tolist(), **how.options))
 
     require_autonomous(model, request.verb)
-    examples = request.examples()
-    balance = balance_of(equations, examples)
     for name in wrt if balance.redundant else ():
         if not balance_of(equations, {**examples, name: nudged(examples[name])}).redundant:
             raise ValueError(
@@ -112,7 +116,7 @@ def sensitivity(
                 "changes and has no derivative. Leave it out of wrt, or give it another value."
             )
     request.add_reported()
-    add_stability(request)
+    add_stability(request, balance)
     request.add_reported("d_{}", along, only=own)
     of_stability = tuple(name for name in of if name not in own)
     for name in of_stability:

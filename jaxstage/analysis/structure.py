@@ -6,7 +6,8 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from ..model import Equations
+from ..model import Equations, Vitals
+from ..numerics.ages.balance import AgeBalance
 from ..numerics.balance import Balance, probes
 from .request import Batch
 
@@ -37,8 +38,10 @@ def _redundant(changes: np.ndarray) -> tuple[int, ...] | None:
     return tuple(sorted(order[np.abs(np.diagonal(triangle)) < _DEPENDENT].tolist()))
 
 
-def balance_of(equations: Equations, examples: Batch) -> Balance:
+def balance_of(equations: Equations | Vitals, examples: Batch) -> Balance:
     """With the totals that every example conserves."""
+    if isinstance(equations, Vitals):
+        return AgeBalance(equations)
     found = []
     for changes in _probe(equations, examples):
         redundant = _redundant(changes)
@@ -62,6 +65,8 @@ def inflows(balance: Balance, examples: Batch, present: np.ndarray) -> np.ndarra
 
 def faces(balance: Balance, examples: Batch) -> np.ndarray:
     """Each set of entries that may be present alone at an equilibrium, as a row of a mask, the smallest first."""
+    if isinstance(balance, AgeBalance):
+        return np.array([~balance.densities, np.ones(balance.size, bool)])
     waiting, seen, found = [~balance.densities], set(), []
     while waiting:
         present = waiting.pop()

@@ -2,6 +2,7 @@
 
 from .cantrell_2005 import cantrell_competition, cantrell_resources
 from .classics import lotka_volterra, lpa, rosenzweig_macarthur
+from .cushing_li_1991 import cushing_li_age, cushing_li_delta, cushing_li_example
 from .cushing_li_1992 import cushing_li_size
 from .de_roos_2018 import deroos_general, deroos_maintenance, deroos_stages, deroos_unstructured
 from .revilla_2000 import revilla_fecundity, revilla_mortality
@@ -9,6 +10,9 @@ from .revilla_2000 import revilla_fecundity, revilla_mortality
 __all__ = [
     "cantrell_competition",
     "cantrell_resources",
+    "cushing_li_age",
+    "cushing_li_delta",
+    "cushing_li_example",
     "cushing_li_size",
     "deroos_general",
     "deroos_maintenance",

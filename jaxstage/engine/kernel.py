@@ -19,7 +19,7 @@ class Kernel:
     function: Callable[..., Any]
     static: tuple[Any, ...] = ()
     block: int = 512  # the members that the xla back end takes together on a CPU
-    xla_only: bool = False
+    xla_only: str = ""  # the reason, if the fused back end is not to be tried
     reciprocals: bool = False  # whether a loop may multiply by 1 / c for dividing by c, which costs an ulp
 
     def __call__(self, *member: Any) -> Any:

@@ -14,7 +14,7 @@ from .kernel import Kernel, trace
 
 BACKENDS = ("auto", "fused", "xla")
 # Past the first size LLVM takes longer to compile than XLA does; past the second, minutes.
-_OPERATION_LIMITS = {"auto": 60_000, "fused": 600_000}
+_OPERATION_LIMITS = {"auto": 100_000, "fused": 600_000}
 _KEPT_PROGRAMS = 256
 _programs: OrderedDict[Any, Any] = OrderedDict()
 _compiling = threading.RLock()
@@ -54,7 +54,7 @@ class Runner:
         leaves, structure = jax.tree.flatten(batch)
         leaves = [x if isinstance(x, np.ndarray) and x.ndim else np.array([x]) for x in leaves]
         item_leaves, item_structure = jax.tree.flatten(items)
-        count = max(map(len, leaves))
+        count = max(map(len, leaves), default=1)
         shapes = tuple((x.shape[1:], x.dtype) for x in (*leaves, *item_leaves))
         key = (kernel, structure, item_structure, shapes)
 
@@ -83,7 +83,7 @@ class Runner:
         if self.backend == "xla":
             return ""
         if kernel.xla_only:
-            return "the implicit solver runs on xla"
+            return kernel.xla_only
         if self.backend == "auto" and self.device.platform != "cpu":
             return f"JAX has a {self.device.platform.upper()}"
         program = _programs.get(("fused", key))

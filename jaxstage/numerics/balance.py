@@ -1,7 +1,7 @@
 """The equations that an equilibrium satisfies, over a flattened state."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,8 @@ class Balance:
 
     equations: Any
     redundant: tuple[int, ...] = ()
+    attempts: ClassVar[int] = 32  # at a root, before it is given up
+    measures: ClassVar[tuple[str, ...]] = ("growth", "frequency")
 
     @property
     def size(self) -> int:
@@ -124,10 +126,10 @@ class Balance:
             matrix = restricted(matrix, among, decay)
         return Spectrum.of(eigenvalues(matrix), self.discrete)
 
-    def stability(self, y: jax.Array, values: Values) -> tuple[dict[str, jax.Array], Any]:
-        """The results that describe stability, and what `moving` needs."""
+    def stability(self, y: jax.Array, values: Values) -> tuple[dict[str, jax.Array], Any, Any]:
+        """The `measures`, what `moving` needs, and a status."""
         spectrum = self.spectrum(y, values)
-        return dict(growth=spectrum.growth, frequency=spectrum.frequency(spectrum.leading)), spectrum
+        return dict(growth=spectrum.growth, frequency=spectrum.frequency(spectrum.leading)), spectrum, OK
 
     def moving(self, y: jax.Array, values: Values, spectrum: Any) -> tuple[Any, jax.Array]:
         """A function of (y, values) with the derivatives that `stability` has here, and whether it has none."""

@@ -18,7 +18,7 @@ from .eigen import EPS
 from .linear import Factors, diagonal_matrix, inverse, jacobian, norm, restricted
 from .trees import choose, computed_once, first_status, larger, largest, loop, smaller
 
-ATTEMPTS, _ITERATIONS, _LARGEST_MOVE, _WORST_BEND = 32, 120, 3.0, 2.0
+_ITERATIONS, _LARGEST_MOVE, _WORST_BEND = 120, 3.0, 2.0
 _CONVERGED, _CLOSE, _WORST_ERROR = 1e-8, 1e-4, 1e-6
 _FARTHEST = 1e60  # a factor from the start, beyond which a density is on its way to zero or infinity
 
@@ -150,7 +150,7 @@ def find(balance: Balance, values: Values, present: Any) -> tuple[jax.Array, jax
         own = jnp.where(found, jnp.where(end.is_saddle & ~at_start, 1.0, 2.0), 0.0)
         return number + 1, *choose(own > rank, (end.y, own), (best, rank))
 
-    _, y, rank = loop(lambda state: (state[0] < ATTEMPTS) & (state[2] < 2), another, (0.0, initial, 0.0))
+    _, y, rank = loop(lambda state: (state[0] < balance.attempts) & (state[2] < 2), another, (0.0, initial, 0.0))
     defined = jnp.isfinite(balance.change(balance.typical(values), values).sum())
     invalid = balance.validity(jnp.where(rank > 0, y, 0), values)
     return y, first_status(

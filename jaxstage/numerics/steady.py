@@ -21,9 +21,9 @@ ROOTS_A_FACE = 8
 def describe(balance: Balance, values: Values, y: jax.Array, status: jax.Array) -> tuple[Results, Any]:
     """`own` holds the model's names, apart from ours so that neither can hide the other."""
     own = dict(zip(balance.equations.reported, balance.observe(y, values)))
-    stability, spectrum = balance.stability(y, values)
+    stability, spectrum, doubt = balance.stability(y, values)
     undefined = any_of(jnp.isnan(x) for x in (*own.values(), stability["growth"]))
-    status = first_status((status != OK, status), (undefined, NOT_FINITE))
+    status = first_status((status != OK, status), (doubt != OK, doubt), (undefined, NOT_FINITE))
     return dict(own=own, **stability, stable=stability["growth"] < 0, status=status), spectrum
 
 
@@ -89,7 +89,7 @@ def equilibria(balance: Balance, values: Values) -> Any:
             # A Newton attempt that succeeds is made again, now steered away from what it found.
             return jnp.where(new & (state[0] % 2 == 1), state[0], state[0] + 1), end.y, new, regular
 
-        attempts = jnp.where(present.any(), math.ceil(1.5 * roots.ATTEMPTS), 1)
+        attempts = jnp.where(present.any(), math.ceil(1.5 * balance.attempts), 1)
         first = number, jnp.zeros(balance.size), False, True
         number, y, found, regular = loop(lambda state: (state[0] < attempts) & ~state[2], another, first)
         row, _ = describe(balance, values, y, first_status((~regular, SINGULAR), (slot == ROOTS_A_FACE - 1, TOO_MANY)))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .graph import Graph, Node, Unsupported
-from .scalars import REAL, Complex, kind_of
+from .scalars import REAL, Complex, kind_of, select
 
 
 def boxed(values: Any, shape: Sequence[int]) -> np.ndarray:
@@ -82,6 +82,20 @@ def _cumulative(op: str, x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarr
     return result
 
 
+def _sort(*xs: np.ndarray, dimension: int, num_keys: int, **_: Any) -> list[np.ndarray]:
+    """By exchanges between neighbours, which is stable."""
+    if num_keys != 1:
+        raise Unsupported("it uses the operation 'sort' with several keys")
+    results = [x.copy() for x in xs]
+    views = [np.moveaxis(x, dimension, 0) for x in results]
+    for turn in range(len(views[0])):
+        first, second = slice(turn % 2, -1, 2), slice(turn % 2 + 1, None, 2)
+        swap = each(REAL["lt_to"], views[0][second], views[0][first])
+        for x in views:
+            x[first], x[second] = each(select, swap, x[second], x[first]), each(select, swap, x[first], x[second])
+    return results
+
+
 def _dot(x: np.ndarray, y: np.ndarray, *, dimension_numbers: Any, **_: Any) -> np.ndarray:
     (x_summed, y_summed), (x_batch, y_batch) = dimension_numbers
     x_free = [axis for axis in range(x.ndim) if axis not in (*x_summed, *x_batch)]
@@ -119,6 +133,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "reshape": _reshape,
     "rev": lambda x, dimensions: np.flip(x, dimensions),
     "slice": _slice,
+    "sort": _sort,
     "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
     "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
     "stack": lambda *xs, axis: np.stack(xs, axis),
