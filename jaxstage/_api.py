@@ -10,6 +10,8 @@ from .analysis.invasion import invasion as invasion
 from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.simulate import simulate as simulate
 from .errors import JaxstageWarning as JaxstageWarning
+from .fitting import fit as fit
+from .fitting import fit_equilibrium as fit_equilibrium
 from .labelling import labels as labels
 from .model import age_structured as age_structured
 from .model import discrete as discrete

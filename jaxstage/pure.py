@@ -18,7 +18,6 @@ from .model import Model
 from .model.base import conform, defaults, mathematics, require_autonomous
 from .numerics import roots, steady, tangents
 from .numerics.motion import Control
-from .numerics.trajectory import trajectory
 from .numerics.trees import firm
 from .status import NEGATIVE, OK
 
@@ -79,12 +78,9 @@ def _differentiable(model: Model, given: Arrays, solve: Callable[..., Any], *con
 def _trajectory(equations: Any, implicit: bool, wrt: tuple[str, ...], values: Arrays, times: Any, control: Control) -> Any:
     moments = jnp.atleast_1d(times).astype(float)
     control = control._replace(end=moments[-1])
-    if wrt:
-        first, step, finish = tangents.sensitivities(equations, implicit, wrt, control, values)
-    else:
-        first, step, finish = trajectory(equations, implicit, False, control, values, 0.0)
+    first, step, finish = tangents.sensitivities(equations, implicit, wrt, control, values)
     last, rows = jax.lax.scan(step, firm(first), moments)
-    seen, slopes = (rows[0], [jnp.moveaxis(x, 1, -1) for x in rows[1]]) if wrt else (rows, [])
+    seen, slopes = rows[0], [jnp.moveaxis(x, 1, -1) for x in rows[1]]
     ordered = jnp.all(jnp.diff(moments, prepend=control.start) >= 0)
     named = ({k: x if jnp.ndim(times) else x[0] for k, x in zip(equations.reported, xs)} for xs in (seen, slopes))
     return jnp.where(ordered, finish(last)[0], NEGATIVE), *named

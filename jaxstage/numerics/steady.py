@@ -50,6 +50,13 @@ def slopes(balance: Balance, wrt: tuple[str, ...], y: jax.Array, values: Values,
     return along(balance.implicit_derivative(y, values, present, pushes), np.eye(len(chosen)))
 
 
+def located(balance: Balance, wrt: tuple[str, ...], values: Values, present: Any) -> tuple[jax.Array, Results, Results]:
+    """The status, what is reported, and its slopes, without the cost of stability."""
+    y, status = roots.find(balance, values, present)
+    found = slopes(balance, wrt, y, values, present, lambda *_: {})["own"]
+    return status, dict(zip(balance.equations.reported, balance.observe(y, values))), found
+
+
 def sensitivity(balance: Balance, wrt: tuple[str, ...], of: tuple[str, ...], values: Values, present: Any) -> Results:
     """`of` names the measures of stability to differentiate."""
     y, status = roots.find(balance, values, present)

@@ -79,6 +79,10 @@ class Sheet:
             raise self.complaint(name, int(np.isnan(values).argmax()), cause)
         return values
 
+    def varies_in_number(self, name: Any) -> bool:
+        known = [value for value in self._cells(name) if not cell.is_missing(value)]
+        return len(set(known)) > 1 and all(map(cell.looks_numeric, known))
+
     def times(self, name: Any) -> np.ndarray:
         """A column as floats, or as datetime64 if it holds dates."""
         own = self._cells(name)

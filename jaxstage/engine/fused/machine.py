@@ -29,10 +29,10 @@ def register_width(features: str) -> int:
     return 8 if "+avx512f" in present else 4 if "+avx2" in present else 2
 
 
-def assemble(text: str) -> tuple[Any, Any]:
+def assemble(text: str, effort: int) -> tuple[Any, Any]:
     """The kernel as a C function, and the object that owns its memory."""
     cpu, features = host()
-    machine = llvm.Target.from_default_triple().create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+    machine = llvm.Target.from_default_triple().create_target_machine(cpu=cpu, features=features, opt=effort, jit=True)
     owner = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
     owner.finalize_object()
     return _Kernel(owner.get_function_address("kernel")), owner

@@ -16,7 +16,7 @@ from .scalars import convert
 from .translate import Translator, flatten, unflatten
 
 _FLOAT = np.dtype(float)
-_SHORT_PROGRAM = 400
+_SHORT_PROGRAM, _LONG_PROGRAM = 400, 10_000
 
 
 def _receive(graph: Graph, op: str, avals: Sequence[Any], counter: Node | None = None) -> list[np.ndarray]:
@@ -71,15 +71,16 @@ class Program:
     def __init__(self, traces: Traces, limit: int, reciprocals: bool) -> None:
         graph = Graph(limit, reciprocals)
         stores = _build(graph, traces)
-        # Several registers a value hide each instruction's latency; a short program has room for more.
-        registers = 4 if len(live_nodes(stores)) < _SHORT_PROGRAM else 2
+        # Several registers a value hide each instruction's latency, but a long program then compiles slowly.
+        length = len(live_nodes(stores))
+        registers = 4 if length < _SHORT_PROGRAM else 2 if length < _LONG_PROGRAM else 1
         self._lanes = registers * machine.register_width(machine.host()[1])
         emitted = Emitter(graph.root, stores, self._lanes)
         self._scratch, self._host_calls, self._structure = emitted.scratch_vectors, emitted.host_calls, traces.structure
         self._inputs, self._outputs, self._rows = map(
             _Layout, (traces.start.in_avals, traces.output_avals, traces.row_avals)
         )
-        self._function, self._owner = machine.assemble(emitted.text)
+        self._function, self._owner = machine.assemble(emitted.text, 2 if registers > 1 else 1)
         self._host = machine.HostFunction(self._call_host)
 
     def _call_host(self, which: int, *addresses: int) -> None:

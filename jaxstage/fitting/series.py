@@ -1,0 +1,125 @@
+"""fit: parameters from time series."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import errors
+from ..analysis.integration import Integration
+from ..engine import Runner
+from ..model import Model
+from ..model.base import conform, defaults, mathematics
+from ..numerics.motion import Control
+from ..tables import read_table
+from ..tables.sheet import matching
+from .census import Series, pairs, read_census
+from .legs import cut
+from .optimiser import optimise
+from .problem import Box, Problem, check_on_scale
+from .result import Fit
+
+_CURVE_POINTS = 400
+
+
+def scalar_names(what: str, given: Iterable[str], shapes: Mapping[str, Any]) -> tuple[str, ...]:
+    checked = errors.names(what, list(given), shapes)
+    for name in checked:
+        if shapes[name]:
+            raise ValueError(f"{name} is an array, but a column holds single numbers. Use a derived quantity for each.")
+    return checked
+
+
+def _densified(series: Series, shown: Iterable[str]) -> Series:
+    """With many more times, at each of which something is to be predicted."""
+    times = np.union1d(series.times, np.linspace(series.times[0], series.times[-1], _CURVE_POINTS))
+    before = np.searchsorted(series.times, times, "right") - 1
+    columns = {name: column[before] for name, column in series.columns.items()}
+    for name in shown:
+        columns[name][1:] = 1.0
+    is_dated = series.stamps.dtype.kind == "M"
+    stamps = series.stamps[0] + ((times - times[0]) * 86_400).astype("timedelta64[s]") if is_dated else times
+    return replace(series, times=times, stamps=stamps, columns=columns)
+
+
+def fit(
+    model: Model,
+    data: Any,
+    free: Mapping[str, Any],
+    *,
+    time: str = "time",
+    observe: Mapping[str, str] | None = None,
+    scale: str = "linear",
+    method: str = "trajectory",
+    by: Any = None,
+    compare: Iterable[str] | None = None,
+    given: Mapping[str, str] | None = None,
+    long: tuple[str, str] | None = None,
+    step: float | None = None,
+    seed: int = 0,
+    samples: int = 4096,
+    starts: int = 32,
+    rtol: float = 1e-9,
+    solver: str = "explicit",
+    max_steps: int = 20_000,
+    backend: str = "auto",
+    progress: bool | None = None,
+) -> Fit:
+    """The values, between the bounds in `free`, that bring an ODE or a map closest to a table of censuses.
+
+    `observe` pairs states or derived quantities with columns, and those in `compare` count in the loss, on a
+    "linear", "log" or "sqrt" `scale`. The `method` "trajectory" runs each replicate (`by`) from its first time, where
+    a state is free, or else observed, or else the model's own; "one_step" starts again from each census.
+    `given` takes parameters from columns. `step` is the model's unit of time in the table's: 1 for an ODE (a day, if
+    the times are dates), and the shortest gap for a map. The same `seed` gives the same fit.
+    """
+    equations, sheet = mathematics(model), read_table(data)
+    if model.kind == "age_structured":
+        raise ValueError("fit takes an ODE or a map. Use fit_equilibrium for an age-structured model.")
+    box, given = Box.checked(model, free), pairs("given", given or {})
+    observe = pairs("observe", observe or [name for name in equations.reported if matching(name, sheet.names)])
+    if not observe:
+        raise ValueError(f"No column has a state's name. Pair them, as in observe=dict({next(iter(model.state))}='Count').")
+    observed = scalar_names("observed name", observe, equations.reported)
+    compare = observed if compare is None else errors.names("name in compare", compare, observed)
+    for name in scalar_names("given parameter", given, equations.params):
+        if name in free:
+            raise ValueError(f"{name} is both free and given by a column. Leave it out of one.")
+    if errors.one_of("method", method, ("trajectory", "one_step")) == "one_step":
+        _check_one_step(model, observed, free)
+    step = None if step is None else errors.number("step", step, 1e-300)
+
+    census = read_census(sheet, time, observe, given, by, long)
+    for name in observed:
+        column = np.concatenate([series.columns[name] for series in census])
+        if name in model.state:
+            conform(model, name, column[~np.isnan(column)])
+    legs, table = cut(equations, census, compare, given, method, step, free)
+    for name, rows in table.groupby("name"):
+        check_on_scale(scale, f"The column {observe[name]!r}", rows.observed.to_numpy())
+    rtol, solver = errors.number("rtol", rtol, 1e-14, 1e-3), errors.one_of("solver", solver, ("explicit", "implicit"))
+    how = Integration(equations, Control.of(0.0, np.inf, rtol, None, errors.whole("max_steps", max_steps), None), solver, {})
+    problem = Problem(model, box, table.observed.to_numpy(), scale, partial(legs.predict, how, defaults(model)), backend, rtol)
+
+    def curves(fitted: Model, params: dict[str, Any]) -> pd.DataFrame | None:
+        if equations.discrete or method == "one_step":
+            return None
+        dense, rows = cut(equations, [_densified(x, compare) for x in census], compare, given, method, step, free)
+        point = {name: np.asarray(value)[None] for name, value in params.items()}
+        predicted = dense.predict(how, defaults(fitted), Runner(backend), point, False, rtol)[0][0]
+        return rows.drop(columns="observed").assign(predicted=predicted)
+
+    return Fit(problem, optimise(problem, samples, starts, seed, progress), table, curves)
+
+
+def _check_one_step(model: Model, observed: tuple[str, ...], free: Mapping[str, Any]) -> None:
+    if unobserved := [name for name in model.state if name not in observed]:
+        raise ValueError(
+            f"one_step starts from each census, so it needs every state, but {', '.join(unobserved)} is not observed. "
+            "Add it to observe (and leave it out of compare, if need be), or use method='trajectory'."
+        )
+    if states := [name for name in free if name in model.state]:
+        raise ValueError(f"one_step takes {states[0]} from the data, so it cannot be free. Leave it out of free.")

@@ -1,0 +1,118 @@
+"""fit_equilibrium: parameters from one target equilibrium, or from a table of them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import errors
+from ..analysis.integration import block_for
+from ..analysis.structure import balance_of
+from ..engine import Kernel, Runner
+from ..model import Model
+from ..model.base import conform, defaults, mathematics, require_autonomous
+from ..numerics import steady
+from ..numerics.balance import Balance
+from ..status import OK
+from ..tables import Sheet, read_table
+from ..tables.sheet import matching
+from .census import pairs
+from .optimiser import optimise
+from .problem import Batch, Box, Problem, check_on_scale
+from .result import Fit
+from .series import scalar_names
+
+
+@dataclass(frozen=True)
+class Targets:
+    balance: Balance
+    present: np.ndarray
+    fixed: Batch
+    treatments: Batch
+    names: tuple[str, ...]
+    wanted: np.ndarray  # by treatment and target, whether there is a value
+
+    def predict(self, run: Runner, free: Batch, with_slopes: bool, rtol: float) -> Any:
+        points, count = len(next(iter(free.values()))), len(self.wanted)
+        values = {name: x[None] for name, x in self.fixed.items()} | {name: x.repeat(count, 0) for name, x in free.items()}
+        values |= {name: np.tile(column, points) for name, column in self.treatments.items()}
+        # The slopes cost little beside the search, and one kernel compiles in half the time of two.
+        kernel = Kernel(steady.located, (self.balance, tuple(free)), block_for(self.balance, 256))
+        status, seen, slopes = run(kernel, values, self.present[None])
+        predicted = np.hstack([seen[name].reshape(points * count, -1) for name in self.names])
+        predicted[status != OK] = np.nan
+        slopes = np.hstack([slopes[name].reshape(points * count, -1, slopes[name].shape[-1]) for name in self.names])
+        picked = [x.reshape(points, count, *x.shape[1:])[:, self.wanted] for x in (predicted, slopes)]
+        return picked[0], picked[1] if with_slopes else None
+
+
+def _own_columns(sheet: Sheet, names: Iterable[str], others: Iterable[str]) -> dict[str, str]:
+    """Each of `names` that has a column. A column that is exactly one of the `others` belongs to that."""
+    columns = [column for column in sheet.names if column not in others]
+    return {name: found[0] for name in names if (found := matching(name, [c for c in columns if c == name or c not in names]))}
+
+
+def _columns(model: Model, target: Any, observe: Any, given: Any) -> tuple[Batch, Batch]:
+    """The targets and the treatments, a row an equilibrium."""
+    equations = mathematics(model)
+    if isinstance(target, Mapping) and all(np.shape(x) == equations.reported.get(k, ()) for k, x in target.items()):
+        errors.names("target", list(target), [*equations.reported, *model.params])
+        rows = {name: errors.floats(name, value)[None] for name, value in target.items()}
+        return {k: x for k, x in rows.items() if k not in model.params}, {k: x for k, x in rows.items() if k in model.params}
+    sheet = read_table(target)
+    observed = pairs("observe", observe or _own_columns(sheet, equations.reported, model.params))
+    treated = pairs("given", _own_columns(sheet, model.params, [*equations.reported, *observed.values()]) if given is None else given)
+    if observe is None:  # a misspelt column would otherwise be dropped in silence
+        used = {sheet.find(column) for column in (*observed.values(), *treated.values())}
+        if stray := [name for name in sheet.names if name not in used and sheet.varies_in_number(name)]:
+            message = errors.unknown("column", stray[0], [*equations.reported, *model.params])
+            raise ValueError(f"{sheet.source}: {message} To ignore it, name the targets with observe=.")
+    shapes = {name: x.shape for name, x in defaults(model).items()}
+    targets = {name: sheet.numbers(observed[name]) for name in scalar_names("target", observed, equations.reported)}
+    return targets, {k: conform(model, k, sheet.numbers(treated[k], True)) for k in scalar_names("given name", treated, shapes)}
+
+
+def fit_equilibrium(
+    model: Model,
+    target: Any,
+    free: Mapping[str, Any],
+    *,
+    observe: Mapping[str, str] | None = None,
+    given: Mapping[str, str] | None = None,
+    absent: Iterable[str] = (),
+    scale: str = "linear",
+    seed: int = 0,
+    samples: int = 1024,
+    starts: int = 32,
+    backend: str = "auto",
+    progress: bool | None = None,
+) -> Fit:
+    """The values, between the bounds in `free`, whose equilibrium is closest to the `target`.
+
+    The target is a dict of states or derived quantities, or a table with a row for each treatment. In a table, a
+    column named for a parameter sets it; `observe` and `given` pair names with columns that are called otherwise.
+    """
+    equations = mathematics(model)
+    require_autonomous(model, "fit_equilibrium")
+    box, (targets, treatments) = Box.checked(model, free), _columns(model, target, observe, given)
+    if not targets:
+        raise ValueError(f"There is no target. Give a value for at least one of {', '.join(equations.reported)}.")
+    if both := [name for name in treatments if name in free]:
+        raise ValueError(f"{both[0]} is both free and a column of the targets. Leave it out of one.")
+    for name, column in targets.items():
+        check_on_scale(scale, f"The target {name}", column)
+    observed = np.hstack([column.reshape(len(column), -1) for column in targets.values()])
+    wanted = ~np.isnan(observed)
+    examples = {name: np.broadcast_to(x, (2, *x.shape)) for name, x in defaults(model).items()}
+    examples |= box.named(np.array([[0.3], [0.7]]).repeat(len(box.low), 1))
+    examples |= {name: np.array([column.min(), column.max()]) for name, column in treatments.items()}
+    present = ~equations.mask(errors.names("absent state", absent, equations.states))
+    plan = Targets(balance_of(equations, examples), present, defaults(model), treatments, tuple(targets), wanted)
+
+    labels = np.array([f"{k}{list(at) if at else ''}" for k in targets for at in np.ndindex(equations.reported[k])])
+    row, column = np.nonzero(wanted)
+    table = pd.DataFrame({"name": labels[column], "row": row, **{name: x[row] for name, x in treatments.items()}})
+    problem = Problem(model, box, observed[wanted], scale, plan.predict, backend, 0.0)
+    return Fit(problem, optimise(problem, samples, starts, seed, progress), table, None)
