@@ -1,21 +1,37 @@
 """Every public name that needs JAX."""
 
-from . import catalog as catalog
-from . import pure as pure
-from .analysis.attractor import attractor as attractor
-from .analysis.continuation import continuation as continuation
-from .analysis.equilibria import equilibria as equilibria
-from .analysis.equilibrium import equilibrium as equilibrium
-from .analysis.invasion import invasion as invasion
-from .analysis.sensitivity import sensitivity as sensitivity
-from .analysis.simulate import simulate as simulate
-from .errors import JaxstageWarning as JaxstageWarning
-from .fitting import fit as fit
-from .fitting import fit_equilibrium as fit_equilibrium
-from .labelling import labels as labels
-from .model import age_structured as age_structured
-from .model import discrete as discrete
-from .model import ode as ode
-from .space import grid as grid
-from .space import sample as sample
-from .space import table as table
+from . import catalog, pure
+from .analysis.attractor import attractor
+from .analysis.continuation import continuation
+from .analysis.equilibria import equilibria
+from .analysis.equilibrium import equilibrium
+from .analysis.invasion import invasion
+from .analysis.sensitivity import sensitivity
+from .analysis.simulate import simulate
+from .errors import JaxstageWarning
+from .fitting import fit, fit_equilibrium
+from .labelling import labels
+from .model import age_structured, discrete, ode
+from .space import grid, sample, table
+
+__all__ = [
+    "JaxstageWarning",
+    "age_structured",
+    "attractor",
+    "catalog",
+    "continuation",
+    "discrete",
+    "equilibria",
+    "equilibrium",
+    "fit",
+    "fit_equilibrium",
+    "grid",
+    "invasion",
+    "labels",
+    "ode",
+    "pure",
+    "sample",
+    "sensitivity",
+    "simulate",
+    "table",
+]

@@ -75,7 +75,9 @@ def _differentiable(model: Model, given: Arrays, solve: Callable[..., Any], *con
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _trajectory(equations: Any, implicit: bool, wrt: tuple[str, ...], values: Arrays, times: Any, control: Control) -> Any:
+def _trajectory(
+    equations: Any, implicit: bool, wrt: tuple[str, ...], values: Arrays, times: Any, control: Control
+) -> Any:
     moments = jnp.atleast_1d(times).astype(float)
     control = control._replace(end=moments[-1])
     first, step, finish = tangents.sensitivities(equations, implicit, wrt, control, values)

@@ -26,7 +26,7 @@ TOO_MANY, NEGATIVE_RATE, UNORDERED_AGES, SURVIVAL_NEVER_DECAYS, INACCURATE = ran
 STIFF = -1
 
 REMEDIES = {
-    Status.max_steps: "the solver ran out of steps; raise max_steps, or give an atol if a density is mere rounding error",
+    Status.max_steps: "the solver ran out of steps; raise max_steps, or give an atol if a density is only noise",
     Status.not_finite: "the model blew up or gave NaN; check it for growth without bound, 0/0 or log(0)",
     Status.negative: "a density went below zero; check the model's signs, or list the state in signed=",
     Status.singular: "the equilibrium is on a threshold or is not isolated; move the parameters a little",
@@ -36,5 +36,5 @@ REMEDIES = {
     Status.negative_rate: "a mortality, fertility or weight is negative; clip it with jnp.maximum(..., 0)",
     Status.unordered_ages: "the ages do not increase from 0, or a pulse lies outside them; check ages= and the pulses",
     Status.survival_never_decays: "survival never decays with age; give a positive mortality or a finite last age",
-    Status.inaccurate: "the age grid is too coarse; list every age where a rate jumps in ages=, or raise panels or resolution",
+    Status.inaccurate: "the age grid is too coarse; list each jump of a rate in ages=, or raise panels or resolution",
 }

@@ -1,5 +1,6 @@
 """Decides the long-run regime of age-structured members from ever longer simulations."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,9 @@ def _period(births: np.ndarray) -> tuple[float, float] | None:
     spline = CubicSpline(np.arange(len(births)), births - births.mean())
     crossings = spline.roots(extrapolate=False)
     rising, area = crossings[spline(crossings, 1) > 0], spline.antiderivative()
-    waves = np.array([np.abs(np.diff(area(crossings[(crossings >= a) & (crossings <= b)]))).sum() for a, b in zip(rising, rising[1:])])
+    waves = np.array(
+        [np.abs(np.diff(area(crossings[(crossings >= a) & (crossings <= b)]))).sum() for a, b in pairwise(rising)]
+    )
     for lag in range(1, len(waves) // 3 + 1):
         drift = np.abs(waves[lag:] - waves[:-lag]).max() / waves.max()
         if drift < _REPEATS:
@@ -44,7 +47,7 @@ def decide(balance: AgeBalance, cells: int, control: Control, run: Runner, value
     who, steps = np.arange(count), 3.0 * length
     while who.size:
         status, dt, series = run(kernel, take(values, who), steps, control.end)
-        for row, member in enumerate(who):
+        for row, member in enumerate(who.tolist()):
             own, chosen = [x[row] for x in series], np.array([member])
             if np.nanmax(own[0], initial=0) > 1e30:
                 verdicts.decide(chosen, Regime.unbounded)
@@ -71,7 +74,9 @@ def _settle(verdicts: Verdicts, member: int, series: list[np.ndarray], rest: dic
         near = all(np.abs(x - level).max() <= 0.02 * level for x, level in zip(series[:size], levels))
         arrived = near and np.ptp(late) <= min(_STILL * levels[0], np.ptp(early) + 1e-12 * levels[0])
     if arrived:
-        verdicts.decide(np.array([member]), Regime.equilibrium, dict.fromkeys(SUMMARIES, levels), lyapunov=rest["growth"][member])
+        verdicts.decide(
+            np.array([member]), Regime.equilibrium, dict.fromkeys(SUMMARIES, levels), lyapunov=rest["growth"][member]
+        )
     return arrived
 
 

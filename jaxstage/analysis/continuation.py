@@ -72,7 +72,9 @@ class Plan:
             for _, diagram, s in chosen
             for way in (1, -1)
         ]
-        states, rows = run(self._kernel(branches.trace), take(values, who.repeat(2)), *_stack(starts), items=np.arange(self.max_steps))
+        states, rows = run(
+            self._kernel(branches.trace), take(values, who.repeat(2)), *_stack(starts), items=np.arange(self.max_steps)
+        )
         lengths, located = rows["found"].sum(1), []
         for i, (member, diagram, seed) in enumerate(chosen):
             ahead, behind = 2 * i, 2 * i + 1
@@ -87,7 +89,9 @@ class Plan:
                 located += [(member, diagram, row, bool(block)) for row, block in changes]
         if located:
             places = [(d.branches[-1].present, d.branches[-1].rows["z"][row], block) for _, d, row, block in located]
-            crossings = run(self._kernel(branches.critical), take(values, np.array([x[0] for x in located])), *_stack(places))
+            crossings = run(
+                self._kernel(branches.critical), take(values, np.array([x[0] for x in located])), *_stack(places)
+            )
             for i, (_, diagram, row, block) in enumerate(located):
                 diagram.examine(row, block, {name: x[i] for name, x in crossings.items()})
 
@@ -113,7 +117,11 @@ class Plan:
         for number, (_, rows) in enumerate(diagram.branches):
             special, length = np.flatnonzero(rows["changed"].any(1))[: self.samples - 2], len(rows["z"])
             kept = np.union1d(np.linspace(0, length - 1, self.samples - len(special)).round().astype(int), special)
-            columns = {self.label: rows["z"][:, -1].clip(*self.span), "growth": rows["growth"], **dict(zip(names, rows["seen"]))}
+            columns = {
+                self.label: rows["z"][:, -1].clip(*self.span),
+                "growth": rows["growth"],
+                **dict(zip(names, rows["seen"])),
+            }
             for name, column in {**columns, "stable": (rows["growth"] < 0) & ~rows["changed"].any(1)}.items():
                 out[name][number, : len(kept)] = column[kept]
         for i, point in enumerate(points):
@@ -154,7 +162,9 @@ def continuation(
     balance = balance_of(request.equations, examples)
     masks = faces(balance, examples)
     room = len(masks) + 4 if max_branches is None else errors.whole("max_branches", max_branches)
-    options = dict(max_branches=room, max_steps=errors.whole("max_steps", max_steps), samples=errors.whole("samples", samples, 10))
+    options = dict(
+        max_branches=room, max_steps=errors.whole("max_steps", max_steps), samples=errors.whole("samples", samples, 10)
+    )
     plan = Plan(balance, masks, along, f"{along}_initial" if along in model.state else along, span, **options)
 
     curves = {**request.add_coordinate("branch", np.arange(room)), **request.add_coordinate("step", np.arange(samples))}

@@ -49,7 +49,14 @@ class Integration:
 
     @staticmethod
     def checked(
-        request: Request, rtol: float, atol: float | None, solver: str, max_steps: int, max_dt: Any, t0: float, end: float
+        request: Request,
+        rtol: float,
+        atol: float | None,
+        solver: str,
+        max_steps: int,
+        max_dt: Any,
+        t0: float,
+        end: float,
     ) -> "Integration":
         options: dict[str, Any] = dict(
             rtol=errors.number("rtol", rtol, 1e-15, 0.1),
@@ -69,7 +76,9 @@ class Integration:
 
         def attempt(implicit: bool, members: Any) -> Any:
             block = block_for(self.equations, 64 if implicit else 2048)
-            kernel = Kernel(function, (self.equations, implicit, *static), block, IMPLICIT * implicit, not self.equations.discrete)
+            kernel = Kernel(
+                function, (self.equations, implicit, *static), block, IMPLICIT * implicit, not self.equations.discrete
+            )
             return run(kernel, self.control, *members, items=jax.tree.map(np.atleast_1d, items))
 
         results = attempt(self.solver == "implicit" and not self.equations.discrete, batch)

@@ -61,7 +61,9 @@ class Rounds(Verdicts):
         self.elapsed, self.steps = np.zeros(count), np.zeros(count)
         self.near_return, self.stiff, self.implicit = np.full(count, _NEAR_RETURN), np.zeros(count, bool), False
 
-    def _call(self, function: Callable[..., Any], who: np.ndarray, control: Control, *args: Any, items: Any = None) -> Any:
+    def _call(
+        self, function: Callable[..., Any], who: np.ndarray, control: Control, *args: Any, items: Any = None
+    ) -> Any:
         implicit = self.implicit
         block = block_for(self.balance, 32 if implicit else 512)
         kernel = Kernel(function, (self.balance, implicit), block, IMPLICIT * implicit, not self.balance.discrete)
@@ -102,7 +104,9 @@ class Rounds(Verdicts):
         # Near a stable equilibrium, a near return is more likely a slow spiral.
         suspect = moving & (best.gap < self.near_return[who] * np.where(seen["attracts"], 0.01, 1))
         suspect &= (best.time > 1) | (not self.balance.discrete)
-        self.near_return[who] = np.where(suspect, best.gap / 3 + 1e-4, np.minimum(self.near_return[who] * 2, _NEAR_RETURN))
+        self.near_return[who] = np.where(
+            suspect, best.gap / 3 + 1e-4, np.minimum(self.near_return[who] * 2, _NEAR_RETURN)
+        )
         if suspect.any():
             self._confirm_cycles(who[suspect], best.time[suspect], best.fading[suspect], length)
 
@@ -132,7 +136,9 @@ class Rounds(Verdicts):
         period, lyapunov = found["period"][good], found["lyapunov"][good]
         self._measure(who[good], Regime.cycle, found["y"][good], period, control, period=period, lyapunov=lyapunov)
 
-    def _measure(self, who: np.ndarray, regime: Regime, y: np.ndarray, duration: Any, control: Control, **numbers: Any) -> None:
+    def _measure(
+        self, who: np.ndarray, regime: Regime, y: np.ndarray, duration: Any, control: Control, **numbers: Any
+    ) -> None:
         if who.size:
             control = control._replace(end=duration, max_steps=5 * control.max_steps)
             status, summaries = self._call(cycles.measure, who, control, y, self.stretch.h[who])
@@ -144,7 +150,9 @@ class Rounds(Verdicts):
         live = last.high > 0
         tangent = live * np.cos(np.arange(self.balance.size) + 1.0)
         first, early = self._call(aperiodic.average, who, control, last, tangent, items=_BLOCKS)
-        second, late = self._call(aperiodic.average, who, control, last._replace(y=first["y"]), first["tangent"], items=_BLOCKS)
+        second, late = self._call(
+            aperiodic.average, who, control, last._replace(y=first["y"]), first["tangent"], items=_BLOCKS
+        )
         sound = (first["status"] == OK) & (second["status"] == OK)
         self.stretch.y[who[sound]] = second["y"][sound]
         self.elapsed[who] += 2 * duration * sound
@@ -165,5 +173,8 @@ class Rounds(Verdicts):
         torus = sound & ~repeats & still.all(1) & (np.abs(second["exponent"]) * duration < 1) & (last.amplitude > 1e-4)
         torus &= (live & ~gone).sum(1) - len(self.balance.redundant) >= (1 if self.balance.discrete else 3)
         y = np.where(gone, 0, second["y"])
-        for regime, chosen, value in ((Regime.chaos, chaos, exponent), (Regime.quasiperiodic, torus, second["exponent"])):
+        for regime, chosen, value in (
+            (Regime.chaos, chaos, exponent),
+            (Regime.quasiperiodic, torus, second["exponent"]),
+        ):
             self._measure(who[chosen], regime, y[chosen], duration[chosen], control, lyapunov=value[chosen])

@@ -99,7 +99,9 @@ def sensitivity(
     options = dict(wrt=wrt, of=of, elasticity=bool(elasticity), ages=ages, absent=equations.named(~present))
     if balance is None:
         if not present.all():
-            raise ValueError("absent applies to equilibria. For a trajectory, start those states at 0 with model.replace.")
+            raise ValueError(
+                "absent applies to equilibria. For a trajectory, start those states at 0 with model.replace."
+            )
         times = checked_times(model, t, t0)
         how = Integration.checked(request, rtol, atol, solver, max_steps, max_dt, t0, times.max())
         dims = request.add_coordinate("time", times) if times.ndim else {}

@@ -18,7 +18,6 @@ from .regimes import SUMMARIES
 from .request import Batch, Request
 
 
-
 def _stages(how: Integration, times: np.ndarray, transient: float | None, run: Runner, values: Batch) -> Any:
     return how.run(run, trajectory, (transient is not None,), values, transient or 0.0, items=times)
 
@@ -77,6 +76,8 @@ def simulate(
         cells = errors.whole("resolution", resolution, 4)
         kernel = Kernel(cohorts.trajectory, (request.equations, cells), 1, ALONG_CHARACTERISTICS)
         follow = partial(_ages, kernel, times - t0, transient - t0)
-        return request.run(partial(_compute, follow, names, times), dict(options, t0=t0, resolution=cells), chunk_range=(1, 64))
+        return request.run(
+            partial(_compute, follow, names, times), dict(options, t0=t0, resolution=cells), chunk_range=(1, 64)
+        )
     follow = partial(_stages, how, times, transient if kinds else None)
     return request.run(partial(_compute, follow, names, times), options | how.options)

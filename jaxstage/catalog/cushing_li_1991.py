@@ -97,7 +97,9 @@ def cushing_li_delta(model: Model) -> float:
     from scipy.integrate import quad  # slow to import
 
     if model.params.keys() != cushing_li_age.params.keys():
-        raise ValueError("Δ is defined for cushing_li_age. Pass that model, a replacement of it, or cushing_li_example.")
+        raise ValueError(
+            "Δ is defined for cushing_li_age. Pass that model, a replacement of it, or cushing_li_example."
+        )
     p: Any = SimpleNamespace(**model.params)
     life = p.a_m - p.a_j
 

@@ -48,7 +48,9 @@ class Runner:
         self.backend = backend
         self.device = device or jax.local_devices()[0]
         self.cancelled = ctypes.c_bool() if cancelled is None else cancelled
-        self.used: dict[str, str] = {}  # each back end that ran a kernel, with the reason if it was not the first choice
+        self.used: dict[
+            str, str
+        ] = {}  # each back end that ran a kernel, with the reason if it was not the first choice
 
     def __call__(self, kernel: Kernel, *batch: Any, items: Any = None) -> Any:
         leaves, structure = jax.tree.flatten(batch)
@@ -60,7 +62,8 @@ class Runner:
 
         def compile_fused() -> fused.Program | str:
             specs = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
-            member, item = structure.unflatten(specs[: len(leaves)]), item_structure.unflatten(specs[len(leaves) :])
+            member = jax.tree.unflatten(structure, specs[: len(leaves)])
+            item = jax.tree.unflatten(item_structure, specs[len(leaves) :])
             try:
                 return fused.Program(trace(kernel, member, item), _OPERATION_LIMITS[self.backend], kernel.reciprocals)
             except fused.Unsupported as cause:

@@ -12,7 +12,8 @@ import jax
 from .resources import cores
 from .runner import Runner
 
-Task, Result = TypeVar("Task"), TypeVar("Result")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 POLL_SECONDS = 0.1
 _PATIENCE_SECONDS = 0.4
 

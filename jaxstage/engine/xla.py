@@ -52,7 +52,9 @@ class Program:
         size, blocks = block_size(self._kernel.block, device), []
         for first in range(0, count, size):
             kept = min(size, count - first)
-            members = jax.tree.unflatten(self._members, jax.device_put([_window(x, first, size) for x in leaves], device))
+            members = jax.tree.unflatten(
+                self._members, jax.device_put([_window(x, first, size) for x in leaves], device)
+            )
             result = self._stream(members, items, kept, cancelled) if items else self.whole(members)
             blocks.append(jax.tree.map(lambda x, n=kept: np.asarray(x)[:n], result))
             if cancelled:

@@ -78,7 +78,9 @@ def _merged(sheet: Sheet, time: Any, rows: np.ndarray, slots: np.ndarray, column
     return merged
 
 
-def read_census(sheet: Sheet, time: Any, observe: dict[str, Any], given: dict[str, Any], by: Any, long: Any) -> list[Series]:
+def read_census(
+    sheet: Sheet, time: Any, observe: dict[str, Any], given: dict[str, Any], by: Any, long: Any
+) -> list[Series]:
     keys = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
     long = long or _find_long_layout(sheet, observe, [time, *keys, *given.values()])
     columns = _long_columns(sheet, long, observe) if long else {k: sheet.numbers(c) for k, c in observe.items()}
@@ -91,7 +93,9 @@ def read_census(sheet: Sheet, time: Any, observe: dict[str, Any], given: dict[st
     words = [np.array(sheet.words(key)) for key in keys]
     for column, missing in ((time, ~np.isfinite(times)), *((key, labels == "") for key, labels in zip(keys, words))):
         if (missing & has_data).any():
-            raise sheet.complaint(column, (missing & has_data).argmax(), "a value is missing. Fill it in, or delete the row.")
+            raise sheet.complaint(
+                column, (missing & has_data).argmax(), "a value is missing. Fill it in, or delete the row."
+            )
     labels = np.array([", ".join(parts) for parts in zip(*words)] if keys else [""] * len(times))
     census = []
     for label in dict.fromkeys(labels[has_data].tolist()):

@@ -40,7 +40,9 @@ class Legs:
 
         starts = {name: np.array([leg.start.get(name, np.nan) for leg in legs]) for leg in legs for name in leg.start}
         given = {name: padded(leg.given[name] for leg in legs) for name in legs[0].given}
-        return Legs(padded(leg.times for leg in legs), starts, given, tuple(np.array(picks, int).reshape(-1, 3).T), names)
+        return Legs(
+            padded(leg.times for leg in legs), starts, given, tuple(np.array(picks, int).reshape(-1, 3).T), names
+        )
 
     def predict(self, how: Integration, fixed: Batch, run: Runner, free: Batch, with_slopes: bool, rtol: float) -> Any:
         points, (count, length) = len(next(iter(free.values()))), self.times.shape
@@ -53,7 +55,9 @@ class Legs:
         starts = {name: each_point(column) for name, column in self.starts.items()}
         how = Integration(how.equations, how.control._replace(rtol=rtol), how.solver, {})
         static = (tuple(free) if with_slopes else (), self.names)
-        (status,), rows = how.run(run, tangents.through_census, static, values, starts, *schedule, items=np.arange(length))
+        (status,), rows = how.run(
+            run, tangents.through_census, static, values, starts, *schedule, items=np.arange(length)
+        )
         failed = (status != OK).reshape(points, count).any(1)
         leg, stop, name = self.picks
         picked = rows.reshape(points, count, *rows.shape[1:])[:, leg, stop, name]
@@ -65,8 +69,8 @@ def _whole_steps(series: Series, step: float) -> np.ndarray:
     steps = (series.times - series.times[0]) / step
     if (off := np.abs(steps - steps.round()) > 1e-6).any():
         raise ValueError(
-            f"The model is a map, but the time {series.stamps[off.argmax()]} is not a whole number of steps of {step:g} "
-            "after the first. Give the length of one step as step= (--step), or correct that time."
+            f"The model is a map, but the time {series.stamps[off.argmax()]} is not a whole number of steps "
+            f"of {step:g} after the first. Give the length of one step as step= (--step), or correct that time."
         )
     return steps.round()
 
@@ -96,7 +100,8 @@ def cut(
                 (i, k, name)
                 for i in range(first, stop)
                 for k, name in enumerate(compare)
-                if not np.isnan(series.columns[name][i]) and (i > first or (method == "trajectory" and name not in states))
+                if not np.isnan(series.columns[name][i])
+                and (i > first or (method == "trajectory" and name not in states))
             ]
             if compared:
                 picks += [(len(legs), i - first, k) for i, k, _ in compared]

@@ -56,7 +56,11 @@ def levenberg_marquardt(
         free = ~(held[who] | ((x <= 0) & (g > 0)) | ((x >= 1) & (g < 0)))
         matrix = curvature[who] * free[:, None] * free[:, :, None]
         diagonal = np.einsum("ijj->ij", matrix)
-        ridge = damping[who, None] * (diagonal + (1e-3 if rough else 1e-10) * diagonal.max(1, keepdims=True)) + ~free + 1e-300
+        ridge = (
+            damping[who, None] * (diagonal + (1e-3 if rough else 1e-10) * diagonal.max(1, keepdims=True))
+            + ~free
+            + 1e-300
+        )
         step = -np.linalg.solve(matrix + identity * ridge[:, None], (g * free)[..., None])[..., 0]
         promised = -(step * (2 * g + (matrix @ step[..., None])[..., 0])).sum(1)
         trial = (x + step / np.maximum(1, np.abs(step).max(1, keepdims=True) / 0.25)).clip(0, 1)
@@ -73,7 +77,7 @@ def levenberg_marquardt(
 
 def _spread(unit: np.ndarray, count: int) -> np.ndarray:
     """The first points, but with each somewhat apart from those before it."""
-    chosen, apart = [], np.ones(len(unit), bool)
+    chosen, apart = list[Any](), np.ones(len(unit), bool)
     while len(chosen) < count and apart.any():
         chosen.append(apart.argmax())
         apart &= np.abs(unit - unit[chosen[-1]]).max(1) > 0.02

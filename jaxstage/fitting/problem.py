@@ -46,7 +46,9 @@ class Box:
         return np.log(np.divide(self.high, self.low, out=np.ones_like(self.low), where=self.low > 0))
 
     def values(self, unit: np.ndarray) -> np.ndarray:
-        values = np.where(self.low > 0, self.low * np.exp(unit * self._ratio()), self.low + unit * (self.high - self.low))
+        values = np.where(
+            self.low > 0, self.low * np.exp(unit * self._ratio()), self.low + unit * (self.high - self.low)
+        )
         return values.clip(self.low, self.high)
 
     def slopes(self, unit: np.ndarray) -> np.ndarray:

@@ -61,7 +61,9 @@ class Fit:
                 "See predict(); widen the bounds or free another parameter, unless the targets are noisy."
             )
         if self.at_bounds:
-            found.append(f"On a bound: {', '.join(self.at_bounds)}. Widen the bounds, since the best fit may lie beyond.")
+            found.append(
+                f"On a bound: {', '.join(self.at_bounds)}. Widen the bounds, since the best fit may lie beyond."
+            )
         if self.undetermined:
             found.append(
                 f"The data cannot determine {', '.join(self.undetermined)}: other values of these undetermined "
@@ -115,7 +117,9 @@ class Fit:
 
     def __repr__(self) -> str:
         table = self.intervals().rename(columns=dict(low="95% low", high="95% high"))
-        table[""] = ["undetermined" if k in self.undetermined else "on a bound" * (k in self.at_bounds) for k in table.index]
+        table[""] = [
+            "undetermined" if k in self.undetermined else "on a bound" * (k in self.at_bounds) for k in table.index
+        ]
         summary = (
             f"loss {self.loss:.8g} on the {self.scale} scale, AIC {self.aic:.2f}; "
             f"{self.starts_at_optimum} of {self.starts} starts reached this optimum"

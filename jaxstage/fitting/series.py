@@ -82,7 +82,9 @@ def fit(
     box, given = Box.checked(model, free), pairs("given", given or {})
     observe = pairs("observe", observe or [name for name in equations.reported if matching(name, sheet.names)])
     if not observe:
-        raise ValueError(f"No column has a state's name. Pair them, as in observe=dict({next(iter(model.state))}='Count').")
+        raise ValueError(
+            f"No column has a state's name. Pair them, as in observe=dict({next(iter(model.state))}='Count')."
+        )
     observed = scalar_names("observed name", observe, equations.reported)
     compare = observed if compare is None else errors.names("name in compare", compare, observed)
     for name in scalar_names("given parameter", given, equations.params):
@@ -101,8 +103,12 @@ def fit(
     for name, rows in table.groupby("name"):
         check_on_scale(scale, f"The column {observe[name]!r}", rows.observed.to_numpy())
     rtol, solver = errors.number("rtol", rtol, 1e-14, 1e-3), errors.one_of("solver", solver, ("explicit", "implicit"))
-    how = Integration(equations, Control.of(0.0, np.inf, rtol, None, errors.whole("max_steps", max_steps), None), solver, {})
-    problem = Problem(model, box, table.observed.to_numpy(), scale, partial(legs.predict, how, defaults(model)), backend, rtol)
+    how = Integration(
+        equations, Control.of(0.0, np.inf, rtol, None, errors.whole("max_steps", max_steps), None), solver, {}
+    )
+    problem = Problem(
+        model, box, table.observed.to_numpy(), scale, partial(legs.predict, how, defaults(model)), backend, rtol
+    )
 
     def curves(fitted: Model, params: dict[str, Any]) -> pd.DataFrame | None:
         if equations.discrete or method == "one_step":

@@ -36,7 +36,9 @@ class Targets:
 
     def predict(self, run: Runner, free: Batch, with_slopes: bool, rtol: float) -> Any:
         points, count = len(next(iter(free.values()))), len(self.wanted)
-        values = {name: x[None] for name, x in self.fixed.items()} | {name: x.repeat(count, 0) for name, x in free.items()}
+        values = {name: x[None] for name, x in self.fixed.items()} | {
+            name: x.repeat(count, 0) for name, x in free.items()
+        }
         values |= {name: np.tile(column, points) for name, column in self.treatments.items()}
         # The slopes cost little beside the search, and one kernel compiles in half the time of two.
         kernel = Kernel(steady.located, (self.balance, tuple(free)), block_for(self.balance, 256))
@@ -51,7 +53,11 @@ class Targets:
 def _own_columns(sheet: Sheet, names: Iterable[str], others: Iterable[str]) -> dict[str, str]:
     """Each of `names` that has a column. A column that is exactly one of the `others` belongs to that."""
     columns = [column for column in sheet.names if column not in others]
-    return {name: found[0] for name in names if (found := matching(name, [c for c in columns if c == name or c not in names]))}
+    return {
+        name: found[0]
+        for name in names
+        if (found := matching(name, [c for c in columns if c == name or c not in names]))
+    }
 
 
 def _columns(model: Model, target: Any, observe: Any, given: Any) -> tuple[Batch, Batch]:
@@ -60,10 +66,15 @@ def _columns(model: Model, target: Any, observe: Any, given: Any) -> tuple[Batch
     if isinstance(target, Mapping) and all(np.shape(x) == equations.reported.get(k, ()) for k, x in target.items()):
         errors.names("target", list(target), [*equations.reported, *model.params])
         rows = {name: errors.floats(name, value)[None] for name, value in target.items()}
-        return {k: x for k, x in rows.items() if k not in model.params}, {k: x for k, x in rows.items() if k in model.params}
+        return {k: x for k, x in rows.items() if k not in model.params}, {
+            k: x for k, x in rows.items() if k in model.params
+        }
     sheet = read_table(target)
     observed = pairs("observe", observe or _own_columns(sheet, equations.reported, model.params))
-    treated = pairs("given", _own_columns(sheet, model.params, [*equations.reported, *observed.values()]) if given is None else given)
+    treated = pairs(
+        "given",
+        _own_columns(sheet, model.params, [*equations.reported, *observed.values()]) if given is None else given,
+    )
     if observe is None:  # a misspelt column would otherwise be dropped in silence
         used = {sheet.find(column) for column in (*observed.values(), *treated.values())}
         if stray := [name for name in sheet.names if name not in used and sheet.varies_in_number(name)]:
@@ -71,7 +82,9 @@ def _columns(model: Model, target: Any, observe: Any, given: Any) -> tuple[Batch
             raise ValueError(f"{sheet.source}: {message} To ignore it, name the targets with observe=.")
     shapes = {name: x.shape for name, x in defaults(model).items()}
     targets = {name: sheet.numbers(observed[name]) for name in scalar_names("target", observed, equations.reported)}
-    return targets, {k: conform(model, k, sheet.numbers(treated[k], True)) for k in scalar_names("given name", treated, shapes)}
+    return targets, {
+        k: conform(model, k, sheet.numbers(treated[k], True)) for k in scalar_names("given name", treated, shapes)
+    }
 
 
 def fit_equilibrium(

@@ -1,6 +1,5 @@
 """Age-structured models: the McKendrick equation, with rates that depend on weighted sizes."""
 
-import copy
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -52,13 +51,18 @@ class Vitals(Mathematics):
             derived=Traced("A derived quantity", self._derived, a, y, p),
         )
         if given["initial"] is not None:
-            first = Traced("initial", lambda a, p: _scalars("initial", [given["initial"](a, Named("parameter", p))])[0], a, p)
+            first = Traced(
+                "initial", lambda a, p: _scalars("initial", [given["initial"](a, Named("parameter", p))])[0], a, p
+            )
             self._traced["initial"] = first
         if self._traced["ages"].output.size < 2:
             raise ValueError("ages must give at least the first age and the last, as in lambda p: (0.0, jnp.inf).")
         if self._traced["pulse_ages"].uses(0):
             raise ValueError("The age of a pulse depends on a size. Let only its strength do so.")
-        self.reported = {**self.states, **{k: x.shape for k, x in zip(given["derived"], self._traced["derived"].output)}}
+        self.reported = {
+            **self.states,
+            **{k: x.shape for k, x in zip(given["derived"], self._traced["derived"].output)},
+        }
         self.fingerprint = fingerprint((self.reported, sorted(self.params.items()), self.panels), self._traced.values())
 
     def _named(self, sizes: jax.Array, p: Values, **more: Any) -> tuple[Named, Named]:
@@ -71,7 +75,9 @@ class Vitals(Mathematics):
 
     def _pulses(self, column: int, sizes: jax.Array, p: Values) -> Pulses:
         listed = [self.definition.functions[name](*self._named(sizes, p)) for name in ("birth_pulses", "death_pulses")]
-        if not all(isinstance(x, list | tuple) and all(isinstance(y, list | tuple) and len(y) == 2 for y in x) for x in listed):
+        if not all(
+            isinstance(x, list | tuple) and all(isinstance(y, list | tuple) and len(y) == 2 for y in x) for x in listed
+        ):
             raise ValueError("Pulses are a list of pairs, as in lambda y, p: [(age, strength)].")
         return Pulses(*(_scalars("Each pulse", (pulse[column] for pulse in pulses)) for pulses in listed))
 
@@ -96,7 +102,7 @@ class Vitals(Mathematics):
 
     def initial_density(self, ages: jax.Array, values: Values) -> jax.Array | None:
         function = self._traced.get("initial")
-        return function and jax.vmap(function, (0, None))(ages, dict(values))
+        return None if function is None else jax.vmap(function, (0, None))(ages, dict(values))
 
     def observe(self, y: jax.Array, values: Values) -> tuple[jax.Array, ...]:
         return (*y, *self._traced["derived"](y[0], y[1:], dict(values)))
@@ -110,13 +116,18 @@ class Vitals(Mathematics):
 
     def sampled_at(self, ages: tuple[float, ...]) -> "Vitals":
         """The same, reporting the `density` at those ages too."""
-        other = copy.copy(self)
+        other = object.__new__(Vitals)
+        other.__dict__.update(self.__dict__)
         other.sampled_ages, other.fingerprint = ages, fingerprint((self.fingerprint, ages), [])
         other.reported = {**self.reported, "density": (len(ages),)}
         return other
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return (Vitals.sampled_at, (self.definition.traced(), self.sampled_ages)) if self.sampled_ages else super().__reduce__()
+        return (
+            (Vitals.sampled_at, (self.definition.traced(), self.sampled_ages))
+            if self.sampled_ages
+            else super().__reduce__()
+        )
 
 
 def _no_pulses(y: Any, p: Any) -> list[Any]:

@@ -86,16 +86,25 @@ class Model:
         return tuple(self._definition.functions["derived"])
 
     @property
+    def sizes(self) -> tuple[str, ...]:
+        """The names of an age-structured model's weighted sizes."""
+        return tuple(self._definition.functions.get("sizes", ()))
+
+    @property
     def signed(self) -> tuple[str, ...]:
         """The states that may be negative."""
         return self._definition.signed
 
     def _view(self, shapes: Shapes) -> Mapping[str, Any]:
-        return MappingProxyType({k: self._values[k] if shape else float(self._values[k]) for k, shape in shapes.items()})
+        return MappingProxyType(
+            {k: self._values[k] if shape else float(self._values[k]) for k, shape in shapes.items()}
+        )
 
     def replace(self, /, **values: Any) -> Model:
         """A copy with other defaults or initial values. It shares this model's compiled code."""
-        changed = {name: conform(self, name, errors.floats(name, value)[None])[0, ...] for name, value in values.items()}
+        changed = {
+            name: conform(self, name, errors.floats(name, value)[None])[0, ...] for name, value in values.items()
+        }
         return replace(self, _values={**self._values, **changed})
 
     def __repr__(self) -> str:

@@ -72,7 +72,7 @@ class Traced:
                 raise ValueError(f"{what}: {cause}") from cause
             raise
         self._run = jax.jit(jaxpr_as_fun(self.closed))
-        self._structure = jax.tree.structure(self.output)
+        self._structure: Any = jax.tree.structure(self.output)
 
     def __call__(self, *args: Any) -> Any:
         leaves = [jnp.asarray(x, aval.dtype) for x, aval in zip(jax.tree.leaves(args), self.closed.in_avals)]

@@ -20,7 +20,9 @@ from .trees import larger, loop
 from .watch import Stretch
 
 
-def average(balance: Balance, implicit: bool, control: Control, values: Values, last: Stretch, tangent: jax.Array) -> Any:
+def average(
+    balance: Balance, implicit: bool, control: Control, values: Values, last: Stretch, tangent: jax.Array
+) -> Any:
     """A stream over the ends of blocks, as shares of `control.end`. A row is the block's exponent."""
     equations, own, system = balance.equations, len(balance.equations.states), linearised_system(balance, values)
     scale = jnp.where(last.peak > GONE, last.peak, 1)

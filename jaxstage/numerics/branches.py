@@ -45,7 +45,9 @@ class Place(NamedTuple):
     found: jax.Array
 
 
-def _correct(balance: Balance, along: str, values: Values, present: Any, frame: Frame, old: Place, length: Any) -> Place:
+def _correct(
+    balance: Balance, along: str, values: Values, present: Any, frame: Frame, old: Place, length: Any
+) -> Place:
     scale, kept = metric(frame, old.z), jnp.append(present, True)
     tangent = old.direction / scale
     tangent = tangent * jax.lax.rsqrt(tangent @ tangent)
@@ -75,7 +77,9 @@ def _cosine(a: jax.Array, b: jax.Array) -> jax.Array:
     return a @ b * jax.lax.rsqrt((a @ a) * (b @ b))
 
 
-def trace(balance: Balance, along: str, values: Values, present: Any, frame: Frame, seed: Any, direction: Any, offset: Any) -> Any:
+def trace(
+    balance: Balance, along: str, values: Values, present: Any, frame: Frame, seed: Any, direction: Any, offset: Any
+) -> Any:
     """A stream with a row for each point. The first lies `offset` from the seed, which lets it leave a branch point."""
 
     def step(carry: Any, index: jax.Array) -> Any:
@@ -89,10 +93,14 @@ def trace(balance: Balance, along: str, values: Values, present: Any, frame: Fra
             bisecting, same = above < jnp.inf, jnp.all(new.counts == old.counts) | is_first
             near = norm((new.z - old.z) / scale) < 2 * len(scale) ** 0.5 * trial
             smooth = near & (_cosine(new.direction / scale, old.direction / scale) > _STRAIGHT)
-            usable = new.found & (smooth | bisecting | is_first | (trial < 100 * _SHORTEST_STEP))  # a kink never smooths
+            usable = new.found & (
+                smooth | bisecting | is_first | (trial < 100 * _SHORTEST_STEP)
+            )  # a kink never smooths
             below, above = jnp.where(usable & same, trial, below), jnp.where(usable & ~same, trial, above)
             best = choose(usable & (~same | ~bisecting), new, best)
-            done = jnp.where(usable, (same & ~bisecting) | (above - below < _LOCATED), bisecting | (trial < _SHORTEST_STEP))
+            done = jnp.where(
+                usable, (same & ~bisecting) | (above - below < _LOCATED), bisecting | (trial < _SHORTEST_STEP)
+            )
             return jnp.where(usable, (below + above) / 2, trial / 2), below, above, best, done
 
         nowhere = old._replace(found=jnp.asarray(False))
@@ -106,7 +114,9 @@ def trace(balance: Balance, along: str, values: Values, present: Any, frame: Fra
         y, velocity = new.z[:-1], new.direction / jnp.sqrt(jnp.sum((new.direction / scale) ** 2))
         room = jnp.where(present & balance.densities & (velocity[:-1] < 0), -y / velocity[:-1], jnp.inf).min()
         closing = jnp.where(new.margins < old.margins, new.margins / (old.margins - new.margins), jnp.inf).min()
-        wary = jnp.where(located | is_first, 1e-3, larger(smaller(1.3 * closing, 2.0) * taken, smaller(2 * taken, 1e-4)))
+        wary = jnp.where(
+            located | is_first, 1e-3, larger(smaller(1.3 * closing, 2.0) * taken, smaller(2 * taken, 1e-4))
+        )
         length = smaller(smaller(wary, LONGEST_STEP), 0.8 * room)
 
         unit = metric(frame, seed)
@@ -135,4 +145,10 @@ def critical(balance: Balance, along: str, values: Values, present: Any, z: jax.
     value, scale = spectrum.pick(-nearness), balance.scale(y, moved)
     matrix = jacobian(lambda x: balance.residual(x, moved), y)[1] * scale / scale[:, None]
     vector = eigenvectors(matrix, jnp.zeros(()))[1]
-    return dict(nearness=nearness.min(), real=value.real, imag=value.imag, frequency=spectrum.frequency(value), vector=vector * scale)
+    return dict(
+        nearness=nearness.min(),
+        real=value.real,
+        imag=value.imag,
+        frequency=spectrum.frequency(value),
+        vector=vector * scale,
+    )

@@ -42,11 +42,13 @@ class Shot(NamedTuple):
     first_guess: jax.Array  # where the first Newton step led
     monodromy: jax.Array
     shorter: Return
-    count: jax.Array
+    tries: jax.Array
     converged: jax.Array
 
 
-def confirm(balance: Balance, implicit: bool, control: Control, values: Values, near: Stretch, period: jax.Array) -> Any:
+def confirm(
+    balance: Balance, implicit: bool, control: Control, values: Values, near: Stretch, period: jax.Array
+) -> Any:
     """`near.y` is close to a cycle of about that period, with any fading entries set to zero."""
     equations, size, own, discrete = balance.equations, balance.size, len(balance.equations.states), balance.discrete
     present, live = (near.y != 0) | ~balance.densities, (near.high > 0) | ~balance.densities
@@ -61,7 +63,7 @@ def confirm(balance: Balance, implicit: bool, control: Control, values: Values, 
     def shoot(s: Shot) -> Shot:
         scale = scale_of(s.y)
         start = motion.start((*equations.unflatten(s.y), *equations.unflatten(diagonal_matrix(scale * live))), near.h)
-        section = Section(balance, start, near.peak, np.zeros(size, bool), amplitude)
+        section = Section(balance, start, near.peak, jnp.zeros(size, bool), amplitude)
 
         def onward(state: Any) -> Any:
             new = motion.step(state[0], s.period)
@@ -93,12 +95,14 @@ def confirm(balance: Balance, implicit: bool, control: Control, values: Values, 
         converged = (norm(move) < tolerance) & (slid < tolerance) & (~closed | (norm(gap) < noise))
         lost = (end.status != OK) | ~(norm(move) < 0.3 * size * amplitude) | ~(jnp.abs(change) < 0.3 * s.period)
         lost |= jnp.any(~present & (y != 0))
-        count = jnp.where(lost, _ITERATIONS, s.count + 1)
-        first_guess = jnp.where(s.count == 0, y_next, s.first_guess)
+        count = jnp.where(lost, _ITERATIONS, s.tries + 1)
+        first_guess = jnp.where(s.tries == 0, y_next, s.first_guess)
         return Shot(y_next, s.period - change, first_guess, monodromy, shorter, count, converged & ~lost)
 
-    first = Shot(near.y, period, near.y, jnp.zeros((size, size)), Return.none(size), jnp.asarray(0.0), jnp.asarray(False))
-    last = loop(lambda s: ~s.converged & (s.count < _ITERATIONS), shoot, first)
+    first = Shot(
+        near.y, period, near.y, jnp.zeros((size, size)), Return.none(size), jnp.asarray(0.0), jnp.asarray(False)
+    )
+    last = loop(lambda s: ~s.converged & (s.tries < _ITERATIONS), shoot, first)
     multiplier = jnp.abs(eigenvalues(restricted(last.monodromy, live, 0.0))).max()
     # The trajectory is bound for this cycle only if the return map is close to linear between them.
     travelled, missed = (norm((last.y - y) / scale_of(last.y)) / amplitude for y in (near.y, last.first_guess))
@@ -116,5 +120,7 @@ def confirm(balance: Balance, implicit: bool, control: Control, values: Values, 
 def measure(balance: Balance, implicit: bool, control: Control, values: Values, y: jax.Array, h: jax.Array) -> Any:
     """The extremes and means up to the time `control.end`."""
     recorder, end = Recorder(balance.equations, values, control, implicit, balance.equations.unflatten(y)), control.end
-    record = loop(lambda r: (r.point.t < end) & (r.point.status == OK), lambda r: recorder.step(r, end), recorder.start(h))
+    record = loop(
+        lambda r: (r.point.t < end) & (r.point.status == OK), lambda r: recorder.step(r, end), recorder.start(h)
+    )
     return record.point.status, recorder.summaries(record, end)

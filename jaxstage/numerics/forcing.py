@@ -21,7 +21,10 @@ _LANDING = 8 * 2.0**-52  # a step stops this fraction of the time short of a swi
 def _switches(closed: Any, args: list[Any], timed: list[bool], found: dict[str, list[Any]]) -> list[tuple[Any, bool]]:
     """Evaluate what does not depend on the state (None), and collect the timed arguments of abrupt functions."""
     jaxpr = closed.jaxpr
-    known = {**{v: (c, False) for v, c in zip(jaxpr.constvars, closed.consts)}, **dict(zip(jaxpr.invars, zip(args, timed)))}
+    known = {
+        **{v: (c, False) for v, c in zip(jaxpr.constvars, closed.consts)},
+        **dict(zip(jaxpr.invars, zip(args, timed))),
+    }
 
     def read(v: Any) -> tuple[Any, bool]:
         return (v.val, False) if isinstance(v, Literal) else known[v]
@@ -74,7 +77,7 @@ def safe_step(equations: Equations, values: Values, t: jax.Array) -> jax.Array:
         ahead = -level * jnp.sign(speeds[kind])  # how far the argument is from 0, in the direction it moves
         if kind == "integer":
             ahead = ahead - jnp.floor(ahead)
-        room = {"wave": 1.0, "ramp": jnp.abs(ahead) + 1}.get(kind, jnp.where(ahead >= 0, ahead, jnp.inf))
+        room: Any = {"wave": 1.0, "ramp": jnp.abs(ahead) + 1}.get(kind, jnp.where(ahead >= 0, ahead, jnp.inf))
         wait = room / jnp.abs(speeds[kind])
         longest = jnp.minimum(longest, jnp.min(jnp.where(jnp.isnan(wait), jnp.inf, wait)))
     margin = _LANDING * jnp.abs(t) + 1e-300

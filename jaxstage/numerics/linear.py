@@ -17,7 +17,7 @@ def jacobian(function: Callable[[jax.Array], Any], x: jax.Array) -> tuple[Any, A
 
 
 def diagonal_matrix(values: jax.Array) -> jax.Array:
-    return np.eye(len(values)) * values
+    return values * np.eye(len(values))
 
 
 def magnitude(x: jax.Array) -> jax.Array:

@@ -44,7 +44,9 @@ class System(NamedTuple):
     field: steppers.Field
     densities: tuple[bool, ...]
     discrete: bool
-    floors: Callable[[Parts, Parts, Any], tuple[Any, ...]]  # of (y, slope, h): the least size that an error is relative to
+    floors: Callable[
+        [Parts, Parts, Any], tuple[Any, ...]
+    ]  # of (y, slope, h): the least size that an error is relative to
     safe_step: Callable[[jax.Array], jax.Array] | None
 
     @staticmethod
@@ -91,7 +93,7 @@ class Motion:
         """`h` is the size of the first step, if one is known."""
         t = jnp.asarray(self.control.start, float)
         if self.system.discrete:
-            return firm(Point(t, y, OK))
+            return firm(Point(t, y, jnp.asarray(OK)))
         slope = self.system.field(t, y)
         rate = largest(jnp.where(x != 0, jnp.abs(k / x), 0) for x, k in zip(y, slope))
         span = smaller(self.control.end - t, 1e6)
@@ -111,7 +113,9 @@ class Motion:
 
     def advance(self, point: Point, until: Any) -> Point:
         # A failed map goes on harmlessly, so that no step waits for the check on the last.
-        return loop(lambda p: (p.t < until) & (self.system.discrete or p.status == OK), lambda p: self.step(p, until), point)
+        return loop(
+            lambda p: (p.t < until) & (self.system.discrete or p.status == OK), lambda p: self.step(p, until), point
+        )
 
     def step(self, point: Point, until: Any) -> Point:
         """Try one step, no further than `until`. If it is rejected, the time stays as it was."""

@@ -45,7 +45,9 @@ class Section:
         c = h * self._flat(old.slope)
         a = c + h * self._flat(new.slope) - 2 * (end - begin)
         b = end - begin - c - a
-        g0, g1, ga, gb, gc = ((x * self._weights) @ self._normal for x in (begin - self._start, end - self._start, a, b, c))
+        g0, g1, ga, gb, gc = (
+            (x * self._weights) @ self._normal for x in (begin - self._start, end - self._start, a, b, c)
+        )
         s = g0 / (g0 - g1)
         for _ in range(2):
             s = smaller(larger(s - (g0 + s * (gc + s * (gb + s * ga))) / (gc + s * (2 * gb + 3 * s * ga)), 0.0), 1.0)

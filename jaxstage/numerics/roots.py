@@ -1,6 +1,7 @@
 """Finds an equilibrium with no first guess, and judges whether it can be trusted.
 
-Densities move in their logarithms and a root is judged in relative terms, so that none can slide to zero and pass for a root.
+Densities move in their logarithms and a root is judged in relative terms, so that none can slide to zero and
+pass for a root.
 Attempts alternate between pseudo-transient continuation (Kelley and Keyes 1998), which follows the dynamics, and
 damped Newton, which also finds saddles; the later ones start from scattered states.
 """
@@ -27,7 +28,7 @@ class Iterate(NamedTuple):
     y: jax.Array
     size: jax.Array  # of the last move
     damping: jax.Array  # one over the pseudo-time step
-    count: jax.Array
+    tries: jax.Array
     converged: jax.Array
     is_saddle: jax.Array
 
@@ -63,10 +64,10 @@ def descend(balance: Balance, values: Values, present: Any, start: jax.Array, st
         return jnp.where(balance.densities, y * _growth(move), y + move * scale)
 
     def iterate(s: Iterate) -> Iterate:
-        rates, matrix, scale = computed_once(_relative(balance, values, present, s.y), s.count)
+        rates, matrix, scale = computed_once(_relative(balance, values, present, s.y), s.tries)
         per_capita = balance.densities & (~follows | ((style == 0) & (rates > 0)))
         matrix, gross = matrix - diagonal_matrix(jnp.where(per_capita, rates, 0)), jnp.abs(matrix).sum(1)
-        damping = jnp.where(s.count == 0, 0.3 * norm(rates), s.damping)
+        damping = jnp.where(s.tries == 0, 0.3 * norm(rates), s.damping)
         newton = ~follows | (s.size < _CLOSE)
         factors = Factors(diagonal_matrix(jnp.where(newton, 0, damping) + 1e-15 * gross + 1e-290) - matrix)
         move = factors.solve(rates)
@@ -77,7 +78,7 @@ def descend(balance: Balance, values: Values, present: Any, start: jax.Array, st
             square = (apart**2).sum(1)
             repelled = 1 / (1 + jnp.where(square > 0, 2 * (apart @ move) / (square * (1 + square)), 0).sum())
             share = jnp.where(follows, share, jnp.clip(repelled, -_LARGEST_MOVE / size, _LARGEST_MOVE / size))
-        move = computed_once(jnp.where(exact, 0, move * share), s.count)
+        move = computed_once(jnp.where(exact, 0, move * share), s.tries)
         y = moved(s.y, move, scale)
 
         # How far the rates bend over the move sets the next time step. A move that bends too far is not made.
@@ -91,12 +92,12 @@ def descend(balance: Balance, values: Values, present: Any, start: jax.Array, st
         strayed = jnp.any(present & balance.densities & ((y > ceiling) | (y < floor)))
         lost = ~jnp.isfinite(size) | jnp.where(accepted, strayed, ~follows)
         converged = exact | (newton & (size < _CONVERGED) & (share > 0.5))
-        count = jnp.where(lost, _ITERATIONS, s.count + jnp.where(follows, 1, 2))
+        count = jnp.where(lost, _ITERATIONS, s.tries + jnp.where(follows, 1, 2))
         y, size = choose(accepted, (y, size), (s.y, 1.0))
         return Iterate(y, size, damping, count, converged, factors.is_negative & newton)
 
     first = Iterate(start, *map(jnp.asarray, (1.0, 0.0, 0.0, False, False)))
-    return loop(lambda s: ~s.converged & (s.count < _ITERATIONS), iterate, first)
+    return loop(lambda s: ~s.converged & (s.tries < _ITERATIONS), iterate, first)
 
 
 def attempt(balance: Balance, values: Values, present: Any, number: jax.Array, known: Any = None) -> Iterate:
@@ -127,7 +128,9 @@ def is_regular(balance: Balance, values: Values, present: Any, y: jax.Array) -> 
     """Whether rounding error in the rates leaves the root in place, which it does not at a threshold or a fold."""
     rates, matrix, scale = _relative(balance, values, present, y)
     # Terms that cancel show in the response to the parameters, each nudged by a different share.
-    nudges = {k: jnp.where(jnp.isfinite(v), v, 0) * (1 + np.sin(i * i + 1.0) / 2) for i, (k, v) in enumerate(values.items())}
+    nudges = {
+        k: jnp.where(jnp.isfinite(v), v, 0) * (1 + np.sin(i * i + 1.0) / 2) for i, (k, v) in enumerate(values.items())
+    }
     hidden = jnp.abs(jax.jvp(lambda v: balance.residual(y, v), (dict(values),), (nudges,))[1] / scale)
     noise = EPS * jnp.where(present, jnp.abs(matrix).sum(1) + jnp.where(jnp.isfinite(hidden), hidden, 0), 0)
     inverted = inverse(matrix)

@@ -39,7 +39,7 @@ def packed(values: Values, names: tuple[str, ...]) -> tuple[jax.Array, Any]:
 
 
 def slopes(balance: Balance, wrt: tuple[str, ...], y: jax.Array, values: Values, present: Any, more: Any) -> Results:
-    """The derivatives of what is reported and of `more(y, values)`, along a last axis: the implicit function theorem."""
+    """The derivatives of what is reported and of `more(y, values)`, along a last axis, by implicit differentiation."""
     chosen, unpack = packed(values, wrt)
     pushes = jacobian(lambda x: balance.residual(y, unpack(x)), chosen)[1]
 

@@ -49,7 +49,9 @@ class Tangents:
         """The initial state, but for what is in `known` and is not NaN."""
 
         def initial(_: Parts, values: Values) -> Parts:
-            return self._equations.initial({**values, **{k: jnp.where(jnp.isnan(x), values[k], x) for k, x in known.items()}})
+            return self._equations.initial(
+                {**values, **{k: jnp.where(jnp.isnan(x), values[k], x) for k, x in known.items()}}
+            )
 
         if not self._wrt:
             return initial((), self._values)

@@ -72,7 +72,9 @@ def watch(balance: Balance, implicit: bool, control: Control, values: Values, la
     )
 
 
-def _equilibrium(balance: Balance, values: Values, y: jax.Array, began: jax.Array, extremes: Any, scale: jax.Array) -> Any:
+def _equilibrium(
+    balance: Balance, values: Values, y: jax.Array, began: jax.Array, extremes: Any, scale: jax.Array
+) -> Any:
     """The nearby equilibrium, its growth, the stretch's greatest distance from it, and whether it attracts."""
     low, high = extremes
     live = (high > 0) | ~balance.densities  # what is exactly zero stays so, whether or not it could invade

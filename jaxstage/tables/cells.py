@@ -10,7 +10,24 @@ import numpy as np
 import pandas as pd
 
 Complaint = Callable[[int, str], ValueError]  # the error for a row's position and a cause
-_MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "n.d.", "#n/a", "<na>", "missing", "-", "--", "–", "—"}
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "nd",
+    "n.d.",
+    "#n/a",
+    "<na>",
+    "missing",
+    "-",
+    "--",
+    "–",
+    "—",
+}
 _MISSING |= {".", "?"}
 _SPACES = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "'": " ", "’": " "})
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})( .*)?")

@@ -116,7 +116,9 @@ def _from_file(path: Path) -> Sheet:
     named = [i for i, name in enumerate(header) if name != ""]
     columns = [[cells[i] if i < len(cells) else "" for _, cells in rows] for i in named]
     lines = [line for line, _ in rows]
-    return Sheet(path.name, [_tidy(header[i]) for i in named], columns, lines, "line" if delimiter else "row", delimiter)
+    return Sheet(
+        path.name, [_tidy(header[i]) for i in named], columns, lines, "line" if delimiter else "row", delimiter
+    )
 
 
 def _is_prose(cells: list[Any]) -> bool:

@@ -39,7 +39,8 @@ def _broadcast(x: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Seq
 
 
 def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+    index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)
+    return x[index]
 
 
 def _pad(x: np.ndarray, filler: np.ndarray, *, padding_config: Any) -> np.ndarray:

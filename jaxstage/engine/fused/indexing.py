@@ -39,7 +39,8 @@ def _placements(
 def _read(x: np.ndarray, starts: Sequence[Start], window: Sequence[int], filler: Any = None) -> np.ndarray:
     result = None if filler is None else np.full(window, filler, object)
     for condition, corner in _placements(starts, x.shape, window, clip=filler is None):
-        piece = x[(*(slice(i, i + width) for i, width in zip(corner, window)), ...)]
+        index: Any = (*(slice(i, i + width) for i, width in zip(corner, window)), ...)
+        piece = x[index]
         if result is not None and condition is not None:
             piece = boxed(map(partial(select, condition), piece.flat, result.flat), window)
         result = piece
@@ -100,5 +101,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "dynamic_update_slice": _update_slice,
     "gather": _gather,
     "scatter": partial(_scatter, _replace),
-    **{f"scatter{mark}{op}": partial(_scatter, REAL[op]) for op in ("add", "sub", "mul", "min", "max") for mark in "-_"},
+    **{
+        f"scatter{mark}{op}": partial(_scatter, REAL[op]) for op in ("add", "sub", "mul", "min", "max") for mark in "-_"
+    },
 }

@@ -42,7 +42,9 @@ def _build(graph: Graph, traces: Traces) -> list[Node]:
         fixed, carry = values[: traces.fixed], values[traces.fixed :]
         loop = Loop(graph.root, flatten(carry), graph.node("length", (), "int"))
         item = _receive(graph, "item", traces.step.in_avals[len(values) :], loop.counter)
-        results = translator.within(loop, translator.running, traces.step, fixed + unflatten(loop.carried, carry) + item)
+        results = translator.within(
+            loop, translator.running, traces.step, fixed + unflatten(loop.carried, carry) + item
+        )
         row = _floats(results[len(carry) :])
         stores = [graph.node("output", (x, loop.counter), "float", (len(row), i)) for i, x in enumerate(row)]
         values = translator.call(traces.finish, fixed + unflatten(loop.close(flatten(results[: len(carry)])), carry))

@@ -49,7 +49,8 @@ class Translator:
         self.running = graph.constant(True, "bool")
 
     def call(self, closed: Any, args: Sequence[np.ndarray]) -> Values:
-        jaxpr, consts = (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, [])
+        jaxpr: Any = closed.jaxpr if isinstance(closed, ClosedJaxpr) else closed
+        consts = getattr(closed, "consts", [])
         values = dict(zip(jaxpr.invars, args))
         values.update((v, constants(self.graph, c, v.aval.dtype)) for v, c in zip(jaxpr.constvars, consts))
 
@@ -71,7 +72,9 @@ class Translator:
             return getattr(self, f"_{name}")(args, **params)
         aval = eqn.outvars[0].aval if eqn.outvars else None
         if name == "platform_index":
-            return constants(self.graph, [p is None or "cpu" in p for p in params["platforms"]].index(True), np.dtype(int))
+            return constants(
+                self.graph, [p is None or "cpu" in p for p in params["platforms"]].index(True), np.dtype(int)
+            )
         if name == "iota" and aval is not None:
             return constants(self.graph, np.indices(aval.shape)[params["dimension"]], aval.dtype)
         if aval is not None and not eqn.primitive.multiple_results:
@@ -146,7 +149,9 @@ class Translator:
         else:
             loop = Loop(self.region, flatten(carry), self.graph.constant(length, "int"))
             columns = zip(*(flatten(x[i, ...] for x in sequences) for i in range(length))) if sequences else ()
-            fetched = [self.graph.fetch(self.graph.table(c), loop.counter) if len(set(c)) > 1 else c[0] for c in columns]
+            fetched = [
+                self.graph.fetch(self.graph.table(c), loop.counter) if len(set(c)) > 1 else c[0] for c in columns
+            ]
             items = unflatten(fetched, [x[0, ...] for x in sequences])
             results = self.within(loop, self.running, jaxpr, consts + unflatten(loop.carried, carry) + items)
             row = results[len(carry) :]

@@ -78,7 +78,11 @@ class AgeBalance(Balance):
 
         def tangent(y: jax.Array, values: Values) -> dict[str, jax.Array]:
             leading, real = -jax.lax.map(Characteristic(self.equations, y, values), self._pair(roots)) / slopes
-            return dict(growth=leading.real, frequency=leading.imag, real_root=real.real * jnp.where(jnp.isnan(roots.real), jnp.nan, 1))
+            return dict(
+                growth=leading.real,
+                frequency=leading.imag,
+                real_root=real.real * jnp.where(jnp.isnan(roots.real), jnp.nan, 1),
+            )
 
         return tangent, magnitude(slopes[0]) < 1e-6 * timescale
 
@@ -88,6 +92,11 @@ def invasion(balance: AgeBalance, values: Values) -> dict[str, Any]:
     empty = jnp.zeros(balance.size)
     measures, _, status = balance.stability(empty, values)
     table = LifeTable(balance.equations, empty[1:], values)
-    invalid, growth = table.validity(), jnp.where(jnp.isnan(measures["real_root"]), measures["growth"], measures["real_root"])
+    invalid, growth = (
+        table.validity(),
+        jnp.where(jnp.isnan(measures["real_root"]), measures["growth"], measures["real_root"]),
+    )
     own = dict(zip(balance.equations.reported, balance.observe(empty, values)))
-    return dict(own=own, R0=table.lifetime()[0], growth=growth, status=first_status((invalid != OK, invalid), default=status))
+    return dict(
+        own=own, R0=table.lifetime()[0], growth=growth, status=first_status((invalid != OK, invalid), default=status)
+    )

@@ -16,7 +16,7 @@ _FARTHEST_REAL_ROOT, _LOST, _TIE = -18.0, -45.0, 2e-7
 _ITERATIONS = 30
 
 
-def _determinant(matrix: jax.Array) -> jax.Array:
+def _determinant(matrix: Any) -> jax.Array:
     """By Bird's (2011) method, which neither divides nor pivots."""
     product = matrix
     for _ in range(len(matrix) - 1):
@@ -37,7 +37,13 @@ class Characteristic:
         def tabulate(sizes: jax.Array) -> Any:
             hazard, totals, (starts, panels, ages) = table.walk(keep, jnp.zeros(vitals.size), sizes)
             mortality, amounts = table.tail(hazard, sizes)
-            return ages.sum() + (starts + panels.length) @ panels.offspring, panels, mortality, amounts, totals + amounts / mortality
+            return (
+                ages.sum() + (starts + panels.length) @ panels.offspring,
+                panels,
+                mortality,
+                amounts,
+                totals + amounts / mortality,
+            )
 
         (ages, self._panels, self._mortality, self._tail, self.lifetime), slopes = jacobian(tabulate, y[1:])
         offspring = self.lifetime[0]
@@ -104,7 +110,9 @@ def rightmost(function: Characteristic, panels: int, wanted: Any = True) -> Root
     """Secant searches from the real axis, and from the imaginary one as far up as the panels resolve."""
     unit = 1 / function.timescale
     spacing = np.pi / jnp.minimum(function.timescale, 2 * function.horizon.age)
-    starts = jnp.concatenate([_REAL_STARTS * unit, 1j * np.array([0.7, 2.1]) * unit, 1j * np.arange(1.1, 2 * panels, 1.3) * spacing])
+    starts = jnp.concatenate(
+        [_REAL_STARTS * unit, 1j * np.array([0.7, 2.1]) * unit, 1j * np.arange(1.1, 2 * panels, 1.3) * spacing]
+    )
 
     def beats(root: jax.Array, best: jax.Array) -> jax.Array:
         slower = root.imag < best.imag
@@ -120,7 +128,9 @@ def rightmost(function: Characteristic, panels: int, wanted: Any = True) -> Root
     none = jnp.asarray(jnp.nan + 0j)
     (real, wave), _ = jax.lax.scan(search, (none, none), starts)
     leading = jnp.where(jnp.isnan(real.real) | (wave.real > real.real), wave, real)
-    return Roots(leading, jnp.where((real.real > _FARTHEST_REAL_ROOT * unit) | (leading == real), real.real, jnp.nan), wave)
+    return Roots(
+        leading, jnp.where((real.real > _FARTHEST_REAL_ROOT * unit) | (leading == real), real.real, jnp.nan), wave
+    )
 
 
 def newton_step(function: Characteristic, root: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -48,7 +48,9 @@ class Cohorts:
 
     def _hazards(self, sizes: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Each piece's own hazard, that of a pulse at its end, and the mortality beyond the horizon."""
-        ages = jnp.append(self._middles + _GAUSS[:, None] * self._lengths, self._end.age * jnp.where(self._end.has_tail, 1, 0.5))
+        ages = jnp.append(
+            self._middles + _GAUSS[:, None] * self._lengths, self._end.age * jnp.where(self._end.has_tail, 1, 0.5)
+        )
         mortality = self._vitals.rates(ages, sizes, self._values).mortality
         own = jnp.where(self._lengths > 0, mortality[:-1].reshape(2, -1).mean(0) * self._lengths, 0)
         return jnp.minimum(own, 700), self._owners[1] @ self._vitals.pulses(sizes, self._values).deaths, mortality[-1]
@@ -58,7 +60,11 @@ class Cohorts:
         own, blows, _ = hazards
         total = jnp.append(0, jnp.cumsum(own + blows))
         at_centres = total[self._centres]
-        pieces = density[self._cell] * jnp.exp(jnp.minimum(at_centres[self._cell] - total[:-1] - own / 2, 50)) * self._lengths
+        pieces = (
+            density[self._cell]
+            * jnp.exp(jnp.minimum(at_centres[self._cell] - total[:-1] - own / 2, 50))
+            * self._lengths
+        )
         rates = self._vitals.rates(jnp.append(self._middles, self._end.age * (1 - 1e-12)), sizes, self._values)
         offspring = self._vitals.pulses(sizes, self._values).births
         # A pulse's parents lie between two cohorts.
@@ -108,14 +114,18 @@ class Cohorts:
             survival = jnp.exp(-jnp.diff(total[self._centres], prepend=0, append=total[-1]))
             moved = jnp.append((now.y[0] + guess[0]) / 2, now.density) * survival
             dying = (early[2] + late[2]) / 2 * self.dt
-            old = jnp.where(self._end.has_tail, now.old * jnp.exp(-dying) + moved[-1] * self.dt * jnp.exp(-dying / 2), 0)
+            old = jnp.where(
+                self._end.has_tail, now.old * jnp.exp(-dying) + moved[-1] * self.dt * jnp.exp(-dying / 2), 0
+            )
             y, negative = self._count(moved[:-1], old, guess[1:], late)
             return Census(now.steps + 1, moved[:-1], old, y, now.y, now.status), guess, negative
 
         guess = now._replace(y=jnp.maximum(2 * now.y - now.before, now.y / 2))
         new, last_guess, negative = jax.lax.fori_loop(0, 3, correct, (guess, guess.y, False))
         unsettled = jnp.any(jnp.abs(new.y - last_guess) > _LARGEST_CORRECTION * (new.y + now.y))
-        status = first_status((~jnp.isfinite(new.y.sum()), NOT_FINITE), (negative, NEGATIVE_RATE), (unsettled, INACCURATE))
+        status = first_status(
+            (~jnp.isfinite(new.y.sum()), NOT_FINITE), (negative, NEGATIVE_RATE), (unsettled, INACCURATE)
+        )
         return new._replace(status=jnp.where(now.status == OK, status, now.status))
 
     def between(self, census: Census, time: Any) -> tuple[jax.Array, ...]:
@@ -129,7 +139,7 @@ def trajectory(vitals: Vitals, cells: int, values: Values, transient: jax.Array,
     cohorts = Cohorts(vitals, cells, values)
 
     def onward(state: Any) -> Any:
-        census, low, high, total = cohorts.step(state[0]), *state[1:]
+        census, (low, high, total) = cohorts.step(state[0]), state[1:]
         first, last = (jnp.clip(steps * cohorts.dt, transient, end) for steps in (census.steps - 1, census.steps))
         ends = cohorts.between(census, first), cohorts.between(census, last)
         low = jax.tree.map(lambda x, a, b: jnp.where(last > first, jnp.minimum(x, jnp.minimum(a, b)), x), low, *ends)

@@ -99,7 +99,9 @@ class LifeTable:
         grid = jnp.where(end.is_exact, even, jnp.where(end.has_tail, even**2, np.append(shares, graded))) * end.age
         edges = merged(grid, breakpoints(vitals, values))
         self.edges = edges if stop is None else jnp.minimum(edges, stop)
-        self._owners = [owners(edges, ages) & (True if stop is None else ages < stop) for ages in vitals.pulse_ages(values)]
+        self._owners = [
+            owners(edges, ages) & (True if stop is None else ages < stop) for ages in vitals.pulse_ages(values)
+        ]
 
     def _nodes(self, start: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The ages in a panel, and how fast age runs there."""
@@ -124,10 +126,14 @@ class LifeTable:
             survival = jnp.exp(-hazard - jnp.where(within < -1, 0, within))
             amounts = jnp.column_stack([rates.fertility, rates.weights]) * (survival * pace * WEIGHTS)[:, None]
             hazard = hazard + WEIGHTS @ hazards
-            state, row = visit(state, start, Panel(offsets, end - start, hazards, amounts, offspring * jnp.exp(-hazard), blow), rates)
+            state, row = visit(
+                state, start, Panel(offsets, end - start, hazards, amounts, offspring * jnp.exp(-hazard), blow), rates
+            )
             return (hazard + blow, state), row
 
-        (hazard, state), rows = jax.lax.scan(step, (jnp.zeros(()), first), (self.edges[:-1], self.edges[1:], *strengths))
+        (hazard, state), rows = jax.lax.scan(
+            step, (jnp.zeros(()), first), (self.edges[:-1], self.edges[1:], *strengths)
+        )
         return hazard, state, rows
 
     def tail(self, hazard: jax.Array, sizes: jax.Array | None = None) -> tuple[jax.Array, jax.Array]:
@@ -139,7 +145,9 @@ class LifeTable:
 
     def lifetime(self) -> jax.Array:
         """A newborn's expected offspring, and its contribution to each size."""
-        hazard, totals, _ = self.walk(lambda totals, _, panel, __: (totals + panel.totals, None), jnp.zeros(self._vitals.size))
+        hazard, totals, _ = self.walk(
+            lambda totals, _, panel, __: (totals + panel.totals, None), jnp.zeros(self._vitals.size)
+        )
         mortality, amounts = self.tail(hazard)
         return totals + amounts / mortality
 
@@ -147,7 +155,9 @@ class LifeTable:
         def lowest(least: jax.Array, _: Any, __: Any, rates: Rates) -> Any:
             return jnp.minimum(least, jnp.stack([x.min() for x in rates]).min()), None
 
-        least = jnp.concatenate([self.walk(lowest, jnp.zeros(()))[1][None], *self._vitals.pulses(self._sizes, self._values)])
+        least = jnp.concatenate(
+            [self.walk(lowest, jnp.zeros(()))[1][None], *self._vitals.pulses(self._sizes, self._values)]
+        )
         return first_status(
             (~are_ordered(self._vitals, self._values), UNORDERED_AGES),
             ((least < 0).any(), NEGATIVE_RATE),

@@ -1,0 +1,40 @@
+"""The jaxstage command. JAX is imported only once a subcommand needs it."""
+
+import os
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from . import fitting, models, scans
+from .options import version_option
+
+app = typer.Typer(
+    help="Scan and fit stage-structured population models.",
+    callback=version_option,
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+_COMMANDS: list[Any] = [models.models, *scans.COMMANDS, fitting.fit, fitting.fit_equilibrium]
+for command in _COMMANDS:
+    app.command()(command)
+
+
+def main() -> None:
+    """Mistakes get one line and no traceback, unless JAXSTAGE_TRACEBACK is set."""
+    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    try:
+        app()
+    except (KeyboardInterrupt, SystemExit) as stop:
+        if isinstance(stop, SystemExit) and stop.code != 130:
+            raise
+        print("Interrupted.", file=sys.stderr, flush=True)
+        os._exit(130)  # XLA may be in mid-block, and would delay the exit
+    except Exception as error:
+        if os.environ.get("JAXSTAGE_TRACEBACK"):
+            raise
+        print(f"Error: {models.describe(error)}", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,116 @@
+"""The subcommands that fit."""
+
+import json
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import jaxstage as js
+
+from . import models, output
+from . import options as o
+
+Free = Annotated[
+    list[str], Option(metavar="NAME=LOW:HIGH", help="A parameter or initial value to fit, and its bounds.")
+]
+Observe = Annotated[o.Words, Option(metavar="NAME=COLUMN", help="The column of a state or a derived quantity.")]
+Given = Annotated[o.Words, Option(metavar="NAME=COLUMN", help="The column that sets a parameter.")]
+Scale = Annotated[str, Option(help="linear, log or sqrt.")]
+Seed = Annotated[int, Option(help="The same seed gives the same fit.")]
+Samples = Annotated[int | None, Option(help="The parameter sets to screen.")]
+Starts = Annotated[int | None, Option(help="The best of them to descend from.")]
+Json = Annotated[Path | None, Option("--output", "-o", help="Write the result as .json, or the fitted values as .csv.")]
+
+
+def _bounds(free: list[str]) -> dict[str, tuple[float, float]]:
+    return {name: o.bounds(f"--free {name}", text) for name, text in o.assignments("--free", free, "mu=0.01:2")}
+
+
+def _columns(flag: str, texts: o.Words) -> dict[str, str] | None:
+    return dict(o.assignments(flag, texts, "H=Hare")) or None
+
+
+def _report(fitting: Callable[[], Any], destination: Path | None, plot: Path | None) -> None:
+    output.check_destination("-o", destination, (".json", ".csv"))
+    output.check_destination("--plot", plot, output.PICTURES)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", js.JaxstageWarning)  # the printed fit has them
+        result = fitting()
+    print(result)
+    if destination:
+        with output.atomically(destination) as draft:
+            if destination.suffix.lower() == ".json":
+                draft.write_text(json.dumps(result.to_dict(), indent=2) + "\n")
+            else:
+                table = result.predict().map(lambda cell: output.as_text(cell) if isinstance(cell, str) else cell)
+                table.to_csv(draft, index=False, encoding="utf-8-sig")  # the mark tells Excel the encoding
+    if plot:
+        output.save_picture(lambda ax: js.plot.fit(result, ax=ax), plot)
+
+
+def fit(
+    model: o.ModelName,
+    data: Annotated[Path, Argument(metavar="DATA", help="A CSV, TSV or xlsx file.")],
+    free: Free,
+    observe: Observe = None,
+    time: Annotated[str, Option(metavar="COLUMN", help="The column of times or dates.")] = "time",
+    by: Annotated[o.Words, Option(metavar="COLUMN", help="The column that tells replicates apart.")] = None,
+    compare: Annotated[o.Words, Option(metavar="NAMES", help="The observed names that count in the loss.")] = None,
+    given: Given = None,
+    long: Annotated[o.Words, Option(metavar="LABELS,VALUES", help="The two columns of a long layout.")] = None,
+    scale: Scale = "linear",
+    method: Annotated[str, Option(help="trajectory or one_step.")] = "trajectory",
+    step: Annotated[float | None, Option(help="The model's unit of time, in the table's.")] = None,
+    settings: o.Set = None,
+    seed: Seed = 0,
+    samples: Samples = None,
+    starts: Starts = None,
+    rtol: o.Rtol = None,
+    solver: Annotated[str | None, Option(help="explicit or implicit.")] = None,
+    max_steps: o.MaxSteps = None,
+    destination: Json = None,
+    plot: o.Plot = None,
+    backend: o.Backend = "auto",
+    progress: o.Progress = None,
+) -> None:
+    """Fit a model to time series."""
+    options = o.given(
+        **dict(observe=_columns("--observe", observe), given=_columns("--given", given), time=time, by=by, step=step),
+        **dict(compare=o.names(compare), long=o.names(long), scale=scale, method=method, seed=seed, samples=samples),
+        **dict(starts=starts, rtol=rtol, solver=solver, max_steps=max_steps, backend=backend, progress=progress),
+    )
+    _report(lambda: js.fit(models.load(model, settings), data, _bounds(free), **options), destination, plot)
+
+
+def fit_equilibrium(
+    model: o.ModelName,
+    free: Free,
+    data: Annotated[Path | None, Argument(metavar="[DATA]", help="A table of targets, a row a treatment.")] = None,
+    target: Annotated[o.Words, Option(metavar="NAME=VALUE", help="A target, if there is no table.")] = None,
+    observe: Observe = None,
+    given: Given = None,
+    absent: o.Absent = None,
+    scale: Scale = "linear",
+    settings: o.Set = None,
+    seed: Seed = 0,
+    samples: Samples = None,
+    starts: Starts = None,
+    destination: Json = None,
+    plot: o.Plot = None,
+    backend: o.Backend = "auto",
+    progress: o.Progress = None,
+) -> None:
+    """Fit a model to target equilibria."""
+    if bool(data) == bool(target):
+        raise ValueError("Give either a table of targets or --target NAME=VALUE, and not both.")
+    targets = data or {k: o.values(f"--target {k}", text) for k, text in o.assignments("--target", target, "J=0.4")}
+    options = o.given(
+        **dict(observe=_columns("--observe", observe), given=_columns("--given", given), absent=o.names(absent)),
+        **dict(scale=scale, seed=seed, samples=samples, starts=starts, backend=backend, progress=progress),
+    )
+    _report(
+        lambda: js.fit_equilibrium(models.load(model, settings), targets, _bounds(free), **options), destination, plot
+    )

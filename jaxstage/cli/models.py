@@ -1,0 +1,78 @@
+"""Finds a model by name, and describes the catalog."""
+
+import runpy
+import sys
+import traceback
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxstage as js
+
+from . import options
+
+_user_files: list[str] = []
+
+
+def describe(error: Exception) -> str:
+    """The message, with the line of the user's own file if that is where it arose."""
+    is_ours = isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError)
+    message = str(error).split("\n\n")[0] if is_ours else f"{type(error).__name__}: {error}"
+    frames = [frame for e in (error, error.__cause__) if e for frame in traceback.extract_tb(e.__traceback__)]
+    own = [frame for frame in frames if frame.filename in _user_files]
+    return f"{Path(own[-1].filename).name}, line {own[-1].lineno}: {message}" if own else message
+
+
+def _is_model(value: Any) -> bool:
+    return isinstance(value, type(js.catalog.lpa))
+
+
+def _catalog() -> dict[str, Any]:
+    """Builders appear with their defaults."""
+    entries = {name: getattr(js.catalog, name) for name in js.catalog.__all__}
+    built = {name: entries[name]() for name in ("deroos_general", "deroos_stages")}
+    return {name: model for name, model in {**entries, **built}.items() if _is_model(model)}
+
+
+def load(text: str, settings: options.Words = None) -> Any:
+    from ..errors import one_of
+
+    file, _, name = text.rpartition(":") if not text.endswith(".py") else (text, "", "")
+    if file:
+        if not Path(file).is_file():
+            raise FileNotFoundError(f"There is no file {file!r}. Check its name and the folder you are in.")
+        _user_files.append(file)
+        sys.path.insert(0, str(Path(file).resolve().parent))  # as for a script, so that it can import its neighbours
+        found = {key: value for key, value in runpy.run_path(file).items() if _is_model(value)}
+        model = found[one_of(f"model in {file}", name or (next(iter(found)) if len(found) == 1 else ""), found)]
+    else:
+        model = _catalog()[one_of("model", name, _catalog())]
+    pairs = options.assignments("--set", settings, "r=0.5")
+    return model.replace(**{key: options.values(f"--set {key}", value) for key, value in pairs})
+
+
+def models(name: Annotated[str | None, typer.Argument(help="A catalog name, or file.py:name.")] = None) -> None:
+    """List the catalog, or describe one model."""
+    import numpy as np
+    from rich.console import Console
+    from rich.table import Table
+
+    console = Console(markup=False, highlight=False)
+    table = Table(*(("name", "is", "value", "meaning") if name else ("model", "kind", "what it is")), box=None)
+    table.columns[0].no_wrap = table.columns[1].no_wrap = True
+    if name is None:
+        for key, model in _catalog().items():
+            table.add_row(key, model.kind, model.description.split("\n")[0])
+    else:
+        model = load(name)
+        console.print(
+            "\n\n".join(filter(None, (f"{model.name} ({model.kind})", model.description, model.citation))) + "\n"
+        )
+        for role, group in (("state", model.state), ("parameter", model.params)):
+            for key, value in group.items():
+                table.add_row(key, role, ",".join(f"{x:g}" for x in np.ravel(value)), model.meanings.get(key, ""))
+        for role, keys in (("size", model.sizes), ("derived", model.derived)):
+            for key in keys:
+                table.add_row(key, role, "", model.meanings.get(key, ""))
+    console.print(table)

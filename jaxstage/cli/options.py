@@ -1,0 +1,101 @@
+"""The options that subcommands share, and the reading of their text."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import jaxstage as js
+
+Words = list[str] | None
+ModelName = Annotated[str, Argument(metavar="MODEL", help="A catalog name, or file.py:name.")]
+Vary = Annotated[Words, Option(metavar="NAME=VALUES", help="An axis: low:high:count, low:high:count:log or 1,2,5.")]
+Table = Annotated[Path | None, Option(help="A CSV, TSV or xlsx file with a member in each row.")]
+Set = Annotated[Words, Option("--set", metavar="NAME=VALUE", help="Change a parameter or an initial value.")]
+Output = Annotated[Path | None, Option("--output", "-o", help="Write the result as .nc (NetCDF) or .csv.")]
+Plot = Annotated[Path | None, Option(help="Save a picture, as .png, .pdf or .svg.")]
+Show = Annotated[str | None, Option(metavar="NAME", help="The variable to plot.")]
+Backend = Annotated[str, Option(help="auto, fused or xla.")]
+Store = Annotated[Path | None, Option(help="Write chunks to this Zarr folder as they finish, and resume from it.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")]
+Progress = Annotated[bool | None, Option(help="Show a progress bar. By default, for long work in a terminal.")]
+Absent = Annotated[Words, Option(metavar="NAMES", help="States held at zero.")]
+Ages = Annotated[str | None, Option(metavar="VALUES", help="Report the age distribution at these ages.")]
+Rtol = Annotated[float | None, Option(help="The relative error allowed in a step.")]
+Atol = Annotated[float | None, Option(help="An absolute error allowed besides. By default none.")]
+Solver = Annotated[str | None, Option(help="auto, explicit or implicit.")]
+MaxSteps = Annotated[int | None, Option(help="The most steps for one member.")]
+MaxDt = Annotated[float | None, Option(help="The longest step.")]
+Start = Annotated[float | None, Option("--t0", help="The time of the initial state.")]
+Resolution = Annotated[int | None, Option(help="The steps in a lifetime, for an age-structured model.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxstage {js.__version__}")
+        raise typer.Exit
+
+
+def version_option(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Only there to carry --version."""
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """Those that were given, so that the library's defaults stand for the rest."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def names(texts: Words) -> list[str] | None:
+    return [name.strip() for text in texts for name in text.split(",") if name.strip()] if texts else None
+
+
+def assignments(flag: str, texts: Words, example: str) -> Iterator[tuple[str, str]]:
+    seen = set()
+    for text in texts or ():
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals):
+            raise ValueError(f"{flag} {text} needs a name and a value, as in {flag} {example}.")
+        if name in seen:
+            raise ValueError(f"{flag} gives {name} twice. Leave one out.")
+        seen.add(name)
+        yield name, value
+
+
+def number(what: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{what}: {text!r} is not a number. Write it as 0.5 or 1e-3.") from None
+
+
+def bounds(what: str, text: str) -> tuple[float, float]:
+    if text.count(":") != 1:
+        raise ValueError(f"{what}: write the bounds as low:high, not {text!r}.")
+    low, high = (number(what, part) for part in text.split(":"))
+    return low, high
+
+
+def values(what: str, text: str | None) -> Any:
+    """One number, a list, or a range."""
+    import numpy as np
+
+    if text is None:
+        return None
+    if ":" not in text:
+        listed = [number(what, part) for part in text.split(",") if part.strip()]
+        return listed[0] if len(listed) == 1 and "," not in text else np.array(listed)
+    parts = text.split(":")
+    if len(parts) < 3 or parts[3:] not in ([], ["log"]) or not parts[2].strip().isdigit():
+        raise ValueError(f"{what}: write a range as low:high:count or low:high:count:log, not {text!r}.")
+    low, high = bounds(what, ":".join(parts[:2]))
+    if not np.isfinite(high - low):
+        raise ValueError(f"{what}: a range needs finite bounds, not {text!r}.")
+    if parts[3:] and min(low, high) <= 0:
+        raise ValueError(f"{what}: a log range needs positive bounds, not {text!r}.")
+    return (np.geomspace if parts[3:] else np.linspace)(low, high, int(parts[2]))

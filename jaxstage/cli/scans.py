@@ -1,0 +1,153 @@
+"""A subcommand for each verb. Each declares its own options; `scanning` adds those of every scan."""
+
+import functools
+import inspect
+import operator
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from typer import Option
+
+import jaxstage as js
+
+from . import models, output, pictures
+from . import options as o
+
+COMMANDS: list[Callable[..., None]] = []
+Options = dict[str, Any]
+
+
+def _scan(
+    verb: str,
+    own: Options,
+    model: o.ModelName,
+    vary: o.Vary = None,
+    table: o.Table = None,
+    settings: o.Set = None,
+    destination: o.Output = None,
+    plot: o.Plot = None,
+    show: o.Show = None,
+    backend: o.Backend = "auto",
+    store: o.Store = None,
+    scheduler: o.Scheduler = None,
+    progress: o.Progress = None,
+) -> None:
+    output.check_destination("-o", destination, (".nc", ".csv"))
+    output.check_destination("--plot", plot, output.PICTURES)
+    axes = {name: o.values(f"--vary {name}", text) for name, text in o.assignments("--vary", vary, "K=50:300:256")}
+    if both := [name for name, _ in o.assignments("--set", settings, "r=0.5") if name in axes]:
+        raise ValueError(f"{both[0]} is given to both --vary and --set. Leave it out of one.")
+    if plot:
+        has_curve = any(getattr(own.get(name), "ndim", 0) for name in ("t", "ages"))
+        pictures.check_drawable(verb, len(axes) + bool(table), has_curve)
+    spaces = ([js.table(table)] if table else []) + ([js.grid(**axes)] if axes else [])
+    over = functools.reduce(operator.mul, spaces) if spaces else None
+    where = dict(backend=backend, store=store, client=scheduler, progress=progress)
+    result = getattr(js, verb)(models.load(model, settings), over, **o.given(**own), **where)
+    if destination:
+        output.write(result, destination)
+    else:
+        output.summarise(result)
+    if plot:
+        output.save_picture(functools.partial(pictures.draw, result, show), plot)
+
+
+def scanning(own_options: Callable[..., Options]) -> Callable[..., Options]:
+    """Make a command of a function that is named for a verb and returns that verb's keywords."""
+    own = list(inspect.signature(own_options).parameters.values())
+    model, *shared = list(inspect.signature(_scan).parameters.values())[2:]
+
+    @functools.wraps(own_options)
+    def command(**values: Any) -> None:
+        _scan(own_options.__name__, own_options(**{p.name: values.pop(p.name) for p in own}), **values)
+
+    parameters = [model, *own, *shared]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {p.name: p.annotation for p in parameters}
+    COMMANDS.append(command)
+    return own_options
+
+
+@scanning
+def simulate(
+    t: Annotated[str, Option("--t", metavar="TIMES", help="One time, or several as 0:200:101 or 1,2,5.")],
+    summary: Annotated[o.Words, Option(metavar="KINDS", help="Any of min, max and mean.")] = None,
+    transient: Annotated[float | None, Option(help="The time that summaries leave out.")] = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    solver: o.Solver = None,
+    max_steps: o.MaxSteps = None,
+    max_dt: o.MaxDt = None,
+    t0: o.Start = None,
+    resolution: o.Resolution = None,
+) -> Options:
+    """Follow each member through time."""
+    return {**locals(), "t": o.values("--t", t), "summary": o.names(summary)}
+
+
+@scanning
+def equilibrium(absent: o.Absent = None, ages: o.Ages = None) -> Options:
+    """Find an equilibrium of each member, and its stability."""
+    return dict(absent=o.names(absent), ages=o.values("--ages", ages))
+
+
+@scanning
+def equilibria(max_count: Annotated[int | None, Option(help="The most equilibria of one member.")] = None) -> Options:
+    """Find every non-negative equilibrium of each member."""
+    return dict(max_count=max_count)
+
+
+@scanning
+def sensitivity(
+    wrt: Annotated[list[str], Option(metavar="NAMES", help="The parameters or initial values to differentiate by.")],
+    of: Annotated[o.Words, Option(metavar="NAMES", help="The results to differentiate. By default all.")] = None,
+    elasticity: Annotated[bool, Option("--elasticity", help="Give relative changes.")] = False,
+    absent: o.Absent = None,
+    ages: o.Ages = None,
+    t: Annotated[
+        str | None, Option("--t", metavar="TIMES", help="Differentiate the trajectory at these times.")
+    ] = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    solver: o.Solver = None,
+    max_steps: o.MaxSteps = None,
+    max_dt: o.MaxDt = None,
+    t0: o.Start = None,
+) -> Options:
+    """Differentiate each member's equilibrium, or its trajectory."""
+    listed = dict(wrt=o.names(wrt), of=o.names(of), absent=o.names(absent), ages=o.values("--ages", ages))
+    steps = dict(rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_dt=max_dt, t0=t0)
+    return dict(listed, elasticity=elasticity, t=o.values("--t", t), **steps)
+
+
+@scanning
+def invasion(
+    invader: Annotated[o.Words, Option(metavar="NAMES", help="All the invader's states.")] = None,
+    absent: o.Absent = None,
+) -> Options:
+    """Find how fast a rare invader grows."""
+    return dict(invader=o.names(invader), absent=o.names(absent))
+
+
+@scanning
+def attractor(
+    t: Annotated[float | None, Option("--t", help="The budget of time. By default only steps are limited.")] = None,
+    max_steps: o.MaxSteps = None,
+    rtol: o.Rtol = None,
+    resolution: o.Resolution = None,
+) -> Options:
+    """Find each member's long-run regime. With --plot, --show persists draws who persists."""
+    return dict(t=t, max_steps=max_steps, rtol=rtol, resolution=resolution)
+
+
+@scanning
+def continuation(
+    along: Annotated[str, Option(metavar="NAME", help="The parameter to follow.")],
+    span: Annotated[str, Option(metavar="LOW:HIGH", help="Its range.")],
+    max_branches: Annotated[int | None, Option(help="The most branches of one member.")] = None,
+    max_steps: o.MaxSteps = None,
+    samples: Annotated[int | None, Option(help="The most points kept of one branch.")] = None,
+) -> Options:
+    """Follow the equilibria along one parameter, and locate their bifurcations."""
+    ends = o.bounds("--span", span.replace(",", ":"))
+    return dict(along=along, span=ends, max_branches=max_branches, max_steps=max_steps, samples=samples)

@@ -1,0 +1,72 @@
+"""What the pictures share: colours, axes, and the choice of what to draw."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from .. import errors
+
+# Okabe and Ito's, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
+GREY = "#BBBBBB"
+_OWN_DIMS = ("time", "age", "wrt", "equilibrium", "branch", "step", "point")
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt  # only here, so that a caller's own Axes need no GUI
+
+    return plt.subplots(figsize=(7, 4.4), layout="constrained")[1]
+
+
+def legend_beside(ax: Axes, handles: Any = None, **options: Any) -> None:
+    """Outside the frame, where it hides no data."""
+    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, frameon=False, **options)
+
+
+def require(result: Any, dim: str, remedy: str) -> xr.Dataset:
+    result = result.to_dataset(name=result.name or "value") if isinstance(result, xr.DataArray) else result
+    if dim not in getattr(result, "dims", ()):
+        raise ValueError(f"This picture needs a result with the dimension {dim!r}. {remedy}")
+    return result
+
+
+def chosen(result: xr.Dataset, names: str | Iterable[str] | None, dim: str | None = None) -> list[str]:
+    """The names asked for, or else every number that the result has along `dim`."""
+    known = [str(k) for k, x in result.data_vars.items() if dim is None or dim in x.dims]
+    return (
+        [k for k in known if result[k].dtype.kind == "f"]
+        if names is None
+        else list(errors.names("variable", names, known))
+    )
+
+
+def space_dims(array: xr.DataArray) -> list[str]:
+    return [str(dim) for dim in array.dims if dim not in _OWN_DIMS and "_index" not in str(dim)]
+
+
+def is_logarithmic(values: np.ndarray) -> bool:
+    if len(values) < 3 or values.min() <= 0 or values.max() < 5 * values.min():
+        return False
+    steps = np.diff(np.log(values))
+    return bool(np.allclose(steps, steps[0], rtol=1e-3))
+
+
+def slices(array: xr.DataArray, kept: str) -> list[tuple[str, xr.DataArray]]:
+    """Each line along `kept`, with words for where it lies in the other dimensions."""
+    others = [dim for dim in array.dims if dim != kept]
+    if array.size > 200 * array.sizes[kept]:
+        raise ValueError(
+            f"That would draw {array.size // array.sizes[kept]:,} lines. Pick some members with .sel or .isel."
+        )
+    lines = [array.isel(dict(zip(others, at))) for at in np.ndindex(*(array.sizes[dim] for dim in others))]
+
+    def words(line: xr.DataArray, dim: Any) -> str:
+        value = line[dim].item() if dim in line.coords else ""
+        return f"{dim} = {value:.4g}" if isinstance(value, float) else f"{dim} = {value}"
+
+    return [(", ".join(words(line, dim) for dim in others if array.sizes[dim] > 1), line) for line in lines]

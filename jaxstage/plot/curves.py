@@ -1,0 +1,85 @@
+"""Lines through time and age."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import xarray as xr
+from matplotlib.axes import Axes
+
+from .common import COLOURS, axes, chosen, legend_beside, require, slices
+
+_NEEDS_TIMES = "Give simulate an array of times, as in t=np.linspace(0, 100, 500)."
+_DASHES = ("-", "--", ":", "-.")
+_LARGEST_LEGEND = 16
+
+
+def _lines(ax: Axes, result: xr.Dataset, names: list[str], along: str, **style: Any) -> Axes:
+    for i, name in enumerate(names):
+        lines = slices(result[name], along)
+        for j, (where, line) in enumerate(lines):
+            colour, dash = (j, j // len(COLOURS)) if len(names) == 1 else (i, j)
+            named = len(lines) * len(names) <= _LARGEST_LEGEND
+            label = ", ".join(filter(None, (name * (len(names) > 1), where))) if named else name * (j == 0)
+            own = dict(color=COLOURS[colour % len(COLOURS)], linestyle=_DASHES[dash % len(_DASHES)], label=label)
+            ax.plot(line[along], line, **{**own, **style})
+    ax.set(xlabel=along, ylabel=names[0] if len(names) == 1 else "value")
+    if len(ax.get_legend_handles_labels()[1]) > 1:
+        legend_beside(ax)
+    return ax
+
+
+def series(
+    result: Any, names: str | Iterable[str] | None = None, *, along: str = "time", ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Each of `names` against time, or against another dimension; a line for each member."""
+    result = require(result, along, _NEEDS_TIMES)
+    return _lines(axes(ax), result, chosen(result, names, along), along, **style)
+
+
+def age_distribution(result: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The equilibrium density against age."""
+    result = require(result, "age", "Give equilibrium some ages, as in ages=np.linspace(0, 6, 61).")
+    return _lines(axes(ax), result, chosen(result, None, "age")[:1], "age", **style)
+
+
+def phase(result: Any, x: str | None = None, y: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The path of `y` against `x`, by default the first two states, with a dot where it starts."""
+    result = require(result, "time", _NEEDS_TIMES)
+    spare = [name for name in chosen(result, None, "time") if name not in (x, y)]
+    if len(spare) < (x is None) + (y is None):
+        raise ValueError("A phase plot needs two states. Use plot.series for one.")
+    x, y = (chosen(result, name or spare.pop(0), "time")[0] for name in (x, y))
+    ax, (across, up) = axes(ax), xr.broadcast(result[x], result[y])
+    paths = list(zip(slices(across, "time"), slices(up, "time")))
+    for i, ((where, xs), (_, ys)) in enumerate(paths):
+        (line,) = ax.plot(xs, ys, **{"color": COLOURS[i % len(COLOURS)], "label": where, "linewidth": 1, **style})
+        ax.plot(xs[0], ys[0], "o", color=line.get_color(), markersize=4)
+    ax.set(xlabel=x, ylabel=y)
+    if 1 < len(paths) <= len(COLOURS):
+        legend_beside(ax)
+    return ax
+
+
+def fit(fit: Any, *, ax: Axes | None = None) -> Axes:
+    """The data as dots and the model as lines. Target equilibria, and many replicates, are drawn against the model."""
+    ax, data = axes(ax), fit.predict()
+    over_time = "time" in data and data.replicate.nunique() <= len(_DASHES)
+    curves = fit.curves() if over_time else None
+    for i, (name, rows) in enumerate(data.groupby("name", sort=False)):
+        colour = COLOURS[i % len(COLOURS)]
+        if curves is None:
+            ax.plot(rows.predicted, rows.observed, "o", color=colour, markersize=4, alpha=0.5, label=name)
+            continue
+        ax.plot(rows.time, rows.observed, "o", color=colour, markersize=4, label=f"{name}, observed")
+        for j, (_, line) in enumerate(curves[curves.name == name].groupby("replicate", sort=False)):
+            ax.plot(line.time, line.predicted, _DASHES[j], color=colour, label=f"{name}, fitted" * (j == 0))
+    if curves is None:
+        ends = data[["predicted", "observed"]].to_numpy()
+        ax.plot(*[[ends.min(), ends.max()]] * 2, "k--", linewidth=0.8, label="equal")
+    ax.set(xlabel="time" if over_time else "predicted", ylabel="density" if over_time else "observed")
+    if fit.scale == "log":
+        ax.set(yscale="log", **({} if over_time else {"xscale": "log"}))
+    if over_time and data.time.dtype.kind in "fi":
+        ax.locator_params(axis="x", integer=True)
+    legend_beside(ax)
+    return ax

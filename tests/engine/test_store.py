@@ -1,0 +1,164 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from distributed import Client, LocalCluster
+
+import jaxstage as js
+from jaxstage.engine import job
+from tests.oracles import words
+
+MODEL, FIXTURES = js.catalog.lpa, Path(__file__).parents[1] / "fixtures"
+SPACE = js.grid(b=np.linspace(1, 12, 160), c_pa=np.linspace(0, 1, 400))
+SCRIPT = """
+import sys, numpy as np, jaxstage as js
+space = js.grid(b=np.linspace(1, 12, 160), c_pa=np.linspace(0, 1, 400))
+js.simulate(js.catalog.lpa, space, t=np.arange(1, 40) * 200, store=sys.argv[1])
+"""
+
+
+def scan(**options):
+    return js.simulate(options.pop("model", MODEL), options.pop("over", SPACE), **{"t": 50, **options})
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def finished_chunks(store):
+    return len([path for path in (store / "status").glob("c/*/*") if path.name.isdigit()])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda **where: scan(t=[1, 2], summary="max", **where),
+        lambda **where: js.simulate(MODEL, t=3, **where),
+        lambda **where: js.sensitivity(MODEL, js.table(b=[0.001, 7]) * js.grid(A=[1, 2]), wrt=["b", "c_el"], **where),
+        lambda **where: js.equilibria(MODEL, js.grid(b=[0.001, 7]), **where),
+    ],
+)
+def test_a_store_holds_what_memory_does(tmp_path, call):
+    stored = call(store=tmp_path / "scan.zarr")
+    assert stored.status.chunks is not None
+    xr.testing.assert_equal(stored.load(), call())
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        plain = xr.open_zarr(tmp_path / "scan.zarr")
+    assert (plain.attrs["format_version"], plain.attrs["backend"]) == (1, "fused")
+    assert words(plain.status) == words(stored.status)
+
+
+def test_a_full_disk_is_explained_and_only_the_rest_is_computed(tmp_path, monkeypatch):
+    store, replace, work, sizes = tmp_path / "scan.zarr", os.replace, job.Work.__call__, []
+
+    def until_full(source, target):
+        if finished_chunks(store) >= 5:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        replace(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="disk is full"):
+        patch.setattr(os, "replace", until_full)
+        scan(store=store)
+    pending = (js.labels(xr.open_zarr(store).status) == "pending").sum()
+    assert 0 < pending < SPACE.size
+    monkeypatch.setattr(job.Work, "__call__", lambda *args: sizes.append(args[-1].size) or work(*args))
+    resumed = scan(store=store).load()
+    assert sum(sizes) == pending
+    xr.testing.assert_equal(resumed, scan())
+
+
+def test_killed_scans_and_rivals_leave_the_same_results(tmp_path):
+    store, generator = tmp_path / "scan.zarr", np.random.default_rng(0)
+    command = [sys.executable, "-c", SCRIPT, str(store)]
+    for _ in range(3):
+        before = finished_chunks(store)
+        with subprocess.Popen(command) as process:
+            while finished_chunks(store) == before and process.poll() is None:
+                time.sleep(0.002)
+            time.sleep(generator.uniform(0, 0.05))
+            process.kill()
+    assert "pending" in js.labels(xr.open_zarr(store).status)
+    rivals = [subprocess.Popen(command) for _ in range(2)]
+    assert [rival.wait() for rival in rivals] == [0, 0]
+    xr.testing.assert_equal(xr.open_zarr(store).load(), scan(t=np.arange(1, 40) * 200))
+    assert not list(store.rglob("*.partial"))
+
+
+@js.discrete(state=MODEL.state, params=MODEL.params)
+def lpa(t, y, p):
+    return dict(L=y.A, P=y.L, A=y.P)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (dict(t=51), "option t is 50.0 there and 51.0 here"),
+        (dict(model=MODEL.replace(mu_a=0.5)), "value mu_a"),
+        (dict(model=lpa), "model mathematics differs"),
+        (dict(over=js.grid(b=[1, 3])), "space axis b differs"),
+    ],
+)
+def test_a_different_scan_is_refused_and_nothing_is_touched(tmp_path, change, message):
+    options = dict(over=js.grid(b=[1, 2]), store=tmp_path)
+    scan(**options)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=message):
+        scan(**options | change)
+    assert contents(tmp_path) == before
+
+
+def test_a_folder_that_is_not_a_store_is_refused(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    zarr.open_group(tmp_path / "other.zarr")
+    before = contents(tmp_path)
+    for place in (tmp_path, tmp_path / "notes.txt", tmp_path / "other.zarr"):
+        with pytest.raises(ValueError, match="not a jaxstage store"):
+            scan(store=place)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("name", ["format_1.zarr", "format_1.nc"])
+def test_format_1_opens_whole(tmp_path, name):
+    copy = (shutil.copytree if name.endswith("zarr") else shutil.copy)(FIXTURES / name, tmp_path / name)
+    result = xr.open_dataset(copy, engine="zarr" if name.endswith("zarr") else "h5netcdf")
+    assert result.attrs["format_version"] == 1
+    assert words(result.status) == [["not_found"] * 2, ["ok"] * 2, ["ok"] * 2]
+    assert result.stable.values.tolist() == [[False, False], [True, True], [False, False]]
+    assert result.R.sel(K=150, n=2) == pytest.approx(31.8254881313)
+    assert result.d_R.sel(K=150, n=2, wrt="K") == pytest.approx(0, abs=1e-12)
+    assert set(result) == {"R", "N", "M", "stable", "growth", "frequency", "d_R", "status"}
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
+    notebook = {"js": js, "__name__": "__main__"}
+    cell = "@js.discrete(state=dict(x=0.1), params=dict(r=2))\ndef model(t, y, p): return dict(x=p.r * y.x * (1 - y.x))"
+    exec(cell, notebook)
+    options = dict(model=notebook["model"], over=js.grid(r=np.linspace(2, 4, 30_000)), t=100_000)
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster) as client:
+        victim, store = next(iter(client.run(os.getpid).values())), tmp_path / "scan.zarr"
+
+        def kill_in_mid_scan():
+            while len(list(store.glob("status/c/*"))) < 3:
+                time.sleep(0.005)
+            os.kill(victim, signal.SIGKILL)
+
+        with ThreadPoolExecutor(1) as pool:
+            killing = pool.submit(kill_in_mid_scan)
+            remote = scan(**options, client=client, store=store).compute(scheduler="threads")
+            killing.result()
+        by_address = scan(over=js.grid(b=[2, 3]), client=cluster.scheduler_address)
+    xr.testing.assert_equal(remote, scan(**options))
+    xr.testing.assert_equal(by_address, scan(over=js.grid(b=[2, 3])))

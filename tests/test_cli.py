@@ -1,0 +1,124 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jaxstage as js
+from jaxstage.cli import main
+
+MODEL = """import jaxstage as js
+
+@js.discrete(state=dict(x=0.5), params=dict(r=2.0, K=1.0))
+def holt(t, y, p):
+    return dict(x=p.r * y.x / (1 + y.x / p.K))
+
+@js.ode(state=dict(x=0.5))
+def branching(t, y, p):
+    return dict(x=1 if y.x > 1 else 0)
+"""
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys, failures_expected):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "own.py").write_text(MODEL)
+
+    def run(line, code=0):
+        monkeypatch.setattr(sys, "argv", ["jaxstage", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        printed = capsys.readouterr()
+        assert stop.value.code == code, printed.err
+        return printed.err if code else printed.out
+
+    return run
+
+
+def test_help_does_not_import_jax():
+    script = "import sys, jaxstage.cli as c\ntry: c.main()\nfinally: print('jax' in sys.modules)"
+    printed = subprocess.check_output([sys.executable, "-c", script, "simulate", "--help"], text=True)
+    assert "--vary" in printed and printed.endswith("False\n")
+
+
+def test_models(command):
+    assert "cushing_li_age" in command("models")
+    assert "carrying capacity" in command("models revilla_fecundity")
+
+
+def test_netcdf_and_csv_hold_the_librarys_result(command):
+    line = "simulate own.py:holt --vary r=1:4:3:log --vary K=1,2 --set x=2 --t 5"
+    assert "6 members" in command(line)
+    command(f"{line} -o scan.nc --plot scan.png")
+    command(f"{line} -o scan.csv")
+    saved, rows = xr.load_dataset("scan.nc"), pd.read_csv("scan.csv")
+    assert saved.attrs["format_version"] == 1 and js.labels(saved.status)[0, 0] == "ok"
+    assert saved.x.sel(r=1, K=2) == pytest.approx(1 / 3)
+    assert list(rows) == ["r", "K", "x", "status"]
+    np.testing.assert_allclose(rows.x, saved.x.values.ravel())
+    assert sorted(path.name for path in Path().glob("*scan*")) == ["scan.csv", "scan.nc", "scan.png"]
+
+
+@pytest.mark.parametrize(
+    ("line", "column", "expected"),
+    [
+        ("simulate --t 0,1", "x[time=1]", [2 / 3, 1]),
+        ("equilibrium", "x", [1, 2]),
+        ("equilibria", "count", [2, 2]),
+        ("sensitivity --wrt K,r", "d_x[wrt=K]", [1, 2]),
+        ("invasion --invader x", "growth", np.log([2, 3])),
+        ("attractor", "x_mean", [1, 2]),
+        ("continuation --along K --span 1:2", "branch_count", [2, 2]),
+    ],
+)
+def test_every_verb(command, line, column, expected):
+    command(f"{line} own.py:holt --vary r=2,3 -o out.csv --plot out.png")
+    np.testing.assert_allclose(pd.read_csv("out.csv")[column], expected)
+    command(f"{line} own.py:holt --vary r=2,3 -o out.nc --store out.zarr")
+    assert Path("out.png").stat().st_size and not xr.load_dataset("out.nc").status.any()
+
+
+def test_fits(command):
+    Path("data.csv").write_text("week;count;pond\n" + "".join(f"{t};{2 / (1 + 3 * 3.0**-t)};=A1\n" for t in range(6)))
+    line = "fit own.py:holt data.csv --time week --observe x=count --by pond --free r=1:9 --free K=0.1:9"
+    assert "95% low" in command(f"{line} -o fit.json --plot fit.png")
+    assert json.loads(Path("fit.json").read_text())["params"] == pytest.approx(dict(r=3, K=1))
+    command(f"{line} -o fit.csv")
+    assert pd.read_csv("fit.csv").replicate[0] == "'=A1"
+    command("fit-equilibrium own.py:holt --target x=4 --free r=1:9 -o fit.json --plot fit.png")
+    assert json.loads(Path("fit.json").read_text())["params"] == pytest.approx(dict(r=5))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("simulate revila_fecundity --t 1", "Did you mean 'revilla_fecundity'"),
+        ("simulate own.py:branching --t 1", "own.py, line 9: The model's function uses a Python if"),
+        ("simulate absent.py:model --t 1", "no file"),
+        ("simulate lpa --t 1 --vary b=1:2", "low:high:count"),
+        ("simulate lpa --t 1 --vary b=1:2:0", "empty"),
+        ("simulate lpa --t 1 --set b=many", "not a number"),
+        ("simulate lpa --t 1 --set b=nan", "NaN"),
+        ("simulate lpa --t 1 -o scan.txt", "must end in"),
+        ("simulate lpa --t 1 -o nowhere/scan.nc", "cannot write"),
+        ("simulate lpa --t 1 --plot scan.png", "--t 0:100:500"),
+    ],
+)
+def test_a_mistake_is_one_line(command, line, message):
+    printed = command(line, code=1)
+    assert message in printed and printed.count("\n") == 1
+
+
+def test_a_failed_write_keeps_the_old_file(command, monkeypatch):
+    def fail(result, path, **_):
+        path.write_text("half")
+        raise OSError("No space left on device")
+
+    Path("scan.nc").write_text("old")
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail)
+    command("simulate own.py:holt --t 1 -o scan.nc", code=1)
+    assert [path.read_text() for path in Path().glob("*scan*")] == ["old"]
