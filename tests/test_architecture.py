@@ -38,7 +38,7 @@ def imports_of(pattern):
     return [name for path in ROOT.glob(pattern) for name in imported(path)]
 
 
-@pytest.mark.parametrize("layer", ALLOWED)
+@pytest.mark.parametrize("layer", sorted(ALLOWED))
 def test_a_layer_imports_only_those_below_it(layer):
     names = imports_of(f"jaxstage/{layer}/**/*.py") + imports_of(f"jaxstage/{layer}.py")
     assert {name[1] for name in names if name[0] == "jaxstage" and name[1:]} <= ALLOWED[layer] | BASICS | {layer}

@@ -55,7 +55,8 @@ class Plan:
         diagrams, forward = [], np.eye(self.balance.size + 1)[-1]
         for states, kept, codes in zip(ys, found, status.reshape(count, -1)):
             zs = np.column_stack([states[kept], places[np.nonzero(kept)[0]]])
-            sizes = [column[column > 1e-9 * column.max(initial=1e-20)] for column in np.abs(zs.T[:-1])]
+            noise = np.where(self.balance.densities, 0, 1e-12 * np.abs(zs[:, :-1]).max(initial=1e-8))
+            sizes = [column[column > least] for column, least in zip(np.abs(zs.T[:-1]), noise)]
             usual = np.median(np.concatenate(sizes)) if any(map(len, sizes)) else 1.0
             floor = 0.1 * np.array([np.median(size) if len(size) else usual for size in sizes])
             seeds = [Seed(z, forward, (z[:-1] != 0) | ~self.balance.densities) for z in zs]

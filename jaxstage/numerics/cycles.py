@@ -12,7 +12,7 @@ from .balance import Balance
 from .eigen import eigenvalues
 from .linear import diagonal_matrix, norm, restricted, solve
 from .motion import Control, Motion, System
-from .returns import Return, Section
+from .returns import GONE, Return, Section
 from .summary import Recorder
 from .tangents import pushed
 from .trees import larger, loop
@@ -42,6 +42,7 @@ class Shot(NamedTuple):
     first_guess: jax.Array  # where the first Newton step led
     monodromy: jax.Array
     shorter: Return
+    reach: jax.Array  # how far the orbit goes from its start
     tries: jax.Array
     converged: jax.Array
 
@@ -54,6 +55,7 @@ def confirm(
     present, live = (near.y != 0) | ~balance.densities, (near.high > 0) | ~balance.densities
     logged, amplitude = present & balance.densities, jnp.minimum(near.amplitude, 1)
     control = control._replace(rtol=larger(control.rtol * amplitude, 1e-14))
+    span = jnp.where(live, jnp.where(balance.densities, near.high, near.peak), 1) + GONE
     noise = 1e-13 if discrete else 30 * control.rtol
     motion = Motion(linearised_system(balance, values), control, implicit)
 
@@ -67,9 +69,12 @@ def confirm(
 
         def onward(state: Any) -> Any:
             new = motion.step(state[0], s.period)
-            return new, section.update(state[1], state[0], new, 0.75 * s.period)
+            reach = larger(norm((equations.flatten(new.y[:own]) - s.y) / span), state[2])
+            return new, section.update(state[1], state[0], new, 0.75 * s.period), reach
 
-        end, shorter = loop(lambda x: (x[0].t < s.period) & (x[0].status == OK), onward, (start, Return.none(size)))
+        end, shorter, reach = loop(
+            lambda x: (x[0].t < s.period) & (x[0].status == OK), onward, (start, Return.none(size), 0.0)
+        )
         y = equations.flatten(end.y[:own])
         weight = 1 / scale_of(y)
         monodromy = jax.vmap(equations.flatten)(end.y[own:]).T * weight[:, None]
@@ -97,16 +102,24 @@ def confirm(
         lost |= jnp.any(~present & (y != 0))
         count = jnp.where(lost, _ITERATIONS, s.tries + 1)
         first_guess = jnp.where(s.tries == 0, y_next, s.first_guess)
-        return Shot(y_next, s.period - change, first_guess, monodromy, shorter, count, converged & ~lost)
+        return Shot(y_next, s.period - change, first_guess, monodromy, shorter, reach, count, converged & ~lost)
 
     first = Shot(
-        near.y, period, near.y, jnp.zeros((size, size)), Return.none(size), jnp.asarray(0.0), jnp.asarray(False)
+        near.y,
+        period,
+        near.y,
+        jnp.zeros((size, size)),
+        Return.none(size),
+        jnp.zeros(()),
+        jnp.asarray(0.0),
+        jnp.asarray(False),
     )
     last = loop(lambda s: ~s.converged & (s.tries < _ITERATIONS), shoot, first)
     multiplier = jnp.abs(eigenvalues(restricted(last.monodromy, live, 0.0))).max()
     # The trajectory is bound for this cycle only if the return map is close to linear between them.
     travelled, missed = (norm((last.y - y) / scale_of(last.y)) / amplitude for y in (near.y, last.first_guess))
     bound = (travelled < 0.3) & (missed < 0.25 * travelled + 1e-4)
+    bound &= last.reach > 0.1 * amplitude + 1e-9  # or Newton has shrunk a spiral onto its equilibrium
     return dict(
         confirmed=last.converged & bound & (multiplier < jnp.where(travelled < 1e-6, 1 + _NEUTRAL, 1 - _NEUTRAL / 10)),
         y=last.y,

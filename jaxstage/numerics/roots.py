@@ -19,7 +19,8 @@ from .eigen import EPS
 from .linear import Factors, diagonal_matrix, inverse, jacobian, norm, restricted
 from .trees import choose, computed_once, first_status, larger, largest, loop, smaller
 
-_ITERATIONS, _LARGEST_MOVE, _WORST_BEND = 120, 3.0, 2.0
+_ITERATIONS, _LARGEST_MOVE = 120, 3.0
+_CAREFUL_BEND, _BOLD_BEND = 2.0, 30.0
 _CONVERGED, _CLOSE, _WORST_ERROR = 1e-8, 1e-4, 1e-6
 _FARTHEST = 1e60  # a factor from the start, beyond which a density is on its way to zero or infinity
 
@@ -52,16 +53,17 @@ def _growth(move: jax.Array) -> jax.Array:
     return jnp.where(move < 0, 1 / series, series)
 
 
-def descend(balance: Balance, values: Values, present: Any, start: jax.Array, style: Any, known: Any = None) -> Iterate:
-    """One attempt, in one of four styles. Newton is steered away from `known` roots, of which a NaN row is none.
+def descend(
+    balance: Balance, values: Values, present: Any, start: jax.Array, number: Any, known: Any = None
+) -> Iterate:
+    """One attempt, in one of four styles by its number. Newton is steered away from `known` roots, of which a NaN row is none.
 
     0 follows the dynamics, with growing densities per capita so that they cannot be drawn to zero.
-    2 follows them with none per capita, which is best beside a kink. 1 and 3 are Newton with all per capita.
+    2 follows them with none per capita, which is best beside a kink. 1 and 3 are Newton with all per capita,
+    in the logarithms and in the densities themselves.
     """
+    style, worst_bend = number % 4, jnp.where((number % 8 == 2) | (number % 8 == 4), _BOLD_BEND, _CAREFUL_BEND)
     follows, floor, ceiling = style % 2 == 0, start / _FARTHEST, start * _FARTHEST
-
-    def moved(y: jax.Array, move: jax.Array, scale: jax.Array) -> jax.Array:
-        return jnp.where(balance.densities, y * _growth(move), y + move * scale)
 
     def iterate(s: Iterate) -> Iterate:
         rates, matrix, scale = computed_once(_relative(balance, values, present, s.y), s.tries)
@@ -72,29 +74,34 @@ def descend(balance: Balance, values: Values, present: Any, start: jax.Array, st
         factors = Factors(diagonal_matrix(jnp.where(newton, 0, damping) + 1e-15 * gross + 1e-290) - matrix)
         move = factors.solve(rates)
         size, exact = norm(move), jnp.all(jnp.abs(rates) <= EPS * gross)
-        share = smaller(_LARGEST_MOVE / largest(jnp.abs(move)), 1.0)
+        share, repelled = smaller(_LARGEST_MOVE / largest(jnp.abs(move)), 1.0), jnp.ones(())
         if known is not None:  # deflation: Farrell, Birkisson and Funke (2015)
             apart = distances(s.y, known, scale)
             square = (apart**2).sum(1)
             repelled = 1 / (1 + jnp.where(square > 0, 2 * (apart @ move) / (square * (1 + square)), 0).sum())
             share = jnp.where(follows, share, jnp.clip(repelled, -_LARGEST_MOVE / size, _LARGEST_MOVE / size))
-        move = computed_once(jnp.where(exact, 0, move * share), s.tries)
-        y = moved(s.y, move, scale)
+        # In style 3 each density is limited by itself, so that a rare one does not hold back the rest.
+        apiece = jnp.where(balance.densities, jnp.clip(move * repelled, -0.8, 20), move * share)
+        move = computed_once(jnp.where(exact, 0, jnp.where(style == 3, apiece, move * share)), s.tries)
+        y = jnp.where(balance.densities & (style != 3), s.y * _growth(move), s.y + move * scale)
 
         # How far the rates bend over the move sets the next time step. A move that bends too far is not made.
         after = balance.residual(y, values) / jnp.where(per_capita, y, scale)
         correction = factors.solve(jnp.where(present, after, 0) - rates - matrix @ move)
         bend = norm(correction) / (norm(move) + 1e-14)
-        accepted = (bend < _WORST_BEND) | (~follows & jnp.isfinite(bend))
+        upstream = (
+            (style == 0) & ~newton & factors.is_negative & ~exact
+        )  # such a step runs against the flow, to a saddle
+        accepted = ((bend < worst_bend) & ~upstream) | (~follows & jnp.isfinite(bend))
         y = y + jnp.where((bend < 0.5) & (norm(correction) < 0.1), correction * y * balance.densities, 0)
         cautious = larger(4 * damping, jnp.abs(move @ rates) * share / (move @ move))
-        damping = jnp.where(accepted, damping * smaller(larger(bend * (2 / _WORST_BEND), 0.1), 1.5), cautious)
+        damping = jnp.where(accepted, damping * smaller(larger(bend * (2 / worst_bend), 0.1), 1.5), cautious)
         strayed = jnp.any(present & balance.densities & ((y > ceiling) | (y < floor)))
         lost = ~jnp.isfinite(size) | jnp.where(accepted, strayed, ~follows)
         converged = exact | (newton & (size < _CONVERGED) & (share > 0.5))
         count = jnp.where(lost, _ITERATIONS, s.tries + jnp.where(follows, 1, 2))
         y, size = choose(accepted, (y, size), (s.y, 1.0))
-        return Iterate(y, size, damping, count, converged, factors.is_negative & newton)
+        return Iterate(y, size, damping, count, converged, factors.is_negative & (newton | exact))
 
     first = Iterate(start, *map(jnp.asarray, (1.0, 0.0, 0.0, False, False)))
     return loop(lambda s: ~s.converged & (s.tries < _ITERATIONS), iterate, first)
@@ -109,7 +116,7 @@ def attempt(balance: Balance, values: Values, present: Any, number: jax.Array, k
     factors = jnp.exp(reach * (offsets[1:] * min(1, 3 / balance.size) + offsets[0]) * 0.7)
     signed = balance.initial(values) + typical * reach * offsets[1:]
     start = jnp.where(present, jnp.where(balance.densities, typical * factors, signed), 0)
-    return descend(balance, values, present, start, number % 4, known)
+    return descend(balance, values, present, start, number, known)
 
 
 def holds(balance: Balance, values: Values, present: Any, y: jax.Array) -> jax.Array:

@@ -102,9 +102,9 @@ def _equilibrium(
     def bend(state: Any) -> Any:
         share, worst = state
         rates = balance.change(jnp.where(vanishing, share * y, root), values) / share
-        return share / 4, larger(jnp.where(vanishing & (y > GONE), jnp.abs(rates - expected) * weight, 0).max(), worst)
+        return share / 4, larger(jnp.where(vanishing & (y > GONE), jnp.abs(rates - expected) / y, 0).max(), worst)
 
-    bent = loop(lambda s: (s[0] > 1e-12) & (vanishing & live).any(), bend, (1.0, 0.0))[1]
+    bent = loop(lambda s: (s[0] * larger(y.max(), 1.0) > 1e-18) & (vanishing & live).any(), bend, (1.0, 0.0))[1]
     margin = -jnp.expm1(growth) if balance.discrete else -growth
     falling = jnp.all(~vanishing | (y <= began) | (y < GONE)) & (bent <= 0.3 * jnp.abs(margin))
     found = (size <= 1e-9) & jnp.all(~balance.densities | (root >= 0)) & roots.holds(balance, values, ~vanishing, root)

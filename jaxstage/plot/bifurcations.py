@@ -75,7 +75,7 @@ def orbit_diagram(result: xr.Dataset, name: str | None = None, *, ax: Axes | Non
         turns = np.where(rises[:, :-1] * rises[:, 1:] < 0, values[:, 1:-1], np.nan)
         values = np.column_stack([turns, np.where(np.isfinite(turns).any(1), np.nan, values[:, -1])])
     ax, places = axes(ax), visited[dims[0]].values
-    dots = dict(color=COLOURS[0], markersize=4 if "regime" in result else 1, markeredgewidth=0, rasterized=True)
+    dots = dict(color=COLOURS[0], markersize=4 if "regime" in result else 1.4, markeredgewidth=0, rasterized=True)
     ax.plot(places.repeat(values.shape[1]), values.ravel(), ".", **{**dots, **style})
     ax.set(xlabel=dims[0], ylabel=visited.name, xscale="log" if is_logarithmic(places) else "linear")
     return ax

@@ -33,6 +33,12 @@ def test_de_roos_figure_3(backend):
     np.testing.assert_array_equal(result.stable, -c2 / c1 < 1)
 
 
+def test_a_start_far_from_the_equilibriums_scale():
+    space = js.grid(P=[1e-6, 1e-3, 1e6], beta=np.geomspace(0.1, 10, 40), mu=np.geomspace(0.005, 2, 40))
+    result = js.equilibrium(catalog.deroos_maintenance, space)
+    np.testing.assert_allclose(result.N * result.R / result.P, 1)
+
+
 @given(seed=SEEDS)
 def test_revilla_model_1(backend, seed):
     p = random_values(seed, K=(20, 900), n=(1.1, 5), b_n=(0.3, 3), b_m=(0.3, 3), d_n=(0.03, 0.3), R_n=(30, 300))

@@ -51,7 +51,7 @@ def finished_chunks(store):
 )
 def test_a_store_holds_what_memory_does(tmp_path, call):
     stored = call(store=tmp_path / "scan.zarr")
-    assert stored.status.chunks is not None
+    assert not stored.status.variable._in_memory
     xr.testing.assert_equal(stored.load(), call())
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -50,7 +50,7 @@ def test_flour_beetles(shared, seed):
             dict(
                 time="Weeks",
                 by="Treatment",
-                observe=dict(x="Eotetranychus sexmaculatus"),
+                observe=dict(x="Prey"),
                 long=("Species", "Individuals"),
             ),
         ),
@@ -61,7 +61,7 @@ def test_published_files_are_read_as_they_are(shared, failures_expected, name, o
     path = shared(f"data/{name}")
     fit = js.fit(logistic, path, dict(r=(0.01, 2), K=(1, 3000), x=(0.1, 3000)), samples=64, starts=4, **options)
     table = pd.read_csv(path, skipinitialspace=True)
-    column = table[table.Species == options["observe"]["x"]].Individuals if "long" in options else None
+    column = table[table.Species.str.startswith("Prey")].Individuals if "long" in options else None
     column = table.filter(like=options["observe"]["x"]).iloc[:, 0] if column is None else column
     np.testing.assert_allclose(np.sort(fit.predict().observed), np.sort(column.dropna()))
 

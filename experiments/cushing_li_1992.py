@@ -1,0 +1,62 @@
+"""Cushing and Li (1992): Figs. 6.1–6.3, and where the dynamics are periodic, quasiperiodic or chaotic."""
+
+import numpy as np
+from report import ORANGE, Report, legend
+
+import jaxstage as js
+
+MODEL, LATE = js.catalog.cushing_li_size, np.arange(4000, 4200)
+report = Report("cushing_li_1992", "Cushing and Li (1992), a size-structured model with density-dependent growth")
+
+n = np.linspace(1.002, 2, 100)
+with report.figure("fig6_1", 1, 2, width=6.2) as axes:
+    for ax, beta2 in zip(axes, (0.9, 1.5)):
+        model = MODEL.replace(beta2=beta2)
+        js.plot.branches(js.continuation(model, along="n", span=(0.7, 2)), "J", ax=ax)
+        # With no adults the generations never overlap, so this start stays on the 2-cycle whether or not it is stable.
+        apart = js.attractor(model.replace(A1=0, A2=0), js.grid(n=n))
+        stable = js.attractor(model.replace(J=1, A1=1e-6, A2=1e-6), js.grid(n=n)).J_min == 0
+        handles = list(ax.get_legend().legend_handles)
+        for part, dashes, word in ((stable, "-", "stable"), (~stable, "--", "unstable")):
+            handles += ax.plot(n, apart.J_max.where(part), dashes, color=ORANGE, label=f"2-cycle, {word}")
+        legend(ax, handles=handles)
+        ax.set_title(f"β₂ = {beta2}")
+        near = js.equilibrium(model.replace(n=1.0001))
+        report.equals(
+            f"Near n = 1, β₂ = {beta2}: what is stable",
+            "equilibrium" if beta2 * 0.9 < 1 else "2-cycle",
+            " and ".join(["equilibrium"] * bool(near.stable) + ["2-cycle"] * bool(stable[0])),
+        )
+        report.equals(
+            "   growth over n − 1", max(-0.5, (0.9 * beta2 - 1) / (2 + 1.8 * beta2)), near.growth / 1e-4, 1e-3
+        )
+phi = (1 / n - 0.009) / (1 - 0.009)
+report.everywhere("Eq. 3.3 gives the 2-cycle", abs(apart.J_max / -np.log(phi) - 1) < 1e-7)
+report.everywhere(
+    "Eq. 3.1 gives the equilibrium",
+    abs(js.equilibrium(MODEL, js.grid(n=n)).J * (1.45 + 0.9 * phi) / -np.log(phi) - 1) < 1e-9,
+)
+
+with report.figure("fig6_2", 1, 2) as axes:
+    for ax, beta2 in zip(axes, (0.9, 1.5)):
+        late = js.simulate(MODEL.replace(beta2=beta2), js.grid(n=np.linspace(0.5, 80, 700)), t=LATE)
+        js.plot.orbit_diagram(late, "J", ax=ax).set_title(f"β₂ = {beta2}")
+with report.figure("fig6_3", 1, 2) as axes:
+    for ax, offspring in zip(axes, (50, 70)):
+        late = js.simulate(MODEL.replace(n=offspring), js.grid(beta2=np.linspace(0.01, 10, 700)), t=LATE)
+        js.plot.orbit_diagram(late, "J", ax=ax).set(title=f"n = {offspring}", xlabel="β₂", ylim=(0, 5.5))
+
+ends = js.attractor(MODEL, js.grid(n=[0.9, 80, 120]))
+report.equals(
+    "n = 0.9, 80 and 120 end in", "equilibrium equilibrium unbounded", " ".join(js.labels(ends.regime).values)
+)
+aperiodic = js.attractor(MODEL.replace(beta2=0.9), js.grid(n=[15, 20, 30, 35, 40, 45, 50, 55]))
+report.everywhere("The aperiodic motion at β₂ = 0.9 is chaotic", js.labels(aperiodic.regime) == "chaos", misprint=True)
+
+plane = js.attractor(MODEL, js.grid(n=np.linspace(0.5, 80, 160), beta2=np.linspace(0.1, 6, 120)), max_steps=100_000)
+boundaries = js.continuation(MODEL, js.grid(beta2=np.linspace(0.1, 6, 80)), along="n", span=(0.5, 80))
+with report.figure("regimes", width=7.5, height=4.6) as ax:
+    js.plot.regimes(plane, boundaries=boundaries, ax=ax).set(xlabel="offspring n", ylabel="a large adult's weight β₂")
+for word in ("cycle", "quasiperiodic", "chaos", "unresolved"):
+    report.note(f"The share of the map that is {word}", f"{float((js.labels(plane.regime) == word).mean()):.2%}")
+report.finish()

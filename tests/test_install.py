@@ -1,0 +1,27 @@
+"""The command runs a scan when installed outside the checkout. The dependencies are this environment's own."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_elsewhere(tmp_path, source):
+    pip, options = [sys.executable, "-m", "pip", "--quiet"], ["--no-deps", "--no-build-isolation", "--no-index"]
+    if source == "wheel":
+        subprocess.run([*pip, "wheel", *options, "--wheel-dir", tmp_path, ROOT], check=True)
+    elif not ((ROOT / ".git").exists() and shutil.which("git")):
+        pytest.skip("this is not a git checkout")
+    package = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
+    site = tmp_path / "site"
+    subprocess.run([*pip, "install", *options, "--target", site, package], check=True)
+    elsewhere = dict(cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(site)}, text=True)
+    assert str(site) in subprocess.check_output([sys.executable, "-c", "import jaxstage; print(jaxstage)"], **elsewhere)
+    scan = [site / "bin/jaxstage", "simulate", "lpa", "--vary", "b=1:9:5", "--t", "9"]
+    assert "5 ok" in subprocess.check_output(scan, **elsewhere)
