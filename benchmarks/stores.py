@@ -18,8 +18,8 @@ answer = [stored(lambda **options: work(rows, **options)) for rows in (1_000, 10
 """
 ODES = """
 stored(lambda **options: scan(2, 2, **options))
-pairs = [(seconds(lambda: scan(10_000, 1000)), stored(lambda **options: scan(10_000, 1000, **options))) for _ in range(2)]
-answer = np.min(pairs, 0).tolist()
+work = lambda **options: scan(10_000, 1000, **options)
+answer = np.min([(seconds(work), stored(work)) for _ in range(2)], 0).tolist()
 """
 
 

@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from . import plot
+    from . import catalog, plot, pure
     from ._api import (
         JaxstageWarning,
         age_structured,
         attractor,
-        catalog,
         continuation,
         discrete,
         equilibria,
@@ -22,7 +21,6 @@ if TYPE_CHECKING:
         invasion,
         labels,
         ode,
-        pure,
         sample,
         sensitivity,
         simulate,

@@ -32,6 +32,7 @@ def assert_is_clean(sheet):
         *(CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", "\n\n", "\n,,\n", ",\n")),
         *(CLEAN.replace(",", delimiter) for delimiter in ("\t", ";", " , ", "   ")),
         SEMICOLONS,
+        CLEAN.replace("site\n", "site\n(d),[mm],-\n"),
         "sep=;\n" + SEMICOLONS.replace("1200,", "1.200,"),
         CLEAN.replace("1200.25", '"1,200.25"'),
         '# a "comment, with commas\n' + CLEAN,

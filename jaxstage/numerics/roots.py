@@ -19,8 +19,7 @@ from .eigen import EPS
 from .linear import Factors, diagonal_matrix, inverse, jacobian, norm, restricted
 from .trees import choose, computed_once, first_status, larger, largest, loop, smaller
 
-_ITERATIONS, _LARGEST_MOVE = 120, 3.0
-_CAREFUL_BEND, _BOLD_BEND = 2.0, 30.0
+_ITERATIONS, _LARGEST_MOVE = 160, 3.0
 _CONVERGED, _CLOSE, _WORST_ERROR = 1e-8, 1e-4, 1e-6
 _FARTHEST = 1e60  # a factor from the start, beyond which a density is on its way to zero or infinity
 
@@ -56,13 +55,14 @@ def _growth(move: jax.Array) -> jax.Array:
 def descend(
     balance: Balance, values: Values, present: Any, start: jax.Array, number: Any, known: Any = None
 ) -> Iterate:
-    """One attempt, in one of four styles by its number. Newton is steered away from `known` roots, of which a NaN row is none.
+    """One attempt, styled by its number. Newton is steered away from `known` roots, of which a NaN row is none.
 
     0 follows the dynamics, with growing densities per capita so that they cannot be drawn to zero.
     2 follows them with none per capita, which is best beside a kink. 1 and 3 are Newton with all per capita,
     in the logarithms and in the densities themselves.
     """
-    style, worst_bend = number % 4, jnp.where((number % 8 == 2) | (number % 8 == 4), _BOLD_BEND, _CAREFUL_BEND)
+    # The first attempt keeps to the start's own basin. Bolder ones get past kinks in fewer steps.
+    style, worst_bend = number % 4, jnp.where(number == 0, 2, 5 * 8 ** (number % 3))
     follows, floor, ceiling = style % 2 == 0, start / _FARTHEST, start * _FARTHEST
 
     def iterate(s: Iterate) -> Iterate:

@@ -34,7 +34,8 @@ def _trimmed(cells: list[Any]) -> list[Any]:
 
 def _is_content(cells: list[Any]) -> bool:
     is_comment = bool(cells) and isinstance(cells[0], str) and cells[0].startswith("#") and not is_missing(cells[0])
-    return any(cell != "" for cell in cells) and not is_comment
+    is_units = all(isinstance(cell, str) and re.fullmatch(r"-?|[(\[].*[)\]]", cell) for cell in cells)  # or is empty
+    return not (is_comment or is_units)
 
 
 def _parse(lines: list[str], delimiter: str) -> list[Row]:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import Literal
 
 from . import arrays, indexing, linalg, scalars
 from .arrays import boxed, constants, each
@@ -49,8 +49,7 @@ class Translator:
         self.running = graph.constant(True, "bool")
 
     def call(self, closed: Any, args: Sequence[np.ndarray]) -> Values:
-        jaxpr: Any = closed.jaxpr if isinstance(closed, ClosedJaxpr) else closed
-        consts = getattr(closed, "consts", [])
+        jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
         values = dict(zip(jaxpr.invars, args))
         values.update((v, constants(self.graph, c, v.aval.dtype)) for v, c in zip(jaxpr.constvars, consts))
 
