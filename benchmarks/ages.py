@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from scipy.integrate import quad
-from scipy.optimize import brentq, newton
+from scipy.optimize import brentq, newton, root
 
 import jaxstage as js
 
@@ -12,7 +12,7 @@ from .timing import judged, measured, seconds, warm
 
 AXES = dict(r=np.linspace(1.05, 3, 100), gamma=np.linspace(0.1, 2, 100))
 A_J, A_M, BETA = 2.0, 6.0, 0.5
-WAVE_STARTS = [complex(-0.3, w) for w in (1.5, 2.5, 4.0, 5.5)]
+WAVE_STARTS = [(-0.3, w) for w in (1.5, 2.5, 4.0, 5.5)]
 
 
 def with_scipy(r: float, gamma: float) -> tuple[float, float, float]:
@@ -39,10 +39,16 @@ def with_scipy(r: float, gamma: float) -> tuple[float, float, float]:
         return (1 - r * BETA * L_a) * (1 + births * (N_j + gamma * N_a)) + births * (L_j + gamma * L_a) * r * BETA * N_a
 
     real = newton(characteristic, -0.3 * math.log(r), tol=1e-11)
-    waves = [newton(characteristic, start, tol=1e-10, disp=False) for start in WAVE_STARTS]
+
+    def parts(x: np.ndarray) -> list[float]:
+        value = characteristic(complex(*x.clip((-3, 0.1), (1, 20))))  # or a stray search wastes its time
+        return [value.real, value.imag]
+
+    searches = [root(parts, start, options=dict(factor=0.2, maxfev=30)) for start in WAVE_STARTS]
+    waves = [search.x[0] for search in searches if search.success]
     by_gamma = characteristic(real, gamma + 1e-4) - characteristic(real, gamma - 1e-4)
     by_rate = characteristic(real + 1e-4) - characteristic(real - 1e-4)
-    return max(real, *np.real(waves)), real, -by_gamma / by_rate
+    return max([real, *waves]), real, -by_gamma / by_rate
 
 
 def run() -> None:

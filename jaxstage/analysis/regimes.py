@@ -111,7 +111,7 @@ class Rounds(Verdicts):
             self._confirm_cycles(who[suspect], best.time[suspect], best.fading[suspect], length)
 
         converging = (seen["attracts"] & (self.stretch.amplitude[who] < 0.3)) | (best.crossings < 4)
-        converging |= (best.gap < 1e-3) & (best.laps == 1)
+        converging |= best.first_gap < (1e-3 if self.balance.discrete else 1e-2)  # a slow spiral, or nearly a cycle
         wandering = self._is_open(who) & (self.steps[who] > _APERIODIC_AFTER) & ~converging & (number % 2 == 1)
         wandering &= self.elapsed[who] + 6 * seen["elapsed"] <= self.control.end
         if wandering.any():

@@ -17,11 +17,19 @@ class Return(NamedTuple):
     time: jax.Array
     laps: jax.Array  # the crossings of the section up to this return
     crossings: jax.Array
+    first_gap: jax.Array  # the gap at the first crossing
     fading: jax.Array  # rare entries that came back lower still, which the gap leaves out
 
     @staticmethod
     def none(size: int) -> "Return":
-        return Return(jnp.asarray(jnp.inf), jnp.zeros(()), jnp.zeros(()), jnp.zeros(()), jnp.zeros(size, bool))
+        return Return(
+            jnp.asarray(jnp.inf),
+            jnp.zeros(()),
+            jnp.zeros(()),
+            jnp.zeros(()),
+            jnp.asarray(jnp.inf),
+            jnp.zeros(size, bool),
+        )
 
 
 class Section:
@@ -62,5 +70,6 @@ class Section:
         scale = jnp.where(self._balance.densities, 0.5 * (jnp.abs(y) + start), self._peak) + GONE
         gap = largest(jnp.where(fading, 0, jnp.abs(y - start) / scale)) / self._amplitude
         closer = crossed & (gap < 0.3 * best.gap) & (best.gap > blur) & (time < before) & ~fading.all()
-        best = best._replace(crossings=best.crossings + crossed)
-        return choose(closer, Return(gap, time, best.crossings, best.crossings, fading), best)
+        first_gap = jnp.where(crossed & (best.crossings == 0), gap, best.first_gap)
+        best = best._replace(crossings=best.crossings + crossed, first_gap=first_gap)
+        return choose(closer, Return(gap, time, best.crossings, best.crossings, first_gap, fading), best)
