@@ -1,9 +1,10 @@
 """Runs kernels on a batch of members, on the back end asked for, and keeps what it compiled."""
 
+import contextlib
 import ctypes
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -36,6 +37,12 @@ def _cached(key: Any, make: Callable[[], Any]) -> Any:
     return program
 
 
+@contextlib.contextmanager
+def _our_settings() -> Iterator[None]:
+    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def take(batch: Any, chosen: np.ndarray) -> Any:
     """The chosen members of a pytree of batches. An array with a single row stands for every member."""
     return jax.tree.map(lambda x: x[chosen] if np.ndim(x) and len(x) > 1 else x, batch)
@@ -60,6 +67,7 @@ class Runner:
         shapes = tuple((x.shape[1:], x.dtype) for x in (*leaves, *item_leaves))
         key = (kernel, structure, item_structure, shapes)
 
+        @_our_settings()
         def compile_fused() -> fused.Program | str:
             specs = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
             member = jax.tree.unflatten(structure, specs[: len(leaves)])
@@ -69,13 +77,13 @@ class Runner:
             except fused.Unsupported as cause:
                 return f"the fused back end cannot compile this model: {cause}"
 
-        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            program = self._fused_or_reason(kernel, key, compile_fused)
-            if isinstance(program, str):
-                general = _cached(("xla", key), lambda: xla.Program(kernel, structure, item_structure))
+        program = self._fused_or_reason(kernel, key, compile_fused)
+        if isinstance(program, str):
+            general = _cached(("xla", key), lambda: xla.Program(kernel, structure, item_structure))
+            with _our_settings():
                 result = general(leaves, item_leaves, count, self.cancelled, self.device)
-            else:
-                result = program(leaves, item_leaves, count, self.cancelled)
+        else:
+            result = program(leaves, item_leaves, count, self.cancelled)
         if self.cancelled:
             raise Cancelled
         if not kernel.xla_only or not self.used:

@@ -3,12 +3,17 @@
 import math
 from collections.abc import Sequence
 
+from numpy.polynomial import Chebyshev, Polynomial
+
 from .graph import Node
 
 LN2_HIGH, LN2_LOW = math.log(2), 2.3190468138462996e-17
 HALF_PI_PARTS = (math.pi / 2, 6.123233995736766e-17, -1.4973849048591698e-33)
 TWO_THIRDS_LOW = 3.700743415417188e-17
 ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, and leaves that integer in the low bits
+# Taylor's series of (exp(r) - 1 - r) / r², with its last terms folded into the others by Chebyshev economisation.
+_FOLDED = Polynomial([0] * 10 + [1 / math.factorial(n) for n in range(12, 16)]).convert((-0.347, 0.347), Chebyshev)
+_EXP_SERIES = [1 / math.factorial(n) + x for n, x in enumerate(_FOLDED.truncate(10).convert(kind=Polynomial).coef, 2)]
 SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -43,31 +48,25 @@ def _clamp(x: Node, low: float, high: float) -> Node:
     return (x > high).select(high, x)
 
 
-def _power_of_two(k: Node) -> Node:
-    return ((k + 1023) << 52).cast("bitcast", "float")
-
-
 def _reduced_expm1(x: Node, correction: Node | None = None) -> tuple[Node, Node]:
-    """The k and the small p with exp(x + correction) = 2^k (1 + p). Only the low 50 bits of k count."""
-    shifted = _fma(x, 1 / LN2_HIGH, ROUNDER)
-    k = shifted - ROUNDER
+    """The power of two h and the small p with exp(x + correction) = 2 h (1 + p). 2 h itself may overflow."""
+    rounder = ROUNDER + 1022  # so that the low bits are h's biased exponent
+    shifted = _fma(x, 1 / LN2_HIGH, rounder)
+    k = shifted - rounder
     r = _fma(k, -LN2_LOW, _fma(k, -LN2_HIGH, x))
     if correction is not None:
         r = r + correction
-    p = _fma(r * r, _polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]), r)
-    return _bits(shifted), p
+    return (_bits(shifted) << 52).cast("bitcast", "float"), _fma(r * r, _polynomial(r, _EXP_SERIES), r)
 
 
 def exp(x: Node, correction: Node | None = None) -> Node:
-    k, p = _reduced_expm1(_clamp(x, -750, 710), correction)
-    half = k >> 1  # two factors, since 2^k alone may overflow when the result does not
-    first = _power_of_two(half)
-    return _fma(p, first, first) * _power_of_two(k - half)
+    """A result under 3e-308 is zero, much as XLA flushes subnormal numbers."""
+    half, p = _reduced_expm1(_clamp(x, -708.5, 710), correction)
+    return _fma(p, half, half) * 2
 
 
 def expm1(x: Node) -> Node:
-    k, p = _reduced_expm1(_clamp(x, -50, 710))
-    half = _power_of_two(k - 1)
+    half, p = _reduced_expm1(_clamp(x, -50, 710))
     return (abs(x) < 1e-300).select(x, _fma(p, half, half - 0.5) * 2)
 
 

@@ -9,6 +9,8 @@ ARGUMENTS = (
     "ptr noalias %inputs, ptr noalias %strides, i64 %blocks, ptr noalias %outputs, ptr noalias %rows, "
     "ptr noalias %items, i64 %length, ptr noalias %scratch, ptr %cancelled, ptr %host"
 )
+# Without an aligned stack, each spilled vector would straddle two cache lines.
+_ATTRIBUTES = 'nounwind alignstack=64 "stackrealign" "prefer-vector-width"="512" "min-legal-vector-width"="512"'
 _SCALAR_TYPES = {"float": "double", "int": "i64", "bool": "i1"}
 _INTEGER_INSTRUCTIONS = {"quotient": "sdiv", "remainder": "srem"}
 _FLOAT_INTRINSICS = {"abs": "fabs", "max": "maximum", "min": "minimum"}
@@ -57,7 +59,7 @@ class Emitter:
         tail = (
             "%next = add i64 %block, 1\n%more = icmp slt i64 %next, %blocks\n"
             "br i1 %more, label %member, label %leave\nleave:\nret void\n}\n"
-            'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
+            f"attributes #0 = {{ {_ATTRIBUTES} }}"
         )
         self.text = "\n".join([*sorted(self._declarations), head, *self._lines, tail])
 
