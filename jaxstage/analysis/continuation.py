@@ -126,7 +126,7 @@ class Plan:
             for name, column in {**columns, "stable": (rows["growth"] < 0) & ~rows["changed"].any(1)}.items():
                 out[name][number, : len(kept)] = column[kept]
         for i, point in enumerate(points):
-            out["kind"][i], out["at"][i] = point.kind, point.z[-1]
+            out["kind"][i], out["at"][i] = point.kind, point.z[-1].clip(*self.span)
             out["frequency"][i], out["on_branch"][i] = point.frequency, point.branch
             for name, column in zip(names, diagram.branches[point.branch].rows["seen"]):
                 out[f"{name}_at"][i] = column[point.row]

@@ -142,14 +142,24 @@ class Motion:
         return tuple(allowed)
 
     def _try(self, point: Point, h: jax.Array) -> steppers.Step:
-        if self.implicit:
-            guess = tuple(x + h * k for x, k in zip(point.y, point.slope))
-            allowed = self._allowed_errors(point, point.y, point.slope, h)
-            largest_state = largest(jnp.abs(x) for x in guess)  # an empty stage has no size of its own yet
-            allowed = tuple(jnp.where(x == 0, a + 1e-16 * largest_state, a) for x, a in zip(point.y, allowed))
-            return steppers.implicit(self.system.field, point.t, h, point.y, allowed)
-        # A stage may dip below zero, where the model need not be defined.
-        return steppers.explicit(lambda t, y: self.system.field(t, self._clipped(y)), point.t, h, point.y, point.slope)
+        # A sunk density that is falling fast would limit the step for nothing, so it sits the step out at zero.
+        # The last slope is taken with it held again, which shows when it stops falling.
+        parts = self._parts(point.y, point.slope)
+        resting = [density and (x > 0) & (x < SUNK) & (h * k < -x) for x, k, density in parts]
+        y, slope = (tuple(jnp.where(rests, 0, x) for rests, x in zip(resting, xs)) for xs in (point.y, point.slope))
+
+        def last_field(t: jax.Array, y: Parts) -> Parts:
+            held = (jnp.where(rests & (x < _HELD), _HELD, x) for rests, x in zip(resting, self._clipped(y)))
+            return self.system.field(t, tuple(held))
+
+        if not self.implicit:  # a stage may dip below zero, where the model need not be defined
+            return steppers.explicit(
+                lambda t, y: self.system.field(t, self._clipped(y)), last_field, point.t, h, y, slope
+            )
+        largest_state = largest(jnp.abs(x + h * k) for x, k in zip(y, slope))  # an empty stage has no size of its own
+        allowed = self._allowed_errors(point, y, slope, h)
+        allowed = tuple(jnp.where(x == 0, a + 1e-16 * largest_state, a) for x, a in zip(point.y, allowed))
+        return steppers.implicit(self.system.field, last_field, point.t, h, y, allowed)
 
     def _integrate(self, point: Point, until: Any) -> Point:
         control = self.control
@@ -180,7 +190,7 @@ class Motion:
         proposed = jnp.where((h < wanted) & accepted, larger(proposed, wanted), proposed)
         y, past, resurfaced = self._remember(point, step.y)
         steps = jnp.where(arrives & accepted, point.steps, point.steps + 1)
-        stiffness = self._stiffness(point, seen, weights, h)
+        stiffness = jnp.where(error <= 1, self._stiffness(point, seen, weights, h), point.stiffness)
         affordable = smaller(control.max_steps - steps, _STIFF_STEPS) * wanted
         status = first_status(
             (stalled & ~finite, NOT_FINITE),

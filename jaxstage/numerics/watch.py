@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ..model.stages import Values
-from ..status import OK
+from ..status import OK, UNDERFLOW
 from . import roots
 from .balance import Balance
 from .linear import jacobian, norm, restricted, solve
@@ -57,14 +57,18 @@ def watch(balance: Balance, implicit: bool, control: Control, values: Values, la
     root, growth, distance, attracts = _equilibrium(balance, values, y, last.y, (low, high), scale)
     settled = attracts & ((distance < _AT) | ((distance < _NEAR) & (distance < last.bound)))
     bound = jnp.where(attracts, distance * jnp.exp(growth * end.t / 2), 0)
+    status = end.status
+    if balance.discrete:  # a map can underflow in one step, to a zero that the true density would grow back from
+        lost = balance.densities & (high == 0) & (peak > 0)
+        status = jnp.where(settled & lost.any() & (balance.spectrum(root, values, lost).growth > 0), UNDERFLOW, status)
     turnover = jnp.abs(balance.linearised(y, values)).sum(1)
     return dict(
         stretch=Stretch(y, last.h if balance.discrete else end.h, low, size, peak, amplitude, bound),
-        status=end.status,
+        status=status,
         elapsed=end.t,
         stiff=False if balance.discrete else (end.stiffness > 20) & (turnover.max() > _STIFF_SPREAD * turnover.min()),
         unbounded=(norm(high - low) >= ceiling) | ((end.status != OK) & (size.max() > 1e-22 * ceiling)),
-        settled=settled & (end.status == OK),
+        settled=settled & (status == OK),
         attracts=attracts,
         growth=growth,
         seen=balance.observe(root, values),

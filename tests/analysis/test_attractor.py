@@ -67,6 +67,12 @@ def test_period_doubling_in_the_logistic_map():
     assert result.lyapunov[1] == pytest.approx(np.log(abs(4 + 2 * 3.001 - 3.001**2)) / 2, rel=1e-5)
 
 
+def test_underflow_is_not_extinction(failures_expected):
+    ricker = js.discrete(state=dict(x=0.3), params=dict(r=3))(lambda t, y, p: dict(x=y.x * jnp.exp(p.r * (1 - y.x))))
+    result = js.attractor(ricker, js.grid(r=[5, 9]))
+    assert (words(result.regime), words(result.status)) == (["chaos", "unresolved"], ["ok", "underflow"])
+
+
 def test_rosslers_double_loop_and_exponent():
     @js.ode(state=dict(x=1, v=1, z=1), params=dict(c=5.7), signed=("x", "v"))
     def rossler(t, y, p):
@@ -107,6 +113,10 @@ def test_cantrells_outcomes_and_basins():
     basins = js.attractor(catalog.cantrell_competition.replace(b1=2, b2=3), js.grid(u=starts, v=starts))
     assert (basins.u_persists != basins.v_persists).all()
     assert basins.u_persists[-1, 0] and basins.v_persists[0, -1]
+
+
+def test_growth_without_bound_while_the_resource_sinks():
+    assert words(js.attractor(catalog.revilla_mortality.replace(m=1.5, f=1.5)).regime) == "unbounded"
 
 
 def test_a_short_budget_gives_no_guess():

@@ -5,6 +5,7 @@ from scipy.integrate import quad
 from scipy.stats import poisson
 
 import jaxstage as js
+from jaxstage.numerics import steppers
 from tests.oracles import revilla_rates, scipy_solution, words
 
 REVILLA = js.catalog.revilla_fecundity
@@ -33,7 +34,9 @@ def test_zeros_stay_and_extinction_is_ok(backend):
 
 
 @pytest.mark.parametrize("length", [10, 30])
-def test_a_chain_of_empty_stages_fills(backend, length):
+def test_a_chain_of_empty_stages_fills(backend, length, monkeypatch):
+    monkeypatch.delattr(steppers, "implicit")  # its first tiny steps must not pass for stiffness
+
     @js.ode(state=dict(C=np.eye(length)[0]))
     def chain(t, y, p):
         return dict(C=jnp.append(0, y.C[:-1]) - y.C)
@@ -70,6 +73,12 @@ def test_only_stiff_members_are_redone(backend):
     expected = scipy_solution(revilla_rates(b_n=1e7), [150, 100, 100], 200, "Radau", rtol=1e-10)(200)
     np.testing.assert_allclose(states(result)[:, 1], expected, rtol=1e-5)
     assert result.R[0] == js.simulate(REVILLA, t=200, solver="explicit", backend=backend).R
+
+
+def test_a_stage_that_empties_at_once():
+    model = js.ode(state=dict(J=1, A=0), params=dict(g=1))(lambda t, y, p: dict(J=-p.g * y.J, A=2 * p.g * y.J - y.A))
+    result = js.simulate(model, js.grid(g=[1e7, 1e12]), t=10)
+    np.testing.assert_allclose([result.J, result.A], [[0, 0], [2 * np.exp(-10)] * 2], rtol=1e-6)
 
 
 def test_kinks(backend):

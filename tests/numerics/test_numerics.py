@@ -24,8 +24,11 @@ def test_linear_algebra_agrees_with_lapack(size):
 
 
 def test_the_explicit_step_has_order_eight():
+    def field(t, y):
+        return (y[0] ** 2 * jnp.cos(t),)
+
     def error(h):
-        step = steppers.explicit(lambda t, y: (y[0] ** 2 * jnp.cos(t),), 0 * h, h, (1 + 0 * h,), (1 + 0 * h,))
+        step = steppers.explicit(field, field, 0 * h, h, (1 + 0 * h,), (1 + 0 * h,))
         return step.y[0] - 1 / (1 - jnp.sin(h))
 
     errors = Runner("fused")(Kernel(error), np.array([0.16, 0.08]))

@@ -16,7 +16,7 @@ from .scalars import convert
 from .translate import Translator, flatten, unflatten
 
 _FLOAT = np.dtype(float)
-_SHORT_PROGRAM, _LONG_PROGRAM = 400, 10_000
+_SHORT_PROGRAM, _LONG_PROGRAM = 400, 6_000
 
 
 def _receive(graph: Graph, op: str, avals: Sequence[Any], counter: Node | None = None) -> list[np.ndarray]:
