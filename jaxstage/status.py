@@ -21,8 +21,22 @@ class Status(IntEnum):
 
 
 # Plain integers for traced code. STIFF never reaches a result: the member is redone with the implicit solver.
-OK, NOT_FOUND, MAX_STEPS, NOT_FINITE, NEGATIVE, SINGULAR, PENDING, UNDERFLOW, REPEATED_EIGENVALUE = range(9)
-TOO_MANY, NEGATIVE_RATE, UNORDERED_AGES, SURVIVAL_NEVER_DECAYS, INACCURATE = range(9, 14)
+(
+    OK,
+    NOT_FOUND,
+    MAX_STEPS,
+    NOT_FINITE,
+    NEGATIVE,
+    SINGULAR,
+    PENDING,
+    UNDERFLOW,
+    REPEATED_EIGENVALUE,
+    TOO_MANY,
+    NEGATIVE_RATE,
+    UNORDERED_AGES,
+    SURVIVAL_NEVER_DECAYS,
+    INACCURATE,
+) = map(int, Status)
 STIFF = -1
 
 REMEDIES = {

@@ -11,6 +11,7 @@ from .. import errors
 from ..engine import Kernel, Runner, Variable
 from ..model import Model
 from ..model.base import defaults, require_autonomous
+from ..model.stages import entry_names
 from ..numerics import steady, tangents
 from ..space import Space
 from .equilibrium import add_stability, merged, present_mask
@@ -52,11 +53,6 @@ def _on_trajectory(
     return {**seen, **_derivatives(seen, slopes, causes, 1 + times.ndim), "status": status}
 
 
-def _entries(model: Model, wrt: tuple[str, ...]) -> np.ndarray:
-    shapes = {name: defaults(model)[name].shape for name in wrt}
-    return np.array([f"{k}{list(at) if at else ''}" for k, shape in shapes.items() for at in np.ndindex(shape)], object)
-
-
 def sensitivity(
     model: Model,
     over: Space | None = None,
@@ -95,7 +91,8 @@ def sensitivity(
     choices = [*equations.reported, *(balance.measures if balance else ())]
     of = errors.names("name in of", choices if of is None else of, choices)
     own = [name for name in of if name in equations.reported]
-    along, present = request.add_coordinate("wrt", _entries(model, wrt)), present_mask(request, absent)
+    entries = np.array(entry_names({name: defaults(model)[name].shape for name in wrt}), object)
+    along, present = request.add_coordinate("wrt", entries), present_mask(request, absent)
     options = dict(wrt=wrt, of=of, elasticity=bool(elasticity), ages=ages, absent=equations.named(~present))
     if balance is None:
         if not present.all():

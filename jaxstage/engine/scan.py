@@ -55,6 +55,7 @@ def scan(job: Job, backend: str, store: Any, client: Any, progress: bool | None)
         else:
             arrivals = stack.enter_context(contextlib.closing(cluster.on_cluster(client, job, missing, backend)))
             finished = (arrival and keep(*arrival) for arrival in arrivals)
+        bar.done = counts.sum()
         for summary in finished:
             if summary is not None:
                 counts += summary[0]

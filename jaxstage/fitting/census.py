@@ -81,6 +81,9 @@ def _merged(sheet: Sheet, time: Any, rows: np.ndarray, slots: np.ndarray, column
 def read_census(
     sheet: Sheet, time: Any, observe: dict[str, Any], given: dict[str, Any], by: Any, long: Any
 ) -> list[Series]:
+    if not matching(time, sheet.names):
+        message = errors.unknown("column", time, sheet.names)
+        raise ValueError(f"{sheet.source}: {message} Name the column of times with time= (--time).")
     keys = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
     long = long or _find_long_layout(sheet, observe, [time, *keys, *given.values()])
     columns = _long_columns(sheet, long, observe) if long else {k: sheet.numbers(c) for k, c in observe.items()}

@@ -13,6 +13,7 @@ from ..engine.runner import BACKENDS
 from ..engine.threads import in_threads, worker_count
 from ..model import Model
 from ..model.base import conform, defaults
+from ..model.stages import entry_names, split
 
 SCALES = ("linear", "log", "sqrt")
 _NUMBERS_A_CHUNK = 1_000_000
@@ -40,7 +41,7 @@ class Box:
 
     @property
     def labels(self) -> list[str]:
-        return [f"{name}{list(at) if at else ''}" for name, shape in self.shapes.items() for at in np.ndindex(shape)]
+        return entry_names(self.shapes)
 
     def _ratio(self) -> np.ndarray:
         return np.log(np.divide(self.high, self.low, out=np.ones_like(self.low), where=self.low > 0))
@@ -55,9 +56,7 @@ class Box:
         return np.where(self.low > 0, self.values(unit) * self._ratio(), self.high - self.low)
 
     def named(self, unit: np.ndarray) -> Batch:
-        sizes = [int(np.prod(shape)) for shape in self.shapes.values()]
-        parts = np.split(self.values(unit), np.cumsum(sizes)[:-1], -1)
-        return {name: part.reshape(unit.shape[:-1] + shape) for (name, shape), part in zip(self.shapes.items(), parts)}
+        return dict(zip(self.shapes, split(self.values(unit), self.shapes)))
 
 
 def transformed(scale: str, x: np.ndarray) -> tuple[np.ndarray, Any]:

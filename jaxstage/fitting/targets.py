@@ -13,6 +13,7 @@ from ..analysis.structure import balance_of
 from ..engine import Kernel, Runner
 from ..model import Model
 from ..model.base import conform, defaults, mathematics, require_autonomous
+from ..model.stages import entry_names
 from ..numerics import steady
 from ..numerics.balance import Balance
 from ..status import OK
@@ -124,7 +125,7 @@ def fit_equilibrium(
     present = ~equations.mask(errors.names("absent state", absent, equations.states))
     plan = Targets(balance_of(equations, examples), present, defaults(model), treatments, tuple(targets), wanted)
 
-    labels = np.array([f"{k}{list(at) if at else ''}" for k in targets for at in np.ndindex(equations.reported[k])])
+    labels = np.array(entry_names({name: equations.reported[name] for name in targets}))
     row, column = np.nonzero(wanted)
     table = pd.DataFrame({"name": labels[column], "row": row, **{name: x[row] for name, x in treatments.items()}})
     problem = Problem(model, box, observed[wanted], scale, plan.predict, backend, 0.0)

@@ -74,13 +74,18 @@ class Equations(Mathematics):
         return [name for name in self.states if (mask & self.mask([name])).any()]
 
 
-def split(vector: Any, shapes: Shapes) -> Parts:
+def split(vector: Any, shapes: Shapes) -> tuple[Any, ...]:
     """Cut the last axis into arrays of the given shapes."""
     parts, start = [], 0
     for shape in shapes.values():
         parts.append(vector[..., start : start + math.prod(shape)].reshape((*vector.shape[:-1], *shape)))
         start += math.prod(shape)
     return tuple(parts)
+
+
+def entry_names(shapes: Shapes) -> list[str]:
+    """A name for each entry that `split` cuts: mu, beta[0], beta[1] and so on."""
+    return [f"{name}{list(at) if at else ''}" for name, shape in shapes.items() for at in np.ndindex(shape)]
 
 
 def _returned(result: Any, states: Shapes) -> Parts:

@@ -1,7 +1,7 @@
 """JAX's primitives that rearrange or reduce an array. An array is a NumPy array of scalar nodes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -20,6 +20,18 @@ def boxed(values: Any, shape: Sequence[int]) -> np.ndarray:
 def each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
     together = np.broadcast(*arrays)
     return boxed((function(*scalars) for scalars in together), together.shape)
+
+
+def flatten(values: Iterable[np.ndarray]) -> list[Node]:
+    return [n for x in values for z in x.flat for n in ((z.real, z.imag) if isinstance(z, Complex) else (z,))]
+
+
+def unflatten(nodes: Iterable[Node], like: Iterable[np.ndarray]) -> list[np.ndarray]:
+    rest = iter(nodes)
+    return [
+        boxed([Complex(next(rest), next(rest)) if isinstance(z, Complex) else next(rest) for z in x.flat], x.shape)
+        for x in like
+    ]
 
 
 def constants(graph: Graph, value: Any, dtype: Any) -> np.ndarray:

@@ -13,7 +13,9 @@ TWO_THIRDS_LOW = 3.700743415417188e-17
 ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, and leaves that integer in the low bits
 # Taylor's series of (exp(r) - 1 - r) / r², with its last terms folded into the others by Chebyshev economisation.
 _FOLDED = Polynomial([0] * 10 + [1 / math.factorial(n) for n in range(12, 16)]).convert((-0.347, 0.347), Chebyshev)
-_EXP_SERIES = [1 / math.factorial(n) + x for n, x in enumerate(_FOLDED.truncate(10).convert(kind=Polynomial).coef, 2)]
+_EXP_SERIES = [
+    1 / math.factorial(n) + float(x) for n, x in enumerate(_FOLDED.truncate(10).convert(kind=Polynomial).coef, 2)
+]
 SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 

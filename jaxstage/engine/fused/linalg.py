@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from .arrays import boxed, each
+from .arrays import boxed, each, flatten
 from .graph import Node, Unsupported
 from .scalars import Complex, convert
 
@@ -58,7 +58,7 @@ def _call(function: Any, options: tuple[Any, ...], arrays: list[np.ndarray], out
         members = [_call(function, options, list(member), outputs) for member in zip(*arrays)]
         return [np.stack(parts) for parts in zip(*members)]
     layouts = tuple((x.shape, isinstance(x.flat[0], Complex)) for x in arrays)
-    flat = [[n for z in x.flat for n in ((z.real, z.imag) if isinstance(z, Complex) else (z,))] for x in arrays]
+    flat = [flatten([x]) for x in arrays]
     graph, call = flat[0][0].graph, HostCall(function, options, layouts, tuple(outputs))
     memory = graph.node("host", tuple(map(graph.table, flat)), "float", call)
     nodes = (graph.fetch(memory, i) for i in range(call.width))

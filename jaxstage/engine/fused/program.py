@@ -9,11 +9,11 @@ import numpy as np
 
 from ..kernel import Traces
 from . import machine
-from .arrays import boxed, each
+from .arrays import boxed, each, flatten, unflatten
 from .emit import Emitter, live_nodes
 from .graph import Graph, Loop, Node
 from .scalars import convert
-from .translate import Translator, flatten, unflatten
+from .translate import Translator
 
 _FLOAT = np.dtype(float)
 _SHORT_PROGRAM, _LONG_PROGRAM = 400, 6_000

@@ -1,6 +1,6 @@
 """Turns a one-member jaxpr into scalar nodes: arrays are unrolled, and branches and loops run under lane masks."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,27 +8,14 @@ import numpy as np
 from jax.extend.core import Literal
 
 from . import arrays, indexing, linalg, scalars
-from .arrays import boxed, constants, each
+from .arrays import constants, each, flatten, unflatten
 from .graph import Graph, Loop, Node, Region, Unsupported
-from .scalars import Complex
 
 Values = list[np.ndarray]
 _ARRAY_RULES = {**arrays.RULES, **indexing.RULES, **linalg.RULES}
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 _LARGEST_ARRAY = 20_000
 _UNROLLED_EQUATIONS = 1_500
-
-
-def flatten(values: Iterable[np.ndarray]) -> list[Node]:
-    return [n for x in values for z in x.flat for n in ((z.real, z.imag) if isinstance(z, Complex) else (z,))]
-
-
-def unflatten(nodes: Iterable[Node], like: Iterable[np.ndarray]) -> Values:
-    rest = iter(nodes)
-    return [
-        boxed([Complex(next(rest), next(rest)) if isinstance(z, Complex) else next(rest) for z in x.flat], x.shape)
-        for x in like
-    ]
 
 
 def _cost(jaxpr: Any) -> float:
@@ -49,8 +36,9 @@ class Translator:
         self.running = graph.constant(True, "bool")
 
     def call(self, closed: Any, args: Sequence[np.ndarray]) -> Values:
-        jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
-        values = dict(zip(jaxpr.invars, args))
+        jaxpr: Any = getattr(closed, "jaxpr", closed)
+        consts = getattr(closed, "consts", [])
+        values: dict[Any, np.ndarray] = dict(zip(jaxpr.invars, args))
         values.update((v, constants(self.graph, c, v.aval.dtype)) for v, c in zip(jaxpr.constvars, consts))
 
         def read(v: Any) -> np.ndarray:
