@@ -42,7 +42,8 @@ class Translator:
         values.update((v, constants(self.graph, c, v.aval.dtype)) for v, c in zip(jaxpr.constvars, consts))
 
         def read(v: Any) -> np.ndarray:
-            return constants(self.graph, v.val, v.aval.dtype) if isinstance(v, Literal) else values[v]
+            aval = v.aval
+            return constants(self.graph, v.val, aval.dtype) if isinstance(v, Literal) else values[v]
 
         for eqn in jaxpr.eqns:
             results = self._equation(eqn, [read(v) for v in eqn.invars])
