@@ -93,9 +93,8 @@ def trace(
             bisecting, same = above < jnp.inf, jnp.all(new.counts == old.counts) | is_first
             near = norm((new.z - old.z) / scale) < 2 * len(scale) ** 0.5 * trial
             smooth = near & (_cosine(new.direction / scale, old.direction / scale) > _STRAIGHT)
-            usable = new.found & (
-                smooth | bisecting | is_first | (trial < 100 * _SHORTEST_STEP)
-            )  # a kink never smooths
+            # A kink never smooths.
+            usable = new.found & (smooth | bisecting | is_first | (trial < 100 * _SHORTEST_STEP))
             below, above = jnp.where(usable & same, trial, below), jnp.where(usable & ~same, trial, above)
             best = choose(usable & (~same | ~bisecting), new, best)
             done = jnp.where(

@@ -44,9 +44,8 @@ class System(NamedTuple):
     field: steppers.Field
     densities: tuple[bool, ...]
     discrete: bool
-    floors: Callable[
-        [Parts, Parts, Any], tuple[Any, ...]
-    ]  # of (y, slope, h): the least size that an error is relative to
+    # Of (y, slope, h): the least size that an error is relative to.
+    floors: Callable[[Parts, Parts, Any], tuple[Any, ...]]
     safe_step: Callable[[jax.Array], jax.Array] | None
 
     @staticmethod

@@ -89,9 +89,8 @@ def descend(
         after = balance.residual(y, values) / jnp.where(per_capita, y, scale)
         correction = factors.solve(jnp.where(present, after, 0) - rates - matrix @ move)
         bend = norm(correction) / (norm(move) + 1e-14)
-        upstream = (
-            (style == 0) & ~newton & factors.is_negative & ~exact
-        )  # such a step runs against the flow, to a saddle
+        # Such a step runs against the flow, to a saddle.
+        upstream = (style == 0) & ~newton & factors.is_negative & ~exact
         accepted = ((bend < worst_bend) & ~upstream) | (~follows & jnp.isfinite(bend))
         y = y + jnp.where((bend < 0.5) & (norm(correction) < 0.1), correction * y * balance.densities, 0)
         cautious = larger(4 * damping, jnp.abs(move @ rates) * share / (move @ move))
