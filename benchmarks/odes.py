@@ -140,8 +140,10 @@ def run() -> None:
         batches = [(f"batches of {size}, ", partial(with_heyoka, work, size)) for size in (8, 16, 32)]
         heyoka = _fastest("heyoka", reference, batches)
         with jax.enable_x64(True):
-            solvers = [(f"{s.__name__}, ", with_diffrax(work, s())) for s in (diffrax.Tsit5, diffrax.Dopri8)]
-            plain = _fastest("jit(vmap(diffeqsolve))", reference, solvers)
+            plain = min(
+                _fastest(f"jit(vmap(diffeqsolve)), {solver.__name__}", reference, [("", with_diffrax(work, solver()))])
+                for solver in (diffrax.Tsit5, diffrax.Dopri8)
+            )
         judged("fused against heyoka", heyoka / fused, "×", least=2)
-        judged("fused against jit(vmap(diffeqsolve))", plain / fused, "×", least=80)
-        judged("xla against jit(vmap(diffeqsolve))", plain / xla, "×", least=5)
+        judged("fused against the faster jit(vmap(diffeqsolve))", plain / fused, "×", least=80)
+        judged("xla against the faster jit(vmap(diffeqsolve))", plain / xla, "×", least=5)
