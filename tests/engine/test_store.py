@@ -24,7 +24,7 @@ SPACE = js.grid(b=np.linspace(1, 12, 160), c_pa=np.linspace(0, 1, 400))
 SCRIPT = """
 import sys, numpy as np, jaxstage as js
 space = js.grid(b=np.linspace(1, 12, 160), c_pa=np.linspace(0, 1, 400))
-js.simulate(js.catalog.lpa, space, t=np.arange(1, 40) * 200, store=sys.argv[1])
+js.simulate(js.catalog.lpa, space, t=np.arange(1, 40) * 700, store=sys.argv[1])
 """
 
 
@@ -92,7 +92,7 @@ def test_killed_scans_and_rivals_leave_the_same_results(tmp_path):
     assert "pending" in js.labels(xr.open_zarr(store).status)
     rivals = [subprocess.Popen(command) for _ in range(2)]
     assert [rival.wait() for rival in rivals] == [0, 0]
-    xr.testing.assert_equal(xr.open_zarr(store).load(), scan(t=np.arange(1, 40) * 200))
+    xr.testing.assert_equal(xr.open_zarr(store).load(), scan(t=np.arange(1, 40) * 700))
     assert not list(store.rglob("*.partial"))
 
 
