@@ -12,7 +12,7 @@ import xarray as xr
 
 from .. import errors
 from .._version import __version__
-from ..engine import Job, Variable, Work, scan
+from ..engine import Batch, Job, Variable, Work, scan
 from ..engine.runner import BACKENDS
 from ..labelling import flag_attributes
 from ..model import Model
@@ -22,7 +22,6 @@ from ..status import PENDING, Status
 from ..tables.sheet import matching
 
 FORMAT_VERSION = 1
-Batch = dict[str, np.ndarray]
 
 
 def flag(dims: dict[str, int] | None = None) -> Variable:

@@ -1,8 +1,8 @@
 """Runs a one-member function over a space: chunks, threads, devices, a store, a cluster."""
 
-from .job import Job, Variable, Work
+from .job import Batch, Job, Variable, Work
 from .kernel import Kernel
 from .runner import Runner, take
 from .scan import scan
 
-__all__ = ["Job", "Kernel", "Runner", "Variable", "Work", "scan", "take"]
+__all__ = ["Batch", "Job", "Kernel", "Runner", "Variable", "Work", "scan", "take"]

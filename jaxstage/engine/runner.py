@@ -55,9 +55,8 @@ class Runner:
         self.backend = backend
         self.device = device or jax.local_devices()[0]
         self.cancelled = ctypes.c_bool() if cancelled is None else cancelled
-        self.used: dict[
-            str, str
-        ] = {}  # each back end that ran a kernel, with the reason if it was not the first choice
+        # Each back end that ran a kernel, with the reason if it was not the first choice.
+        self.used: dict[str, str] = {}
 
     def __call__(self, kernel: Kernel, *batch: Any, items: Any = None) -> Any:
         leaves, structure = jax.tree.flatten(batch)

@@ -29,7 +29,7 @@ try:
 except ImportError:
     raise ImportError("A store needs Zarr. Install jaxstage with its extra [zarr].") from None
 
-_ELSEWHERE = "Nothing was changed. Give store= a new path, or delete that folder to start again."
+_ELSEWHERE = "Nothing was changed. Give store= a new path."
 
 
 def _differences(stored: Any, wanted: Any, path: str = "") -> Iterator[str]:
@@ -130,7 +130,8 @@ class Store:
             zarr.open_group(self._path, mode="r+").attrs.update(attrs)
 
     def dataset(self) -> xr.Dataset:
-        return xr.open_zarr(self._path)[list(self._job.work.variables)]
+        stored = xr.open_zarr(self._path)
+        return stored[list(self._job.work.variables)].assign_coords(stored.coords)  # in the verb's own order
 
 
 @contextlib.contextmanager

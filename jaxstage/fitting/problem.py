@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import errors
-from ..engine import Runner
+from ..engine import Batch, Runner
 from ..engine.runner import BACKENDS
 from ..engine.threads import in_threads, worker_count
 from ..model import Model
@@ -17,7 +17,6 @@ from ..model.stages import entry_names, split
 
 SCALES = ("linear", "log", "sqrt")
 _NUMBERS_A_CHUNK = 1_000_000
-Batch = dict[str, np.ndarray]
 # Of (run, free values a row a point, whether slopes are wanted, rtol): predictions by point and observation, NaN
 # where a solve failed, and their slopes along a last axis.
 Predictor = Callable[[Runner, Batch, bool, float], tuple[np.ndarray, np.ndarray | None]]

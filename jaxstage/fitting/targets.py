@@ -37,9 +37,8 @@ class Targets:
 
     def predict(self, run: Runner, free: Batch, with_slopes: bool, rtol: float) -> Any:
         points, count = len(next(iter(free.values()))), len(self.wanted)
-        values = {name: x[None] for name, x in self.fixed.items()} | {
-            name: x.repeat(count, 0) for name, x in free.items()
-        }
+        values = {name: x[None] for name, x in self.fixed.items()}
+        values |= {name: x.repeat(count, 0) for name, x in free.items()}
         values |= {name: np.tile(column, points) for name, column in self.treatments.items()}
         # The slopes cost little beside the search, and one kernel compiles in half the time of two.
         kernel = Kernel(steady.located, (self.balance, tuple(free)), block_for(self.balance, 256))
@@ -67,9 +66,8 @@ def _columns(model: Model, target: Any, observe: Any, given: Any) -> tuple[Batch
     if isinstance(target, Mapping) and all(np.shape(x) == equations.reported.get(k, ()) for k, x in target.items()):
         errors.names("target", list(target), [*equations.reported, *model.params])
         rows = {name: errors.floats(name, value)[None] for name, value in target.items()}
-        return {k: x for k, x in rows.items() if k not in model.params}, {
-            k: x for k, x in rows.items() if k in model.params
-        }
+        treatments = {name: rows.pop(name) for name in model.params if name in rows}
+        return rows, treatments
     sheet = read_table(target)
     observed = pairs("observe", observe or _own_columns(sheet, equations.reported, model.params))
     treated = pairs(

@@ -9,9 +9,8 @@ import numpy as np
 
 from .. import errors
 from .base import Definition, Mathematics, Model, build, checked_function, checked_names
+from .stages import Values
 from .tracing import Named, Traced, as_float, fingerprint, specs
-
-Values = Mapping[str, Any]
 
 
 class Rates(NamedTuple):

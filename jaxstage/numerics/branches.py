@@ -16,7 +16,7 @@ from .eigen import eigenvectors
 from .linear import Factors, jacobian, magnitude, norm, restricted
 from .trees import choose, first_status, larger, loop, smaller
 
-LONGEST_STEP, _SHORTEST_STEP, _LOCATED = 0.02, 1e-9, 1e-13
+_LONGEST_STEP, _SHORTEST_STEP, _LOCATED = 0.02, 1e-9, 1e-13
 _STRAIGHT = 0.985  # the cosine of the largest turn in one step
 RUNNING, ENDED, CLOSED = 0.0, 1.0, 2.0
 
@@ -116,7 +116,7 @@ def trace(
         wary = jnp.where(
             located | is_first, 1e-3, larger(smaller(1.3 * closing, 2.0) * taken, smaller(2 * taken, 1e-4))
         )
-        length = smaller(smaller(wary, LONGEST_STEP), 0.8 * room)
+        length = smaller(smaller(wary, _LONGEST_STEP), 0.8 * room)
 
         unit = metric(frame, seed)
         before, after, heading = (old.z - seed) / unit, (new.z - seed) / unit, direction / unit

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from .graph import COMPARISONS, Loop, Node, Region
 from .linalg import HostCall
 
-ARGUMENTS = (
+_ARGUMENTS = (
     "ptr noalias %inputs, ptr noalias %strides, i64 %blocks, ptr noalias %outputs, ptr noalias %rows, "
     "ptr noalias %items, i64 %length, ptr noalias %scratch, ptr %cancelled, ptr %host"
 )
@@ -53,7 +53,7 @@ class Emitter:
         self._count, self._block = 0, "member"
         self._region(root)
         head = (
-            f"define void @kernel({ARGUMENTS}) #0 {{\nentry:\nbr label %member\nmember:\n"
+            f"define void @kernel({_ARGUMENTS}) #0 {{\nentry:\nbr label %member\nmember:\n"
             f"%block = phi i64 [0, %entry], [%next, %{self._block}]"
         )
         tail = (
