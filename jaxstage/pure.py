@@ -13,7 +13,7 @@ import numpy as np
 
 from . import errors
 from .analysis.integration import checked_times
-from .analysis.structure import balance_of, nudged
+from .analysis.structure import balance_of, nudged, present_mask
 from .model import Model
 from .model.base import conform, defaults, mathematics, require_autonomous
 from .numerics import roots, steady, tangents
@@ -125,14 +125,14 @@ def _steady(balance: Any, wrt: tuple[str, ...], values: Arrays, present: Any) ->
     for _ in range(2 if wrt else 0):
         y = y + balance.implicit_derivative(y, values, present, balance.residual(y, values)[:, None])[:, 0]
     slopes = steady.slopes(balance, wrt, y, values, present, lambda *_: {})["own"] if wrt else {}
-    return status, dict(zip(balance.equations.reported, balance.observe(y, values))), slopes
+    return status, balance.by_name(y, values), slopes
 
 
 def equilibrium(model: Model, values: Mapping[str, Any] | None = None, *, absent: Iterable[str] = ()) -> Arrays:
     """Each state and derived quantity at the equilibrium that `js.equilibrium` finds."""
     equations = mathematics(model)
     require_autonomous(model, "equilibrium")
-    present = ~equations.mask(errors.names("absent state", absent, equations.states))
+    present = present_mask(equations, absent)
     given = _given(model, values)
     # A traced value may be anything, so a total counts as conserved only if it survives a change in that value.
     known = {name: value for name, value in (values or {}).items() if not _is_traced(value)}

@@ -11,6 +11,7 @@ from ..numerics import steady
 from ..numerics.ages import cohorts
 from ..numerics.ages.balance import AgeBalance
 from ..numerics.motion import Control
+from ..numerics.watch import UNBOUNDED
 from ..status import OK
 from .integration import ALONG_CHARACTERISTICS
 from .regimes import SUMMARIES, Regime, Verdicts
@@ -49,7 +50,7 @@ def decide(balance: AgeBalance, cells: int, control: Control, run: Runner, value
         status, dt, series = run(kernel, take(values, who), steps, control.end)
         for row, member in enumerate(who.tolist()):
             own, chosen = [x[row] for x in series], np.array([member])
-            if np.nanmax(own[0], initial=0) > 1e30:
+            if np.nanmax(own[0], initial=0) > UNBOUNDED:
                 verdicts.decide(chosen, Regime.unbounded)
             elif status[row] != OK:
                 verdicts.decide(chosen, Regime.unresolved, status=status[row])

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import errors
 from ..engine import Kernel, Runner, Variable
 from ..model import Model
 from ..model.base import require_autonomous
@@ -16,12 +15,7 @@ from ..numerics.balance import Balance
 from ..space import Space
 from .integration import block_for
 from .request import Batch, Request, flag
-from .structure import balance_of
-
-
-def present_mask(request: Request, absent: Iterable[str], what: str = "absent state") -> np.ndarray:
-    equations = request.equations
-    return ~equations.mask(errors.names(what, absent, equations.states))
+from .structure import balance_of, present_mask
 
 
 def add_stability(request: Request, balance: Balance, dims: dict[str, int] | None = None) -> None:
@@ -57,7 +51,7 @@ def equilibrium(
     """
     request = Request("equilibrium", model, over, backend, store, client, progress)
     require_autonomous(model, request.verb)
-    present, ages = present_mask(request, absent), request.sample_ages(ages)
+    present, ages = present_mask(request.equations, absent), request.sample_ages(ages)
     balance = balance_of(request.equations, request.examples())
     request.add_reported()
     add_stability(request, balance)

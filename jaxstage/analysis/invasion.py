@@ -13,10 +13,10 @@ from ..model.base import require_autonomous
 from ..numerics import steady
 from ..numerics.ages import balance as ages
 from ..space import Space
-from .equilibrium import merged, present_mask
+from .equilibrium import merged
 from .integration import block_for
 from .request import Batch, Request, flag
-from .structure import balance_of, inflows
+from .structure import balance_of, inflows, present_mask
 
 
 def _compute(kernel: Kernel, masks: tuple[np.ndarray, ...], run: Runner, values: Batch) -> Batch:
@@ -49,10 +49,10 @@ def invasion(
             raise ValueError("An age-structured population invades an empty habitat. Leave out invader and absent.")
         request.add("R0", Variable({}))
         return request.run(partial(_compute, Kernel(ages.invasion, (ages.AgeBalance(equations),), 16), ()), {})
-    rare = ~present_mask(request, invader or (), "invader")
+    rare = ~present_mask(equations, invader or (), "invader")
     if not rare.any():
         raise ValueError(f"Name the invader's states, as in invader=({list(equations.states)[-1]!r},).")
-    present = present_mask(request, absent) & ~rare
+    present = present_mask(equations, absent) & ~rare
     balance = balance_of(equations, examples)
     filled = inflows(balance, examples, present)
     if filled.any(1).all():

@@ -14,10 +14,10 @@ from ..model.base import defaults, require_autonomous
 from ..model.stages import entry_names
 from ..numerics import steady, tangents
 from ..space import Space
-from .equilibrium import add_stability, merged, present_mask
+from .equilibrium import add_stability, merged
 from .integration import Integration, block_for, checked_times
 from .request import Batch, Request
-from .structure import balance_of, nudged
+from .structure import balance_of, nudged, present_mask
 
 
 def _derivatives(results: Batch, slopes: Batch, causes: np.ndarray | None, axis: int) -> Batch:
@@ -92,7 +92,7 @@ def sensitivity(
     of = errors.names("name in of", choices if of is None else of, choices)
     own = [name for name in of if name in equations.reported]
     entries = np.array(entry_names({name: defaults(model)[name].shape for name in wrt}), object)
-    along, present = request.add_coordinate("wrt", entries), present_mask(request, absent)
+    along, present = request.add_coordinate("wrt", entries), present_mask(equations, absent)
     options = dict(wrt=wrt, of=of, elasticity=bool(elasticity), ages=ages, absent=equations.named(~present))
     if balance is None:
         if not present.all():

@@ -1,11 +1,13 @@
 """Learns a model's structure by evaluating it at scattered states: its conserved totals, and what can be absent."""
 
+from collections.abc import Iterable
 from functools import partial
 
 import jax
 import numpy as np
 import scipy.linalg
 
+from .. import errors
 from ..model import Equations, Vitals
 from ..numerics.ages.balance import AgeBalance
 from ..numerics.balance import Balance, probes
@@ -50,6 +52,10 @@ def balance_of(equations: Equations | Vitals, examples: Batch) -> Balance:
         if redundant is not None:
             found.append(redundant)
     return Balance(equations, min(found, key=len, default=()))
+
+
+def present_mask(equations: Equations | Vitals, absent: Iterable[str], what: str = "absent state") -> np.ndarray:
+    return ~equations.mask(errors.names(what, absent, equations.states))
 
 
 def nudged(value: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .. import errors
 from ..analysis.integration import block_for
-from ..analysis.structure import balance_of
+from ..analysis.structure import balance_of, present_mask
 from ..engine import Kernel, Runner
 from ..model import Model
 from ..model.base import conform, defaults, mathematics, require_autonomous
@@ -120,7 +120,7 @@ def fit_equilibrium(
     examples = {name: np.broadcast_to(x, (2, *x.shape)) for name, x in defaults(model).items()}
     examples |= box.named(np.array([[0.3], [0.7]]).repeat(len(box.low), 1))
     examples |= {name: np.array([column.min(), column.max()]) for name, column in treatments.items()}
-    present = ~equations.mask(errors.names("absent state", absent, equations.states))
+    present = present_mask(equations, absent)
     plan = Targets(balance_of(equations, examples), present, defaults(model), treatments, tuple(targets), wanted)
 
     labels = np.array(entry_names({name: equations.reported[name] for name in targets}))

@@ -72,6 +72,13 @@ class Balance:
     def observe(self, y: jax.Array, values: Values) -> Parts:
         return self.equations.observe(self.equations.unflatten(y), values)
 
+    def by_name(self, y: jax.Array, values: Values) -> dict[str, jax.Array]:
+        return dict(zip(self.equations.reported, self.observe(y, values)))
+
+    def is_defined(self, values: Values) -> jax.Array:
+        """Whether the rates are finite at a typical state."""
+        return jnp.isfinite(self.change(self.typical(values), values).sum())
+
     def validity(self, y: jax.Array, values: Values) -> Any:
         """A status, for kinds of model whose values may make no sense."""
         return OK

@@ -33,9 +33,8 @@ class Iterate(NamedTuple):
     is_saddle: jax.Array
 
 
-def _relative(balance: Balance, values: Values, present: Any, y: jax.Array) -> tuple[jax.Array, ...]:
+def relative(balance: Balance, values: Values, present: Any, y: jax.Array, scale: jax.Array) -> tuple[jax.Array, ...]:
     """The residual and its Jacobian, in units of each entry's scale."""
-    scale = balance.scale(y, values)
     residual, matrix = jacobian(lambda x: balance.residual(x, values), y)
     weight = 1 / scale
     return jnp.where(present, residual * weight, 0), restricted(matrix * weight[:, None] * scale, present, -1.0), scale
@@ -66,7 +65,9 @@ def descend(
     follows, floor, ceiling = style % 2 == 0, start / _FARTHEST, start * _FARTHEST
 
     def iterate(s: Iterate) -> Iterate:
-        rates, matrix, scale = computed_once(_relative(balance, values, present, s.y), s.tries)
+        rates, matrix, scale = computed_once(
+            relative(balance, values, present, s.y, balance.scale(s.y, values)), s.tries
+        )
         per_capita = balance.densities & (~follows | ((style == 0) & (rates > 0)))
         matrix, gross = matrix - diagonal_matrix(jnp.where(per_capita, rates, 0)), jnp.abs(matrix).sum(1)
         damping = jnp.where(s.tries == 0, 0.3 * norm(rates), s.damping)
@@ -132,7 +133,7 @@ def holds(balance: Balance, values: Values, present: Any, y: jax.Array) -> jax.A
 
 def is_regular(balance: Balance, values: Values, present: Any, y: jax.Array) -> jax.Array:
     """Whether rounding error in the rates leaves the root in place, which it does not at a threshold or a fold."""
-    rates, matrix, scale = _relative(balance, values, present, y)
+    rates, matrix, scale = relative(balance, values, present, y, balance.scale(y, values))
     # Terms that cancel show in the response to the parameters, each nudged by a different share.
     nudges = {
         k: jnp.where(jnp.isfinite(v), v, 0) * (1 + np.sin(i * i + 1.0) / 2) for i, (k, v) in enumerate(values.items())
@@ -160,10 +161,9 @@ def find(balance: Balance, values: Values, present: Any) -> tuple[jax.Array, jax
         return number + 1, *choose(own > rank, (end.y, own), (best, rank))
 
     _, y, rank = loop(lambda state: (state[0] < balance.attempts) & (state[2] < 2), another, (0.0, initial, 0.0))
-    defined = jnp.isfinite(balance.change(balance.typical(values), values).sum())
     invalid = balance.validity(jnp.where(rank > 0, y, 0), values)
     return y, first_status(
         (invalid != OK, invalid),
-        (rank == 0, jnp.where(defined, NOT_FOUND, NOT_FINITE)),
+        (rank == 0, jnp.where(balance.is_defined(values), NOT_FOUND, NOT_FINITE)),
         (~is_regular(balance, values, present, y), SINGULAR),
     )

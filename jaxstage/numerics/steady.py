@@ -20,7 +20,7 @@ ROOTS_A_FACE = 8
 
 def describe(balance: Balance, values: Values, y: jax.Array, status: jax.Array) -> tuple[Results, Any]:
     """`own` holds the model's names, apart from ours so that neither can hide the other."""
-    own = dict(zip(balance.equations.reported, balance.observe(y, values)))
+    own = balance.by_name(y, values)
     stability, spectrum, doubt = balance.stability(y, values)
     undefined = any_of(jnp.isnan(x) for x in (*own.values(), stability["growth"]))
     status = first_status((status != OK, status), (doubt != OK, doubt), (undefined, NOT_FINITE))
@@ -44,7 +44,7 @@ def slopes(balance: Balance, wrt: tuple[str, ...], y: jax.Array, values: Values,
     pushes = jacobian(lambda x: balance.residual(y, unpack(x)), chosen)[1]
 
     def followed(y: jax.Array, x: jax.Array) -> Results:
-        return dict(own=dict(zip(balance.equations.reported, balance.observe(y, unpack(x)))), **more(y, unpack(x)))
+        return dict(own=balance.by_name(y, unpack(x)), **more(y, unpack(x)))
 
     along = jax.vmap(lambda *direction: jax.jvp(followed, (y, chosen), direction)[1], (1, 0), -1)
     return along(balance.implicit_derivative(y, values, present, pushes), np.eye(len(chosen)))
@@ -54,7 +54,7 @@ def located(balance: Balance, wrt: tuple[str, ...], values: Values, present: Any
     """The status, what is reported, and its slopes, without the cost of stability."""
     y, status = roots.find(balance, values, present)
     found = slopes(balance, wrt, y, values, present, lambda *_: {})["own"]
-    return status, dict(zip(balance.equations.reported, balance.observe(y, values))), found
+    return status, balance.by_name(y, values), found
 
 
 def sensitivity(balance: Balance, wrt: tuple[str, ...], of: tuple[str, ...], values: Values, present: Any) -> Results:
@@ -71,7 +71,7 @@ def sensitivity(balance: Balance, wrt: tuple[str, ...], of: tuple[str, ...], val
 
 def invasion(balance: Balance, values: Values, present: jax.Array, invader: jax.Array) -> Results:
     y, status = roots.find(balance, values, present)
-    own = dict(zip(balance.equations.reported, balance.observe(y, values)))
+    own = balance.by_name(y, values)
     growths = jax.lax.map(lambda among: balance.spectrum(y, values, among).growth, jnp.stack([invader, present]))
     status = first_status((status != OK, status), (jnp.isnan(growths).any(), NOT_FINITE))
     return dict(own=own, growth=growths[0], residents_stable=growths[1] < 0, status=status)
@@ -105,6 +105,9 @@ def equilibria(balance: Balance, values: Values) -> Any:
         known = jnp.where(found & (np.arange(ROOTS_A_FACE) == slot)[:, None], y, known)
         return (known, number, status), dict(row, found=found, y=y)
 
-    defined = jnp.isfinite(balance.change(balance.typical(values), values).sum())
     invalid = balance.validity(jnp.zeros(balance.size), values)
-    return (empty, 0.0, first_status((invalid != OK, invalid), (~defined, NOT_FINITE))), step, lambda carry: carry[2]
+    return (
+        (empty, 0.0, first_status((invalid != OK, invalid), (~balance.is_defined(values), NOT_FINITE))),
+        step,
+        lambda carry: carry[2],
+    )

@@ -48,14 +48,14 @@ class Tangents:
     def first(self, known: Values) -> Parts:
         """The initial state, but for what is in `known` and is not NaN."""
 
-        def initial(_: Parts, values: Values) -> Parts:
+        def initial(values: Values) -> Parts:
             return self._equations.initial(
                 {**values, **{k: jnp.where(jnp.isnan(x), values[k], x) for k, x in known.items()}}
             )
 
         if not self._wrt:
-            return initial((), self._values)
-        y, tangents = pushed(lambda x: initial((), self._unpack(x)), (self._chosen,), (self._basis,))
+            return initial(self._values)
+        y, tangents = pushed(lambda x: initial(self._unpack(x)), (self._chosen,), (self._basis,))
         return (*y, *tangents)
 
     def observe(self, parts: Parts) -> tuple[Parts, Parts]:

@@ -9,7 +9,7 @@ from ..model.stages import Values
 from ..status import OK, UNDERFLOW
 from . import roots
 from .balance import Balance
-from .linear import jacobian, norm, restricted, solve
+from .linear import norm, solve
 from .motion import Control, Motion, System
 from .returns import GONE, RARE, Return, Section
 from .trees import larger, loop, smaller
@@ -82,15 +82,10 @@ def _equilibrium(
     """The nearby equilibrium, its growth, the stretch's greatest distance from it, and whether it attracts."""
     low, high = extremes
     live = (high > 0) | ~balance.densities  # what is exactly zero stays so, whether or not it could invade
-    weight = 1 / scale
-
-    def linearised(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        residual, matrix = jacobian(lambda x: balance.residual(x, values), x)
-        return jnp.where(live, residual * weight, 0), restricted(matrix * weight[:, None] * scale, live, -1.0)
 
     def newton(state: Any) -> Any:
         x, _, count = state
-        rates, matrix = linearised(x)
+        rates, matrix, _ = roots.relative(balance, values, live, x, scale)
         move = jnp.where(norm(rates) == 0, 0, solve(matrix, rates))
         return x - move * scale, norm(move), count + 1
 

@@ -96,7 +96,7 @@ def invasion(balance: AgeBalance, values: Values) -> dict[str, Any]:
         table.validity(),
         jnp.where(jnp.isnan(measures["real_root"]), measures["growth"], measures["real_root"]),
     )
-    own = dict(zip(balance.equations.reported, balance.observe(empty, values)))
+    own = balance.by_name(empty, values)
     return dict(
         own=own, R0=table.lifetime()[0], growth=growth, status=first_status((invalid != OK, invalid), default=status)
     )
