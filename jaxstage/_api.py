@@ -1,18 +1,18 @@
 """Every public name that needs JAX."""
 
 from . import catalog, pure
-from .analysis.attractor import attractor
-from .analysis.continuation import continuation
-from .analysis.equilibria import equilibria
-from .analysis.equilibrium import equilibrium
-from .analysis.invasion import invasion
-from .analysis.sensitivity import sensitivity
-from .analysis.simulate import simulate
 from .errors import JaxstageWarning
 from .fitting import fit, fit_equilibrium
-from .labelling import labels
 from .model import age_structured, discrete, ode
+from .results.labels import labels
 from .space import grid, sample, table
+from .verbs.attractor import attractor
+from .verbs.continuation import continuation
+from .verbs.equilibria import equilibria
+from .verbs.equilibrium import equilibrium
+from .verbs.invasion import invasion
+from .verbs.sensitivity import sensitivity
+from .verbs.simulate import simulate
 
 __all__ = [
     "JaxstageWarning",

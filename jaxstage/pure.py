@@ -12,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import errors
-from .analysis.integration import checked_times
-from .analysis.structure import balance_of, nudged, present_mask
 from .model import Model
 from .model.base import conform, defaults, mathematics, require_autonomous
-from .numerics import roots, steady, tangents
-from .numerics.motion import Control
+from .numerics.equilibria import roots, steady
+from .numerics.integrate import tangents
+from .numerics.integrate.motion import Control
 from .numerics.trees import firm
+from .searches.structure import balance_of, nudged, present_mask
 from .status import NEGATIVE, OK
+from .verbs.integration import checked_times
 
 __all__ = ["equilibrium", "simulate"]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-BASICS = {"errors", "status", "labelling", "_version"}
+BASICS = {"errors", "status", "results", "_version"}
 ALLOWED = {
     **{name: set() for name in BASICS},
     "tables": set(),
@@ -14,10 +14,12 @@ ALLOWED = {
     "model": set(),
     "catalog": {"model"},
     "numerics": {"model"},
-    "engine": {"space"},
-    "analysis": {"model", "numerics", "engine", "space", "tables"},
-    "pure": {"model", "numerics", "analysis"},
-    "fitting": {"model", "numerics", "engine", "space", "tables", "analysis"},
+    "compiler": set(),
+    "engine": {"space", "compiler"},
+    "searches": {"model", "numerics", "engine", "verbs"},
+    "verbs": {"model", "numerics", "engine", "searches", "space", "tables"},
+    "pure": {"model", "numerics", "searches", "verbs"},
+    "fitting": {"model", "numerics", "engine", "space", "tables", "searches", "verbs"},
     "plot": {"labels"},
     "cli": set(),
 }
@@ -46,8 +48,8 @@ def test_a_layer_imports_only_those_below_it(layer):
 
 def test_numerics_know_no_batches_and_the_compiler_no_ecology():
     assert not {name[0] for name in imports_of("jaxstage/numerics/**/*.py")} & {"xarray", "pandas", "threading"}
-    names = imports_of("jaxstage/engine/fused/*.py")
-    assert {name[2] for name in names if name[0] == "jaxstage"} == {"fused", "kernel"}
+    names = imports_of("jaxstage/compiler/*.py")
+    assert {name[1] for name in names if name[0] == "jaxstage"} == {"compiler"}
 
 
 def test_experiments_use_the_public_interface():

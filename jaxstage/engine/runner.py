@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import fused, xla
-from .kernel import Kernel, trace
+from .. import compiler
+from . import xla
+from .kernel import Kernel
 
 BACKENDS = ("auto", "fused", "xla")
 # Past the first size LLVM takes longer to compile than XLA does; past the second, minutes.
@@ -67,13 +68,15 @@ class Runner:
         key = (kernel, structure, item_structure, shapes)
 
         @_our_settings()
-        def compile_fused() -> fused.Program | str:
+        def compile_fused() -> compiler.Program | str:
             specs = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
             member = jax.tree.unflatten(structure, specs[: len(leaves)])
             item = jax.tree.unflatten(item_structure, specs[len(leaves) :])
             try:
-                return fused.Program(trace(kernel, member, item), _OPERATION_LIMITS[self.backend], kernel.reciprocals)
-            except fused.Unsupported as cause:
+                return compiler.Program(
+                    compiler.trace(kernel, member, item), _OPERATION_LIMITS[self.backend], kernel.reciprocals
+                )
+            except compiler.Unsupported as cause:
                 return f"the fused back end cannot compile this model: {cause}"
 
         program = self._fused_or_reason(kernel, key, compile_fused)
@@ -89,7 +92,7 @@ class Runner:
             self.used.update({"xla": program} if isinstance(program, str) else {"fused": ""})
         return result
 
-    def _fused_or_reason(self, kernel: Kernel, key: Any, compile_fused: Callable[[], Any]) -> fused.Program | str:
+    def _fused_or_reason(self, kernel: Kernel, key: Any, compile_fused: Callable[[], Any]) -> compiler.Program | str:
         if self.backend == "xla":
             return ""
         if kernel.xla_only:
@@ -97,9 +100,9 @@ class Runner:
         if self.backend == "auto" and self.device.platform != "cpu":
             return f"JAX has a {self.device.platform.upper()}"
         program = _programs.get(("fused", key))
-        if not isinstance(program, fused.Program):
+        if not isinstance(program, compiler.Program):
             program = _cached((self.backend, key), compile_fused)
-            if isinstance(program, fused.Program):
+            if isinstance(program, compiler.Program):
                 _programs["fused", key] = program
         if isinstance(program, str) and self.backend == "fused":
             raise ValueError(f"{program[0].upper()}{program[1:]}. Use backend='auto' or backend='xla'.")

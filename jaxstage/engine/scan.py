@@ -38,7 +38,7 @@ def scan(job: Job, backend: str, store: Any, client: Any, progress: bool | None)
             workers = threads.worker_count() if client is None else cluster.worker_count(client)
             results = InMemory(job, chunks.working_box(job, workers, xla.block_size(1, jax.local_devices()[0])))
         else:
-            from .store import opened  # Zarr is an extra
+            from .store import opened
 
             results = stack.enter_context(opened(store, job, bar.show))
 

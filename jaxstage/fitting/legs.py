@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..analysis.integration import Integration
 from ..engine import Runner
 from ..model import Equations
-from ..numerics import tangents
+from ..numerics.integrate import tangents
 from ..status import OK
+from ..verbs.integration import Integration
 from .census import Series
 from .problem import Batch
 

@@ -13,7 +13,7 @@ from ..engine.runner import BACKENDS
 from ..engine.threads import in_threads, worker_count
 from ..model import Model
 from ..model.base import conform, defaults
-from ..model.stages import entry_names, split
+from ..model.equations import entry_names, split
 
 SCALES = ("linear", "log", "sqrt")
 _NUMBERS_A_CHUNK = 1_000_000

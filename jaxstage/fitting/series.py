@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from .. import errors
-from ..analysis.integration import Integration
 from ..engine import Runner
 from ..model import Model
 from ..model.base import conform, defaults, mathematics
-from ..numerics.motion import Control
+from ..numerics.integrate.motion import Control
 from ..tables import read_table
 from ..tables.sheet import matching
+from ..verbs.integration import Integration
 from .census import Series, pairs, read_census
 from .legs import cut
 from .optimiser import optimise

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from .. import errors
-from ..analysis.integration import block_for
-from ..analysis.structure import balance_of, present_mask
 from ..engine import Kernel, Runner
 from ..model import Model
 from ..model.base import conform, defaults, mathematics, require_autonomous
-from ..model.stages import entry_names
-from ..numerics import steady
-from ..numerics.balance import Balance
+from ..model.equations import entry_names
+from ..numerics.equilibria import steady
+from ..numerics.equilibria.balance import Balance
+from ..searches.structure import balance_of, present_mask
 from ..status import OK
 from ..tables import Sheet, read_table
 from ..tables.sheet import matching
+from ..verbs.integration import block_for
 from .census import pairs
 from .optimiser import optimise
 from .problem import Batch, Box, Problem, check_on_scale

@@ -1,7 +1,7 @@
 """What a model is: its names, its values and its traced equations."""
 
-from .ages import Vitals, age_structured
 from .base import Model
-from .stages import Equations, discrete, ode
+from .equations import Equations, discrete, ode
+from .vitals import Vitals, age_structured
 
 __all__ = ["Equations", "Model", "Vitals", "age_structured", "discrete", "ode"]

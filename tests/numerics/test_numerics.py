@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 from jaxstage.engine import Kernel, Runner
-from jaxstage.numerics import eigen, linear, steppers
+from jaxstage.numerics.integrate import steppers
+from jaxstage.numerics.linalg import eigen, linear
 
 
 def spectrum_and_solution(matrix):

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.ages import Values
+from ...model.vitals import Values
 from ...status import INACCURATE, OK
-from ..balance import Balance
-from ..eigen import Spectrum
-from ..linear import magnitude
+from ..equilibria.balance import Balance
+from ..equilibria.spectrum import Spectrum
+from ..linalg import magnitude
 from ..trees import first_status
 from .characteristic import Characteristic, Roots, newton_step, rightmost
 from .life_table import LifeTable, survival

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.ages import Values, Vitals
-from ..linear import jacobian, magnitude
+from ...model.vitals import Values, Vitals
+from ..linalg import jacobian, magnitude
 from ..trees import choose, loop
 from .life_table import PARTIAL, WEIGHTS, LifeTable, Panel
 

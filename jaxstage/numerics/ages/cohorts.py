@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.ages import Values, Vitals
+from ...model.vitals import Values, Vitals
 from ...status import INACCURATE, NEGATIVE, NEGATIVE_RATE, NOT_FINITE, OK, SURVIVAL_NEVER_DECAYS, UNORDERED_AGES
 from ..trees import choose, first_status, loop
 from .life_table import NODES, WEIGHTS, are_ordered, breakpoints, horizon, merged, owners

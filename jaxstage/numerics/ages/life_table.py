@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
-from ...model.ages import Rates, Values, Vitals
+from ...model.vitals import Rates, Values, Vitals
 from ...status import NEGATIVE_RATE, SURVIVAL_NEVER_DECAYS, UNORDERED_AGES
 from ..trees import first_status, loop
 

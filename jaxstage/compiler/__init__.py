@@ -1,0 +1,7 @@
+"""Compiles a one-member jaxpr to SIMD machine code, one member a lane."""
+
+from .graph import Unsupported
+from .program import Program
+from .traces import trace
+
+__all__ = ["Program", "Unsupported", "trace"]

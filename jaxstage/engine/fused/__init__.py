@@ -1,6 +1,0 @@
-"""Compiles a one-member jaxpr to SIMD machine code, one member a lane."""
-
-from .graph import Unsupported
-from .program import Program
-
-__all__ = ["Program", "Unsupported"]

@@ -1,0 +1,175 @@
+"""Age-structured models: the McKendrick equation, with rates that depend on weighted sizes."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import errors
+from .base import Definition, Mathematics, Model, build, checked_function, checked_names
+from .equations import Values
+from .tracing import Named, Traced, as_float, fingerprint, specs
+
+
+class Rates(NamedTuple):
+    mortality: Any
+    fertility: Any
+    weights: Any
+
+
+class Pulses(NamedTuple):
+    births: Any
+    deaths: Any
+
+
+def _scalars(what: str, values: Any) -> jax.Array:
+    array = as_float(what, list(values))
+    if array.ndim != 1:
+        raise ValueError(f"{what} must be single numbers, but has shape {array.shape[1:]}. Index or sum the array.")
+    return array
+
+
+class Vitals(Mathematics):
+    """`sizes` is always a vector in the order of their names. The flattened state is births, then the sizes."""
+
+    discrete = False
+
+    def __init__(self, definition: Definition) -> None:
+        self.definition, self.params, given = definition, definition.param_shapes, definition.functions
+        self.names, self.panels = tuple(given["sizes"]), given["panels"]
+        self.states = dict.fromkeys(("births", *self.names), ())
+        self.size, self.sampled_ages = len(self.states), tuple[float, ...]()
+        a, y, p = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((len(self.names),), float), specs(self.params)
+        self._traced = dict(
+            ages=Traced("ages", lambda p: _scalars("ages", given["ages"](Named("parameter", p))), p),
+            rates=Traced("A mortality, fertility or weight", self._rates, a, y, p),
+            pulse_ages=Traced("A pulse", lambda y, p: self._pulses(0, y, p), y, p),
+            pulses=Traced("A pulse", lambda y, p: self._pulses(1, y, p), y, p),
+            derived=Traced("A derived quantity", self._derived, a, y, p),
+        )
+        if given["initial"] is not None:
+            first = Traced(
+                "initial", lambda a, p: _scalars("initial", [given["initial"](a, Named("parameter", p))])[0], a, p
+            )
+            self._traced["initial"] = first
+        if self._traced["ages"].output.size < 2:
+            raise ValueError("ages must give at least the first age and the last, as in lambda p: (0.0, jnp.inf).")
+        if self._traced["pulse_ages"].uses(0):
+            raise ValueError("The age of a pulse depends on a size. Let only its strength do so.")
+        self.reported = {
+            **self.states,
+            **{k: x.shape for k, x in zip(given["derived"], self._traced["derived"].output)},
+        }
+        self.fingerprint = fingerprint((self.reported, sorted(self.params.items()), self.panels), self._traced.values())
+
+    def _named(self, sizes: jax.Array, p: Values, **more: Any) -> tuple[Named, Named]:
+        return Named("size", dict(zip(self.names, sizes), **more)), Named("parameter", p)
+
+    def _rates(self, a: jax.Array, sizes: jax.Array, parameters: Values) -> Rates:
+        given, (y, p) = self.definition.functions, self._named(sizes, parameters)
+        mortality, fertility = (_scalars(name, [given[name](a, y, p)])[0] for name in ("mortality", "fertility"))
+        return Rates(mortality, fertility, _scalars("Each weight in sizes", (f(a, p) for f in given["sizes"].values())))
+
+    def _pulses(self, column: int, sizes: jax.Array, p: Values) -> Pulses:
+        listed = [self.definition.functions[name](*self._named(sizes, p)) for name in ("birth_pulses", "death_pulses")]
+        if not all(
+            isinstance(x, list | tuple) and all(isinstance(y, list | tuple) and len(y) == 2 for y in x) for x in listed
+        ):
+            raise ValueError("Pulses are a list of pairs, as in lambda y, p: [(age, strength)].")
+        return Pulses(*(_scalars("Each pulse", (pulse[column] for pulse in pulses)) for pulses in listed))
+
+    def _derived(self, births: jax.Array, sizes: jax.Array, p: Values) -> tuple[jax.Array, ...]:
+        named = self._named(sizes, p, births=births)
+        return tuple(as_float(name, f(*named)) for name, f in self.definition.functions["derived"].items())
+
+    def ages(self, values: Values) -> jax.Array:
+        return self._traced["ages"](dict(values))
+
+    def rates(self, a: Any, sizes: jax.Array, values: Values) -> Rates:
+        """At one age, or at each of an array of them."""
+        if jnp.ndim(a):
+            return jax.vmap(self.rates, (0, None, None))(a, sizes, values)
+        return self._traced["rates"](a, sizes, dict(values))
+
+    def pulse_ages(self, values: Values) -> Pulses:
+        return self._traced["pulse_ages"](np.zeros(len(self.names)), dict(values))
+
+    def pulses(self, sizes: jax.Array, values: Values) -> Pulses:
+        return self._traced["pulses"](sizes, dict(values))
+
+    def initial_density(self, ages: jax.Array, values: Values) -> jax.Array | None:
+        function = self._traced.get("initial")
+        return None if function is None else jax.vmap(function, (0, None))(ages, dict(values))
+
+    def observe(self, y: jax.Array, values: Values) -> tuple[jax.Array, ...]:
+        return (*y, *self._traced["derived"](y[0], y[1:], dict(values)))
+
+    def mask(self, names: Any) -> np.ndarray:
+        """Births stand for the whole population: with none, every size is zero."""
+        return (np.arange(self.size) == 0) & bool(set(names))
+
+    def named(self, mask: np.ndarray) -> list[str]:
+        return ["births"] if mask[0] else []
+
+    def sampled_at(self, ages: tuple[float, ...]) -> "Vitals":
+        """The same, reporting the `density` at those ages too."""
+        other = object.__new__(Vitals)
+        other.__dict__.update(self.__dict__)
+        other.sampled_ages, other.fingerprint = ages, fingerprint((self.fingerprint, ages), [])
+        other.reported = {**self.reported, "density": (len(ages),)}
+        return other
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return (
+            (Vitals.sampled_at, (self.definition.traced(), self.sampled_ages))
+            if self.sampled_ages
+            else super().__reduce__()
+        )
+
+
+def _no_pulses(y: Any, p: Any) -> list[Any]:
+    return []
+
+
+def age_structured(
+    params: Values | None = None,
+    *,
+    ages: Callable[[Any], Any],
+    sizes: Mapping[str, Callable[[Any, Any], Any]],
+    mortality: Callable[[Any, Any, Any], Any],
+    fertility: Callable[[Any, Any, Any], Any] = lambda a, y, p: 0.0,
+    birth_pulses: Callable[[Any, Any], Any] | None = None,
+    death_pulses: Callable[[Any, Any], Any] | None = None,
+    initial: Callable[[Any, Any], Any] | None = None,
+    derived: Values | None = None,
+    panels: int = 12,
+    name: str = "age_structured",
+    description: str = "",
+    citation: str = "",
+    meanings: Mapping[str, str] | None = None,
+) -> Model:
+    """A population with continuous age, whose rates depend on age and on weighted totals of it, the `sizes`.
+
+    `ages(p)` lists 0, every age at which a rate or weight jumps or bends, and the last age, which may be infinite.
+    Pulses are functions of `(y, p)` that return `[(age, offspring or hazard), ...]`. `initial(a, p)` is the density
+    at which a simulation starts: by default, a tenth of survival without crowding. `panels` sets the quadrature.
+    """
+    checked_names(results=dict(births=None), params=params or {}, sizes=sizes, derived=derived or {})
+    if not sizes:
+        raise ValueError("An age-structured model needs at least one size, as in sizes=dict(N=lambda a, p: 1.0).")
+    functions = dict(
+        ages=checked_function("ages", ages, "p"),
+        sizes={k: checked_function(f"The weight {k}", f, "a, p") for k, f in sizes.items()},
+        mortality=checked_function("mortality", mortality, "a, y, p"),
+        fertility=checked_function("fertility", fertility, "a, y, p"),
+        birth_pulses=checked_function("birth_pulses", birth_pulses or _no_pulses, "y, p"),
+        death_pulses=checked_function("death_pulses", death_pulses or _no_pulses, "y, p"),
+        initial=initial and checked_function("initial", initial, "a, p"),
+        derived={k: checked_function(f"The derived quantity {k}", f, "y, p") for k, f in (derived or {}).items()},
+        panels=errors.whole("panels", panels, 4),
+    )
+    values = {key: errors.floats(key, value) for key, value in (params or {}).items()}
+    definition = Definition("age_structured", Vitals, functions, {}, {key: x.shape for key, x in values.items()})
+    return build(name, definition, values, description=description, citation=citation, meanings=meanings or {})

@@ -1,0 +1,1 @@
+"""Follows one branch of equilibria along a parameter."""

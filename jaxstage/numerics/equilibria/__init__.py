@@ -1,0 +1,1 @@
+"""Finds, verifies and describes the equilibria of one member."""

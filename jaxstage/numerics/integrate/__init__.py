@@ -1,0 +1,1 @@
+"""Follows one member through time: steppers, step control, summaries and tangents."""

@@ -1,0 +1,1 @@
+"""The long-run motion of one member: rest, cycles, tori and chaos."""

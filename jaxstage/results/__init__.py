@@ -1,0 +1,1 @@
+"""Words for results, shared by Python, the command and the plots."""

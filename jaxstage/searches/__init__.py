@@ -1,0 +1,1 @@
+"""Algorithms that take several passes over a batch of members."""

@@ -1,0 +1,178 @@
+"""What every verb does alike: checks the model against the space, names the result, and hands it to the engine."""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterable, Mapping
+from enum import IntEnum
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from .. import errors
+from .._version import __version__
+from ..engine import Batch, Job, Variable, Work, scan
+from ..engine.runner import BACKENDS
+from ..model import Model
+from ..model.base import conform, defaults, mathematics
+from ..results.labels import flag_attributes
+from ..space import Axis, Space
+from ..status import PENDING, Status
+from ..tables.sheet import matching
+
+FORMAT_VERSION = 1
+
+
+def flag(dims: dict[str, int] | None = None) -> Variable:
+    return Variable(dims or {}, np.bool_, False)
+
+
+def category(flags: type[IntEnum], fill: int, dims: dict[str, int] | None = None) -> Variable:
+    return Variable(dims or {}, np.int8, int(fill), flag_attributes(flags))
+
+
+def index_dims(name: str, shape: tuple[int, ...]) -> dict[str, int]:
+    return {f"{name}_index{f'_{axis + 1}' if axis else ''}": size for axis, size in enumerate(shape)}
+
+
+def _digest(value: np.ndarray) -> str:
+    return hashlib.sha256(np.ascontiguousarray(value, "<f8").tobytes()).hexdigest()
+
+
+def _conformed(model: Model, over: Any) -> Space:
+    if over is None:
+        return Space()
+    if not isinstance(over, Space):
+        raise TypeError(f"over must be a js.grid(...), js.table(...) or js.sample(...), not {type(over).__name__}.")
+
+    def own_name(name: str, axis: Axis) -> str:
+        found = matching(name, defaults(model)) if axis.is_table else []  # a file's header may be untidy
+        return found[0] if len(found) == 1 and found[0] not in over.names else name
+
+    named = [{own_name(name, axis): column for name, column in axis.columns.items()} for axis in over.axes]
+    columns = [{name: conform(model, name, column) for name, column in group.items()} for group in named]
+    if sum(map(len, columns)) < len(over.names):
+        raise ValueError(f"Two of the columns {', '.join(over.names)} name the same value. Leave one out.")
+    return Space(tuple(Axis(group, axis.is_table) for group, axis in zip(columns, over.axes)))
+
+
+class Request:
+    """One call of a verb."""
+
+    def __init__(self, verb: str, model: Model, over: Any, backend: str, *where: Any) -> None:
+        """`where` is the store, the client and the wish for a progress bar."""
+        self.verb, self.model, self.equations = verb, model, mathematics(model)
+        self.space = _conformed(model, over)
+        self.backend, self._where = errors.one_of("backend", backend, BACKENDS), where
+        self.variables: dict[str, Variable] = {}
+        self._coords: dict[str, Any] = {}
+
+    def sample_ages(self, ages: Any) -> list[float] | None:
+        """Report the age distribution, as `density` along `age`."""
+        if ages is None:
+            return None
+        if self.model.kind != "age_structured":
+            raise ValueError(f"ages applies to age-structured models. Leave it out for {self.model.name}.")
+        checked = np.atleast_1d(errors.floats("ages", ages))
+        if checked.ndim > 1 or not checked.size or not np.all((checked >= 0) & (checked < np.inf)):
+            raise ValueError("ages must be a list of finite ages of 0 or more, as in ages=np.linspace(0, 6, 61).")
+        if "density" in self.equations.reported:
+            raise self._clash("density")
+        self.add_coordinate("age", checked)
+        self.equations = self.equations.sampled_at(tuple(checked.tolist()))
+        return checked.tolist()
+
+    def add(self, name: str, variable: Variable) -> None:
+        if name in self.variables:
+            raise self._clash(name)
+        self.variables[name] = variable
+
+    def add_reported(self, pattern: str = "{}", dims: Mapping[str, int] | None = None, **kind: Any) -> None:
+        """A variable for each state and derived quantity, or for those in `only`."""
+        for name in kind.pop("only", self.equations.reported):
+            own = index_dims(name, self.equations.reported[name])
+            if name == "density" and "age" in self._coords:
+                own = {"age": len(self._coords["age"])}
+            self.add(pattern.format(name), Variable({**(dims or {}), **own}, **kind))
+            self._coords.update({dim: np.arange(size) for dim, size in own.items() if dim != "age"})
+
+    def add_coordinate(self, name: str, values: Any) -> dict[str, int]:
+        self._coords[name] = values
+        return {name: len(values)}
+
+    def _clash(self, name: str) -> ValueError:
+        return ValueError(f"The result of {self.verb} would hold two things called {name!r}. Rename it in the model.")
+
+    def examples(self, count: int = 8) -> Batch:
+        """The values of a few members from all over the space, for learning the model's structure."""
+        values = {k: np.broadcast_to(v, (count, *v.shape)) for k, v in defaults(self.model).items()}
+        generator = np.random.default_rng(0)
+        for axis in self.space.axes:
+            # Chosen by rank, so that the order of the members changes nothing.
+            order = np.lexsort([column.reshape(len(axis), -1).sum(1) for column in axis.columns.values()])
+            rows = order[generator.permutation(np.linspace(0, len(axis) - 1, count).round().astype(int))]
+            values.update({name: column[rows] for name, column in axis.columns.items()})
+        return values
+
+    def _space_labels(self) -> tuple[list[str], dict[str, Any]]:
+        dims: list[str] = []
+        coords: dict[str, Any] = {}
+        for axis in self.space.axes:
+            tables = sum(other.is_table for other in self.space.axes[: len(dims) + 1])
+            for name, column in axis.columns.items():
+                label = f"{name}_initial" if name in self.model.state and name in self.variables else name
+                dim = label if not axis.is_table else "member" if tables == 1 else f"member_{tables}"
+                if axis.is_table and label == dim:
+                    raise self._clash(dim)
+                if column.ndim > 1 or axis.is_table:
+                    coords[dim] = np.arange(len(axis))
+                own = f"{label}_values" if column.ndim > 1 and not axis.is_table else label
+                coords[own] = ((dim, *index_dims(name, column.shape[1:])), column)
+            dims.append(dim)
+        return dims, coords
+
+    def run(self, compute: Callable[..., Batch], options: dict[str, Any], **how: Any) -> xr.Dataset:
+        """Scan the space. `options` are all the verb's own that decide its results."""
+        self.add("status", category(Status, PENDING))
+        dims, coords = self._space_labels()
+        own_dims = {dim for variable in self.variables.values() for dim in variable.dims}
+        for name in _repeated([*self.variables, *coords, *own_dims]):
+            raise self._clash(name)
+        values = defaults(self.model)
+        fixed = {name: value.tolist() for name, value in values.items() if name not in self.space.names}
+        attrs = dict(
+            verb=self.verb,
+            model=self.model.name,
+            model_kind=self.model.kind,
+            fixed=json.dumps(fixed),
+            options=json.dumps(options),
+            format_version=FORMAT_VERSION,
+            jaxstage_version=__version__,
+            jax_version=jax.__version__,
+        )
+        identity = {} if self._where[0] is None else self._identity(fixed, options)
+        work = Work(compute, values, self.variables)
+        job = Job(work, self.space, tuple(dims), {**coords, **self._coords}, attrs, identity, **how)
+        return scan(job, self.backend, *self._where)
+
+    def _identity(self, fixed: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+        columns = {name: _digest(column) for axis in self.space.axes for name, column in axis.columns.items()}
+        axes = [f"{'+'.join(axis.columns)} ({len(axis)})" for axis in self.space.axes]
+        return {
+            "verb": self.verb,
+            "model": {"mathematics": self.equations.fingerprint},
+            "value": fixed,
+            "space": {"layout": " by ".join(axes), "axis": columns},
+            "option": {**options, "backend": self.backend},
+        }
+
+
+def _repeated(names: Iterable[str]) -> list[str]:
+    listed = list(names)
+    return [name for name in listed if listed.count(name) > 1]
+
+
+def without_padding(result: xr.Dataset, **counts: str) -> xr.Dataset:
+    """Cut each dimension to the largest value of its count."""
+    return result.isel({dim: slice(max(1, int(result[count].max()))) for dim, count in counts.items()})
