@@ -3,9 +3,11 @@
 from . import catalog, pure
 from .errors import JaxstageWarning
 from .fitting import fit, fit_equilibrium
-from .model import age_structured, discrete, ode
 from .results.labels import labels
 from .space import grid, sample, table
+from .systems.ages import age_structured
+from .systems.map import discrete
+from .systems.ode import ode
 from .verbs.attractor import attractor
 from .verbs.continuation import continuation
 from .verbs.equilibria import equilibria

@@ -72,6 +72,11 @@ def number(name: str, value: Any, low: float = -np.inf, high: float = np.inf) ->
     return float(array)
 
 
+def positive(name: str, value: Any) -> float:
+    """A single finite number, far enough above zero to divide by."""
+    return number(name, value, 1e-300)
+
+
 def whole(name: str, value: Any, low: int = 1) -> int:
     checked = number(name, value, low, 2.0**53)
     if checked != int(checked):

@@ -13,13 +13,19 @@ import numpy as np
 
 from . import errors
 from .model import Model
-from .model.base import conform, defaults, mathematics, require_autonomous
-from .numerics.equilibria import roots, steady
+from .model.base import conform, defaults
+from .numerics.equilibria import steady
+from .numerics.equilibria.residual import Residual
+from .numerics.equilibria.roots import find_root
 from .numerics.integrate import tangents
-from .numerics.integrate.motion import Control
-from .numerics.trees import firm
-from .searches.structure import balance_of, nudged, present_mask
+from .numerics.integrate.control import Control
+from .numerics.integrate.steppers import Stepper
+from .numerics.trees import strongly_typed
+from .searches.solvers import chosen_solver
+from .searches.structure import nudged
 from .status import NEGATIVE, OK
+from .systems.protocol import system_of
+from .systems.stages import StageSystem, stage_system_of
 from .verbs.integration import checked_times
 
 __all__ = ["equilibrium", "simulate"]
@@ -77,16 +83,16 @@ def _differentiable(model: Model, given: Arrays, solve: Callable[..., Any], *con
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _trajectory(
-    equations: Any, implicit: bool, wrt: tuple[str, ...], values: Arrays, times: Any, control: Control
+    system: StageSystem, stepper: Stepper, wrt: tuple[str, ...], values: Arrays, times: Any, control: Control
 ) -> Any:
     moments = jnp.atleast_1d(times).astype(float)
     control = control._replace(end=moments[-1])
-    first, step, finish = tangents.sensitivities(equations, implicit, wrt, control, values)
-    last, rows = jax.lax.scan(step, firm(first), moments)
-    seen, slopes = rows[0], [jnp.moveaxis(x, 1, -1) for x in rows[1]]
+    first, step, finish = tangents.sensitivities(system, stepper, wrt, control, values)
+    last, rows = jax.lax.scan(step, strongly_typed(first), moments)
+    seen, slopes = rows.values, [jnp.moveaxis(x, 1, -1) for x in rows.derivatives]
     ordered = jnp.all(jnp.diff(moments, prepend=control.start) >= 0)
-    named = ({k: x if jnp.ndim(times) else x[0] for k, x in zip(equations.reported, xs)} for xs in (seen, slopes))
-    return jnp.where(ordered, finish(last)[0], NEGATIVE), *named
+    named = ({k: x if jnp.ndim(times) else x[0] for k, x in zip(system.reported, xs)} for xs in (seen, slopes))
+    return jnp.where(ordered, finish(last).status, NEGATIVE), *named
 
 
 def simulate(
@@ -96,7 +102,7 @@ def simulate(
     *,
     rtol: float = 1e-8,
     atol: float | None = None,
-    solver: str = "explicit",
+    solver: Any = "explicit",
     max_steps: int = 500_000,
     max_dt: float | None = None,
     t0: float = 0,
@@ -105,39 +111,36 @@ def simulate(
 
     `values` replace defaults or initial values. A stiff model needs `solver="implicit"`.
     """
-    equations = mathematics(model)
-    if model.kind == "age_structured":
-        raise ValueError("pure.simulate takes an ODE or a map. Use js.simulate for an age-structured model.")
-    implicit = errors.one_of("solver", solver, ("explicit", "implicit")) == "implicit"
+    system = stage_system_of(model, "pure.simulate")
+    stepper = chosen_solver(solver, system.uses_stepper).stepper
     control = Control.of(float(t0), 0.0, errors.number("rtol", rtol, 1e-15, 0.1), atol, max_steps, max_dt)
     traced = (jnp.asarray(t),) if _is_traced(t) else ()
 
     def solve(wrt: tuple[str, ...], values: Arrays, *traced: Any) -> Any:
-        times = traced[0] if traced else checked_times(model, t, t0)
-        return _trajectory(equations, implicit, wrt, values, times, control)
+        times = traced[0] if traced else checked_times(system, model.name, t, t0)
+        return _trajectory(system, stepper, wrt, values, times, control)
 
     return _differentiable(model, _given(model, values), solve, *traced)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _steady(balance: Any, wrt: tuple[str, ...], values: Arrays, present: Any) -> Any:
-    y, status = roots.find(balance, jax.lax.stop_gradient(values), present)
+def _steady(residual: Residual, wrt: tuple[str, ...], values: Arrays, present: np.ndarray) -> Any:
+    y, status = find_root(residual, jax.lax.stop_gradient(values), present)
     # Newton steps from the root leave it in place, and give it the right higher derivatives.
     for _ in range(2 if wrt else 0):
-        y = y + balance.implicit_derivative(y, values, present, balance.residual(y, values)[:, None])[:, 0]
-    slopes = steady.slopes(balance, wrt, y, values, present, lambda *_: {})["own"] if wrt else {}
-    return status, balance.by_name(y, values), slopes
+        y = y + residual.response(y, values, present, residual(y, values)[:, None])[:, 0]
+    slopes = steady.derivatives(residual, wrt, y, values, present).reported if wrt else {}
+    return status, residual.system.by_name(y, values), slopes
 
 
 def equilibrium(model: Model, values: Mapping[str, Any] | None = None, *, absent: Iterable[str] = ()) -> Arrays:
     """Each state and derived quantity at the equilibrium that `js.equilibrium` finds."""
-    equations = mathematics(model)
-    require_autonomous(model, "equilibrium")
-    present = present_mask(equations, absent)
+    system = system_of(model, "pure.equilibrium")
+    present = system.present(absent)
     given = _given(model, values)
     # A traced value may be anything, so a total counts as conserved only if it survives a change in that value.
     known = {name: value for name, value in (values or {}).items() if not _is_traced(value)}
     base = defaults(model.replace(**known))
     changed = {name: nudged(base[name]) for name in given if name not in known}
-    balance = balance_of(equations, {name: np.stack([x, changed.get(name, x)]) for name, x in base.items()})
-    return _differentiable(model, given, lambda wrt, values: _steady(balance, wrt, values, present))
+    residual = system.residual({name: np.stack([x, changed.get(name, x)]) for name, x in base.items()})
+    return _differentiable(model, given, lambda wrt, values: _steady(residual, wrt, values, present))

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..model import ode
+from ..systems.ode import ode
 
 CITATION = (
     "Cantrell, R. S., Cosner, C. and Fagan, W. F. (2005). Edge-linked dynamics and the scale-dependence of "

@@ -4,7 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..model import discrete, ode
+from ..systems.map import discrete
+from ..systems.ode import ode
 
 
 @ode(

@@ -6,7 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..model import Model, age_structured
+from ..model import Model
+from ..systems.ages import age_structured
 
 
 def _survival(a: Any, p: Any) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..model import discrete
+from ..systems.map import discrete
 
 
 @discrete(

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import errors
-from ..model import Model, ode
+from ..model import Model
+from ..systems.ode import ode
 
 CITATION = "de Roos, A. M. (2018). When individual life history matters. Theoretical Ecology 11, 397–416."
 MEANINGS = dict(

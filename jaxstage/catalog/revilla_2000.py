@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..model import ode
+from ..systems.ode import ode
 
 CITATION = "Revilla, T. (2000). Resource competition in stage-structured populations. J. Theor. Biol. 204, 289–298."
 SHARED = dict(

@@ -9,9 +9,12 @@ import numpy as np
 import xarray as xr
 
 from ..space import Space, members
+from .provenance import Provenance
 from .runner import Runner
 
-Batch = dict[str, np.ndarray]
+Batch = dict[str, np.ndarray]  # by name, a row for each member or one row for all
+# The fewest members worth a chunk's overhead, and the most whose arrays stay in cache.
+DEFAULT_CHUNK_RANGE = (512, 32_768)
 
 
 class Variable(NamedTuple):
@@ -27,11 +30,14 @@ class Variable(NamedTuple):
         return tuple(self.dims.values())
 
 
+FLAG = Variable({}, np.bool_, False)
+
+
 class Chunk(NamedTuple):
-    """The results of a box of members, each in the box's shape, and the back ends that computed them."""
+    """The results of a box of members, each in the box's shape, and what computed them."""
 
     arrays: Batch
-    used: dict[str, str]
+    used: Provenance
 
 
 @dataclass(frozen=True)
@@ -71,5 +77,5 @@ class Job:
     coords: dict[str, Any]
     attrs: dict[str, Any]
     identity: dict[str, Any]  # all that decides the results, which a store keeps to know its own scan
-    chunk_range: tuple[int, int] = (512, 32_768)  # the fewest members worth a chunk, and the most
+    chunk_range: tuple[int, int] = DEFAULT_CHUNK_RANGE
     trim: Callable[[xr.Dataset], xr.Dataset] = field(default=lambda result: result)  # drops padding

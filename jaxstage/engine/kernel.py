@@ -19,6 +19,7 @@ class Kernel:
     block: int = 512  # the members that the xla back end takes together on a CPU
     xla_only: str = ""  # the reason, if the fused back end is not to be tried
     reciprocals: bool = False  # whether a loop may multiply by 1 / c for dividing by c, which costs an ulp
+    solver: str = ""  # the name of the stepper that it uses, for a result's attributes
 
     def __call__(self, *member: Any) -> Any:
         return self.function(*self.static, *member)

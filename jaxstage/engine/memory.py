@@ -27,7 +27,7 @@ class InMemory:
                 f"{readable_size(free)} of memory is free. Write it to disk with store='scan.zarr' (--store), "
                 "or ask for fewer members or times."
             )
-        self._job, self._box, self._attrs = job, box, dict(job.attrs)
+        self._job, self._box, self.attrs = job, box, dict(job.attrs)
         self._arrays = {k: np.empty(job.space.shape + v.shape, v.dtype) for k, v in job.work.variables.items()}
 
     def missing(self, counts: np.ndarray) -> Iterator[Region]:
@@ -38,9 +38,9 @@ class InMemory:
             self._arrays[name][region] = array
 
     def note(self, attrs: dict[str, Any]) -> None:
-        self._attrs.update(attrs)
+        self.attrs.update(attrs)
 
     def dataset(self) -> xr.Dataset:
         job = self._job
         variables = {k: ((*job.dims, *v.dims), self._arrays[k], v.attrs) for k, v in job.work.variables.items()}
-        return xr.Dataset(variables, job.coords, self._attrs)
+        return xr.Dataset(variables, job.coords, self.attrs)

@@ -13,6 +13,7 @@ import numpy as np
 from .. import compiler
 from . import xla
 from .kernel import Kernel
+from .provenance import Provenance
 
 BACKENDS = ("auto", "fused", "xla")
 # Past the first size LLVM takes longer to compile than XLA does; past the second, minutes.
@@ -56,8 +57,7 @@ class Runner:
         self.backend = backend
         self.device = device or jax.local_devices()[0]
         self.cancelled = ctypes.c_bool() if cancelled is None else cancelled
-        # Each back end that ran a kernel, with the reason if it was not the first choice.
-        self.used: dict[str, str] = {}
+        self.used = Provenance()
 
     def __call__(self, kernel: Kernel, *batch: Any, items: Any = None) -> Any:
         leaves, structure = jax.tree.flatten(batch)
@@ -88,8 +88,8 @@ class Runner:
             result = program(leaves, item_leaves, count, self.cancelled)
         if self.cancelled:
             raise Cancelled
-        if not kernel.xla_only or not self.used:
-            self.used.update({"xla": program} if isinstance(program, str) else {"fused": ""})
+        backend, reason = ("xla", program) if isinstance(program, str) else ("fused", "")
+        self.used.note(backend, reason, kernel.solver)
         return result
 
     def _fused_or_reason(self, kernel: Kernel, key: Any, compile_fused: Callable[[], Any]) -> compiler.Program | str:

@@ -14,11 +14,8 @@ from . import chunks, cluster, threads, xla
 from .job import Chunk, Job
 from .memory import InMemory
 from .progress import Bar
+from .provenance import Provenance
 from .runner import Runner
-
-
-def _backend_attributes(used: dict[str, str]) -> dict[str, str]:
-    return {"backend": "+".join(sorted(used)), "backend_reason": " ".join(filter(None, used.values()))}
 
 
 def _warn_of_failures(counts: np.ndarray) -> None:
@@ -29,7 +26,7 @@ def _warn_of_failures(counts: np.ndarray) -> None:
 
 
 def scan(job: Job, backend: str, store: Any, client: Any, progress: bool | None) -> xr.Dataset:
-    counts, used = np.zeros(len(Status), np.int64), dict[str, str]()
+    counts = np.zeros(len(Status), np.int64)
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(Bar(job.attrs["verb"], job.space.size, progress))
         client = None if client is None else stack.enter_context(cluster.connected(client))
@@ -42,14 +39,14 @@ def scan(job: Job, backend: str, store: Any, client: Any, progress: bool | None)
 
             results = stack.enter_context(opened(store, job, bar.show))
 
-        def keep(region: Region, chunk: Chunk) -> tuple[np.ndarray, dict[str, str]]:
+        def keep(region: Region, chunk: Chunk) -> tuple[np.ndarray, Provenance]:
             results.write(region, chunk.arrays)
             return np.bincount(chunk.arrays["status"].ravel(), minlength=len(counts)), chunk.used
 
-        def compute(run: Runner, region: Region) -> tuple[np.ndarray, dict[str, str]]:
+        def compute(run: Runner, region: Region) -> tuple[np.ndarray, Provenance]:
             return keep(region, job.work(run, part(job.space, region)))
 
-        missing = results.missing(counts)
+        missing, used = results.missing(counts), Provenance.of(results.attrs)
         if client is None:
             finished = stack.enter_context(contextlib.closing(threads.in_threads(compute, missing, backend)))
         else:
@@ -59,8 +56,8 @@ def scan(job: Job, backend: str, store: Any, client: Any, progress: bool | None)
         for summary in finished:
             if summary is not None:
                 counts += summary[0]
-                used.update(summary[1])
-                results.note(_backend_attributes(used))
+                used.include(summary[1])
+                results.note(used.attributes())
             bar.done = counts.sum()
             bar.show()
         dataset = job.trim(results.dataset())

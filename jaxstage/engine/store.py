@@ -98,7 +98,7 @@ class Store:
     def __init__(self, path: Path, job: Job) -> None:
         self._path, self._job = path, job
         group = zarr.open_group(path, mode="r+")
-        self._attrs = dict(group.attrs)
+        self.attrs = dict(group.attrs)
         # Zarr would otherwise compare each chunk with the fill value before writing it.
         self._arrays: dict[str, Any] = {
             name: zarr.open_array(path / name, mode="r+").with_config({"write_empty_chunks": True})
@@ -125,8 +125,8 @@ class Store:
             self._arrays[name][region] = arrays[name]
 
     def note(self, attrs: dict[str, Any]) -> None:
-        if any(self._attrs.get(key) != value for key, value in attrs.items()):
-            self._attrs.update(attrs)
+        if any(self.attrs.get(key) != value for key, value in attrs.items()):
+            self.attrs.update(attrs)
             zarr.open_group(self._path, mode="r+").attrs.update(attrs)
 
     def dataset(self) -> xr.Dataset:

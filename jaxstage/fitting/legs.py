@@ -1,16 +1,17 @@
 """Cuts a census into legs: runs of the model from a known or fitted state, through some observed times."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from ..engine import Runner
-from ..model import Equations
-from ..numerics.integrate import tangents
+from ..numerics.integrate.census import Schedule, through_census
+from ..searches.integration import Integration
 from ..status import OK
-from ..verbs.integration import Integration
+from ..systems.protocol import System
 from .census import Series
 from .problem import Batch
 
@@ -51,14 +52,11 @@ class Legs:
             return np.tile(rows, (points, *[1] * (rows.ndim - 1))) if count > 1 else rows
 
         values = {**{k: x[None] for k, x in fixed.items()}, **{k: x.repeat(count, 0) for k, x in free.items()}}
-        schedule = each_point(self.times), {name: each_point(rows) for name, rows in self.given.items()}
-        starts = {name: each_point(column) for name, column in self.starts.items()}
-        how = Integration(how.equations, how.control._replace(rtol=rtol), how.solver, {})
+        schedule = jax.tree.map(each_point, Schedule(self.times, self.starts, self.given))
+        how = replace(how, control=how.control._replace(rtol=rtol))
         static = (tuple(free) if with_slopes else (), self.names)
-        (status,), rows = how.run(
-            run, tangents.through_census, static, values, starts, *schedule, items=np.arange(length)
-        )
-        failed = (status != OK).reshape(points, count).any(1)
+        outcome, rows = how.follow(run, through_census, static, values, schedule, items=np.arange(length))
+        failed = (outcome.status != OK).reshape(points, count).any(1)
         leg, stop, name = self.picks
         picked = rows.reshape(points, count, *rows.shape[1:])[:, leg, stop, name]
         picked[failed] = np.nan
@@ -76,19 +74,19 @@ def _whole_steps(series: Series, step: float) -> np.ndarray:
 
 
 def cut(
-    equations: Equations, census: list[Series], compare: tuple[str, ...], given: Any, method: str, step: Any, free: Any
+    system: System, census: list[Series], compare: tuple[str, ...], given: Any, method: str, step: Any, free: Any
 ) -> tuple[Legs, pd.DataFrame]:
     """The legs, and a row for each observation that is compared."""
     gaps = np.concatenate([np.diff(series.times) for series in census])
-    unit = step or (gaps.min() if equations.discrete and gaps.size else 1.0)
+    unit = step or (gaps.min() if system.whole_steps and gaps.size else 1.0)
     origin = min(series.times[0] for series in census)
     legs: list[Leg] = []
     picks, rows = [], []
     for series in census:
         times = (series.times - origin) / unit
-        if equations.discrete:
+        if system.whole_steps:
             times = times[0].round() + _whole_steps(series, unit)
-        states = [name for name in equations.states if name in series.columns]
+        states = [name for name in system.states if name in series.columns]
         if method == "trajectory":
             spans = [(0, len(times))]
             states = [name for name in states if name not in free and not np.isnan(series.columns[name][0])]

@@ -11,11 +11,13 @@ import pandas as pd
 from .. import errors
 from ..engine import Runner
 from ..model import Model
-from ..model.base import conform, defaults, mathematics
-from ..numerics.integrate.motion import Control
+from ..model.base import conform, defaults
+from ..numerics.integrate.control import Control
+from ..searches.integration import Integration
+from ..systems.stages import stage_system_of
 from ..tables import read_table
 from ..tables.sheet import matching
-from ..verbs.integration import Integration
+from ..verbs.integration import checked_solver
 from .census import Series, pairs, read_census
 from .legs import cut
 from .optimiser import optimise
@@ -63,7 +65,7 @@ def fit(
     samples: int = 4096,
     starts: int = 32,
     rtol: float = 1e-9,
-    solver: str = "explicit",
+    solver: Any = "explicit",
     max_steps: int = 20_000,
     backend: str = "auto",
     progress: bool | None = None,
@@ -76,44 +78,41 @@ def fit(
     `given` takes parameters from columns. `step` is the model's unit of time in the table's: 1 for an ODE (a day, if
     the times are dates), and the shortest gap for a map. The same `seed` gives the same fit.
     """
-    equations, sheet = mathematics(model), read_table(data)
-    if model.kind == "age_structured":
-        raise ValueError("fit takes an ODE or a map. Use fit_equilibrium for an age-structured model.")
+    system, sheet = stage_system_of(model, "fit"), read_table(data)
     box, given = Box.checked(model, free), pairs("given", given or {})
-    observe = pairs("observe", observe or [name for name in equations.reported if matching(name, sheet.names)])
+    observe = pairs("observe", observe or [name for name in system.reported if matching(name, sheet.names)])
     if not observe:
         raise ValueError(
             f"No column has a state's name. Pair them, as in observe=dict({next(iter(model.state))}='Count')."
         )
-    observed = scalar_names("observed name", observe, equations.reported)
+    observed = scalar_names("observed name", observe, system.reported)
     compare = observed if compare is None else errors.names("name in compare", compare, observed)
-    for name in scalar_names("given parameter", given, equations.params):
+    for name in scalar_names("given parameter", given, system.equations.params):
         if name in free:
             raise ValueError(f"{name} is both free and given by a column. Leave it out of one.")
     if errors.one_of("method", method, ("trajectory", "one_step")) == "one_step":
         _check_one_step(model, observed, free)
-    step = None if step is None else errors.number("step", step, 1e-300)
+    step = None if step is None else errors.positive("step", step)
 
     census = read_census(sheet, time, observe, given, by, long)
     for name in observed:
         column = np.concatenate([series.columns[name] for series in census])
         if name in model.state:
             conform(model, name, column[~np.isnan(column)])
-    legs, table = cut(equations, census, compare, given, method, step, free)
+    legs, table = cut(system, census, compare, given, method, step, free)
     for name, rows in table.groupby("name"):
         check_on_scale(scale, f"The column {observe[name]!r}", rows.observed.to_numpy())
-    rtol, solver = errors.number("rtol", rtol, 1e-14, 1e-3), errors.one_of("solver", solver, ("explicit", "implicit"))
-    how = Integration(
-        equations, Control.of(0.0, np.inf, rtol, None, errors.whole("max_steps", max_steps), None), solver, {}
-    )
+    rtol = errors.number("rtol", rtol, 1e-14, 1e-3)
+    control = Control.of(0.0, np.inf, rtol, None, errors.whole("max_steps", max_steps), None)
+    how = Integration(system, control, checked_solver(system, solver, backend))
     problem = Problem(
         model, box, table.observed.to_numpy(), scale, partial(legs.predict, how, defaults(model)), backend, rtol
     )
 
     def curves(fitted: Model, params: dict[str, Any]) -> pd.DataFrame | None:
-        if equations.discrete or method == "one_step":
+        if system.whole_steps or method == "one_step":
             return None
-        dense, rows = cut(equations, [_densified(x, compare) for x in census], compare, given, method, step, free)
+        dense, rows = cut(system, [_densified(x, compare) for x in census], compare, given, method, step, free)
         point = {name: np.asarray(value)[None] for name, value in params.items()}
         predicted = dense.predict(how, defaults(fitted), Runner(backend), point, False, rtol)[0][0]
         return rows.drop(columns="observed").assign(predicted=predicted)

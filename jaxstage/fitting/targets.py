@@ -10,15 +10,15 @@ import pandas as pd
 from .. import errors
 from ..engine import Kernel, Runner
 from ..model import Model
-from ..model.base import conform, defaults, mathematics, require_autonomous
+from ..model.base import conform, defaults, mathematics
 from ..model.equations import entry_names
 from ..numerics.equilibria import steady
-from ..numerics.equilibria.balance import Balance
-from ..searches.structure import balance_of, present_mask
+from ..numerics.equilibria.residual import Residual
+from ..searches import blocks
 from ..status import OK
+from ..systems.protocol import system_of
 from ..tables import Sheet, read_table
 from ..tables.sheet import matching
-from ..verbs.integration import block_for
 from .census import pairs
 from .optimiser import optimise
 from .problem import Batch, Box, Problem, check_on_scale
@@ -28,7 +28,7 @@ from .series import scalar_names
 
 @dataclass(frozen=True)
 class Targets:
-    balance: Balance
+    residual: Residual
     present: np.ndarray
     fixed: Batch
     treatments: Batch
@@ -41,8 +41,9 @@ class Targets:
         values |= {name: x.repeat(count, 0) for name, x in free.items()}
         values |= {name: np.tile(column, points) for name, column in self.treatments.items()}
         # The slopes cost little beside the search, and one kernel compiles in half the time of two.
-        kernel = Kernel(steady.located, (self.balance, tuple(free)), block_for(self.balance, 256))
-        status, seen, slopes = run(kernel, values, self.present[None])
+        block = self.residual.system.block(blocks.ALL_ROOTS)  # as there, many searches fail slowly
+        kernel = Kernel(steady.sensitivity_without_stability, (self.residual, tuple(free)), block)
+        (seen, _, status), (slopes, _) = run(kernel, values, self.present[None])
         predicted = np.hstack([seen[name].reshape(points * count, -1) for name in self.names])
         predicted[status != OK] = np.nan
         slopes = np.hstack([slopes[name].reshape(points * count, -1, slopes[name].shape[-1]) for name in self.names])
@@ -106,11 +107,10 @@ def fit_equilibrium(
     The target is a dict of states or derived quantities, or a table with a row for each treatment. In a table, a
     column named for a parameter sets it; `observe` and `given` pair names with columns that are called otherwise.
     """
-    equations = mathematics(model)
-    require_autonomous(model, "fit_equilibrium")
+    system = system_of(model, "fit_equilibrium")
     box, (targets, treatments) = Box.checked(model, free), _columns(model, target, observe, given)
     if not targets:
-        raise ValueError(f"There is no target. Give a value for at least one of {', '.join(equations.reported)}.")
+        raise ValueError(f"There is no target. Give a value for at least one of {', '.join(system.reported)}.")
     if both := [name for name in treatments if name in free]:
         raise ValueError(f"{both[0]} is both free and a column of the targets. Leave it out of one.")
     for name, column in targets.items():
@@ -120,10 +120,10 @@ def fit_equilibrium(
     examples = {name: np.broadcast_to(x, (2, *x.shape)) for name, x in defaults(model).items()}
     examples |= box.named(np.array([[0.3], [0.7]]).repeat(len(box.low), 1))
     examples |= {name: np.array([column.min(), column.max()]) for name, column in treatments.items()}
-    present = present_mask(equations, absent)
-    plan = Targets(balance_of(equations, examples), present, defaults(model), treatments, tuple(targets), wanted)
+    present = system.present(absent)
+    plan = Targets(system.residual(examples), present, defaults(model), treatments, tuple(targets), wanted)
 
-    labels = np.array(entry_names({name: equations.reported[name] for name in targets}))
+    labels = np.array(entry_names({name: system.reported[name] for name in targets}))
     row, column = np.nonzero(wanted)
     table = pd.DataFrame({"name": labels[column], "row": row, **{name: x[row] for name, x in treatments.items()}})
     problem = Problem(model, box, observed[wanted], scale, plan.predict, backend, 0.0)

@@ -1,7 +1,7 @@
-"""What a model is: its names, its values and its traced equations."""
+"""What a model is: its names, its values and its traced functions."""
 
 from .base import Model
-from .equations import Equations, discrete, ode
-from .vitals import Vitals, age_structured
+from .equations import Equations
+from .vitals import Vitals
 
-__all__ = ["Equations", "Model", "Vitals", "age_structured", "discrete", "ode"]
+__all__ = ["Equations", "Model", "Vitals"]

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import errors
 from .tracing import Shapes, surroundings
+
+if TYPE_CHECKING:
+    from ..systems.protocol import System
 
 
 class Mathematics:
@@ -19,8 +22,19 @@ class Mathematics:
 
     definition: Definition
     fingerprint: str
+    states: Shapes
+    params: Shapes
     reported: Shapes  # what a result holds of the model's own: its states or sizes, and derived quantities
+    size: int  # of the flattened state
     autonomous = True
+
+    def mask(self, names: Iterable[str]) -> np.ndarray:
+        """Which entries of a flattened state belong to `names`."""
+        raise NotImplementedError
+
+    def named(self, mask: np.ndarray) -> list[str]:
+        """The states that have an entry in a mask."""
+        raise NotImplementedError
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -36,7 +50,7 @@ class Mathematics:
 class Definition:
     """A model's Python functions and the shapes of its names, shared by all its replacements."""
 
-    kind: str
+    system: type[System]  # its kind
     tracer: Callable[[Definition], Mathematics]
     functions: dict[str, Any]
     state_shapes: Shapes
@@ -44,7 +58,7 @@ class Definition:
     signed: tuple[str, ...] = ()
     _last: tuple[Any, Mathematics] | None = field(default=None, repr=False)
 
-    def traced(self) -> Any:
+    def traced(self) -> Mathematics:
         if self._last is None or self._last[0] != surroundings(self.functions, set()):
             mathematics = self.tracer(self)
             self._last = surroundings(self.functions, set()), mathematics
@@ -68,7 +82,7 @@ class Model:
     @property
     def kind(self) -> str:
         """One of "ode", "discrete" and "age_structured"."""
-        return self._definition.kind
+        return self._definition.system.kind
 
     @property
     def state(self) -> Mapping[str, Any]:
@@ -112,21 +126,13 @@ class Model:
         return f"<{self.kind} model {self.name}: {'; '.join(filter(None, listed))}>"
 
 
-def mathematics(model: Model) -> Any:
+def mathematics(model: Model) -> Mathematics:
     if not isinstance(model, Model):
         raise TypeError(
             f"Expected a model, not {getattr(model, '__name__', model)!r}. Decorate a function with @js.ode(...) or "
             "@js.discrete(...), or take one from js.catalog, where deroos_general and deroos_stages must be called."
         )
     return model._definition.traced()
-
-
-def require_autonomous(model: Model, verb: str) -> None:
-    if not mathematics(model).autonomous:
-        raise ValueError(
-            f"{model.name} depends on the time t, so {verb} does not apply to it. "
-            "Use simulate, with summary= and transient= for its long-run extremes and means."
-        )
 
 
 def defaults(model: Model) -> dict[str, np.ndarray]:

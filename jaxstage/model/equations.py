@@ -1,9 +1,11 @@
-"""Models with a fixed set of states: differential equations and maps."""
+"""The functions of a model with a fixed set of states, checked and traced."""
+
+from __future__ import annotations
 
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +15,11 @@ from .. import errors
 from .base import Definition, Mathematics, Model, build, checked_function, checked_names
 from .tracing import Named, Shapes, Traced, as_float, fingerprint, specs
 
-Parts = tuple[jax.Array, ...]
-Values = Mapping[str, Any]
+if TYPE_CHECKING:
+    from ..systems.protocol import System
+
+Parts = tuple[jax.Array, ...]  # a state, or what is reported: an array for each name
+Values = Mapping[str, Any]  # one member's parameters and initial values, as traced or NumPy arrays
 
 
 class Equations(Mathematics):
@@ -22,17 +27,16 @@ class Equations(Mathematics):
 
     def __init__(self, definition: Definition) -> None:
         self.definition, self.states, self.params = definition, definition.state_shapes, definition.param_shapes
-        self.discrete = definition.kind == "discrete"
         self.densities = tuple(name not in definition.signed for name in self.states)
         self.size = sum(map(math.prod, self.states.values()))
-        time = jax.ShapeDtypeStruct((), np.int64 if self.discrete else np.float64)
+        time = jax.ShapeDtypeStruct((), np.int64 if definition.system.whole_steps else np.float64)
         example = tuple(specs(self.states).values()), specs(self.params)
         self.traced_rates = Traced("The model's function", self._rates, time, *example)
         self._traced_derived = Traced("A derived quantity", self._derived, *example)
         derived = {name: x.shape for name, x in zip(definition.functions["derived"], self._traced_derived.output)}
         self.reported = {**self.states, **derived}
         self.autonomous = not self.traced_rates.uses(0)
-        names = (definition.kind, self.reported, sorted(self.params.items()), self.densities)
+        names = (definition.system.kind, self.reported, sorted(self.params.items()), self.densities)
         self.fingerprint = fingerprint(names, [self.traced_rates, self._traced_derived])
 
     def _named(self, y: Parts, p: Values) -> tuple[Named, Named]:
@@ -44,14 +48,14 @@ class Equations(Mathematics):
     def _derived(self, y: Parts, p: Values) -> Parts:
         return tuple(as_float(k, f(*self._named(y, p))) for k, f in self.definition.functions["derived"].items())
 
-    def parameters(self, values: Values) -> dict[str, Any]:
+    def parameters(self, values: Values) -> dict[str, jax.Array]:
         return {name: values[name] for name in self.params}
 
     def initial(self, values: Values) -> Parts:
         return tuple(values[name] for name in self.states)
 
-    def rates(self, t: Any, y: Parts, values: Values) -> Parts:
-        """The derivatives of an ODE, or the next state of a map."""
+    def rates(self, t: jax.Array | int, y: Parts, values: Values) -> Parts:
+        """What the model's function returns."""
         return self.traced_rates(t, y, self.parameters(values))
 
     def observe(self, y: Parts, values: Values) -> Parts:
@@ -61,16 +65,14 @@ class Equations(Mathematics):
     def flatten(self, y: Parts) -> jax.Array:
         return jnp.concatenate([jnp.ravel(part) for part in y])
 
-    def unflatten(self, vector: Any) -> Parts:
+    def unflatten(self, vector: jax.Array | np.ndarray) -> Parts:
         return split(vector, self.states)
 
     def mask(self, names: Iterable[str]) -> np.ndarray:
-        """Which entries of a flattened state belong to `names`."""
         chosen = set(names)
         return np.repeat([name in chosen for name in self.states], [math.prod(s) for s in self.states.values()])
 
     def named(self, mask: np.ndarray) -> list[str]:
-        """The states that have an entry in a mask."""
         return [name for name in self.states if (mask & self.mask([name])).any()]
 
 
@@ -104,54 +106,31 @@ def _returned(result: Any, states: Shapes) -> Parts:
     return parts
 
 
-def _decorator(
-    kind: str, state: Values, params: Values, derived: Values, signed: Any, **about: Any
-) -> Callable[[Callable[..., Any]], Model]:
+def declaration(
+    system: type[System],
+    state: Mapping[str, object],
+    params: Mapping[str, object],
+    derived: Mapping[str, Callable[..., object]],
+    signed: Iterable[str],
+    citation: str,
+    meanings: Mapping[str, str],
+) -> Callable[[Callable[..., object]], Model]:
+    """Check the names and the values, and give the decorator that makes a model of that kind."""
     if callable(state):
+        kind = system.kind
         raise TypeError(f"@js.{kind} needs the states' names: write @js.{kind}(state=dict(x=1.0), params=dict(r=0.5)).")
     checked_names(state=state, params=params, derived=derived)
     if not state:
         raise ValueError("A model needs at least one state, as in state=dict(x=1.0).")
     values = {name: errors.floats(name, value) for name, value in {**state, **params}.items()}
-    shapes = [{name: values[name].shape for name in group} for group in (state, params)]
+    state_shapes, param_shapes = ({name: values[name].shape for name in group} for group in (state, params))
     quantities = {name: checked_function(f"The derived quantity {name}", f, "y, p") for name, f in derived.items()}
-    signed = errors.names("state", signed, state)
+    signed_names = errors.names("state", signed, state)
 
-    def decorate(function: Callable[..., Any]) -> Model:
+    def decorate(function: Callable[..., object]) -> Model:
         functions = dict(rates=checked_function("A model", function, "t, y, p"), derived=quantities)
-        definition = Definition(kind, Equations, functions, shapes[0], shapes[1], signed)
-        name = getattr(function, "__name__", "model")
-        return build(name, definition, values, description=inspect.getdoc(function) or "", **about)
+        definition = Definition(system, Equations, functions, state_shapes, param_shapes, signed_names)
+        name, description = getattr(function, "__name__", "model"), inspect.getdoc(function) or ""
+        return build(name, definition, values, description=description, citation=citation, meanings=meanings)
 
     return decorate
-
-
-def ode(
-    state: Values,
-    params: Values | None = None,
-    derived: Values | None = None,
-    signed: Iterable[str] = (),
-    *,
-    citation: str = "",
-    meanings: Mapping[str, str] | None = None,
-) -> Callable[[Callable[..., Any]], Model]:
-    """Make a model of a function `f(t, y, p)` that returns a dict of each state's rate of change.
-
-    `state` holds names and initial values, `params` names and defaults, and `derived` functions of `(y, p)` that
-    are reported beside the states. States are densities, never negative, unless they are listed in `signed`.
-    """
-    return _decorator("ode", state, params or {}, derived or {}, signed, citation=citation, meanings=meanings or {})
-
-
-def discrete(
-    state: Values,
-    params: Values | None = None,
-    derived: Values | None = None,
-    signed: Iterable[str] = (),
-    *,
-    citation: str = "",
-    meanings: Mapping[str, str] | None = None,
-) -> Callable[[Callable[..., Any]], Model]:
-    """As `ode`, for a map: the function returns the next state, and `t` is the integer count of steps."""
-    about = dict(citation=citation, meanings=meanings or {})
-    return _decorator("discrete", state, params or {}, derived or {}, signed, **about)

@@ -1,14 +1,12 @@
-"""Age-structured models: the McKendrick equation, with rates that depend on weighted sizes."""
+"""The functions of an age-structured model, checked and traced: its vital rates and its weighted sizes."""
 
-from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import errors
-from .base import Definition, Mathematics, Model, build, checked_function, checked_names
+from .base import Definition, Mathematics
 from .equations import Values
 from .tracing import Named, Traced, as_float, fingerprint, specs
 
@@ -33,8 +31,6 @@ def _scalars(what: str, values: Any) -> jax.Array:
 
 class Vitals(Mathematics):
     """`sizes` is always a vector in the order of their names. The flattened state is births, then the sizes."""
-
-    discrete = False
 
     def __init__(self, definition: Definition) -> None:
         self.definition, self.params, given = definition, definition.param_shapes, definition.functions
@@ -127,49 +123,3 @@ class Vitals(Mathematics):
             if self.sampled_ages
             else super().__reduce__()
         )
-
-
-def _no_pulses(y: Any, p: Any) -> list[Any]:
-    return []
-
-
-def age_structured(
-    params: Values | None = None,
-    *,
-    ages: Callable[[Any], Any],
-    sizes: Mapping[str, Callable[[Any, Any], Any]],
-    mortality: Callable[[Any, Any, Any], Any],
-    fertility: Callable[[Any, Any, Any], Any] = lambda a, y, p: 0.0,
-    birth_pulses: Callable[[Any, Any], Any] | None = None,
-    death_pulses: Callable[[Any, Any], Any] | None = None,
-    initial: Callable[[Any, Any], Any] | None = None,
-    derived: Values | None = None,
-    panels: int = 12,
-    name: str = "age_structured",
-    description: str = "",
-    citation: str = "",
-    meanings: Mapping[str, str] | None = None,
-) -> Model:
-    """A population with continuous age, whose rates depend on age and on weighted totals of it, the `sizes`.
-
-    `ages(p)` lists 0, every age at which a rate or weight jumps or bends, and the last age, which may be infinite.
-    Pulses are functions of `(y, p)` that return `[(age, offspring or hazard), ...]`. `initial(a, p)` is the density
-    at which a simulation starts: by default, a tenth of survival without crowding. `panels` sets the quadrature.
-    """
-    checked_names(results=dict(births=None), params=params or {}, sizes=sizes, derived=derived or {})
-    if not sizes:
-        raise ValueError("An age-structured model needs at least one size, as in sizes=dict(N=lambda a, p: 1.0).")
-    functions = dict(
-        ages=checked_function("ages", ages, "p"),
-        sizes={k: checked_function(f"The weight {k}", f, "a, p") for k, f in sizes.items()},
-        mortality=checked_function("mortality", mortality, "a, y, p"),
-        fertility=checked_function("fertility", fertility, "a, y, p"),
-        birth_pulses=checked_function("birth_pulses", birth_pulses or _no_pulses, "y, p"),
-        death_pulses=checked_function("death_pulses", death_pulses or _no_pulses, "y, p"),
-        initial=initial and checked_function("initial", initial, "a, p"),
-        derived={k: checked_function(f"The derived quantity {k}", f, "y, p") for k, f in (derived or {}).items()},
-        panels=errors.whole("panels", panels, 4),
-    )
-    values = {key: errors.floats(key, value) for key, value in (params or {}).items()}
-    definition = Definition("age_structured", Vitals, functions, {}, {key: x.shape for key, x in values.items()})
-    return build(name, definition, values, description=description, citation=citation, meanings=meanings or {})

@@ -1,56 +1,79 @@
-"""Small helpers over tuples of arrays."""
+"""Small helpers over tuples of arrays, written so that they compile to few instructions."""
 
 from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..status import OK
 
-def choose(condition: Any, yes: Any, no: Any) -> Any:
+Tree = TypeVar("Tree")
+# Inside a kernel, one member's traced array. Outside it, the same field of a record has a NumPy row for each member.
+# A union of the two would need a cast wherever a record is read, so the type checker is told to take either.
+Array: TypeAlias = Any
+Number: TypeAlias = Array  # or a Python float
+Flag: TypeAlias = Array  # or a Python bool
+
+# Added to a divisor that may be exactly zero. It is near the least normal float, so it changes no other divisor.
+TINY = 1e-300
+
+
+def choose(condition: Flag, yes: Tree, no: Tree) -> Tree:
+    """`jnp.where` over whole records."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
-def larger(a: Any, b: Any) -> jax.Array:
+def larger(a: Number, b: Number) -> jax.Array:
     """One instruction, where jnp.maximum takes several to order NaN and signed zeros. A NaN gives `b`."""
     return jnp.where(a > b, a, b)
 
 
-def smaller(a: Any, b: Any) -> jax.Array:
+def smaller(a: Number, b: Number) -> jax.Array:
+    """The counterpart of `larger`. A NaN gives `b`."""
     return jnp.where(a < b, a, b)
 
 
+def clamped(x: Number, low: Number, high: Number) -> jax.Array:
+    """`x` moved into [low, high]. A NaN gives `low`."""
+    return smaller(larger(x, low), high)
+
+
 def largest(parts: Iterable[jax.Array]) -> jax.Array:
+    """The largest entry of any of the arrays."""
     return reduce(larger, (jnp.max(part) if jnp.ndim(part) else part for part in parts))
 
 
-def any_of(parts: Iterable[jax.Array]) -> jax.Array:
+def any_of(parts: Iterable[Flag]) -> jax.Array:
+    """Whether any entry of any of the arrays is true."""
     return reduce(jnp.logical_or, (jnp.any(part) for part in parts), jnp.asarray(False))
 
 
-def all_finite(parts: Any) -> jax.Array:
-    return ~any_of(~jnp.isfinite(part) for part in jax.tree.leaves(parts))
+def all_finite(tree: object) -> jax.Array:
+    return ~any_of(~jnp.isfinite(part) for part in jax.tree.leaves(tree))
 
 
-def first_status(*cases: tuple[Any, Any], default: Any = 0) -> jax.Array:
+def first_status(*cases: tuple[Flag, Number], default: Number = OK) -> jax.Array:
     """The code of the first (condition, code) that holds."""
+    status = jnp.asarray(default)
     for condition, code in reversed(cases):
-        default = jnp.where(condition, code, default)
-    return default
+        status = jnp.where(condition, code, status)
+    return status
 
 
-def loop(condition: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
-    """`lax.while_loop` on firm types. Weak ones would make JAX trace the body twice."""
-    return jax.lax.while_loop(condition, body, firm(state))
+def loop(condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`lax.while_loop`, for a state that may start as plain Python numbers."""
+    return jax.lax.while_loop(condition, body, strongly_typed(state))
 
 
-def firm(tree: Any) -> Any:
+def strongly_typed(tree: Tree) -> Tree:
+    """Python numbers are weakly typed in JAX, and a weakly typed state makes it trace a loop's body twice."""
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)
 
 
-def computed_once(tree: Any, anchor: jax.Array) -> Any:
+def computed_once(tree: Tree, anchor: Number) -> Tree:
     """The same values. XLA recomputes cheap arithmetic at every use, but never a division, so divide by 1.
 
     XLA cannot know that 0 · anchor is 0. The fused back end drops a matrix's zeros, and so the division.

@@ -70,7 +70,8 @@ def orbit_diagram(result: xr.Dataset, name: str | None = None, *, ax: Axes | Non
     if len(dims) != 1:
         raise ValueError("An orbit diagram needs one varied parameter. Vary one with js.grid, or fix others with .sel.")
     values = visited.transpose(dims[0], ...).values.reshape(visited.sizes[dims[0]], -1)
-    if "regime" not in result and result.attrs.get("model_kind") != "discrete":
+    model_time = result.attrs.get("model_time", result.attrs.get("model_kind"))  # a stored result may lack the first
+    if "regime" not in result and model_time != "discrete":
         rises = np.diff(values, axis=1)
         turns = np.where(rises[:, :-1] * rises[:, 1:] < 0, values[:, 1:-1], np.nan)
         values = np.column_stack([turns, np.where(np.isfinite(turns).any(1), np.nan, values[:, -1])])

@@ -1,23 +1,15 @@
 """One member's bifurcation diagram as it is put together: its branches, its points, and the seeds still to follow."""
 
 from dataclasses import dataclass, field
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..numerics.branches.arclength import Frame, metric
+from ..results.categories import Kind
+from ..systems.growth import GrowthLaw
 
 _SAME_BRANCH, _SAME_POINT, _LEAVING = 2e-3, 1e-5, 1e-5
-
-
-class Kind(IntEnum):
-    none = 0
-    branch = 1
-    fold = 2
-    hopf = 3
-    flip = 4
-    torus = 5
 
 
 class Seed(NamedTuple):
@@ -45,7 +37,7 @@ class Bifurcation(NamedTuple):
 @dataclass
 class Diagram:
     frame: Frame
-    discrete: bool
+    law: GrowthLaw
     seeds: list[Seed]
     status: int
     branches: list[Branch] = field(default_factory=list)
@@ -93,8 +85,5 @@ class Diagram:
                 self.seeds.append(seed)
 
     def _kind(self, crossing: dict[str, Any], turns: bool) -> Kind:
-        if crossing["imag"]:
-            return Kind.torus if self.discrete else Kind.hopf
-        if self.discrete and crossing["real"] < 0:
-            return Kind.flip
-        return Kind.fold if turns else Kind.branch
+        oscillation = self.law.oscillation(complex(crossing["real"], crossing["imag"]))
+        return oscillation or (Kind.fold if turns else Kind.branch)

@@ -1,90 +1,107 @@
 """Learns a model's structure by evaluating it at scattered states: its conserved totals, and what can be absent."""
 
-from collections.abc import Iterable
+from __future__ import annotations
+
 from functools import partial
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-import scipy.linalg
 
-from .. import errors
-from ..model import Equations, Vitals
-from ..numerics.ages.balance import AgeBalance
-from ..numerics.equilibria.balance import Balance, probes
-from ..verbs.request import Batch
+from ..engine import Batch
+from ..model.equations import Values
+from ..numerics.equilibria.conserved import probes
+from ..numerics.equilibria.residual import Residual
+from ..numerics.trees import TINY
 
+if TYPE_CHECKING:
+    from ..systems.protocol import System
+
+# In equilibrated changes, a pivot this small is some hundreds of ulp: that entry's change follows from the others'.
 _DEPENDENT = 1e-13
+# Rank is judged only with this many more finite probes than entries, so that chance cannot make up a dependence.
+_SPARE_PROBES = 2
+# Rows and then columns are scaled to 1 this many times, which is enough for the units of either not to matter.
+_EQUILIBRATIONS = 2
+# Ten species that can each live alone. Every face is searched for every member, so more would take too long.
 _MOST_FACES = 1024
+# A nudge is a share of a value and a little besides, so that it moves a zero too.
+_NUDGE_FACTOR, _NUDGE_OFFSET = 1.01, 1e-3
 
 
 @partial(jax.jit, static_argnums=0)
-def _changes(equations: Equations, examples: Batch, factors: np.ndarray) -> jax.Array:
-    balance = Balance(equations)
-    at_probes = jax.vmap(lambda values, factor: balance.change(balance.typical(values) * factor, values), (None, 0))
-    return jax.vmap(at_probes, (0, None))(examples, factors)
+def _changes(system: System, examples: Batch, factors: np.ndarray) -> jax.Array:
+    def at_probes(values: Values) -> jax.Array:
+        typical = Residual(system).typical(values)
+        return jax.vmap(lambda factor: system.change(typical * factor, values))(factors)
+
+    return jax.vmap(at_probes)(examples)
 
 
-def _probe(equations: Equations, examples: Batch, present: np.ndarray | bool = True) -> np.ndarray:
-    """Changes, by example, probe and entry."""
+def _probe(system: System, examples: Batch, present: np.ndarray | bool = True) -> np.ndarray:
+    """Changes by example, probe and entry, at states in which only the `present` entries are not zero."""
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
-        return np.asarray(_changes(equations, examples, probes(2 * equations.size + 8, equations.size) * present))
+        return np.asarray(_changes(system, examples, probes(system.size) * present))
 
 
-def _redundant(changes: np.ndarray) -> tuple[int, ...] | None:
+def _dependent_columns(changes: np.ndarray) -> tuple[int, ...] | None:
+    """By QR with column pivoting, which reveals the rank. None if too few probes are finite to tell."""
+    import scipy.linalg  # slow to import
+
     changes = changes[np.isfinite(changes).all(1)]
-    if len(changes) < changes.shape[1] + 2:
+    probe_count, size = changes.shape
+    if probe_count < size + _SPARE_PROBES:
         return None
-    for axis in (1, 0, 1, 0):
-        changes = changes / (np.abs(changes).max(axis, keepdims=True) + 1e-300)
+    for axis in (1, 0) * _EQUILIBRATIONS:
+        changes = changes / (np.abs(changes).max(axis, keepdims=True) + TINY)
     triangle, order = scipy.linalg.qr(changes, mode="r", pivoting=True)
     return tuple(sorted(order[np.abs(np.diagonal(triangle)) < _DEPENDENT].tolist()))
 
 
-def balance_of(equations: Equations | Vitals, examples: Batch) -> Balance:
-    """With the totals that every example conserves."""
-    if isinstance(equations, Vitals):
-        return AgeBalance(equations)
+def redundant_entries(system: System, examples: Batch) -> tuple[int, ...]:
+    """An entry for each linear total that every example conserves."""
     found = []
-    for changes in _probe(equations, examples):
-        redundant = _redundant(changes)
-        if redundant == ():
-            return Balance(equations)
-        if redundant is not None:
-            found.append(redundant)
-    return Balance(equations, min(found, key=len, default=()))
-
-
-def present_mask(equations: Equations | Vitals, absent: Iterable[str], what: str = "absent state") -> np.ndarray:
-    return ~equations.mask(errors.names(what, absent, equations.states))
+    for changes in _probe(system, examples):
+        dependent = _dependent_columns(changes)
+        if dependent == ():
+            return ()
+        if dependent is not None:
+            found.append(dependent)
+    return min(found, key=len, default=())
 
 
 def nudged(value: np.ndarray) -> np.ndarray:
     """Moved off any special value, such as a loss rate of 0, at which alone a total is conserved."""
-    return value * 1.01 + 1e-3
+    return value * _NUDGE_FACTOR + _NUDGE_OFFSET
 
 
-def inflows(balance: Balance, examples: Batch, present: np.ndarray) -> np.ndarray:
+def inflows(system: System, examples: Batch, present: np.ndarray) -> np.ndarray:
     """Which absent entries the present ones fill, a row for each pattern that was seen."""
-    changes = _probe(balance.equations, examples, present).reshape(-1, balance.size)
+    changes = _probe(system, examples, present).reshape(-1, system.size)
     return np.unique((np.abs(changes) > 0) & ~present, axis=0)
 
 
-def faces(balance: Balance, examples: Batch) -> np.ndarray:
-    """Each set of entries that may be present alone at an equilibrium, as a row of a mask, the smallest first."""
-    if isinstance(balance, AgeBalance):
-        return np.array([~balance.densities, np.ones(balance.size, bool)])
-    waiting, seen, found = [~balance.densities], set(), []
+def faces(system: System, examples: Batch) -> np.ndarray:
+    """The sets of entries that fill no other, as rows of a mask, the smallest first.
+
+    From the empty set, one that fills other entries takes those in. One that fills none is a face, and is then tried
+    with each further entry.
+    """
+    waiting = [~system.densities]
+    tried: set[bytes] = set()
+    found = []
     while waiting:
         present = waiting.pop()
-        if present.tobytes() in seen:
+        if present.tobytes() in tried:
             continue
-        seen.add(present.tobytes())
-        for filled in inflows(balance, examples, present):
+        tried.add(present.tobytes())
+        for filled in inflows(system, examples, present):
             if filled.any():
                 waiting.append(present | filled)
             else:
                 found.append(present)
-                waiting += list((present | np.eye(balance.size, dtype=bool))[~present])
+                with_one_more = present | np.eye(system.size, dtype=bool)
+                waiting += list(with_one_more[~present])
         if len(found) > _MOST_FACES:
             raise ValueError(
                 f"More than {_MOST_FACES} sets of states could be present alone, too many to search. "

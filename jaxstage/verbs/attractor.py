@@ -1,36 +1,24 @@
 """attractor: what each member does in the long run."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .. import errors
-from ..engine import Runner, Variable
+from ..engine import Batch, Runner, Variable
 from ..model import Model
-from ..model.base import require_autonomous
-from ..numerics.ages.balance import AgeBalance
-from ..numerics.equilibria.balance import Balance
-from ..numerics.integrate.motion import Control
-from ..searches import age_regimes
-from ..searches.regimes import SUMMARIES, Regime, Rounds
-from ..searches.structure import balance_of
+from ..numerics.integrate.control import Control
+from ..numerics.integrate.summary import Summaries
+from ..results.categories import Regime
+from ..searches.integration import Integration
 from ..space import Space
-from .request import Batch, Request, category
+from .integration import checked_solver
+from .request import Request, category
+from .simulate import FEWEST_AGE_STEPS, summary_variables
 
-
-def _compute(balance: Balance, cells: int, control: Control, run: Runner, values: Batch) -> Batch:
-    if isinstance(balance, AgeBalance):
-        verdicts = age_regimes.decide(balance, cells, control, run, values)
-    else:
-        verdicts = Rounds(balance, control, run, values).play()
-    results = dict(verdicts.results)
-    for kind, parts in verdicts.summaries.items():
-        results.update({f"{name}_{kind}": part for name, part in zip(verdicts.names, parts)})
-    for name in balance.equations.states:
-        results[f"{name}_persists"] = (results[f"{name}_max"] > 0) | (results[f"{name}_min"] < 0)
-    return results
+# Cycles are solved ten times tighter, which must stay above rounding error. A looser tolerance blurs the detectors.
+_RTOL_RANGE = (1e-13, 1e-5)
 
 
 def attractor(
@@ -40,6 +28,7 @@ def attractor(
     t: float | None = None,
     max_steps: int = 500_000,
     rtol: float = 1e-8,
+    solver: Any = "auto",
     resolution: int = 300,
     backend: str = "auto",
     store: Any = None,
@@ -53,18 +42,32 @@ def attractor(
     `max_steps` steps is `unresolved`. `resolution` is that of an age-structured simulation.
     """
     request = Request("attractor", model, over, backend, store, client, progress)
-    require_autonomous(model, request.verb)
-    budget = np.inf if t is None else errors.number("The budget of time t", t, 1e-300)
-    steps, rtol = errors.whole("max_steps", max_steps), errors.number("rtol", rtol, 1e-13, 1e-5)
-    cells = errors.whole("resolution", resolution, 4)
+    system = request.system
+    budget = np.inf if t is None else errors.positive("The budget of time t", t)
+    max_steps, rtol = errors.whole("max_steps", max_steps), errors.number("rtol", rtol, *_RTOL_RANGE)
+    resolution = errors.whole("resolution", resolution, FEWEST_AGE_STEPS)
+    chosen = checked_solver(system, solver, backend)
+    integration = Integration(system, Control.of(0.0, budget, rtol, None, max_steps, None), chosen)
+    plan = system.long_run(integration, resolution, request.examples())
+
     request.add("regime", category(Regime, Regime.unresolved))
     for name in ("period", "lyapunov"):
         request.add(name, Variable({}))
-    for kind in SUMMARIES:
+    for kind in Summaries._fields:
         request.add_reported(f"{{}}_{kind}")
-    request.add_reported("{}_persists", only=request.equations.states, dtype=np.bool_, fill=False)
-    options = dict(t=None if t is None else budget, max_steps=steps, rtol=rtol, resolution=cells)
-    balance = balance_of(request.equations, request.examples())
-    control = Control.of(0.0, budget, rtol, None, steps, None)
-    chunk_range = (1, 16) if isinstance(balance, AgeBalance) else (256, 16_384)
-    return request.run(partial(_compute, balance, cells, control), options, chunk_range=chunk_range)
+    request.add_reported("{}_persists", only=system.states, dtype=np.bool_, fill=False)
+
+    def compute(run: Runner, values: Batch) -> Batch:
+        verdicts = plan.compute(run, values)
+        results = summary_variables(system.reported, verdicts.summaries)
+        for name in system.states:
+            results[f"{name}_persists"] = (results[f"{name}_max"] > 0) | (results[f"{name}_min"] < 0)
+        decided = dict(regime=verdicts.regime, period=verdicts.period, lyapunov=verdicts.lyapunov)
+        return {**results, **decided, "status": verdicts.status}
+
+    options: dict[str, object] = dict(
+        t=None if t is None else budget, max_steps=max_steps, rtol=rtol, resolution=resolution
+    )
+    if chosen.label != "auto":  # a store that records no solver was begun with this one
+        options["solver"] = chosen.label
+    return request.run(compute, options, chunk_range=plan.chunk_range)

@@ -9,18 +9,18 @@ import numpy as np
 import xarray as xr
 
 from .. import errors
-from ..engine import Kernel, Runner, Variable, take
+from ..engine import Batch, Kernel, Runner, Variable, take
 from ..model import Model
-from ..model.base import conform, require_autonomous
+from ..model.base import conform
 from ..numerics.branches import arclength as branches
-from ..numerics.equilibria.balance import Balance
-from ..searches.diagram import Branch, Diagram, Kind, Seed
-from ..searches.structure import balance_of, faces
+from ..numerics.equilibria.residual import Residual
+from ..results.categories import Kind
+from ..searches import blocks
+from ..searches.all_equilibria import all_equilibria
+from ..searches.diagram import Branch, Diagram, Seed
 from ..space import Space
 from ..status import MAX_STEPS, NOT_FOUND, OK, TOO_MANY
-from .equilibria import search
-from .integration import block_for
-from .request import Batch, Request, category, flag, without_padding
+from .request import Request, category, flag, without_padding
 
 _SEED_SHARES = np.array([0.5137, 0.2593, 0.7621, 0.1213, 0.3847, 0.6389, 0.8831, 0.0117, 0.9887])  # none is round
 _POINTS_A_BRANCH = 4
@@ -32,7 +32,7 @@ def _stack(items: list[Any]) -> Any:
 
 @dataclass(frozen=True)
 class Plan:
-    balance: Balance
+    residual: Residual
     faces: np.ndarray
     along: str
     label: str
@@ -42,7 +42,7 @@ class Plan:
     samples: int
 
     def _kernel(self, function: Any) -> Kernel:
-        return Kernel(function, (self.balance, self.along), block_for(self.balance, 64))
+        return Kernel(function, (self.residual, self.along), self.residual.system.block(blocks.BRANCH))
 
     def _seeded(self, run: Runner, values: Batch) -> list[Diagram]:
         count, (low, high) = max(map(len, values.values())), self.span
@@ -50,19 +50,19 @@ class Plan:
         if low > 0 and high > 30 * low:
             places = np.append(places, low * (high / low) ** _SEED_SHARES)
         repeated = {**take(values, np.arange(count).repeat(len(places))), self.along: np.tile(places, count)}
-        status, rows = search(self.balance, self.faces, run, repeated)
-        ys, found = (rows[name].reshape(count, len(places), *rows[name].shape[1:]) for name in ("y", "found"))
-        diagrams, forward = [], np.eye(self.balance.size + 1)[-1]
+        status, rows = all_equilibria(self.residual, self.faces, run, repeated)
+        ys, found = (x.reshape(count, len(places), *x.shape[1:]) for x in (rows.y, rows.found))
+        diagrams, forward = [], np.eye(self.residual.system.size + 1)[-1]
         for states, kept, codes in zip(ys, found, status.reshape(count, -1)):
             zs = np.column_stack([states[kept], places[np.nonzero(kept)[0]]])
-            noise = np.where(self.balance.densities, 0, 1e-12 * np.abs(zs[:, :-1]).max(initial=1e-8))
+            noise = np.where(self.residual.system.densities, 0, 1e-12 * np.abs(zs[:, :-1]).max(initial=1e-8))
             sizes = [column[column > least] for column, least in zip(np.abs(zs.T[:-1]), noise)]
             usual = np.median(np.concatenate(sizes)) if any(map(len, sizes)) else 1.0
             floor = 0.1 * np.array([np.median(size) if len(size) else usual for size in sizes])
-            seeds = [Seed(z, forward, (z[:-1] != 0) | ~self.balance.densities) for z in zs]
+            seeds = [Seed(z, forward, (z[:-1] != 0) | ~self.residual.system.densities) for z in zs]
             seeds.sort(key=lambda seed: seed.present.sum())
             code = codes[0] if codes.all() else OK
-            diagrams.append(Diagram(branches.Frame(low, high, floor), self.balance.discrete, seeds, code))
+            diagrams.append(Diagram(branches.Frame(low, high, floor), self.residual.system.growth_law, seeds, code))
         return diagrams
 
     def _follow(self, run: Runner, values: Batch, chosen: list[tuple[int, Diagram, Seed]]) -> None:
@@ -109,7 +109,7 @@ class Plan:
         return results
 
     def _report(self, diagram: Diagram, out: Batch) -> None:
-        points, names = sorted(diagram.points, key=lambda point: point.z[-1]), self.balance.equations.reported
+        points, names = sorted(diagram.points, key=lambda point: point.z[-1]), self.residual.system.reported
         crowded = len(diagram.branches) > self.max_branches or len(points) > len(out["at"]) or diagram.next_seed()
         out["status"][...] = diagram.status or (TOO_MANY if crowded else OK if diagram.branches else NOT_FOUND)
         if out["status"]:
@@ -153,20 +153,18 @@ def continuation(
     the states there (`R_at`), its `frequency`, and `on_branch`. `max_steps` limits each half of a branch.
     """
     request = Request("continuation", model, over, backend, store, client, progress)
-    require_autonomous(model, request.verb)
     span = errors.interval("The bounds of span", span)
     if conform(model, along, np.array(span)).ndim > 1:
         raise ValueError(f"{along} is an array, but along must be a single number. Scale it by a new parameter.")
     if along in request.space.names:
         raise ValueError(f"{along} is both varied by over and followed along. Leave it out of over.")
     examples = {**request.examples(), along: np.linspace(*span, 8)}
-    balance = balance_of(request.equations, examples)
-    masks = faces(balance, examples)
+    residual, masks = request.system.residual(examples), request.system.faces(examples)
     room = len(masks) + 4 if max_branches is None else errors.whole("max_branches", max_branches)
     options = dict(
         max_branches=room, max_steps=errors.whole("max_steps", max_steps), samples=errors.whole("samples", samples, 10)
     )
-    plan = Plan(balance, masks, along, f"{along}_initial" if along in model.state else along, span, **options)
+    plan = Plan(residual, masks, along, f"{along}_initial" if along in model.state else along, span, **options)
 
     curves = {**request.add_coordinate("branch", np.arange(room)), **request.add_coordinate("step", np.arange(samples))}
     points = request.add_coordinate("point", np.arange(_POINTS_A_BRANCH * room))

@@ -1,35 +1,26 @@
 """equilibrium: one steady state of each member, and its stability."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from ..engine import Kernel, Runner, Variable
+from ..engine import Batch, Kernel, Variable
 from ..model import Model
-from ..model.base import require_autonomous
 from ..numerics.equilibria import steady
-from ..numerics.equilibria.balance import Balance
-from ..searches.structure import balance_of, present_mask
+from ..searches import blocks
 from ..space import Space
-from .integration import block_for
-from .request import Batch, Request, flag
+from .request import Request, flag
 
 
-def add_stability(request: Request, balance: Balance, dims: dict[str, int] | None = None) -> None:
+def add_stability(request: Request, dims: dict[str, int] | None = None) -> None:
     request.add("stable", flag(dims))
-    for name in balance.measures:
+    for name in request.system.measures:
         request.add(name, Variable(dims or {}))
 
 
-def merged(results: dict[str, Any]) -> Batch:
-    return {**results, **results["own"]}
-
-
-def _compute(kernel: Kernel, present: np.ndarray, run: Runner, values: Batch) -> Batch:
-    return merged(run(kernel, values, present[None]))
+def as_variables(found: steady.Equilibrium) -> Batch:
+    return {**found.measures, **found.reported, "status": found.status}
 
 
 def equilibrium(
@@ -50,10 +41,10 @@ def equilibrium(
     An age-structured model also gives its largest `real_root`, and its `density` at any `ages`.
     """
     request = Request("equilibrium", model, over, backend, store, client, progress)
-    require_autonomous(model, request.verb)
-    present, ages = present_mask(request.equations, absent), request.sample_ages(ages)
-    balance = balance_of(request.equations, request.examples())
+    present, ages = request.system.present(absent), request.sample_ages(ages)
+    system = request.system
     request.add_reported()
-    add_stability(request, balance)
-    kernel = Kernel(steady.equilibrium, (balance,), block_for(balance, 1024))
-    return request.run(partial(_compute, kernel, present), dict(absent=request.equations.named(~present), ages=ages))
+    add_stability(request)
+    kernel = Kernel(steady.equilibrium, (system.residual(request.examples()),), system.block(blocks.ONE_ROOT))
+    options = dict(absent=system.equations.named(~present), ages=ages)
+    return request.run(lambda run, values: as_variables(run(kernel, values, present[None])), options)

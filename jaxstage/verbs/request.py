@@ -13,19 +13,21 @@ import xarray as xr
 from .. import errors
 from .._version import __version__
 from ..engine import Batch, Job, Variable, Work, scan
+from ..engine.job import FLAG
 from ..engine.runner import BACKENDS
 from ..model import Model
-from ..model.base import conform, defaults, mathematics
+from ..model.base import conform, defaults
 from ..results.labels import flag_attributes
 from ..space import Axis, Space
 from ..status import PENDING, Status
+from ..systems.protocol import System, system_of
 from ..tables.sheet import matching
 
 FORMAT_VERSION = 1
 
 
 def flag(dims: dict[str, int] | None = None) -> Variable:
-    return Variable(dims or {}, np.bool_, False)
+    return FLAG._replace(dims=dims or {})
 
 
 def category(flags: type[IntEnum], fill: int, dims: dict[str, int] | None = None) -> Variable:
@@ -60,9 +62,11 @@ def _conformed(model: Model, over: Any) -> Space:
 class Request:
     """One call of a verb."""
 
-    def __init__(self, verb: str, model: Model, over: Any, backend: str, *where: Any) -> None:
-        """`where` is the store, the client and the wish for a progress bar."""
-        self.verb, self.model, self.equations = verb, model, mathematics(model)
+    def __init__(
+        self, verb: str, model: Model, over: Space | None, backend: str, *where: Any, system: System | None = None
+    ) -> None:
+        """`where` is the store, the client and the wish for a progress bar. A verb may bring its own `system`."""
+        self.verb, self.model, self.system = verb, model, system or system_of(model, verb)
         self.space = _conformed(model, over)
         self.backend, self._where = errors.one_of("backend", backend, BACKENDS), where
         self.variables: dict[str, Variable] = {}
@@ -72,15 +76,14 @@ class Request:
         """Report the age distribution, as `density` along `age`."""
         if ages is None:
             return None
-        if self.model.kind != "age_structured":
-            raise ValueError(f"ages applies to age-structured models. Leave it out for {self.model.name}.")
         checked = np.atleast_1d(errors.floats("ages", ages))
         if checked.ndim > 1 or not checked.size or not np.all((checked >= 0) & (checked < np.inf)):
             raise ValueError("ages must be a list of finite ages of 0 or more, as in ages=np.linspace(0, 6, 61).")
-        if "density" in self.equations.reported:
+        sampled = self.system.sampled_at(tuple(checked.tolist()), self.model.name)
+        if "density" in self.system.reported:
             raise self._clash("density")
         self.add_coordinate("age", checked)
-        self.equations = self.equations.sampled_at(tuple(checked.tolist()))
+        self.system = sampled
         return checked.tolist()
 
     def add(self, name: str, variable: Variable) -> None:
@@ -90,8 +93,8 @@ class Request:
 
     def add_reported(self, pattern: str = "{}", dims: Mapping[str, int] | None = None, **kind: Any) -> None:
         """A variable for each state and derived quantity, or for those in `only`."""
-        for name in kind.pop("only", self.equations.reported):
-            own = index_dims(name, self.equations.reported[name])
+        for name in kind.pop("only", self.system.reported):
+            own = index_dims(name, self.system.reported[name])
             if name == "density" and "age" in self._coords:
                 own = {"age": len(self._coords["age"])}
             self.add(pattern.format(name), Variable({**(dims or {}), **own}, **kind))
@@ -132,7 +135,7 @@ class Request:
             dims.append(dim)
         return dims, coords
 
-    def run(self, compute: Callable[..., Batch], options: dict[str, Any], **how: Any) -> xr.Dataset:
+    def run(self, compute: Callable[..., Batch], options: Mapping[str, object], **how: Any) -> xr.Dataset:
         """Scan the space. `options` are all the verb's own that decide its results."""
         self.add("status", category(Status, PENDING))
         dims, coords = self._space_labels()
@@ -145,6 +148,7 @@ class Request:
             verb=self.verb,
             model=self.model.name,
             model_kind=self.model.kind,
+            model_time="discrete" if self.system.whole_steps else "continuous",
             fixed=json.dumps(fixed),
             options=json.dumps(options),
             format_version=FORMAT_VERSION,
@@ -156,12 +160,12 @@ class Request:
         job = Job(work, self.space, tuple(dims), {**coords, **self._coords}, attrs, identity, **how)
         return scan(job, self.backend, *self._where)
 
-    def _identity(self, fixed: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    def _identity(self, fixed: Mapping[str, object], options: Mapping[str, object]) -> dict[str, Any]:
         columns = {name: _digest(column) for axis in self.space.axes for name, column in axis.columns.items()}
         axes = [f"{'+'.join(axis.columns)} ({len(axis)})" for axis in self.space.axes]
         return {
             "verb": self.verb,
-            "model": {"mathematics": self.equations.fingerprint},
+            "model": {"mathematics": self.system.equations.fingerprint},
             "value": fixed,
             "space": {"layout": " by ".join(axes), "axis": columns},
             "option": {**options, "backend": self.backend},

@@ -1,57 +1,97 @@
 """sensitivity: the derivatives of an equilibrium, or of a trajectory, with respect to parameters or initial values."""
 
 from collections.abc import Iterable
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from .. import errors
-from ..engine import Kernel, Runner, Variable
+from ..engine import Batch, Kernel, Runner, Variable
 from ..model import Model
-from ..model.base import defaults, require_autonomous
+from ..model.base import defaults
 from ..model.equations import entry_names
 from ..numerics.equilibria import steady
 from ..numerics.integrate import tangents
-from ..searches.structure import balance_of, nudged, present_mask
+from ..searches import blocks
+from ..searches.integration import Integration
+from ..searches.structure import nudged
 from ..space import Space
-from .equilibrium import add_stability, merged
-from .integration import Integration, block_for, checked_times
-from .request import Batch, Request
+from ..systems.protocol import system_of
+from .equilibrium import add_stability, as_variables
+from .integration import checked_integration, checked_times
+from .request import Request
 
 
-def _derivatives(results: Batch, slopes: Batch, causes: np.ndarray | None, axis: int) -> Batch:
-    """`slopes` have `wrt` as their second axis, and get it as `axis`. With `causes` they become elasticities."""
-    named = {}
-    for name, slope in slopes.items():
-        if causes is not None:
-            change = slope * causes.reshape(causes.shape + (1,) * (slope.ndim - 2))
-            slope = np.where(change == 0, 0, change / results[name][:, None])
-        named[f"d_{name}"] = np.moveaxis(slope, 1, axis)
-    return named
+class _Question(NamedTuple):
+    """What is to be differentiated, and by what."""
+
+    wrt: tuple[str, ...]
+    own: tuple[str, ...]  # of what the model reports
+    measures: tuple[str, ...]  # of stability
+    elasticity: bool
+    dims: dict[str, int]  # the dimension wrt
+    options: dict[str, object]
+
+    def variables(self, results: Batch, slopes: Batch, values: Batch, axis: int) -> Batch:
+        """`slopes` have `wrt` as their second axis, and get it as `axis`."""
+        if self.elasticity:
+            causes = _causes(self.wrt, values)
+            slopes = {name: _elasticities(results[name], slope, causes) for name, slope in slopes.items()}
+        return {f"d_{name}": np.moveaxis(slope, 1, axis) for name, slope in slopes.items()}
 
 
 def _causes(wrt: tuple[str, ...], values: Batch) -> np.ndarray:
+    """By member and entry of `wrt`."""
     count = max(map(len, values.values()))
     return np.hstack([np.broadcast_to(values[k], (count, *values[k].shape[1:])).reshape(count, -1) for k in wrt])
 
 
-def _at_equilibrium(kernel: Kernel, present: np.ndarray, elasticity: bool, run: Runner, values: Batch) -> Batch:
-    found = run(kernel, values, present[None])
-    slopes = {name: np.moveaxis(x, -1, 1) for name, x in merged(found["slopes"]).items() if isinstance(x, np.ndarray)}
-    causes = _causes(kernel.static[1], values) if elasticity else None
-    return {**merged(found), **_derivatives(merged(found), slopes, causes, 1)}
+def _elasticities(result: np.ndarray, slopes: np.ndarray, causes: np.ndarray) -> np.ndarray:
+    change = slopes * causes.reshape(causes.shape + (1,) * (slopes.ndim - 2))
+    return np.where(change == 0, 0, change / result[:, None])
 
 
-def _on_trajectory(
-    how: Integration, wrt: tuple[str, ...], times: np.ndarray, elasticity: bool, run: Runner, values: Batch
-) -> Batch:
-    (status,), rows = how.run(run, tangents.sensitivities, (wrt,), values, items=times)
-    seen = {name: x if times.ndim else x[:, 0] for name, x in zip(how.equations.reported, rows[0])}
-    slopes = {name: x.swapaxes(1, 2) if times.ndim else x[:, 0] for name, x in zip(seen, rows[1])}
-    causes = _causes(wrt, values) if elasticity else None
-    return {**seen, **_derivatives(seen, slopes, causes, 1 + times.ndim), "status": status}
+def _at_equilibrium(request: Request, question: _Question, present: np.ndarray) -> xr.Dataset:
+    system, examples = request.system, request.examples()
+    residual = system.residual(examples)
+    for name in question.wrt if residual.redundant else ():
+        if not system.residual({**examples, name: nudged(examples[name])}).redundant:
+            raise ValueError(
+                f"{request.model.name} conserves a total only at this value of {name}, so the equilibrium jumps when "
+                f"{name} changes and has no derivative. Leave it out of wrt, or give it another value."
+            )
+    request.add_reported()
+    add_stability(request)
+    request.add_reported("d_{}", question.dims, only=question.own)
+    for name in question.measures:
+        request.add(f"d_{name}", Variable(question.dims))
+    kernel = Kernel(steady.sensitivity, (residual, question.wrt, question.measures), system.block(blocks.ONE_ROOT))
+
+    def compute(run: Runner, values: Batch) -> Batch:
+        found, derivatives = run(kernel, values, present[None])
+        results = as_variables(found)
+        slopes = {name: np.moveaxis(x, -1, 1) for name, x in {**derivatives.measures, **derivatives.reported}.items()}
+        return {**results, **question.variables(results, slopes, values, axis=1)}
+
+    return request.run(compute, question.options)
+
+
+def _on_trajectory(request: Request, question: _Question, integration: Integration, times: np.ndarray) -> xr.Dataset:
+    names = request.system.reported
+    dims = request.add_coordinate("time", times) if times.ndim else {}
+    request.add_reported(dims=dims)
+    request.add_reported("d_{}", {**dims, **question.dims}, only=question.own)
+
+    def compute(run: Runner, values: Batch) -> Batch:
+        outcome, rows = integration.follow(
+            run, tangents.sensitivities, (question.wrt,), values, items=np.atleast_1d(times)
+        )
+        results = {name: x if times.ndim else x[:, 0] for name, x in zip(names, rows.values)}
+        slopes = {name: x.swapaxes(1, 2) if times.ndim else x[:, 0] for name, x in zip(names, rows.derivatives)}
+        return {**results, **question.variables(results, slopes, values, axis=1 + times.ndim), "status": outcome.status}
+
+    return request.run(compute, dict(question.options, t=times.tolist(), **integration.options))
 
 
 def sensitivity(
@@ -66,7 +106,7 @@ def sensitivity(
     t: Any = None,
     rtol: float = 1e-8,
     atol: float | None = None,
-    solver: str = "auto",
+    solver: Any = "auto",
     max_steps: int = 500_000,
     max_dt: float | None = None,
     t0: float = 0,
@@ -80,46 +120,32 @@ def sensitivity(
     `of` limits them to some names. `elasticity` gives d log(result) / d log(cause). With `t`, the derivatives are
     those of the trajectory, and the options of `simulate` apply.
     """
-    request = Request("sensitivity", model, over, backend, store, client, progress)
-    if t is not None and model.kind == "age_structured":
-        raise ValueError("An age-structured model has sensitivities at its equilibrium only. Leave t out.")
+    system = system_of(model, "sensitivity" if t is None else "sensitivity with t")
+    request = Request("sensitivity", model, over, backend, store, client, progress, system=system)
     ages = request.sample_ages(ages)
-    equations, wrt = request.equations, errors.names("name in wrt", wrt, defaults(model))
+    system = request.system
+    wrt = errors.names("name in wrt", wrt, defaults(model))
     if not wrt:
         raise ValueError("wrt is empty. Name at least one parameter, as in wrt='mu'.")
-    examples = request.examples()
-    balance = balance_of(equations, examples) if t is None else None
-    choices = [*equations.reported, *(balance.measures if balance else ())]
+    choices = [*system.reported, *(system.measures if t is None else ())]
     of = errors.names("name in of", choices if of is None else of, choices)
-    own = [name for name in of if name in equations.reported]
-    entries = np.array(entry_names({name: defaults(model)[name].shape for name in wrt}), object)
-    along, present = request.add_coordinate("wrt", entries), present_mask(equations, absent)
-    options = dict(wrt=wrt, of=of, elasticity=bool(elasticity), ages=ages, absent=equations.named(~present))
-    if balance is None:
-        if not present.all():
-            raise ValueError(
-                "absent applies to equilibria. For a trajectory, start those states at 0 with model.replace."
-            )
-        times = checked_times(model, t, t0)
-        how = Integration.checked(request, rtol, atol, solver, max_steps, max_dt, t0, times.max())
-        dims = request.add_coordinate("time", times) if times.ndim else {}
-        request.add_reported(dims=dims)
-        request.add_reported("d_{}", {**dims, **along}, only=own)
-        compute = partial(_on_trajectory, how, wrt, times, elasticity)
-        return request.run(compute, dict(options, t=times.tolist(), **how.options))
+    entries = entry_names({name: defaults(model)[name].shape for name in wrt})
+    present = system.present(absent)
+    question = _Question(
+        wrt=wrt,
+        own=tuple(name for name in of if name in system.reported),
+        measures=tuple(name for name in of if name not in system.reported),
+        elasticity=bool(elasticity),
+        dims=request.add_coordinate("wrt", np.array(entries, object)),
+        options=dict(wrt=wrt, of=of, elasticity=bool(elasticity), ages=ages, absent=system.equations.named(~present)),
+    )
+    if t is None:
+        return _at_equilibrium(request, question, present)
 
-    require_autonomous(model, request.verb)
-    for name in wrt if balance.redundant else ():
-        if not balance_of(equations, {**examples, name: nudged(examples[name])}).redundant:
-            raise ValueError(
-                f"{model.name} conserves a total only at this value of {name}, so the equilibrium jumps when {name} "
-                "changes and has no derivative. Leave it out of wrt, or give it another value."
-            )
-    request.add_reported()
-    add_stability(request, balance)
-    request.add_reported("d_{}", along, only=own)
-    of_stability = tuple(name for name in of if name not in own)
-    for name in of_stability:
-        request.add(f"d_{name}", Variable(along))
-    kernel = Kernel(steady.sensitivity, (balance, wrt, of_stability), block_for(balance, 1024))
-    return request.run(partial(_at_equilibrium, kernel, present, elasticity), options)
+    if not present.all():
+        raise ValueError("absent applies to equilibria. For a trajectory, start those states at 0 with model.replace.")
+    times = checked_times(system, model.name, t, t0)
+    integration = checked_integration(
+        system, backend, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_dt=max_dt, t0=t0, end=times.max()
+    )
+    return _on_trajectory(request, question, integration, times)

@@ -1,37 +1,30 @@
 """simulate: where each member is at given times, and its extremes and means on the way."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .. import errors
-from ..engine import Kernel, Runner
+from ..engine import Batch, Runner
 from ..model import Model
-from ..numerics.ages import cohorts
-from ..numerics.integrate.trajectory import trajectory
-from ..searches.regimes import SUMMARIES
+from ..numerics.integrate.summary import Summaries
 from ..space import Space
-from .integration import ALONG_CHARACTERISTICS, Integration, checked_times
-from .request import Batch, Request
+from ..systems.protocol import Simulation
+from .integration import checked_integration, checked_times
+from .request import Request
+
+FEWEST_AGE_STEPS = 4  # a birth pulse is interpolated between cohorts, and needs some on either side
 
 
-def _stages(how: Integration, times: np.ndarray, transient: float | None, run: Runner, values: Batch) -> Any:
-    return how.run(run, trajectory, (transient is not None,), values, transient or 0.0, items=times)
-
-
-def _ages(kernel: Kernel, times: np.ndarray, transient: float, run: Runner, values: Batch) -> Any:
-    return run(kernel, values, transient, times.max(), items=np.atleast_1d(times))
-
-
-def _compute(follow: Any, names: Iterable[str], times: np.ndarray, run: Runner, values: Batch) -> Batch:
-    (status, summaries), rows = follow(run, values)
-    results = {name: row if times.ndim else row[:, 0] for name, row in zip(names, rows)}
-    for kind, parts in summaries.items():
-        results = {f"{name}_{kind}": part for name, part in zip(names, parts)} | results
-    return {**results, "status": status}
+def summary_variables(names: Iterable[str], summaries: Summaries) -> Batch:
+    """As `R_min` and so on."""
+    return {
+        f"{name}_{kind}": np.asarray(part)
+        for kind, parts in summaries._asdict().items()
+        for name, part in zip(names, parts)
+    }
 
 
 def simulate(
@@ -41,7 +34,7 @@ def simulate(
     t: Any,
     rtol: float = 1e-8,
     atol: float | None = None,
-    solver: str = "auto",
+    solver: Any = "auto",
     max_steps: int = 500_000,
     max_dt: float | None = None,
     t0: float = 0,
@@ -62,22 +55,27 @@ def simulate(
     An age-structured model has no error control: it takes `resolution` steps in a lifetime, to second order.
     """
     request = Request("simulate", model, over, backend, store, client, progress)
-    times = checked_times(model, t, t0)
-    kinds = errors.names("summary", summary or (), SUMMARIES)
-    transient = float(checked_times(model, transient or t0, t0, "transient"))
+    system = request.system
+    times = checked_times(system, model.name, t, t0)
+    kinds = errors.names("summary", summary or (), Summaries._fields)
+    transient = float(checked_times(system, model.name, transient or t0, t0, "transient"))
     if (kinds or transient > t0) and transient >= times.max():
         raise ValueError(f"The transient ({transient:g}) leaves no time to summarise. Shorten it, or raise t.")
-    how = Integration.checked(request, rtol, atol, solver, max_steps, max_dt, t0, times.max())
+    integration = checked_integration(
+        system, backend, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_dt=max_dt, t0=t0, end=times.max()
+    )
+    resolution = errors.whole("resolution", resolution, FEWEST_AGE_STEPS)
+    plan = system.simulation(Simulation(integration, times, transient, bool(kinds), resolution))
+
     request.add_reported(dims=request.add_coordinate("time", times) if times.ndim else None)
     for kind in kinds:
         request.add_reported(f"{{}}_{kind}")
-    options, names = dict(t=times.tolist(), summary=kinds, transient=transient), request.equations.reported
-    if model.kind == "age_structured":
-        cells = errors.whole("resolution", resolution, 4)
-        kernel = Kernel(cohorts.trajectory, (request.equations, cells), 1, ALONG_CHARACTERISTICS)
-        follow = partial(_ages, kernel, times - t0, transient - t0)
-        return request.run(
-            partial(_compute, follow, names, times), dict(options, t0=t0, resolution=cells), chunk_range=(1, 64)
-        )
-    follow = partial(_stages, how, times, transient if kinds else None)
-    return request.run(partial(_compute, follow, names, times), options | how.options)
+
+    def compute(run: Runner, values: Batch) -> Batch:
+        outcome, rows = plan.compute(run, values)
+        summaries = {} if outcome.summaries is None else summary_variables(system.reported, outcome.summaries)
+        reported = {name: row if times.ndim else row[:, 0] for name, row in zip(system.reported, rows)}
+        return {**summaries, **reported, "status": outcome.status}
+
+    options = dict(t=times.tolist(), summary=kinds, transient=transient, **plan.options)
+    return request.run(compute, options, chunk_range=plan.chunk_range)

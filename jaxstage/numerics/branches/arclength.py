@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.equations import Values
-from ..equilibria.balance import Balance
+from ..equilibria.residual import Residual
 from ..linalg import Factors, eigenvectors, jacobian, magnitude, norm, restricted
 from ..trees import choose, first_status, larger, loop, smaller
 
@@ -45,7 +45,7 @@ class Place(NamedTuple):
 
 
 def _correct(
-    balance: Balance, along: str, values: Values, present: Any, frame: Frame, old: Place, length: Any
+    residual: Residual, along: str, values: Values, present: Any, frame: Frame, old: Place, length: Any
 ) -> Place:
     scale, kept = metric(frame, old.z), jnp.append(present, True)
     tangent = old.direction / scale
@@ -53,9 +53,9 @@ def _correct(
 
     def newton(state: Any) -> Any:
         z, _, _, count = state
-        residual, matrix = jacobian(lambda z: balance.residual(z[:-1], {**values, along: z[-1]}), z)
+        rates, matrix = jacobian(lambda z: residual(z[:-1], {**values, along: z[-1]}), z)
         factors = Factors(restricted(jnp.vstack([matrix * scale, tangent]), kept, 1.0))
-        move = jnp.where(kept, factors.solve(jnp.where(kept, jnp.append(residual, 0), 0)), 0)
+        move = jnp.where(kept, factors.solve(jnp.where(kept, jnp.append(rates, 0), 0)), 0)
         turned = jnp.where(kept, factors.solve(np.eye(len(z))[-1]), 0)
         return z - move * scale, turned, norm(move), count + 1
 
@@ -63,12 +63,12 @@ def _correct(
     z, turned, size, _ = loop(lambda s: (s[2] > 1e-11) & (s[3] < 8), newton, (guess, tangent, 1.0, 0.0))
     y, moved = z[:-1], {**values, along: z[-1]}
     blocks = jnp.stack([present, ~present])
-    growths = jax.lax.map(lambda among: balance.spectrum(y, moved, among).growths, blocks)
+    growths = jax.lax.map(lambda among: residual.system.spectrum(residual, y, moved, among).growths, blocks)
     growths = jnp.where(blocks.any(1)[:, None], growths, -jnp.inf)
     counts = jnp.append((growths > 0).sum(1), (z[-1] < frame.low) | (z[-1] > frame.high)).astype(float)
     margins = jnp.where(jnp.abs(growths) > 1e-90, jnp.abs(growths), jnp.inf).min(1)
-    found = (size < 1e-9) & jnp.all((y > 0) | ~present | ~balance.densities) & ~jnp.isnan(growths.max())
-    found &= jnp.all(present | (balance.change(y, moved) == 0)) & (balance.validity(y, moved) == 0)
+    found = (size < 1e-9) & jnp.all((y > 0) | ~present | ~residual.system.densities) & ~jnp.isnan(growths.max())
+    found &= jnp.all(present | (residual.system.change(y, moved) == 0)) & (residual.system.validity(y, moved) == 0)
     return Place(z, turned * scale, counts, margins, growths.max(), found)
 
 
@@ -77,7 +77,7 @@ def _cosine(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def trace(
-    balance: Balance, along: str, values: Values, present: Any, frame: Frame, seed: Any, direction: Any, offset: Any
+    residual: Residual, along: str, values: Values, present: Any, frame: Frame, seed: Any, direction: Any, offset: Any
 ) -> Any:
     """A stream with a row for each point. The first lies `offset` from the seed, which lets it leave a branch point."""
 
@@ -88,7 +88,7 @@ def trace(
         def search(s: Any) -> Any:
             """Shorten the step until it succeeds; then, if the counts have changed, close in on the first change."""
             trial, below, above, best, _ = s
-            new = _correct(balance, along, values, present, frame, old, trial)
+            new = _correct(residual, along, values, present, frame, old, trial)
             bisecting, same = above < jnp.inf, jnp.all(new.counts == old.counts) | is_first
             near = norm((new.z - old.z) / scale) < 2 * len(scale) ** 0.5 * trial
             smooth = near & (_cosine(new.direction / scale, old.direction / scale) > _STRAIGHT)
@@ -110,7 +110,7 @@ def trace(
 
         # The next step stops short of a zero density, and only just passes an eigenvalue's predicted crossing.
         y, velocity = new.z[:-1], new.direction / jnp.sqrt(jnp.sum((new.direction / scale) ** 2))
-        room = jnp.where(present & balance.densities & (velocity[:-1] < 0), -y / velocity[:-1], jnp.inf).min()
+        room = jnp.where(present & residual.system.densities & (velocity[:-1] < 0), -y / velocity[:-1], jnp.inf).min()
         closing = jnp.where(new.margins < old.margins, new.margins / (old.margins - new.margins), jnp.inf).min()
         wary = jnp.where(
             located | is_first, 1e-3, larger(smaller(1.3 * closing, 2.0) * taken, smaller(2 * taken, 1e-4))
@@ -125,7 +125,7 @@ def trace(
         endless |= ~located & (taken > 1e-3) & (jnp.abs(new.z - old.z)[-1] < 1e-7 * taken * scale[-1])
         ended = ~new.found | (new.counts[2] > 0) | ((room < 1e-6) & ~is_first) | endless
         state = first_status((state != RUNNING, state), (ended, ENDED), (closed, CLOSED), default=RUNNING)
-        seen = balance.observe(y, {**values, along: new.z[-1]})
+        seen = residual.system.observe(y, {**values, along: new.z[-1]})
         changed = located & (new.counts[:2] != old.counts[:2])
         return (new, length, state), dict(z=new.z, seen=seen, growth=new.growth, found=new.found, changed=changed)
 
@@ -133,20 +133,22 @@ def trace(
     return (first, offset, jnp.asarray(RUNNING)), step, lambda carry: carry[2]
 
 
-def critical(balance: Balance, along: str, values: Values, present: Any, z: jax.Array, among_absent: jax.Array) -> Any:
+def critical(
+    residual: Residual, along: str, values: Values, present: Any, z: jax.Array, among_absent: jax.Array
+) -> Any:
     """The eigenvalue that is crossing at a located point, and the direction in which another branch may leave it."""
     y, moved = z[:-1], {**values, along: z[-1]}
-    spectrum = balance.spectrum(y, moved, present ^ among_absent)
+    spectrum = residual.system.spectrum(residual, y, moved, present ^ among_absent)
     # Only a real crossing among absent states gives rise to anything with non-negative densities.
-    steady = magnitude(spectrum.values - balance.discrete)
+    steady = magnitude(spectrum.values - spectrum.law.neutral)
     nearness = jnp.where(among_absent, steady, jnp.abs(spectrum.growths))
-    value, scale = spectrum.pick(-nearness), balance.scale(y, moved)
-    matrix = jacobian(lambda x: balance.residual(x, moved), y)[1] * scale / scale[:, None]
+    value, scale = spectrum.pick(-nearness), residual.scale(y, moved)
+    matrix = jacobian(lambda x: residual(x, moved), y)[1] * scale / scale[:, None]
     vector = eigenvectors(matrix, jnp.zeros(()))[1]
     return dict(
         nearness=nearness.min(),
         real=value.real,
         imag=value.imag,
-        frequency=spectrum.frequency(value),
+        frequency=spectrum.law.frequency(value),
         vector=vector * scale,
     )

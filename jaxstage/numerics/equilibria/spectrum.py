@@ -1,45 +1,63 @@
-"""Which eigenvalue leads."""
+"""A linearisation's eigenvalues as growth rates, and which of them leads."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 
 from ..linalg import EPS, magnitude
 
+if TYPE_CHECKING:
+    from ...systems.growth import GrowthLaw
 
-class Spectrum(NamedTuple):
-    """Eigenvalues as rates: growth below zero is stable, for a map too. Rounding error is set to exactly zero."""
+# As a share of the largest eigenvalue: 64 ulp, a generous bound on the QR algorithm's error in a well-conditioned one.
+# A smaller growth is exactly zero, so that a centre is never called stable or unstable by rounding.
+_ROUNDING = 64 * EPS
+# Complex arithmetic leaves a real eigenvalue an imaginary part up to this share of itself, if it is ill-conditioned.
+_SPURIOUS_IMAGINARY = 1e-10
+# Growths that agree to this share tie, as the two of a conjugate pair or the roots of a cyclic matrix do.
+_TIE = 1e-12
+# Rounding splits a double eigenvalue by about √ulp of itself, or if it is zero by some ulp of the largest. Two that
+# are within a hundred times that or so count as one repeated eigenvalue.
+_REPEATED, _REPEATED_AT_ZERO = 1e-6, 1e-12
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Eigenvalues, and the growth that each stands for. Below zero is stable, for every kind of model."""
 
     values: jax.Array
     growths: jax.Array
-    discrete: bool
+    law: GrowthLaw
 
     @staticmethod
-    def of(values: jax.Array, discrete: bool) -> "Spectrum":
-        size = jnp.max(magnitude(values))
-        values = jnp.where(jnp.abs(values.imag) < 1e-10 * magnitude(values) + 64 * EPS * size, values.real, values)
-        growths = 0.5 * jnp.log(values.real**2 + values.imag**2) if discrete else values.real
-        return Spectrum(values, jnp.where(jnp.abs(growths) < 64 * EPS * size, 0, growths), discrete)
+    def of(values: jax.Array, law: GrowthLaw) -> Spectrum:
+        """With what is only rounding error set to exactly zero."""
+        rounding = _ROUNDING * jnp.max(magnitude(values))
+        is_real = jnp.abs(values.imag) < _SPURIOUS_IMAGINARY * magnitude(values) + rounding
+        values = jnp.where(is_real, values.real, values)
+        growths = law.growth(values)
+        return Spectrum(values, jnp.where(jnp.abs(growths) < rounding, 0, growths), law)
 
     def pick(self, score: jax.Array) -> jax.Array:
+        """The eigenvalue with the highest score."""
         return self.values[jnp.argmax(score)]
-
-    @property
-    def leading(self) -> jax.Array:
-        """Of those that tie, the one that turns slowest."""
-        tied = self.growths >= self.growth - 1e-12 * jnp.abs(self.growth)
-        return self.pick(jnp.where(tied, self.values.real if self.discrete else -jnp.abs(self.values.imag), -jnp.inf))
 
     @property
     def growth(self) -> jax.Array:
         return jnp.max(self.growths)
 
-    def frequency(self, value: jax.Array) -> jax.Array:
-        """In radians a unit of time, or a step."""
-        return jnp.arctan2(jnp.abs(value.imag), value.real) if self.discrete else jnp.abs(value.imag)
+    @property
+    def leading(self) -> jax.Array:
+        """The eigenvalue with the greatest growth. Of those that tie, the one that turns slowest."""
+        tied = self.growths >= self.growth - _TIE * jnp.abs(self.growth)
+        return self.pick(jnp.where(tied, self.law.slowness(self.values), -jnp.inf))
 
     @property
     def is_repeated(self) -> jax.Array:
-        near = 1e-6 * magnitude(self.leading) + 1e-12 * jnp.max(magnitude(self.values))
+        """Whether the leading eigenvalue is, in which case it has no derivative."""
+        near = _REPEATED * magnitude(self.leading) + _REPEATED_AT_ZERO * jnp.max(magnitude(self.values))
         return jnp.sum(magnitude(self.values - self.leading) <= near) > 1

@@ -1,89 +1,137 @@
 """True extremes and time means along a trajectory, without keeping it."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Equations, Parts, Values
-from ..trees import choose, larger, largest, smaller
-from .motion import Control, Motion, Point, System
+from ...model.equations import Parts, Values
+from ...status import OK
+from ..trees import Number, choose, larger, largest, loop, smaller
+from .control import Control
+from .hermite import Cubic
+from .integrator import Point
+from .steppers import Stepper
 
-_TRUSTED_GAIN = 20  # in units of rtol: the cubic's own error is a small part of what it adds to an end point
+if TYPE_CHECKING:
+    from ...systems.stages import StageSystem
+
+# In units of rtol: how far a cubic's turning point may stand out from the step's ends and still be believed. The
+# cubic's own error is a small part of that gain.
+_TRUSTED_GAIN = 20
+# Near the underflow floor a density is held, so its path has turning points that mean nothing. A gain under the first
+# of these never costs a step, and an extreme under the second is taken from the steps' ends alone.
+_NEGLIGIBLE_GAIN, _SMALLEST_TURNING_POINT = 1e-270, 1e-260
+# A step that is taken again is shortened by at least this share and keeps at least this share, so that it differs.
+_LEAST_CUT = 1e-3
+# As a share of the time. So short a step is not taken again: it lies at a kink, where the cubic never settles.
+_SHORTEST_RETAKEN = 1e-11
+
+
+class Summaries(NamedTuple):
+    """Of each quantity that the model reports. The fields' names are the suffixes of a result's variables."""
+
+    min: Parts
+    max: Parts
+    mean: Parts
 
 
 class Record(NamedTuple):
-    """A point whose last parts are the integrals of what is observed, and the extremes so far."""
+    """A point whose last parts are the integrals of what is reported, and the extremes so far."""
 
     point: Point
     low: Parts
     high: Parts
 
 
-def turning_points(start: Any, end: Any, start_slope: Any, end_slope: Any) -> list[tuple[jax.Array, jax.Array]]:
-    """Where in (0, 1) the Hermite cubic through a step turns, and its value there; (0, start) if it does not."""
-    b = 3 * (end - start) - 2 * start_slope - end_slope
-    a = start_slope + end_slope - 2 * (end - start)
-    size = jnp.abs(a) + jnp.abs(b) + 1e-300  # so that the squares of tiny densities do not vanish
-    q = -(b + jnp.where(b < 0, -size, size) * jnp.sqrt((b / size) ** 2 - 3 * (a / size) * (start_slope / size)))
-    places = [jnp.where((s > 0) & (s < 1), s, 0) for s in (q / (3 * a), start_slope / q)]
-    return [(s, jnp.where(s > 0, start + s * (start_slope + s * (b + s * a)), start)) for s in places]
+class _Extremes(NamedTuple):
+    low: jax.Array
+    high: jax.Array
+    cut: jax.Array  # the share of the step to drop, so that it ends near a turning point; 0 if there is no need
 
 
 class Recorder:
-    """Follows a model from `y`, and summarises all that it reports."""
+    """Follows a model, and summarises all that it reports."""
 
-    def __init__(self, equations: Equations, values: Values, control: Control, implicit: bool, y: Parts) -> None:
-        system, observe = System.of(equations, values), partial(equations.observe, values=values)
-        self._own = own = len(y)
-        self._observe, self._first = observe, y
-
-        def field(t: jax.Array, parts: Parts) -> Parts:
-            rates = system.field(t, parts[:own])
-            if system.discrete:
-                return (*rates, *(total + x for total, x in zip(parts[own:], observe(rates))))
-            return (*rates, *observe(parts[:own]))
+    def __init__(self, system: StageSystem, stepper: Stepper, control: Control, values: Values) -> None:
+        self._observe = partial(system.equations.observe, values=values)
 
         def floors(parts: Parts, slope: Parts, h: jax.Array) -> Parts:
-            return tuple(jnp.abs(k) * h for k in slope[own:])
+            """What the step adds to each integral."""
+            return tuple(jnp.abs(k) * h for k in self._dynamics.integrals(slope))
 
-        self.motion = Motion(system.extended(len(observe(y)), field, floors), control, implicit)
+        count = len(system.reported)
+        self._dynamics = system.dynamics(values).with_integrals(count, lambda t, y: self._observe(y), floors)
+        self._integrator = system.integrator(self._dynamics, control, stepper)
 
-    def start(self, h: Any = 0.0) -> Record:
-        seen = self._observe(self._first)
-        return Record(self.motion.start((*self._first, *map(jnp.zeros_like, seen)), h), seen, seen)
+    def start(self, y: Parts, h: Number = 0.0) -> Record:
+        reported = self._observe(y)
+        return Record(self._integrator.start((*y, *map(jnp.zeros_like, reported)), h), reported, reported)
 
     def restarted(self, point: Point) -> Record:
-        """Forget all before `point`."""
-        seen = self.seen(point)
-        return Record(point._replace(y=(*point.y[: self._own], *map(jnp.zeros_like, seen))), seen, seen)
+        """Forget all that came before `point`."""
+        reported = self.reported(point)
+        y = (*self._dynamics.states(point.y), *map(jnp.zeros_like, reported))
+        return Record(point._replace(y=y), reported, reported)
 
-    def seen(self, point: Point) -> Parts:
-        return self._observe(self.motion.reported(point)[: self._own])
+    @staticmethod
+    def unbeatable(record: Record) -> Record:
+        """With infinite extremes, so that no step is taken again for the sake of a turning point."""
+        low = tuple(jnp.full_like(x, -jnp.inf) for x in record.low)
+        high = tuple(jnp.full_like(x, jnp.inf) for x in record.high)
+        return Record(record.point, low, high)
 
-    def summaries(self, record: Record, duration: Any) -> dict[str, Parts]:
-        return dict(min=record.low, max=record.high, mean=tuple(x / duration for x in record.point.y[self._own :]))
+    def reported(self, point: Point) -> Parts:
+        return self._observe(self._dynamics.states(self._integrator.reported(point)))
 
-    def step(self, record: Record, until: Any) -> Record:
-        old, new = record.point, self.motion.step(record.point, until)
-        seen = self.seen(new)
-        low, high = list(map(jnp.minimum, seen, record.low)), list(map(jnp.maximum, seen, record.high))
-        if self.motion.system.discrete:
-            return Record(new, tuple(low), tuple(high))
-        # A step that holds a record turning point far from both its ends is taken again, to end near that point.
-        h, cuts = new.t - old.t, []
-        ends = [jax.jvp(self._observe, (p.y[: self._own],), (p.slope[: self._own],)) for p in (old, new)]
-        for i, (start, start_slope, end, end_slope) in enumerate(zip(*ends[0], *ends[1])):
-            for place, value in turning_points(start, end, h * start_slope, h * end_slope):
-                gain = larger(value - larger(start, end), smaller(start, end) - value)
-                matters = (value + gain > high[i]) | (value - gain < low[i])
-                allowed = _TRUSTED_GAIN * self.motion.control.rtol * jnp.abs(value) + 1e-270
-                cuts.append(jnp.where(matters & (gain > allowed), 1 - jnp.clip(place, 1e-3, 1 - 1e-3), 0))
-                trusted = (place > 0) & (gain <= allowed) & (jnp.abs(value) > 1e-260)
-                low[i] = jnp.where(trusted, jnp.minimum(value, low[i]), low[i])
-                high[i] = jnp.where(trusted, jnp.maximum(value, high[i]), high[i])
-        cut = largest(cuts)
-        again = old._replace(h=h * (1 - cut), steps=new.steps, status=new.status)
-        retaken = (cut > 0) & (h > 1e-11 * jnp.abs(new.t))
-        return choose(retaken, record._replace(point=again), Record(new, tuple(low), tuple(high)))
+    def summaries(self, record: Record, duration: Number) -> Summaries:
+        means = tuple(total / duration for total in self._dynamics.integrals(record.point.y))
+        return Summaries(record.low, record.high, means)
+
+    def step(self, record: Record, until: Number) -> Record:
+        """One step. If it holds a record turning point far from both its ends, it is dropped and set to end there."""
+        old = record.point
+        new = self._integrator.step(old, until)
+        reported = self.reported(new)
+        low = tuple(map(jnp.minimum, reported, record.low))
+        high = tuple(map(jnp.maximum, reported, record.high))
+        paths = self._integrator.between(old, new, self._observe)
+        if not paths:
+            return Record(new, low, high)
+
+        low, high, cuts = zip(*map(self._with_turning_points, paths, low, high))
+        cut, h = largest(cuts), new.t - old.t
+        retaken = (cut > 0) & (h > _SHORTEST_RETAKEN * jnp.abs(new.t))
+        again = self._integrator.retaken(old, new, h * (1 - cut))
+        return choose(retaken, record._replace(point=again), Record(new, low, high))
+
+    def _with_turning_points(self, path: Cubic, low: jax.Array, high: jax.Array) -> _Extremes:
+        cuts = []
+        for place, value in path.turning_points():
+            gain = larger(value - larger(path.start, path.end), smaller(path.start, path.end) - value)
+            trusted_gain = _TRUSTED_GAIN * self._integrator.control.rtol * jnp.abs(value) + _NEGLIGIBLE_GAIN
+            may_be_record = (value + gain > high) | (value - gain < low)
+            cut = 1 - jnp.clip(place, _LEAST_CUT, 1 - _LEAST_CUT)
+            cuts.append(jnp.where(may_be_record & (gain > trusted_gain), cut, 0))
+
+            trusted = (place > 0) & (gain <= trusted_gain) & (jnp.abs(value) > _SMALLEST_TURNING_POINT)
+            low = jnp.where(trusted, jnp.minimum(value, low), low)
+            high = jnp.where(trusted, jnp.maximum(value, high), high)
+        return _Extremes(low, high, largest(cuts))
+
+
+def summarise(
+    system: StageSystem, stepper: Stepper, control: Control, values: Values, y: jax.Array, h: jax.Array
+) -> tuple[jax.Array, Summaries]:
+    """The status, and the summaries of the orbit from the flattened state `y` up to the time `control.end`."""
+    recorder = Recorder(system, stepper, control, values)
+
+    def unfinished(record: Record) -> jax.Array:
+        return (record.point.t < control.end) & (record.point.status == OK)
+
+    first = recorder.start(system.equations.unflatten(y), h)
+    last = loop(unfinished, lambda record: recorder.step(record, control.end), first)
+    return last.point.status, recorder.summaries(last, control.end)

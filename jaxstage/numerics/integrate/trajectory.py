@@ -1,55 +1,64 @@
 """A member's trajectory, as a stream with a row for each time asked for."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Equations, Parts, Values
-from ...status import NOT_FINITE, OK
-from ..trees import any_of, choose, loop
-from .motion import Control, Motion, Point, System
-from .summary import Record, Recorder
+from ...model.equations import Parts, Values
+from ...status import OK
+from ..streams import Stream
+from ..trees import Array, choose, loop
+from .control import Control
+from .integrator import Point
+from .steppers import Stepper
+from .summary import Record, Recorder, Summaries
+
+if TYPE_CHECKING:
+    from ...systems.stages import StageSystem
 
 
-def checked(point: Point, seen: Any) -> Point:
-    """A derived quantity may be NaN where the states are not."""
-    undefined = any_of(jnp.isnan(part) for part in jax.tree.leaves(seen))
-    return point._replace(status=jnp.where((point.status == OK) & undefined, NOT_FINITE, point.status))
+class Outcome(NamedTuple):
+    """How a trajectory ended."""
+
+    status: Array
+    summaries: Summaries | None = None
 
 
-def trajectory(
-    equations: Equations, implicit: bool, summarised: bool, control: Control, values: Values, transient: jax.Array
-) -> Any:
-    first = equations.initial(values)
-    if summarised:
-        return _summarised(Recorder(equations, values, control, implicit, first), transient, control.end)
-    motion = Motion(System.of(equations, values), control, implicit)
+def trajectory(system: StageSystem, stepper: Stepper, control: Control, values: Values) -> Stream:
+    """An item is a time, and its row is all that the model reports then."""
+    integrator = system.integrator(system.dynamics(values), control, stepper)
 
     def step(point: Point, time: jax.Array) -> tuple[Point, Parts]:
-        point = motion.advance(point, time)
-        seen = equations.observe(motion.reported(point), values)
-        return checked(point, seen), seen
+        point = integrator.advance(point, time)
+        reported = system.equations.observe(integrator.reported(point), values)
+        return point.failed_if_undefined(reported), reported
 
-    return motion.start(first), step, lambda point: (point.status, {})
+    return Stream(integrator.start(system.equations.initial(values)), step, lambda point: Outcome(point.status))
 
 
-def _summarised(recorder: Recorder, transient: jax.Array, end: jax.Array) -> Any:
+def summarised_trajectory(
+    system: StageSystem, stepper: Stepper, control: Control, values: Values, transient: jax.Array
+) -> Stream:
+    """The same, ending with the extremes and means over the time from `transient` to `control.end`."""
+    recorder = Recorder(system, stepper, control, values)
+
+    def one_step(record: Record, time: jax.Array) -> Record:
+        in_transient = record.point.t < transient
+        record = choose(in_transient, recorder.unbeatable(record), record)
+        record = recorder.step(record, jnp.where(in_transient, jnp.minimum(transient, time), time))
+        transient_ended = in_transient & (record.point.t >= transient)
+        return choose(transient_ended, recorder.restarted(record.point), record)
+
     def step(record: Record, time: jax.Array) -> tuple[Record, Parts]:
-        def onward(record: Record) -> Record:
-            early = record.point.t < transient
-            # Limitless extremes keep the transient from retaking steps.
-            limitless = [tuple(jnp.full_like(x, limit) for x in record.low) for limit in (-jnp.inf, jnp.inf)]
-            record = choose(early, Record(record.point, *limitless), record)
-            record = recorder.step(record, jnp.where(early, jnp.minimum(transient, time), time))
-            return choose(early & (record.point.t >= transient), recorder.restarted(record.point), record)
+        record = loop(lambda r: (r.point.t < time) & (r.point.status == OK), lambda r: one_step(r, time), record)
+        reported = recorder.reported(record.point)
+        return record._replace(point=record.point.failed_if_undefined(reported)), reported
 
-        record = loop(lambda r: (r.point.t < time) & (r.point.status == OK), onward, record)
-        seen = recorder.seen(record.point)
-        return record._replace(point=checked(record.point, seen)), seen
+    def finish(record: Record) -> Outcome:
+        summaries = recorder.summaries(record, control.end - transient)
+        return Outcome(record.point.failed_if_undefined(summaries).status, summaries)
 
-    def finish(record: Record) -> Any:
-        summaries = recorder.summaries(record, end - transient)
-        return checked(record.point, summaries).status, summaries
-
-    return recorder.start(), step, finish
+    return Stream(recorder.start(system.equations.initial(values)), step, finish)

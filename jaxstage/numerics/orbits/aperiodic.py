@@ -1,10 +1,13 @@
-"""The evidence on motion that does not repeat: Lyapunov exponents, and weighted time averages.
+"""The evidence on motion that does not repeat: the largest Lyapunov exponent, and weighted time averages.
 
+The exponent is the mean rate at which one tangent grows, renormalised after each step (Benettin's method).
 Averages under a smooth bump converge faster than any power on a torus, and slowly in chaos or in a transient
-(Das and Yorke 2018), so their agreement over two stretches is positive evidence of quasiperiodicity.
+(Das and Yorke 2018), so their agreement over two windows is positive evidence of quasiperiodicity.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,65 +15,104 @@ import numpy as np
 
 from ...model.equations import Parts, Values
 from ...status import OK
-from ..equilibria.balance import Balance
-from ..integrate.motion import Control, Motion
-from ..trees import larger, loop
-from .cycles import linearised_system
-from .returns import GONE
-from .watch import Stretch
+from ..integrate.control import Control
+from ..integrate.dynamics import Role
+from ..integrate.integrator import Point
+from ..integrate.steppers import Stepper
+from ..streams import Stream
+from ..trees import TINY, Array, Number, larger, loop
+from .variational import variational_dynamics
+from .window import GONE, Window
+
+if TYPE_CHECKING:
+    from ...systems.stages import StageSystem
+
+# The bump is evaluated no nearer its ends than this, where it is exp(−1000) and so exactly zero already.
+_EDGE = 1e-3
+# An entry's range counts as at least this share of its size, so that a constant one is not divided by zero.
+_LEAST_RANGE = 1e-9
+
+
+class Averages(NamedTuple):
+    """Over one window. Means and variances are under the bump, in units of each entry's range."""
+
+    status: Array
+    y: Array  # the state at its end
+    tangent: Array  # the same, of unit length in relative terms
+    high: Array  # each entry's greatest absolute value
+    mean: Array
+    variance: Array
+    exponent: Array  # under the bump
+
+
+class _Progress(NamedTuple):
+    point: Point
+    high: jax.Array
+    weighted_growth: Number  # the logarithm of the tangent's growth, summed under the bump
+    block_growth: Number  # the same, plainly summed since the start of the block
 
 
 def average(
-    balance: Balance, implicit: bool, control: Control, values: Values, last: Stretch, tangent: jax.Array
-) -> Any:
-    """A stream over the ends of blocks, as shares of `control.end`. A row is the block's exponent."""
-    equations, own, system = balance.equations, len(balance.equations.states), linearised_system(balance, values)
+    system: StageSystem, stepper: Stepper, control: Control, values: Values, last: Window, tangent: jax.Array
+) -> Stream:
+    """Go on from the `last` window up to the time `control.end`, and end with the `Averages`.
+
+    An item is the end of a block, as a share of that time, and its row is the exponent over the block.
+    """
+    flatten, size = system.equations.flatten, system.size
     scale = jnp.where(last.peak > GONE, last.peak, 1)
-    centre, spread = (last.low + last.high) / 2, last.high - last.low + 1e-9 * last.high + GONE
+    centre = (last.low + last.high) / 2
+    spread = last.high - last.low + _LEAST_RANGE * last.high + GONE
 
     def bump(t: jax.Array) -> jax.Array:
-        share = jnp.clip(t / control.end, 1e-3, 1 - 1e-3)
+        share = jnp.clip(t / control.end, _EDGE, 1 - _EDGE)
         return jnp.exp(-1 / (share * (1 - share)))
 
-    def field(t: jax.Array, parts: Parts) -> Parts:
-        offset = (equations.flatten(parts[:own]) - centre) / spread
-        moments = bump(t) * jnp.concatenate([np.ones(1), offset, offset**2])
-        return (*system.field(t, parts[:-1]), parts[-1] + moments if balance.discrete else moments)
+    def moments(t: jax.Array, y: Parts) -> Parts:
+        """One vector: the weight, and the weight times each entry's offset and its square."""
+        offset = (flatten(y) - centre) / spread
+        return (bump(t) * jnp.concatenate([np.ones(1), offset, offset**2]),)
 
-    motion = Motion(system.extended(1, field, lambda *_: (control.end,)), control, implicit)
+    dynamics = variational_dynamics(system, values).with_integrals(1, moments, lambda *_: (jnp.asarray(control.end),))
+    integrator = system.integrator(dynamics, control, stepper)
 
-    def step(carry: Any, share: jax.Array) -> Any:
-        until = jnp.round(share * control.end) if balance.discrete else share * control.end
+    def renormalised(parts: Parts, length: jax.Array) -> Parts:
+        return tuple(x / length if role is Role.TANGENT else x for x, role in zip(parts, dynamics.roles))
 
-        def onward(state: Any) -> Any:
-            old, high, weighted, total = state
-            new = motion.step(old, until)
-            length = jnp.sqrt(jnp.sum((equations.flatten(new.y[own:-1]) / scale) ** 2)) + 1e-300
-
-            def shrunk(parts: Any) -> Any:
-                return parts and (*parts[:own], *(x / length for x in parts[own:-1]), parts[-1])
-
-            high = larger(jnp.abs(equations.flatten(new.y[:own])), high)
-            weighted += bump((old.t + new.t) / 2) * jnp.log(length)
-            return new._replace(y=shrunk(new.y), slope=shrunk(new.slope)), high, weighted, total + jnp.log(length)
-
-        *after, total = loop(lambda s: (s[0].t < until) & (s[0].status == OK), onward, (*carry, 0.0))
-        return tuple(after), total / (until - carry[0].t)
-
-    def finish(carry: Any) -> Any:
-        point, high, weighted = carry
-        moments = point.y[-1][1:] / point.y[-1][0]
-        mean = moments[: balance.size]
-        return dict(
-            status=point.status,
-            y=equations.flatten(point.y[:own]),
-            tangent=equations.flatten(point.y[own:-1]) / scale,
-            high=high,
-            mean=mean,
-            variance=moments[balance.size :] - mean**2,
-            exponent=weighted / point.y[-1][0],
+    def one_step(now: _Progress, until: Number) -> _Progress:
+        point = integrator.step(now.point, until)
+        length = jnp.sqrt(jnp.sum((flatten(dynamics.tangents(point.y)) / scale) ** 2)) + TINY
+        growth = jnp.log(length)
+        return _Progress(
+            point=point._replace(y=renormalised(point.y, length), slope=renormalised(point.slope, length)),
+            high=larger(jnp.abs(flatten(dynamics.states(point.y))), now.high),
+            weighted_growth=now.weighted_growth + bump((now.point.t + point.t) / 2) * growth,
+            block_growth=now.block_growth + growth,
         )
 
-    tangents = equations.unflatten((tangent * scale)[None])
-    start = motion.start((*equations.unflatten(last.y), *tangents, jnp.zeros(1 + 2 * balance.size)), last.h)
-    return (start, jnp.abs(last.y), jnp.zeros(())), step, finish
+    def block(before: _Progress, share: jax.Array) -> tuple[_Progress, Number]:
+        until = integrator.nearest_time(share * control.end)
+
+        def unfinished(now: _Progress) -> jax.Array:
+            return (now.point.t < until) & (now.point.status == OK)
+
+        after = loop(unfinished, lambda now: one_step(now, until), before._replace(block_growth=0.0))
+        return after, after.block_growth / (until - before.point.t)
+
+    def finish(end: _Progress) -> Averages:
+        (totals,) = dynamics.integrals(end.point.y)
+        weight = totals[0]
+        mean, mean_square = jnp.split(totals[1:] / weight, 2)
+        return Averages(
+            status=end.point.status,
+            y=flatten(dynamics.states(end.point.y)),
+            tangent=flatten(dynamics.tangents(end.point.y)) / scale,
+            high=end.high,
+            mean=mean,
+            variance=mean_square - mean**2,
+            exponent=end.weighted_growth / weight,
+        )
+
+    tangents = system.equations.unflatten((tangent * scale)[None])
+    start = integrator.start((*system.equations.unflatten(last.y), *tangents, jnp.zeros(1 + 2 * size)), last.h)
+    return Stream(_Progress(start, jnp.abs(last.y), jnp.zeros(()), jnp.zeros(())), block, finish)

@@ -1,111 +1,130 @@
-"""Follows a member for a stretch, and says whether it has settled on an equilibrium or seems to cycle."""
+"""Follows a member for one window, and says whether it has settled, seems to cycle, or grows without bound."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Values
+from ...model.equations import Parts, Values
 from ...status import OK, UNDERFLOW
-from ..equilibria import roots
-from ..equilibria.balance import Balance
-from ..integrate.motion import Control, Motion, System
-from ..linalg import norm, solve
-from ..trees import larger, loop, smaller
-from .returns import GONE, RARE, Return, Section
+from ..equilibria.residual import Residual
+from ..equilibria.stability import linearisation
+from ..integrate.control import Control
+from ..integrate.integrator import Point
+from ..integrate.steppers import Stepper
+from ..linalg import norm
+from ..trees import Array, Number, larger, loop, smaller
+from .returns import Return
+from .settling import NearbyEquilibrium, Span, nearby_equilibrium
+from .window import GONE, RARE, Window
 
-UNBOUNDED = 1e30  # times the largest initial value, or 1
-_NEAR, _AT = 1e-2, 1e-5
-_STIFF_SPREAD = 1e3  # between the fastest state's turnover and the slowest's
+if TYPE_CHECKING:
+    from ...systems.stages import StageSystem
+
+# Times the largest initial value, or 1. No population in any unit changes by so much.
+UNBOUNDED = 1e30
+# Growth in finite time fails the integrator sooner. A failure counts as that beyond this share of the bound.
+_BLOWN_UP = 1e-22
+# A window this near an equilibrium that attracts, in relative terms, has arrived: the linearisation surely holds.
+_ARRIVED = 1e-5
+# One this near has too, if it has come closer at no less than this share of the rate that the eigenvalues predict.
+_NEAR, _SHARE_OF_RATE = 1e-2, 0.5
+# Gaps are divided by the amplitude, so it is never less than rounding error. Rare entries count as having the first.
+_RARE_AMPLITUDE, _LEAST_AMPLITUDE = 1e-9, 1e-12
+# Near any equilibrium stability limits the step. Only with this ratio between the fastest state's turnover and the
+# slowest's is a member stiff.
+_STIFF_SPREAD = 1e3
 
 
-class Stretch(NamedTuple):
-    """What one stretch leaves for the next."""
+class Report(NamedTuple):
+    """What one window showed."""
 
-    y: Any
-    h: Any
-    low: Any
-    high: Any  # of the absolute value
-    peak: Any  # over all stretches
-    amplitude: Any
-    bound: Any  # the farthest from its equilibrium that the next stretch may be, if it converges as the eigenvalues say
+    window: Window
+    status: Array
+    elapsed: Array
+    stiff: Array
+    unbounded: Array
+    settled: Array  # whether it has reached the equilibrium that the next three describe
+    attracts: Array
+    growth: Array
+    reported: Parts
+    closest_return: Return
 
 
-def watch(balance: Balance, implicit: bool, control: Control, values: Values, last: Stretch, steps: jax.Array) -> Any:
-    equations = balance.equations
-    motion = Motion(System.of(equations, values), control, implicit)
-    start = motion.start(equations.unflatten(last.y), last.h)
-    rare = (last.y if balance.discrete else last.high) < RARE * last.peak
-    section = Section(balance, start, last.peak, rare, last.amplitude)
-    ceiling = UNBOUNDED * larger(balance.typical(values).max(), 1.0)
+class _Progress(NamedTuple):
+    point: Point
+    low: Array
+    high: Array
+    closest_return: Return
+    steps: Number
 
-    def onward(state: Any) -> Any:
-        old, low, high, best, count = state
-        new = motion.step(old, control.end)
-        y = equations.flatten(new.y)
-        return new, smaller(y, low), larger(y, high), section.update(best, old, new), count + 1
 
-    def going(state: Any) -> jax.Array:
-        point, low, high, _, count = state
-        return (count < steps) & (point.t < control.end) & (point.status == OK) & (norm(high - low) < ceiling)
+def watch(
+    system: StageSystem,
+    stepper: Stepper,
+    residual: Residual,
+    control: Control,
+    values: Values,
+    last: Window,
+    steps: jax.Array,
+) -> Report:
+    """Go on from the `last` window for so many steps, or until the time `control.end`."""
+    integrator = system.integrator(system.dynamics(values), control, stepper)
+    start = integrator.start(system.equations.unflatten(last.y), last.h)
+    rare = system.recurrence.recent_size(last) < RARE * last.peak
+    section = system.recurrence.section(system, start, last.peak, rare, last.amplitude)
+    bound = UNBOUNDED * larger(residual.typical(values).max(), 1.0)
 
-    end, low, high, best, _ = loop(going, onward, (start, last.y, last.y, Return.none(balance.size), 0.0))
-    y, size = equations.flatten(end.y), larger(jnp.abs(low), jnp.abs(high))
+    def unfinished(now: _Progress) -> jax.Array:
+        within_budget = (now.steps < steps) & (now.point.t < control.end)
+        return within_budget & (now.point.status == OK) & (norm(now.high - now.low) < bound)
+
+    def step(now: _Progress) -> _Progress:
+        point = integrator.step(now.point, control.end)
+        y = system.equations.flatten(point.y)
+        closest_return = section.update(now.closest_return, now.point, point)
+        return _Progress(point, smaller(y, now.low), larger(y, now.high), closest_return, now.steps + 1)
+
+    first = _Progress(start, last.y, last.y, Return.none(system.size), 0.0)
+    end, low, high, closest_return, _ = loop(unfinished, step, first)
+    y = system.equations.flatten(end.y)
+    size = larger(jnp.abs(low), jnp.abs(high))
     peak = larger(size, last.peak)
-    scale = jnp.where(balance.densities, size, peak) + GONE
-    amplitude = jnp.where(size < RARE * peak, 1e-9, (high - low) / scale).max() + 1e-12
-    root, growth, distance, attracts = _equilibrium(balance, values, y, last.y, (low, high), scale)
-    settled = attracts & ((distance < _AT) | ((distance < _NEAR) & (distance < last.bound)))
-    bound = jnp.where(attracts, distance * jnp.exp(growth * end.t / 2), 0)
+    scale = jnp.where(system.densities, size, peak) + GONE
+    amplitude = jnp.where(size < RARE * peak, _RARE_AMPLITUDE, (high - low) / scale).max() + _LEAST_AMPLITUDE
+
+    nearby = nearby_equilibrium(residual, values, Span(last.y, y, low, high, scale))
+    settled = _has_settled(nearby, last)
+    predicted_distance = nearby.distance * jnp.exp(nearby.growth * end.t * _SHARE_OF_RATE)
     status = end.status
-    if balance.discrete:  # a map can underflow in one step, to a zero that the true density would grow back from
-        lost = balance.densities & (high == 0) & (peak > 0)
-        status = jnp.where(settled & lost.any() & (balance.spectrum(root, values, lost).growth > 0), UNDERFLOW, status)
-    turnover = jnp.abs(balance.linearised(y, values)).sum(1)
-    return dict(
-        stretch=Stretch(y, last.h if balance.discrete else end.h, low, size, peak, amplitude, bound),
+    if not integrator.flags_underflow:
+        # A density that became exactly zero has underflowed, if it could grow again from any positive size.
+        lost = system.densities & (high == 0) & (peak > 0)
+        could_return = lost.any() & (system.spectrum(residual, nearby.y, values, lost).growth > 0)
+        status = jnp.where(settled & could_return, UNDERFLOW, status)
+
+    blown_up = (end.status != OK) & (size.max() > _BLOWN_UP * bound)
+    return Report(
+        window=Window(y, end.h, low, size, peak, amplitude, jnp.where(nearby.attracts, predicted_distance, 0)),
         status=status,
         elapsed=end.t,
-        stiff=False if balance.discrete else (end.stiffness > 20) & (turnover.max() > _STIFF_SPREAD * turnover.min()),
-        unbounded=(norm(high - low) >= ceiling) | ((end.status != OK) & (size.max() > 1e-22 * ceiling)),
+        stiff=integrator.is_limited_by_stability(end) & _has_wide_timescales(residual, y, values),
+        unbounded=(norm(high - low) >= bound) | blown_up,
         settled=settled & (status == OK),
-        attracts=attracts,
-        growth=growth,
-        seen=balance.observe(root, values),
-        best=best,
+        attracts=nearby.attracts,
+        growth=nearby.growth,
+        reported=system.observe(nearby.y, values),
+        closest_return=closest_return,
     )
 
 
-def _equilibrium(
-    balance: Balance, values: Values, y: jax.Array, began: jax.Array, extremes: Any, scale: jax.Array
-) -> Any:
-    """The nearby equilibrium, its growth, the stretch's greatest distance from it, and whether it attracts."""
-    low, high = extremes
-    live = (high > 0) | ~balance.densities  # what is exactly zero stays so, whether or not it could invade
+def _has_settled(nearby: NearbyEquilibrium, last: Window) -> jax.Array:
+    as_predicted = (nearby.distance < _NEAR) & (nearby.distance < last.predicted_distance)
+    return nearby.attracts & ((nearby.distance < _ARRIVED) | as_predicted)
 
-    def newton(state: Any) -> Any:
-        x, _, count = state
-        rates, matrix, _ = roots.relative(balance, values, live, x, scale)
-        move = jnp.where(norm(rates) == 0, 0, solve(matrix, rates))
-        return x - move * scale, norm(move), count + 1
 
-    root, size, _ = loop(lambda s: (s[1] > 1e-9) & (s[2] < 7), newton, (y, 1.0, 0.0))
-    vanishing = balance.densities & ((jnp.abs(root) < 1e-9 * scale) | (high < GONE))
-    root = jnp.where(vanishing, 0, root)
-    growth = balance.spectrum(root, values, live | ~live.any()).growth
-    own_scale = jnp.where(balance.densities, root, scale)
-    distance = jnp.where(vanishing, 0, larger(high - root, root - low) / own_scale).max()
-    # On the way to zero the rates must be linear at every size, or the density could come to rest in between.
-    expected = jax.jvp(lambda x: balance.change(x, values), (root,), (jnp.where(vanishing, y, 0),))[1]
-
-    def bend(state: Any) -> Any:
-        share, worst = state
-        rates = balance.change(jnp.where(vanishing, share * y, root), values) / share
-        return share / 4, larger(jnp.where(vanishing & (y > GONE), jnp.abs(rates - expected) / y, 0).max(), worst)
-
-    bent = loop(lambda s: (s[0] * larger(y.max(), 1.0) > 1e-18) & (vanishing & live).any(), bend, (1.0, 0.0))[1]
-    margin = -jnp.expm1(growth) if balance.discrete else -growth
-    falling = jnp.all(~vanishing | (y <= began) | (y < GONE)) & (bent <= 0.3 * jnp.abs(margin))
-    found = (size <= 1e-9) & jnp.all(~balance.densities | (root >= 0)) & roots.holds(balance, values, ~vanishing, root)
-    neutral = ((growth == 0) & (distance < 1e-12) & ~(vanishing & live).any()) | ~live.any()
-    return root, growth, distance, found & falling & ((growth < 0) | neutral)
+def _has_wide_timescales(residual: Residual, y: jax.Array, values: Values) -> jax.Array:
+    turnover = jnp.abs(linearisation(residual, y, values)).sum(1)
+    return turnover.max() > _STIFF_SPREAD * turnover.min()

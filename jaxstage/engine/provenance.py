@@ -1,0 +1,35 @@
+"""Which back ends and solvers did a scan's work, as a result's attributes say it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+_AND, _ALSO = "+", "; "
+
+
+@dataclass
+class Provenance:
+    backends: set[str] = field(default_factory=set)
+    reasons: set[str] = field(default_factory=set)  # why a kernel did not run on the back end of first choice
+    solvers: set[str] = field(default_factory=set)
+
+    @staticmethod
+    def of(attrs: Mapping[str, object]) -> "Provenance":
+        """What a store's attributes say of the chunks that it has already."""
+
+        def listed(name: str, separator: str) -> set[str]:
+            return set(filter(None, str(attrs.get(name, "")).split(separator)))
+
+        return Provenance(listed("backend", _AND), listed("backend_reason", _ALSO), listed("solver", _AND))
+
+    def note(self, backend: str, reason: str, solver: str) -> None:
+        """One kernel has run. It may have no reason to give, and no solver."""
+        self.include(Provenance({backend}, {reason} - {""}, {solver} - {""}))
+
+    def include(self, other: "Provenance") -> None:
+        self.backends |= other.backends
+        self.reasons |= other.reasons
+        self.solvers |= other.solvers
+
+    def attributes(self) -> dict[str, str]:
+        attrs = dict(backend=_AND.join(sorted(self.backends)), backend_reason=_ALSO.join(sorted(self.reasons)))
+        return attrs | dict(solver=_AND.join(sorted(self.solvers))) if self.solvers else attrs

@@ -1,0 +1,86 @@
+"""Linear totals that a model conserves, such as a nutrient in a closed system.
+
+With such a total, equilibria come in a family, one for each value of the total, and the Jacobian is singular. The one
+wanted has the initial state's total.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..trees import TINY, Number
+
+# Each entry of a probe is scattered by up to e¹ on its own. Some are scattered together by up to e⁵ besides, which
+# reaches both sides of most thresholds in a model while keeping plausible ratios between stages.
+_OWN_SCATTER, _JOINT_SCATTER, _SHARE_SCATTERED_JOINTLY = 1, 5, 0.6
+# Twice the entries and this many more, so that the probes' changes span all they can even if some are not finite.
+_SPARE_PROBES = 8
+# In the geometric mean of rates, none counts as less than this share of the largest, or one zero would decide it. The
+# second keeps the mean positive, with a square that is still a normal float's reciprocal, if all are zero.
+_LEAST_RATE_SHARE, _LEAST_RATE = 1e-6, 1e-200
+
+
+class Totals(NamedTuple):
+    weights: jax.Array  # a row for each total; they may depend on the parameters
+    rate: jax.Array  # a typical rate of the model
+
+
+class Projection(NamedTuple):
+    """`spreading @ reading` projects a change of state onto the part of it that changes the totals."""
+
+    reading: jax.Array  # from a state to its totals, in an orthonormal basis
+    spreading: jax.Array  # from a change in those back to the entries, shared among them by size
+    rate: jax.Array
+
+
+def probes(size: int) -> np.ndarray:
+    """Fixed factors that scatter a state over several orders of magnitude, a row a probe."""
+    count = 2 * size + _SPARE_PROBES
+    generator = np.random.default_rng(0)
+    joint = generator.uniform(-_JOINT_SCATTER, _JOINT_SCATTER, (count, 1))
+    joint = joint * (generator.random((count, size)) < _SHARE_SCATTERED_JOINTLY)
+    return np.exp(generator.uniform(-_OWN_SCATTER, _OWN_SCATTER, (count, size)) + joint)
+
+
+def totals(change: Callable[[jax.Array], jax.Array], typical: jax.Array, redundant: tuple[int, ...]) -> Totals:
+    """Express the change of each `redundant` entry through the others', by least squares over scattered states."""
+    size = len(typical)
+    states = typical * probes(size)
+    changes = jax.vmap(change)(states)
+    rates = jnp.abs(changes).sum(1) / states.sum(1)
+    changes = changes / (jnp.abs(changes).sum(1, keepdims=True) + TINY)
+
+    # Each entry's changes are followed by its unit vector, which records what Gram–Schmidt subtracts from it.
+    columns = jnp.concatenate([changes, np.eye(size)]).T
+    independent = [columns[i] for i in range(size) if i not in redundant]
+    basis = _orthonormal(independent, 1.0, carried=size)
+    weights = []
+    for entry in redundant:
+        column = columns[entry]
+        for other in basis:
+            column = column - (column * other)[:-size].sum() * other
+        weights.append(column[-size:])
+
+    logarithms = jnp.log(rates + _LEAST_RATE_SHARE * rates.max() + _LEAST_RATE)
+    return Totals(jnp.stack(weights), jax.lax.stop_gradient(jnp.exp(logarithms.mean())))
+
+
+def projection(conserved: Totals, sizes: jax.Array) -> Projection:
+    """Orthogonal in relative terms, so that an entry of size zero is left alone."""
+    shares = sizes**2
+    reading = jnp.stack(_orthonormal(list(conserved.weights), shares))
+    return Projection(reading, (reading * shares).T, conserved.rate)
+
+
+def _orthonormal(vectors: list[jax.Array], weights: Number, carried: int = 0) -> list[jax.Array]:
+    """Modified Gram–Schmidt in a weighted inner product, which ignores the last `carried` entries."""
+    done: list[jax.Array] = []
+    for vector in vectors:
+        counted = slice(len(vector) - carried)
+        for other in done:
+            vector = vector - jnp.sum((vector * other)[counted] * weights) * other
+        done.append(vector * jax.lax.rsqrt(jnp.sum(vector[counted] ** 2 * weights) + TINY))
+    return done

@@ -1,0 +1,72 @@
+"""The stability of an equilibrium, from the eigenvalues of its Jacobian."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...model.equations import Values
+from ...status import OK
+from ..linalg import eigenvalues, eigenvectors, jacobian, restricted
+from ..trees import Array, Flag, Number
+from .residual import Residual
+from .spectrum import Spectrum
+
+Measures = dict[str, jax.Array]  # by their names in a result: growth, frequency, and any that a kind of model adds
+
+
+class Perturbation(NamedTuple):
+    """First-order perturbation theory for the measures of stability."""
+
+    surrogate: Callable[[jax.Array, Values], Measures]  # of (y, values); it has their derivatives, not their values
+    is_repeated: Flag  # whether the leading eigenvalue is, and so has no derivative
+
+
+class Stability(NamedTuple):
+    measures: Measures
+    status: Number
+    perturbation: Callable[[], Perturbation]  # a function, since it is costly and seldom wanted
+
+
+def linearisation(residual: Residual, y: jax.Array, values: Values) -> jax.Array:
+    """The matrix whose eigenvalues decide stability, balanced by the state's own sizes.
+
+    A conserved total's neutral eigenvalue is moved out of the lead, by Wielandt's deflation.
+    """
+    system = residual.system
+    _, matrix = jacobian(lambda x: system.change(x, values), y)
+    if residual.redundant:
+        reading, spreading, _ = residual.projection(y, values)
+        matrix = matrix - system.growth_law.deflating_shift(matrix) * spreading @ reading
+    scale = jax.lax.stop_gradient(residual.scale(y, values))
+    return system.growth_law.linearisation(matrix) * (1 / scale)[:, None] * scale
+
+
+def jacobian_spectrum(residual: Residual, y: jax.Array, values: Values, among: Array | None = None) -> Spectrum:
+    """All the eigenvalues, or those of the entries `among` with the rest replaced by ones that cannot lead."""
+    law = residual.system.growth_law
+    matrix = linearisation(residual, y, values)
+    if among is not None:
+        matrix = restricted(matrix, among, law.trailing_eigenvalue(jnp.where(among, jnp.diagonal(matrix), 0)))
+    return Spectrum.of(eigenvalues(matrix), law)
+
+
+def jacobian_stability(residual: Residual, y: jax.Array, values: Values) -> Stability:
+    """The growth and the frequency of the leading eigenvalue."""
+    law = residual.system.growth_law
+    spectrum = jacobian_spectrum(residual, y, values)
+    leading = spectrum.leading
+
+    def perturbation() -> Perturbation:
+        """A simple eigenvalue moves by uᵀ·dA·v, for its left and right eigenvectors with uᵀv = 1."""
+        left, right = eigenvectors(linearisation(residual, y, values), leading)
+        left = left / (left @ right)
+
+        def surrogate(y: jax.Array, values: Values) -> Measures:
+            exponent = law.exponent_change(leading, left @ (linearisation(residual, y, values) @ right))
+            return dict(growth=exponent.real, frequency=exponent.imag * jnp.sign(leading.imag))
+
+        return Perturbation(surrogate, spectrum.is_repeated)
+
+    return Stability(dict(growth=spectrum.growth, frequency=law.frequency(leading)), OK, perturbation)

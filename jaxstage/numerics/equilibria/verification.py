@@ -1,0 +1,67 @@
+"""Judges whether a root of the residual is an equilibrium that can be trusted."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...model.equations import Values
+from ..linalg import EPS, inverse, jacobian
+from ..trees import Array
+from .residual import Residual
+
+# Relative to the terms that cancel in it: a true root leaves some ulp, and the pull's spurious roots leave far more.
+_BALANCED = 1e-9
+# The relative error that rounding may cause in a root that is reported: it keeps six digits.
+_WORST_ERROR = 1e-6
+# The equations must be linear over this many times that error, to within this share of the distance. Near a fold the
+# Jacobian is small only at the root itself, so the estimate of the error would otherwise not hold.
+_REACH, _NONLINEARITY = 300, 0.1
+# An error this small needs no such test, which would itself see only rounding noise.
+_NEGLIGIBLE_ERROR = 1e-10
+
+
+def is_equilibrium(residual: Residual, values: Values, present: Array, y: jax.Array) -> jax.Array:
+    """Whether nothing flows into the absent entries, and any conserved totals are the initial ones."""
+    system = residual.system
+    change = system.change(y, values)
+    absent_stay_so = jnp.all(present | (change == 0))
+    if not residual.redundant:
+        return absent_stay_so
+
+    weights, initial = residual.totals(values).weights, system.initial(values)
+    gross_totals = jnp.abs(weights) @ (jnp.abs(y) + jnp.abs(initial))
+    totals_kept = jnp.all(jnp.abs(weights @ (y - initial)) <= _BALANCED * gross_totals)
+    _, matrix = jacobian(lambda x: system.change(x, values), y)
+    gross_flows = jnp.abs(matrix) @ residual.scale(y, values)
+    return absent_stay_so & totals_kept & jnp.all(jnp.abs(change) <= _BALANCED * gross_flows)
+
+
+def is_regular(residual: Residual, values: Values, present: Array, y: jax.Array) -> jax.Array:
+    """Whether rounding error in the rates leaves the root in place, which it does not at a threshold or a fold.
+
+    The bound on the error is Skeel's componentwise one, |J⁻¹|·noise.
+    """
+    scale = residual.scale(y, values)
+    rates, matrix = residual.relative(y, values, present, scale)
+    terms = jnp.abs(matrix).sum(1) + _cancelling_terms(residual, values, y, scale)
+    noise = EPS * jnp.where(present, terms, 0)
+    inverted = inverse(matrix)
+    error = (jnp.abs(inverted) @ noise).max()
+
+    uneven_signs = np.cos(np.arange(len(y)) ** 2.0)  # so that no symmetry of the model cancels the nudge
+    nudge = _REACH * inverted @ (noise * uneven_signs)
+    missed = residual(y + nudge * scale, values) / scale - rates - matrix @ nudge
+    is_linear = jnp.abs(inverted @ jnp.where(present, missed, 0)).max() < _NONLINEARITY * _REACH * error
+    return (error < _WORST_ERROR) & (is_linear | (error < _NEGLIGIBLE_ERROR))
+
+
+def _cancelling_terms(residual: Residual, values: Values, y: jax.Array, scale: jax.Array) -> jax.Array:
+    """The size of terms that cancel, such as births and deaths, which the Jacobian does not show.
+
+    They show in the response to the parameters, if each is changed by a different share of itself.
+    """
+    shares = 1 + np.sin(np.arange(len(values)) ** 2 + 1.0) / 2
+    changes = {name: jnp.where(jnp.isfinite(x), x, 0) * share for (name, x), share in zip(values.items(), shares)}
+    _, response = jax.jvp(lambda changed: residual(y, changed), (dict(values),), (changes,))
+    size = jnp.abs(response / scale)
+    return jnp.where(jnp.isfinite(size), size, 0)

@@ -1,0 +1,231 @@
+"""Integrates an ODE with any stepper, under error control that is relative however small a density gets."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from ...model.equations import Parts
+from ...status import MAX_STEPS, NEGATIVE, NOT_FINITE, OK, STIFF, UNDERFLOW
+from ..trees import (
+    Flag,
+    Number,
+    all_finite,
+    any_of,
+    choose,
+    computed_once,
+    first_status,
+    larger,
+    largest,
+    smaller,
+    strongly_typed,
+)
+from . import step_size, stiffness, underflow
+from .control import Control
+from .dynamics import Dynamics
+from .hermite import Cubic
+from .integrator import History, Integrator, Observer, Point
+from .steppers import Evaluation, Step, Stepper, StepRequest
+
+# A signed state passes through zero, so its error is relative to this share of its peak too.
+_SIGNED_FLOOR = 1e-3
+# An empty stage has no size of its own, so an implicit stepper resolves it to the rounding of the largest state.
+_ROUNDING = 1e-16
+# A step that ends at a switch may be this much shorter than any other, so that it can stop just short of the switch.
+_SHORTEST_HOP = 1 / 4
+# Shortest steps that fail the error test are let through until their penalties add up to this. A harmless one costs 1,
+# which lets a long chain of empty stages start to fill. One whose error is large beside the largest state costs so
+# much that only a few may pass in a row: enough for a jump in a rate, but not for a singularity.
+_STALL_LIMIT, _HARMFUL_STALL = 2048.0, 512.0
+# A stiff member stops only if it has more explicit steps than this to go, since the implicit stepper costs far more.
+_STIFF_STEPS = 100_000.0
+# A little under the score at which a member counts as stiff, since the score swings about its level.
+_LIMITED_SCORE = 20
+
+
+class _Assessment(NamedTuple):
+    """How good a step is."""
+
+    error: jax.Array  # the largest, as a multiple of what is allowed; infinite if the step is unusable
+    weights: Parts  # one over the error allowed in each part
+    finite: jax.Array
+    negative: jax.Array  # whether a density fell below zero by more than its allowed error
+    harmful: jax.Array  # whether the error is too large even beside the largest state
+
+
+class _Settled(NamedTuple):
+    """The parts after a step, once dying densities are held up."""
+
+    y: Parts
+    marks: Parts
+    underflowed: jax.Array
+
+
+class AdaptiveIntegrator(Integrator):
+    """Accepts a step if each part's estimated error is under `rtol` of that part's own size, plus `atol`."""
+
+    flags_underflow = True
+
+    def __init__(self, dynamics: Dynamics, control: Control, stepper: Stepper) -> None:
+        super().__init__(dynamics, control)
+        self.stepper = stepper
+
+    def field(self, t: jax.Array, y: Parts) -> Parts:
+        """The derivatives of all the parts."""
+        dynamics = self.dynamics
+        return dynamics.field(t, dynamics.without_integrals(y)) + dynamics.integrands(t, dynamics.states(y))
+
+    def start(self, y: Parts, h: Number = 0.0) -> Point:
+        t = jnp.asarray(self.control.start, float)
+        slope = self.field(t, y)
+        first = jnp.where(h > 0, h, step_size.first_step(y, slope, self.control.end - t))
+        marks = tuple(
+            underflow.is_under_floor(x) if is_density else jnp.zeros_like(x) for x, is_density in self.dynamics.each(y)
+        )
+        history = History(marks, steps=0.0, stalls=0.0, stiffness=0.0, timescale=step_size.timescale(first))
+        status = jnp.where(all_finite(slope), OK, NOT_FINITE)
+        return strongly_typed(Point(t, y, status, first, slope, history))
+
+    def step(self, point: Point, until: Number) -> Point:
+        history = _history(point)
+        shortest = step_size.shortest_step(point.t, history.timescale)
+        wanted = smaller(larger(point.h, shortest), self.control.max_dt)
+        h = self._short_of_switches(point.t, wanted, shortest)
+        arrives = h >= until - point.t
+        h = jnp.where(arrives, until - point.t, h)
+
+        step, end = self._attempt(point, h)
+        assessment = self._assess(point, step, end, h)
+        passed = assessment.error <= 1
+        # No step passes where a rate jumps or an empty stage starts to fill, so the shortest one is let through.
+        stalled = ~passed & (h <= shortest)
+        accepted = passed | (stalled & assessment.finite)
+
+        following = step_size.next_step(h, assessment.error, self.stepper.order)
+        was_cut_short = (h < wanted) & accepted  # which says nothing against the size that was wanted
+        following = jnp.where(was_cut_short, larger(following, wanted), following)
+
+        settled = self._settle(point, step.y)
+        penalty = jnp.where(assessment.harmful, _HARMFUL_STALL, 1)
+        history = History(
+            marks=choose(accepted, settled.marks, history.marks),
+            steps=jnp.where(arrives & accepted, history.steps, history.steps + 1),
+            stalls=jnp.where(stalled, history.stalls + penalty, jnp.where(passed, 0, history.stalls)),
+            stiffness=jnp.where(passed, self._stiffness(history, step, end, assessment, h), history.stiffness),
+            timescale=history.timescale,
+        )
+        status = first_status(
+            (stalled & ~assessment.finite, NOT_FINITE),
+            (history.stalls > _STALL_LIMIT, jnp.where(assessment.negative, NEGATIVE, NOT_FINITE)),
+            (accepted & settled.underflowed, UNDERFLOW),
+            (self._should_hand_over(point.t, history, wanted), STIFF),
+            (history.steps >= self.control.max_steps, MAX_STEPS),
+            default=point.status,
+        )
+        moved = jnp.where(arrives, until, point.t + h), settled.y, end.slope
+        t, y, slope = choose(accepted, moved, (point.t, point.y, point.slope))
+        return Point(t, y, status, following, slope, history)
+
+    def _short_of_switches(self, t: jax.Array, h: jax.Array, shortest: jax.Array) -> jax.Array:
+        if self.dynamics.safe_step is None:
+            return h
+        return smaller(larger(stop_gradient(self.dynamics.safe_step(t)), shortest * _SHORTEST_HOP), h)
+
+    def _attempt(self, point: Point, h: jax.Array) -> tuple[Step, Evaluation]:
+        """One step of the stepper, and the slope at its end, with which the next begins."""
+        dynamics = self.dynamics
+        parts = dynamics.each(point.y, point.slope)
+        sitting_out = [is_density and underflow.sits_out(x, k, h) for x, k, is_density in parts]
+        y = tuple(jnp.where(out, 0, x) for out, x in zip(sitting_out, point.y))
+        slope = tuple(jnp.where(out, 0, k) for out, k in zip(sitting_out, point.slope))
+
+        def clipped_field(t: jax.Array, stage: Parts) -> Parts:
+            """An explicit stage may dip below zero, where the model need not be defined."""
+            return self.field(t, dynamics.clipped(stage))
+
+        field = self.field if self.stepper.implicit else clipped_field
+        step = self.stepper.step(StepRequest(field, point.t, h, y, slope, self._tolerances(point, y, slope, h)))
+
+        # The last slope is taken with those that sat out held again, which shows when they stop falling.
+        ends = zip(sitting_out, dynamics.clipped(step.y))
+        held = tuple(jnp.where(out & (x < underflow.HELD_AT), underflow.HELD_AT, x) for out, x in ends)
+        return step, Evaluation(step.y, computed_once(self.field(point.t + h, held), point.t))
+
+    def _tolerances(self, point: Point, y: Parts, slope: Parts, h: jax.Array) -> Parts:
+        """The errors allowed, as far as they can be known before the step."""
+        largest_state = largest(jnp.abs(x + h * k) for x, k in zip(y, slope))
+        allowed = self._allowed_errors(point, Evaluation(y, slope), h)
+        return tuple(jnp.where(x == 0, a + _ROUNDING * largest_state, a) for x, a in zip(point.y, allowed))
+
+    def _allowed_errors(self, point: Point, end: Evaluation, h: jax.Array) -> Parts:
+        dynamics = self.dynamics
+        floors = (
+            *(_SIGNED_FLOOR * peak for peak in dynamics.states(_history(point).marks)),
+            *dynamics.tangent_floors(end.y, end.slope, h),
+            *dynamics.integral_floors(end.y, end.slope, h),
+        )
+        allowed = []
+        for old, new, floor, is_density in dynamics.each(point.y, end.y, floors):
+            size = larger(old, jnp.abs(new)) if is_density else larger(floor, larger(jnp.abs(old), jnp.abs(new)))
+            allowed.append(self.control.rtol * size + self.control.atol)
+        return tuple(allowed)
+
+    def _assess(self, point: Point, step: Step, end: Evaluation, h: jax.Array) -> _Assessment:
+        """Step sizes are not differentiated: a derivative is that of the steps as they were taken."""
+        y, errors = stop_gradient((step.y, step.error))
+        allowed = stop_gradient(self._allowed_errors(point, end, h))
+        weights = tuple(1 / a for a in allowed)
+        finite = all_finite((y, errors))
+        negative = any_of(x < -a for x, a, is_density in self.dynamics.each(y, allowed) if is_density)
+        error = largest(jnp.abs(e) * weight for e, weight in zip(errors, weights))
+        error = computed_once(jnp.where(finite & ~negative, error, jnp.inf), point.t)
+        harmful = largest(map(jnp.abs, errors)) > self.control.rtol * largest(map(jnp.abs, y))
+        return _Assessment(error, weights, finite, negative, harmful)
+
+    def _settle(self, point: Point, new: Parts) -> _Settled:
+        y, marks, returned = [], [], []
+        for old, x, mark, is_density in self.dynamics.each(point.y, new, _history(point).marks):
+            if is_density:
+                x = underflow.held(old, x)
+                returned.append(underflow.has_returned(mark, x))
+                marks.append(underflow.stays_under(mark, old, x))
+            else:
+                marks.append(larger(stop_gradient(jnp.abs(x)), mark))
+            y.append(x)
+        return _Settled(tuple(y), tuple(marks), any_of(returned))
+
+    @staticmethod
+    def _stiffness(history: History, step: Step, end: Evaluation, assessment: _Assessment, h: jax.Array) -> Number:
+        if step.neighbour is None:
+            return history.stiffness
+        end, neighbour = stop_gradient((end, step.neighbour))
+        return stiffness.updated_score(history.stiffness, end, neighbour, assessment.weights, h)
+
+    def _should_hand_over(self, t: jax.Array, history: History, h: jax.Array) -> Flag:
+        affordable_time = smaller(self.control.max_steps - history.steps, _STIFF_STEPS) * h
+        is_stiff = history.stiffness > stiffness.STIFF_SCORE
+        return self.control.stops_if_stiff & is_stiff & (self.control.end - t > affordable_time)
+
+    def reported(self, point: Point) -> Parts:
+        return tuple(underflow.as_reported(x) if is_density else x for x, is_density in self.dynamics.each(point.y))
+
+    def refreshed(self, point: Point) -> Point:
+        return point._replace(slope=self.field(point.t, point.y))
+
+    def between(self, old: Point, new: Point, observe: Observer) -> list[Cubic]:
+        states, h = self.dynamics.states, new.t - old.t
+        starts, start_rates = jax.jvp(observe, (states(old.y),), (states(old.slope),))
+        ends, end_rates = jax.jvp(observe, (states(new.y),), (states(new.slope),))
+        return [
+            Cubic.through(start, end, h * start_rate, h * end_rate)
+            for start, end, start_rate, end_rate in zip(starts, ends, start_rates, end_rates)
+        ]
+
+    def is_limited_by_stability(self, point: Point) -> Flag:
+        return _history(point).stiffness > _LIMITED_SCORE
+
+
+def _history(point: Point) -> History:
+    assert point.history is not None, "this point was not made by AdaptiveIntegrator.start"
+    return point.history

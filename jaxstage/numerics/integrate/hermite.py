@@ -1,0 +1,58 @@
+"""Hermite's cubic through the two ends of a step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..trees import TINY, clamped
+
+# From the secant's root. Two are enough, since the cubic is itself only good to a few digits.
+_NEWTON_STEPS = 2
+
+
+class TurningPoint(NamedTuple):
+    """Where in (0, 1) a cubic turns, and its value there. If it does not turn: 0, and its starting value."""
+
+    place: jax.Array
+    value: jax.Array
+
+
+class Cubic(NamedTuple):
+    """start + linear·s + quadratic·s² + cubic·s³, where s runs from 0 to 1 over the step."""
+
+    start: jax.Array
+    end: jax.Array
+    linear: jax.Array
+    quadratic: jax.Array
+    cubic: jax.Array
+
+    @staticmethod
+    def through(start: jax.Array, end: jax.Array, start_slope: jax.Array, end_slope: jax.Array) -> "Cubic":
+        """The slopes are with respect to s: the rates times the step size."""
+        rise = end - start
+        quadratic = 3 * rise - 2 * start_slope - end_slope
+        cubic = start_slope + end_slope - 2 * rise
+        return Cubic(start, end, start_slope, quadratic, cubic)
+
+    def at(self, s: jax.Array) -> jax.Array:
+        return self.start + s * (self.linear + s * (self.quadratic + s * self.cubic))
+
+    def slope_at(self, s: jax.Array) -> jax.Array:
+        return self.linear + s * (2 * self.quadratic + 3 * s * self.cubic)
+
+    def root(self) -> jax.Array:
+        """Where it crosses zero, given that its ends have opposite signs."""
+        s = self.start / (self.start - self.end)
+        for _ in range(_NEWTON_STEPS):
+            s = clamped(s - self.at(s) / self.slope_at(s), 0.0, 1.0)
+        return s
+
+    def turning_points(self) -> list[TurningPoint]:
+        """The two roots of the slope, by the form of the quadratic formula that does not cancel."""
+        size = jnp.abs(self.cubic) + jnp.abs(self.quadratic) + TINY  # or the squares of tiny densities would vanish
+        discriminant = (self.quadratic / size) ** 2 - 3 * (self.cubic / size) * (self.linear / size)
+        q = -(self.quadratic + jnp.where(self.quadratic < 0, -size, size) * jnp.sqrt(discriminant))
+        roots = q / (3 * self.cubic), self.linear / q
+        places = [jnp.where((s > 0) & (s < 1), s, 0) for s in roots]
+        return [TurningPoint(s, jnp.where(s > 0, self.at(s), self.start)) for s in places]

@@ -1,0 +1,91 @@
+"""The protocol for moving one member through time, which flows and maps both follow."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...model.equations import Parts
+from ...status import NOT_FINITE, OK
+from ..trees import Flag, Number, any_of, loop
+from .control import Control
+from .dynamics import Dynamics
+from .hermite import Cubic
+
+Observer = Callable[[Parts], Parts]  # from the states to what is reported
+
+
+class History(NamedTuple):
+    """What step control remembers from one step to the next."""
+
+    # For each density, whether it has fallen under the underflow floor. For each other part, its greatest size.
+    marks: Parts
+    steps: Number  # those tried, but for the ones cut short to land on a time that was asked for
+    stalls: Number  # the penalty for shortest steps in a row that failed the error test
+    stiffness: Number  # see `stiffness.updated_score`
+    timescale: Number  # of the motion at the start, which bounds the shortest step near t = 0
+
+
+class Point(NamedTuple):
+    """Where a member is. A map has neither a slope nor a history."""
+
+    t: jax.Array
+    y: Parts
+    status: jax.Array
+    h: Number  # the size of the next step to try
+    slope: Parts = ()
+    history: History | None = None
+
+    def failed_if_undefined(self, reported: object) -> "Point":
+        """A derived quantity may be NaN where the states are not."""
+        undefined = any_of(jnp.isnan(part) for part in jax.tree.leaves(reported))
+        return self._replace(status=jnp.where((self.status == OK) & undefined, NOT_FINITE, self.status))
+
+
+class Integrator(ABC):
+    """Moves a member a step at a time. A failure sets the point's status, which then stays."""
+
+    flags_underflow: ClassVar[bool]  # whether it notices a density that underflows and would have grown again
+
+    def __init__(self, dynamics: Dynamics, control: Control) -> None:
+        self.dynamics = dynamics
+        self.control = control
+
+    @abstractmethod
+    def start(self, y: Parts, h: Number = 0.0) -> Point:
+        """The point at the time `control.start`. `h` is the size of the first step, if one is known."""
+
+    @abstractmethod
+    def step(self, point: Point, until: Number) -> Point:
+        """Try one step, no further than `until`. If it is rejected, the time stays as it was."""
+
+    def advance(self, point: Point, until: Number) -> Point:
+        """Step until that time, or until the member fails."""
+        return loop(lambda p: (p.t < until) & (p.status == OK), lambda p: self.step(p, until), point)
+
+    def reported(self, point: Point) -> Parts:
+        """The parts as a result shows them."""
+        return point.y
+
+    def refreshed(self, point: Point) -> Point:
+        """A point that was reached under other parameters, made ready to go on under these."""
+        return point
+
+    def nearest_time(self, time: Number) -> Number:
+        """The nearest time at which a step can end."""
+        return time
+
+    def between(self, old: Point, new: Point, observe: Observer) -> list[Cubic]:
+        """The path of each observed quantity within a step. Empty, if nothing lies between two points."""
+        return []
+
+    def retaken(self, old: Point, new: Point, h: jax.Array) -> Point:
+        """Back at `old`, to try the step to `new` again with the size `h`. The dropped step still counts."""
+        history = old.history and new.history and old.history._replace(steps=new.history.steps)
+        return old._replace(h=h, status=new.status, history=history)
+
+    def is_limited_by_stability(self, point: Point) -> Flag:
+        """Whether the last steps were kept short by stiffness, and not by accuracy."""
+        return False

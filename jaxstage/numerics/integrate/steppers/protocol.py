@@ -1,0 +1,63 @@
+"""What a solver must give: a step, its error estimate and its order. Step control is the integrator's job."""
+
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import jax
+
+from ....model.equations import Parts
+from ..dynamics import Field
+
+
+class StepRequest(NamedTuple):
+    """A step of y' = field(t, y) from `t` to `t + h`. A state is a tuple of arrays, its parts."""
+
+    field: Field
+    t: jax.Array
+    h: jax.Array
+    y: Parts
+    slope: Parts  # field(t, y), which the step before has computed
+    tolerances: Parts  # the error allowed in each entry, for a stepper that iterates
+
+
+class Evaluation(NamedTuple):
+    """A state, and the field there."""
+
+    y: Parts
+    slope: Parts
+
+
+class Step(NamedTuple):
+    """The state at `t + h`, and an estimate of its error. A step that has failed has an infinite or NaN error."""
+
+    y: Parts
+    error: Parts
+    neighbour: Evaluation | None = None  # another state at `t + h`, if there is one: with `y` it shows stiffness
+
+
+@runtime_checkable
+class Stepper(Protocol):
+    """A one-step method with an error estimate.
+
+    Equal steppers share compiled code, so one must be hashable and must not change: make it a frozen dataclass.
+    """
+
+    @property
+    def name(self) -> str:
+        """What a result's attributes call it."""
+
+    @property
+    def order(self) -> int:
+        """The error estimate varies as the step size to this power."""
+
+    @property
+    def implicit(self) -> bool:
+        """An implicit stepper solves for its stages, so it gets the field without the kink of clipping at zero."""
+        return False
+
+    @property
+    def xla_only(self) -> bool:
+        """Whether the fused back end is not to be tried."""
+        return False
+
+    def step(self, request: StepRequest) -> Step:
+        """Take the step, whatever its error."""

@@ -1,0 +1,113 @@
+"""The detector of equilibria: whether a trajectory is bound for one that lies near it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...model.equations import Values
+from ..equilibria.residual import Residual
+from ..equilibria.verification import is_equilibrium
+from ..linalg import norm, solve
+from ..trees import Array, Number, larger, loop
+from .window import GONE
+
+# Plain Newton from the trajectory. If it needs more steps than this, the trajectory is not yet near an equilibrium.
+_NEWTON_STEPS = 7
+# Newton has converged after a relative move this small. A density that it has brought under the same share of its
+# recent size is zero at the root.
+_CONVERGED = 1e-9
+# The way down to zero is checked at sizes this factor apart, down to this size: far below any threshold that a model
+# in sensible units may have, such as an Allee effect's.
+_SIZE_RATIO, _SMALLEST_CHECKED = 4, 1e-18
+# On that way the per capita rates may differ from those at zero by this share of the rate of decay, which they then
+# cannot cancel.
+_TOLERATED_NONLINEARITY = 0.3
+# A trajectory within rounding error of a neutral equilibrium has been put on it, and stays.
+_ON_IT = 1e-12
+
+
+class Span(NamedTuple):
+    """The flattened states of one window."""
+
+    start: Array
+    end: jax.Array
+    low: jax.Array
+    high: jax.Array
+    scale: jax.Array  # what changes are measured against
+
+
+class NearbyEquilibrium(NamedTuple):
+    y: jax.Array
+    growth: jax.Array  # among the states that are not exactly zero
+    distance: jax.Array  # the window's greatest, in relative terms, leaving out the densities that die out
+    attracts: jax.Array
+
+
+class _Newton(NamedTuple):
+    y: jax.Array
+    last_move: Number
+    steps: Number
+
+
+def nearby_equilibrium(residual: Residual, values: Values, span: Span) -> NearbyEquilibrium:
+    system = residual.system
+    densities = system.densities
+    live = (span.high > 0) | ~densities  # what is exactly zero stays so, whether or not it could invade
+    newton = _newton(residual, values, live, span)
+    dying = densities & ((jnp.abs(newton.y) < _CONVERGED * span.scale) | (span.high < GONE))
+    root = jnp.where(dying, 0, newton.y)
+    found = (newton.last_move <= _CONVERGED) & jnp.all(~densities | (root >= 0))
+    found &= is_equilibrium(residual, values, ~dying, root)
+
+    growth = system.spectrum(residual, root, values, live | ~live.any()).growth
+    excursion = larger(span.high - root, root - span.low) / jnp.where(densities, root, span.scale)
+    distance = jnp.where(dying, 0, excursion).max()
+
+    any_dying = (dying & live).any()
+    nonlinearity = _nonlinearity_of_decay(residual, values, root, span.end, dying, any_dying)
+    decays_linearly = nonlinearity <= _TOLERATED_NONLINEARITY * jnp.abs(system.growth_law.relative_change(growth))
+    are_falling = jnp.all(~dying | (span.end <= span.start) | (span.end < GONE))
+    rests = ((growth == 0) & (distance < _ON_IT) & ~any_dying) | ~live.any()
+    return NearbyEquilibrium(root, growth, distance, found & are_falling & decays_linearly & ((growth < 0) | rests))
+
+
+def _newton(residual: Residual, values: Values, live: jax.Array, span: Span) -> _Newton:
+    """In the densities themselves, so that it can reach a root at which some are zero."""
+
+    def step(old: _Newton) -> _Newton:
+        rates, matrix = residual.relative(old.y, values, live, span.scale)
+        move = jnp.where(norm(rates) == 0, 0, solve(matrix, rates))
+        return _Newton(old.y - move * span.scale, norm(move), old.steps + 1)
+
+    first = _Newton(span.end, last_move=1.0, steps=0.0)
+    return loop(lambda newton: (newton.last_move > _CONVERGED) & (newton.steps < _NEWTON_STEPS), step, first)
+
+
+class _Descent(NamedTuple):
+    share: Number  # of their present sizes that the dying densities have
+    worst: Number
+
+
+def _nonlinearity_of_decay(
+    residual: Residual, values: Values, root: jax.Array, y: jax.Array, dying: jax.Array, needed: jax.Array
+) -> Number:
+    """The most that the per capita rates of the dying differ from linear ones, on their way from `y` to zero.
+
+    They must be linear at every size, or a density could come to rest in between.
+    """
+
+    def change(x: jax.Array) -> jax.Array:
+        return residual.system.change(x, values)
+
+    _, linear = jax.jvp(change, (root,), (jnp.where(dying, y, 0),))
+
+    def check(descent: _Descent) -> _Descent:
+        rates = change(jnp.where(dying, descent.share * y, root)) / descent.share
+        departure = jnp.where(dying & (y > GONE), jnp.abs(rates - linear) / y, 0).max()
+        return _Descent(descent.share / _SIZE_RATIO, larger(departure, descent.worst))
+
+    def unfinished(descent: _Descent) -> jax.Array:
+        return (descent.share * larger(y.max(), 1.0) > _SMALLEST_CHECKED) & needed
+
+    return loop(unfinished, check, _Descent(share=1.0, worst=0.0)).worst

@@ -1,0 +1,150 @@
+"""Decides which members are chaotic or quasiperiodic, from averages over two long windows in a row."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...engine import take
+from ...numerics.integrate.control import Control
+from ...numerics.orbits.aperiodic import Averages, average
+from ...numerics.orbits.watch import Report
+from ...numerics.orbits.window import GONE, Window
+from ...results.categories import Regime
+from ...status import OK
+from .survey import Survey
+
+# Most members settle or cycle within this many steps, and so never pay for these tests.
+_EARLIEST_STEP = 4_000
+# Each of the two windows is this many times as long as the one that raised the suspicion.
+_LENGTHENING = 3
+# With its tangent, a window may take this many times the steps that it would without.
+_STEPS_WITH_TANGENT = 10.0
+# Each window has eight blocks, whose exponents give the standard error.
+_BLOCK_ENDS = np.arange(1, 9) / 8
+
+# A member is still converging if it is within this relative amplitude of an equilibrium that attracts.
+_NEAR_EQUILIBRIUM = 0.3
+# So is one that has gone round fewer times than this in a window, as on a slow approach to a saddle.
+_FEWEST_LAPS = 4
+
+# A density is dying out if it fell by the first factor from one window to the next, to under the second of its peak.
+_FALLING, _FAR_UNDER_PEAK = 0.1, 1e-8
+# Any other entry's greatest size must agree between the windows within this factor, or the motion is a transient.
+_STATIONARY = 2
+
+# In chaos a tangent grows by more than e²⁰ over a window, which shear along a torus or a cycle never makes it do.
+_CHAOTIC_GROWTH = 20
+# The last three blocks must keep a third of the exponent, or a chaotic transient has just ended.
+_LAST_BLOCKS, _KEPT_SHARE = 3, 1 / 3
+# The exponent's standard error, as a share of it: two good digits, or at the last chance just a certain sign.
+_PRECISE, _SURELY_POSITIVE = 0.004, 0.15
+# It is the last chance if the time left is less than this many windows, which the next, longer test would need.
+_WINDOWS_FOR_ANOTHER = 5
+
+# On a torus the weighted means and variances agree between windows to this share of the variance, or to rounding.
+# In chaos they agree only as one over the root of the number of laps.
+_AGREEMENT, _ROUNDING = 1e-5, 1e-12
+# An entry whose relative range is under this is constant, and its averages are noise.
+_CONSTANT = 1e-6
+# On a torus a tangent changes by less than a factor of e over a window.
+_NEUTRAL_GROWTH = 1
+# Motion of a smaller relative amplitude is a slow spiral, whose decay the averages cannot resolve.
+_SMALLEST_TORUS = 1e-4
+
+
+class Evidence(NamedTuple):
+    """What two windows in a row showed."""
+
+    before: Window
+    first: Averages
+    second: Averages
+    block_exponents: np.ndarray  # but for the first, in which the tangent is still turning
+    duration: np.ndarray  # of each
+
+    @property
+    def dying(self) -> np.ndarray:
+        """By member and entry. It has a meaning for densities only."""
+        first, second = self.first.high, self.second.high
+        falling = (second < _FALLING * first) & (second < _FAR_UNDER_PEAK * self.before.peak)
+        return falling | (second < GONE)
+
+
+def examine_aperiodic(survey: Survey, members: np.ndarray, report: Report, window_steps: int) -> None:
+    """Test those members that are still wandering, and decide the ones that pass."""
+    duration = _LENGTHENING * report.elapsed
+    wandering = survey.verdicts.is_open[members] & survey.has_budget()[members] & ~_is_converging(survey, report)
+    wandering &= survey.steps[members] > _EARLIEST_STEP
+    wandering &= survey.elapsed[members] + 2 * duration <= survey.control.end
+    if not wandering.any():
+        return
+    has_repeated = survey.system.recurrence.has_repeated(report.closest_return)[wandering]
+    members, duration, steps = members[wandering], duration[wandering], _LENGTHENING * window_steps
+    control = survey.control._replace(end=duration, max_steps=_STEPS_WITH_TANGENT * steps)
+
+    evidence = _gather(survey, members, control)
+    succeeded = (evidence.first.status == OK) & (evidence.second.status == OK)
+    survey.window.y[members[succeeded]] = evidence.second.y[succeeded]
+    survey.elapsed[members] += 2 * duration * succeeded
+    survey.steps[members] += 2 * steps
+
+    dying = survey.system.densities & evidence.dying
+    is_attractor = succeeded & _is_stationary(evidence, dying)
+    runs_out_of_time = survey.elapsed[members] + _WINDOWS_FOR_ANOTHER * duration > survey.control.end
+    chaotic = is_attractor & _is_chaotic(evidence, survey.has_spent_half(members) | runs_out_of_time)
+    on_torus = is_attractor & ~has_repeated & _is_quasiperiodic(survey, evidence, dying)
+
+    y = np.where(dying, 0, evidence.second.y)
+    for regime, chosen, exponent in (
+        (Regime.chaos, chaotic, evidence.block_exponents.mean(1)),
+        (Regime.quasiperiodic, on_torus, evidence.second.exponent),
+    ):
+        one_window = control._replace(end=duration[chosen])
+        survey.conclude(members[chosen], regime, y[chosen], one_window, lyapunov=exponent[chosen])
+
+
+def _is_converging(survey: Survey, report: Report) -> np.ndarray:
+    closest = report.closest_return
+    near_equilibrium = report.attracts & (report.window.amplitude < _NEAR_EQUILIBRIUM)
+    nearly_repeats = closest.first_gap < survey.system.recurrence.settling_gap
+    return near_equilibrium | (closest.crossings < _FEWEST_LAPS) | nearly_repeats
+
+
+def _gather(survey: Survey, members: np.ndarray, control: Control) -> Evidence:
+    before = take(survey.window, members)
+    # Any direction will do that no symmetry of the model singles out. What is exactly zero gets no disturbance.
+    tangent = (before.high > 0) * np.cos(np.arange(survey.system.size) + 1.0)
+    first, early = survey.call(average, (), members, control, before, tangent, items=_BLOCK_ENDS)
+    midway = before._replace(y=first.y)
+    second, late = survey.call(average, (), members, control, midway, first.tangent, items=_BLOCK_ENDS)
+    return Evidence(before, first, second, np.hstack([early[:, 1:], late]), np.asarray(control.end))
+
+
+def _is_stationary(evidence: Evidence, dying: np.ndarray) -> np.ndarray:
+    ratio = evidence.second.high / evidence.first.high
+    steady = (ratio > 1 / _STATIONARY) & (ratio < _STATIONARY)
+    return (dying | steady).all(1) & ~dying.all(1)
+
+
+def _is_chaotic(evidence: Evidence, is_last_chance: np.ndarray) -> np.ndarray:
+    """A positive exponent, well beyond its standard error, that lasts to the end."""
+    blocks = evidence.block_exponents
+    exponent = blocks.mean(1)
+    standard_error = blocks.std(1, ddof=1) / np.sqrt(blocks.shape[1])
+    is_positive = exponent * evidence.duration > _CHAOTIC_GROWTH
+    lasts = blocks[:, -_LAST_BLOCKS:].mean(1) > exponent * _KEPT_SHARE
+    is_certain = standard_error < exponent * np.where(is_last_chance, _SURELY_POSITIVE, _PRECISE)
+    return is_positive & lasts & is_certain
+
+
+def _is_quasiperiodic(survey: Survey, evidence: Evidence, dying: np.ndarray) -> np.ndarray:
+    """Averages that converge as they do on a torus, an exponent of zero, and enough states to hold a torus."""
+    before, first, second = evidence.before, evidence.first, evidence.second
+    drift = np.abs(second.mean - first.mean) + np.abs(second.variance - first.variance)
+    agrees = drift < _AGREEMENT * second.variance + _ROUNDING
+    is_constant = before.high - before.low < _CONSTANT * before.high
+    averages_converge = (dying | agrees | is_constant).all(1)
+
+    is_neutral = np.abs(second.exponent) * evidence.duration < _NEUTRAL_GROWTH
+    free_states = ((before.high > 0) & ~dying).sum(1) - len(survey.residual.redundant)
+    has_room = free_states >= survey.system.recurrence.torus_dimension
+    return averages_converge & is_neutral & has_room & (before.amplitude > _SMALLEST_TORUS)

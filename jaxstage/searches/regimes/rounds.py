@@ -1,0 +1,95 @@
+"""The schedule: ever longer windows, with each detector tried after each window."""
+
+from __future__ import annotations
+
+import itertools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...engine import Batch, Runner, take
+from ...numerics.equilibria.residual import Residual
+from ...numerics.integrate.summary import Summaries
+from ...numerics.orbits.watch import Report, watch
+from ...results.categories import Regime
+from ...status import OK
+from ..integration import Integration
+from .aperiodic import examine_aperiodic
+from .cycles import CycleDetector
+from .survey import Survey
+from .verdicts import Verdicts
+
+if TYPE_CHECKING:
+    from ...systems.stages import StageSystem
+
+# In steps. The first window holds a few laps of a plain cycle. Each is longer than the last by a modest factor, so
+# that a member is decided soon after it could be, yet in few rounds.
+_FIRST_WINDOW, _LENGTHENING = 100, 1.4
+# No window is much longer than this share of the budget, which leaves room for a test of aperiodic motion, at six.
+_LONGEST_WINDOW = 1 / 12
+# The way to an attractor need not be as accurate as the attractor, which is solved for afterwards.
+_LOOSER_BY = 3
+# The cost of an implicit step, in explicit ones.
+_IMPLICIT_COST = 20
+
+
+def decide_regimes(
+    system: StageSystem, residual: Residual, integration: Integration, run: Runner, values: Batch
+) -> Verdicts:
+    """With the solver's own stepper, and then with a fresh budget and an implicit one for those that proved stiff."""
+    survey = Survey(system, residual, integration, run, values)
+    cycles = CycleDetector(survey)
+    if_stiff = integration.solver.if_stiff
+    stiff = _rounds(survey, cycles, np.ones(len(survey.steps), bool), sets_stiff_aside=if_stiff is not None)
+    if if_stiff is not None and stiff.any():
+        survey.stepper = if_stiff()
+        survey.steps[:] = 0
+        survey.control = survey.control._replace(max_steps=survey.control.max_steps / _IMPLICIT_COST)
+        _rounds(survey, cycles, stiff, sets_stiff_aside=False)
+    return survey.verdicts
+
+
+def _rounds(survey: Survey, cycles: CycleDetector, taking_part: np.ndarray, sets_stiff_aside: bool) -> np.ndarray:
+    """Go on until each member is decided, out of budget, or set aside as stiff. Returns the mask of the last."""
+    stiff = np.zeros_like(taking_part)
+    length = float(_FIRST_WINDOW)
+    for number in itertools.count():
+        members = np.flatnonzero(taking_part & ~stiff & survey.verdicts.is_open & survey.has_budget())
+        if not members.size:
+            break
+        steps = round(length)
+        report = _follow(survey, members, steps)
+        moving = _decide_plain_cases(survey, members, report)
+        cycles.examine(members, report, moving, steps)
+        if number % 2 == 1:  # it costs as much as several rounds
+            examine_aperiodic(survey, members, report, steps)
+        if sets_stiff_aside:
+            stiff[members] = report.stiff & survey.has_spent_half(members) & ~report.attracts
+        length = min(length * _LENGTHENING, float(survey.control.max_steps) * _LONGEST_WINDOW + _FIRST_WINDOW)
+    return stiff
+
+
+def _follow(survey: Survey, members: np.ndarray, steps: int) -> Report:
+    """One more window."""
+    time_left = survey.control.end - survey.elapsed[members]
+    control = survey.control._replace(end=time_left, rtol=survey.control.rtol * _LOOSER_BY, max_steps=np.inf)
+    report: Report = survey.call(
+        watch, (survey.residual,), members, control, take(survey.window, members), float(steps)
+    )
+    for whole, part in zip(survey.window, report.window):
+        whole[members] = part
+    is_out_of_time = report.elapsed >= time_left  # and is to be exactly so, whatever the rounding of the sum
+    survey.elapsed[members] = np.where(is_out_of_time, survey.control.end, survey.elapsed[members] + report.elapsed)
+    survey.steps[members] += steps
+    return report
+
+
+def _decide_plain_cases(survey: Survey, members: np.ndarray, report: Report) -> np.ndarray:
+    """Those that the window itself decides: failed, unbounded, or at rest. Returns the mask of the others."""
+    verdicts, settled = survey.verdicts, report.settled
+    verdicts.status[members] = report.status
+    verdicts.decide(members[report.unbounded], Regime.unbounded)
+    at_rest = tuple(x[settled] for x in report.reported)
+    summaries = Summaries(at_rest, at_rest, at_rest)
+    verdicts.decide(members[settled], Regime.equilibrium, summaries, lyapunov=report.growth[settled])
+    return ~settled & ~report.unbounded & (report.status == OK)

@@ -1,0 +1,84 @@
+"""The state of a batch's search for regimes, which the rounds and the detectors share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...engine import Batch, Runner, take
+from ...numerics.equilibria.residual import Residual
+from ...numerics.integrate.control import Control
+from ...numerics.integrate.summary import summarise
+from ...numerics.orbits.window import Window
+from ...results.categories import Regime
+from .. import blocks
+from ..integration import Integration
+from .verdicts import Verdicts
+
+if TYPE_CHECKING:
+    from ...systems.stages import StageSystem
+
+# Finding true extremes takes some steps again, so an orbit is summarised with this many times the steps to follow it.
+_STEPS_FOR_EXTREMES = 5
+
+
+class Survey:
+    """Wherever `members` appears, it lists positions in the batch, and other arrays have a row for each of them."""
+
+    def __init__(
+        self, system: StageSystem, residual: Residual, integration: Integration, run: Runner, values: Batch
+    ) -> None:
+        self.system = system
+        self.residual = residual
+        self.stepper = integration.solver.stepper
+        self.control = integration.control  # its `end` and `max_steps` are each member's budget
+        self._integration = integration
+        self._run = run
+        self._values = values
+
+        count = max(map(len, values.values()))
+        initial = [np.broadcast_to(values[name], (count, *shape)) for name, shape in system.states.items()]
+        self.window = Window.first(np.hstack([part.reshape(count, -1) for part in initial]))
+        self.elapsed = np.zeros(count)
+        self.steps = np.zeros(count)
+        self.verdicts = Verdicts(system.reported, count)
+
+    def call(
+        self,
+        function: Callable[..., object],
+        static: tuple[Hashable, ...],
+        members: np.ndarray,
+        control: Control,
+        *arguments: object,
+        items: np.ndarray | None = None,
+    ) -> Any:
+        """Run `function(system, stepper, *static, control, values, *arguments)` for those members."""
+        numbers = blocks.IMPLICIT_ORBIT if self.stepper.implicit else blocks.EXPLICIT_ORBIT
+        kernel = self._integration.kernel(function, self.stepper, static, numbers)
+        return self._run(kernel, control, take(self._values, members), *arguments, items=items)
+
+    def has_budget(self) -> np.ndarray:
+        return np.asarray((self.steps < self.control.max_steps) & (self.elapsed < self.control.end))
+
+    def has_spent_half(self, members: np.ndarray) -> np.ndarray:
+        """Of the budget of steps."""
+        return np.asarray(self.steps[members] > self.control.max_steps / 2)
+
+    def conclude(
+        self,
+        members: np.ndarray,
+        regime: Regime,
+        y: np.ndarray,
+        control: Control,
+        *,
+        lyapunov: ArrayLike,
+        period: ArrayLike = np.nan,
+    ) -> None:
+        """Decide the members, with the summaries of their orbits from `y` up to the time `control.end`."""
+        if members.size:
+            control = control._replace(max_steps=_STEPS_FOR_EXTREMES * control.max_steps)
+            status, summaries = self.call(summarise, (), members, control, y, self.window.h[members])
+            self.verdicts.decide(members, regime, summaries, status=status, period=period, lyapunov=lyapunov)

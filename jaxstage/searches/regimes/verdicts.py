@@ -1,0 +1,47 @@
+"""What has been decided of each member so far."""
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...model.tracing import Shapes
+from ...numerics.integrate.summary import Summaries
+from ...results.categories import Regime
+from ...status import OK
+
+
+class Verdicts:
+    """Each field has a row for each member. What is not known is NaN."""
+
+    def __init__(self, reported: Shapes, count: int) -> None:
+        self.names = tuple(reported)
+        self.regime = np.full(count, Regime.unresolved)
+        self.status = np.full(count, OK)
+        self.period = np.full(count, np.nan)
+        self.lyapunov = np.full(count, np.nan)
+        self.summaries = Summaries._make(
+            tuple(np.full((count, *shape), np.nan) for shape in reported.values()) for _ in Summaries._fields
+        )
+
+    def decide(
+        self,
+        members: np.ndarray,
+        regime: Regime,
+        summaries: Summaries | None = None,
+        *,
+        status: ArrayLike = OK,
+        period: ArrayLike = np.nan,
+        lyapunov: ArrayLike = np.nan,
+    ) -> None:
+        self.regime[members] = regime
+        self.status[members] = status
+        self.period[members] = period
+        self.lyapunov[members] = lyapunov
+        if summaries is not None:
+            for whole, part in zip(jax.tree.leaves(self.summaries), jax.tree.leaves(summaries)):
+                whole[members] = part
+
+    @property
+    def is_open(self) -> np.ndarray:
+        """Whether each member is neither decided nor failed."""
+        return (self.regime == Regime.unresolved) & (self.status == OK)

@@ -1,0 +1,53 @@
+"""What `solver=` may be, and the steppers that it stands for."""
+
+import sys
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+from .. import errors
+from ..numerics.integrate.steppers import Stepper
+from ..numerics.integrate.steppers.dopri8 import DOPRI8
+
+NAMES = ("auto", "explicit", "implicit")
+
+
+class Solver(NamedTuple):
+    label: str  # as a result's options record it
+    stepper: Stepper
+    if_stiff: Callable[[], Stepper] | None = None  # gives the stepper that takes over a member that proves stiff
+
+
+def _implicit() -> Stepper:
+    import diffrax  # slow to import
+
+    from ..numerics.integrate.steppers.diffrax_solvers import DiffraxStepper
+
+    return DiffraxStepper(diffrax.Kvaerno5())
+
+
+def chosen_solver(solver: object, uses_stepper: bool) -> Solver:
+    """Check a user's choice. A model that uses no stepper takes any of the names, and ignores it."""
+    if isinstance(solver, str):
+        errors.one_of("solver", solver, NAMES)
+        if solver == "explicit" or not uses_stepper:
+            return Solver(solver, DOPRI8)
+        return Solver(solver, DOPRI8, _implicit) if solver == "auto" else Solver(solver, _implicit())
+    stepper = _as_stepper(solver)
+    if not uses_stepper:
+        raise ValueError(f"{stepper.name} solves ODEs, and this model is not one. Leave solver out.")
+    return Solver(stepper.name, stepper)
+
+
+def _as_stepper(solver: object) -> Stepper:
+    if isinstance(solver, type):
+        raise TypeError(f"solver is the class {solver.__name__}. Call it, as in solver=diffrax.Tsit5().")
+    diffrax = sys.modules.get("diffrax")  # whoever has one of its solvers has imported it
+    if diffrax is not None and isinstance(solver, diffrax.AbstractSolver):
+        from ..numerics.integrate.steppers.diffrax_solvers import DiffraxStepper
+
+        return DiffraxStepper(solver)
+    if not isinstance(solver, Stepper):
+        raise ValueError(f"{errors.unknown('solver', solver, NAMES)} It may also be a solver such as diffrax.Tsit5().")
+    if not isinstance(solver, Hashable):
+        raise TypeError(f"The stepper {solver.name} cannot be hashed. Make its class a @dataclass(frozen=True).")
+    return solver

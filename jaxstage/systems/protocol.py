@@ -1,0 +1,178 @@
+"""What a kind of model must say of itself, for the verbs to work on it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from .. import errors
+from ..engine.job import DEFAULT_CHUNK_RANGE, Batch, Variable
+from ..model.base import Mathematics, Model, mathematics
+from ..model.equations import Parts, Values
+from ..model.tracing import Shapes
+from ..status import OK
+from .growth import GrowthLaw
+
+if TYPE_CHECKING:
+    from ..engine import Runner
+    from ..numerics.equilibria.residual import Residual
+    from ..numerics.equilibria.spectrum import Spectrum
+    from ..numerics.equilibria.stability import Stability
+    from ..numerics.equilibria.steady import Equilibrium
+    from ..numerics.integrate.trajectory import Outcome
+    from ..numerics.trees import Array, Number
+    from ..searches.integration import Integration
+    from ..searches.regimes import Verdicts
+
+Result = TypeVar("Result")
+
+EQUILIBRIUM_VERBS = frozenset(
+    ("equilibrium", "equilibria", "sensitivity", "invasion", "continuation", "fit_equilibrium", "pure.equilibrium")
+)
+TRAJECTORY_VERBS = frozenset(("simulate", "sensitivity with t", "fit", "pure.simulate"))
+ALL_VERBS = EQUILIBRIUM_VERBS | TRAJECTORY_VERBS | {"attractor"}
+
+
+@dataclass(frozen=True)
+class Plan(Generic[Result]):
+    """How one kind of model answers one call of a verb."""
+
+    compute: Callable[[Runner, Batch], Result]  # for a batch of members
+    options: Mapping[str, object] = field(default_factory=dict)  # those that decide its results, as JSON holds them
+    variables: Mapping[str, Variable] = field(default_factory=dict)  # of the result, besides the verb's usual ones
+    chunk_range: tuple[int, int] = DEFAULT_CHUNK_RANGE
+
+
+class Simulation(NamedTuple):
+    """What `simulate` asks."""
+
+    integration: Integration
+    times: np.ndarray
+    transient: float
+    is_summarised: bool
+    resolution: int  # the steps in a lifetime, for a kind that has ages
+
+
+@dataclass(frozen=True)
+class System(ABC):
+    """A model's traced functions, with the mathematics of their kind. Equal systems share compiled code.
+
+    Here a state `y` is one flat vector, and `values` maps the model's names to one member's arrays.
+    """
+
+    equations: Mathematics
+
+    kind: ClassVar[str]  # as `model.kind` and a result's attributes give it
+    verbs: ClassVar[frozenset[str]] = ALL_VERBS
+    remedies: ClassVar[Mapping[str, str]] = {}  # what to do in place of a verb that is not among them
+    growth_law: ClassVar[GrowthLaw]
+    measures: ClassVar[tuple[str, ...]] = ("growth", "frequency")  # of stability
+    whole_steps: ClassVar[bool] = False  # whether time moves in whole steps
+    uses_stepper: ClassVar[bool] = False  # whether `solver=` has any bearing
+    # The attempts at a root before it is given up: eight for each strategy, by when starts are scattered very widely.
+    root_attempts: ClassVar[int] = 32
+
+    # What it holds.
+
+    @property
+    def states(self) -> Shapes:
+        return self.equations.states
+
+    @property
+    def reported(self) -> Shapes:
+        """What a result holds of the model's own: its states, and then its derived quantities."""
+        return self.equations.reported
+
+    @property
+    def size(self) -> int:
+        return self.equations.size
+
+    @property
+    @abstractmethod
+    def densities(self) -> np.ndarray:
+        """The mask of the entries that are never negative, and that may be absent."""
+
+    def present(self, absent: Iterable[str], what: str = "absent state") -> np.ndarray:
+        """The mask of the entries that do not belong to the states named."""
+        return ~self.equations.mask(errors.names(what, absent, self.states))
+
+    @abstractmethod
+    def observe(self, y: jax.Array, values: Values) -> Parts:
+        """Everything in `reported`."""
+
+    def by_name(self, y: jax.Array, values: Values) -> dict[str, jax.Array]:
+        return dict(zip(self.reported, self.observe(y, values)))
+
+    def sampled_at(self, ages: tuple[float, ...], name: str) -> System:
+        """The same, reporting its `density` at those ages too. `name` is the model's."""
+        raise ValueError(f"ages applies to age-structured models. Leave it out for {name}.")
+
+    # What its equilibrium satisfies.
+
+    @abstractmethod
+    def initial(self, values: Values) -> jax.Array:
+        """Where the search for an equilibrium starts."""
+
+    @abstractmethod
+    def change(self, y: jax.Array, values: Values) -> jax.Array:
+        """Zero at an equilibrium. Elsewhere it points roughly the way that the state moves."""
+
+    def validity(self, y: jax.Array, values: Values) -> Number:
+        """A status, for kinds of model whose values may make no sense."""
+        return OK
+
+    @abstractmethod
+    def residual(self, examples: Batch) -> Residual:
+        """The equations of an equilibrium, with any structure learnt from the values of some members."""
+
+    @abstractmethod
+    def faces(self, examples: Batch) -> np.ndarray:
+        """Each set of entries that may be present alone at an equilibrium, as a row of a mask, the smallest first."""
+
+    # How a linearisation turns into growth rates.
+
+    @abstractmethod
+    def spectrum(self, residual: Residual, y: jax.Array, values: Values, among: Array | None = None) -> Spectrum:
+        """The eigenvalues at an equilibrium, or only those that belong to the entries `among`."""
+
+    @abstractmethod
+    def stability(self, residual: Residual, y: jax.Array, values: Values) -> Stability:
+        """The `measures` at an equilibrium."""
+
+    # How it advances, and the verbs whose work differs from kind to kind.
+
+    @abstractmethod
+    def simulation(self, asked: Simulation) -> Plan[tuple[Outcome, Parts]]:
+        """For `simulate`: how each member ended, and what it reports at each time."""
+
+    @abstractmethod
+    def long_run(self, integration: Integration, resolution: int, examples: Batch) -> Plan[Verdicts]:
+        """For `attractor`."""
+
+    @abstractmethod
+    def invasion(self, invader: Iterable[str], absent: Iterable[str], examples: Batch) -> Plan[Equilibrium]:
+        """For `invasion`: the residents' equilibrium, with the invader's `growth` among its measures."""
+
+    @abstractmethod
+    def block(self, numbers: int) -> int:
+        """The members of an xla block whose states are to hold about so many numbers, so that it stays in cache."""
+
+
+def system_of(model: Model, verb: str) -> System:
+    """The model's system, if the verb applies to it."""
+    equations = mathematics(model)
+    system: System = equations.definition.system(equations)
+    if verb in ALL_VERBS - system.verbs:
+        remedy = system.remedies.get(verb, f"These do: {', '.join(sorted(system.verbs))}.")
+        raise ValueError(f"{verb} does not apply to {model.name}, a model of the kind {system.kind!r}. {remedy}")
+    if verb in ALL_VERBS - TRAJECTORY_VERBS and not equations.autonomous:
+        raise ValueError(
+            f"{model.name} depends on the time t, so {verb} does not apply to it. "
+            "Use simulate, with summary= and transient= for its long-run extremes and means."
+        )
+    return system

@@ -1,0 +1,150 @@
+"""What ODEs and maps share: a fixed set of states, one function that moves them, and a Jacobian."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import jax
+import numpy as np
+
+from ..engine import Batch, Kernel, Runner
+from ..engine.job import FLAG
+from ..model.base import Model
+from ..model.equations import Equations, Parts, Values, declaration
+from ..numerics.equilibria import steady
+from ..numerics.equilibria.residual import Residual
+from ..numerics.equilibria.spectrum import Spectrum
+from ..numerics.equilibria.stability import Stability, jacobian_spectrum, jacobian_stability
+from ..numerics.integrate.control import Control
+from ..numerics.integrate.dynamics import Dynamics, Role
+from ..numerics.integrate.forcing import safe_step
+from ..numerics.integrate.integrator import Integrator
+from ..numerics.integrate.steppers import Stepper
+from ..numerics.integrate.trajectory import Outcome, summarised_trajectory, trajectory
+from ..numerics.orbits.recurrence import Recurrence
+from ..numerics.trees import Array
+from ..searches import blocks, structure
+from ..searches.integration import Integration
+from ..searches.regimes import Verdicts, decide_regimes
+from .protocol import Plan, Simulation, System, system_of
+
+# Fewer members than the first do not fill a vector register's lanes twice. More than the second gain nothing.
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 8, 512
+# Members of `attractor` cost much, and unevenly, so its chunks are small enough to share out well.
+_ATTRACTOR_CHUNKS = (256, 16_384)
+
+
+@dataclass(frozen=True)
+class StageSystem(System):
+    """A kind gives `integrator`, `change`, `growth_law` and `recurrence`, and so gets every verb."""
+
+    equations: Equations
+
+    recurrence: ClassVar[Recurrence]
+
+    @classmethod
+    def declare(
+        cls,
+        state: Mapping[str, object],
+        params: Mapping[str, object] | None = None,
+        derived: Mapping[str, Callable[..., object]] | None = None,
+        signed: Iterable[str] = (),
+        *,
+        citation: str = "",
+        meanings: Mapping[str, str] | None = None,
+    ) -> Callable[[Callable[..., object]], Model]:
+        """The decorator that makes a model of this kind from a function of `(t, y, p)`."""
+        return declaration(cls, state, params or {}, derived or {}, signed, citation, meanings or {})
+
+    @property
+    def densities(self) -> np.ndarray:
+        return ~self.equations.mask(self.equations.definition.signed)
+
+    def observe(self, y: jax.Array, values: Values) -> Parts:
+        return self.equations.observe(self.equations.unflatten(y), values)
+
+    # How it advances.
+
+    def rates(self, t: jax.Array | int, y: Parts, values: Values) -> Parts:
+        """The field that `integrator` follows: by default, what the model's function returns."""
+        return self.equations.rates(t, y, values)
+
+    def dynamics(self, values: Values) -> Dynamics:
+        roles = tuple(Role.DENSITY if is_density else Role.SIGNED for is_density in self.equations.densities)
+        limit = None if self.equations.autonomous else partial(safe_step, self.equations, values)
+        return Dynamics(lambda t, y: self.rates(t, y, values), roles, limit)
+
+    @abstractmethod
+    def integrator(self, dynamics: Dynamics, control: Control, stepper: Stepper) -> Integrator:
+        """What moves `dynamics`, which are this system's own and perhaps tangents or integrals besides."""
+
+    # Its equilibria.
+
+    def initial(self, values: Values) -> jax.Array:
+        return self.equations.flatten(self.equations.initial(values))
+
+    def flat_rates(self, y: jax.Array, values: Values) -> jax.Array:
+        """`rates` of a flattened state, for a model that does not depend on time."""
+        return self.equations.flatten(self.rates(0, self.equations.unflatten(y), values))
+
+    def residual(self, examples: Batch) -> Residual:
+        return Residual(self, structure.redundant_entries(self, examples))
+
+    def faces(self, examples: Batch) -> np.ndarray:
+        return structure.faces(self, examples)
+
+    def spectrum(self, residual: Residual, y: jax.Array, values: Values, among: Array | None = None) -> Spectrum:
+        return jacobian_spectrum(residual, y, values, among)
+
+    def stability(self, residual: Residual, y: jax.Array, values: Values) -> Stability:
+        return jacobian_stability(residual, y, values)
+
+    # Its verbs.
+
+    def simulation(self, asked: Simulation) -> Plan[tuple[Outcome, Parts]]:
+        integration, times = asked.integration, np.atleast_1d(asked.times)
+
+        def compute(run: Runner, values: Batch) -> tuple[Outcome, Parts]:
+            if asked.is_summarised:
+                return integration.follow(run, summarised_trajectory, (), values, asked.transient, items=times)
+            return integration.follow(run, trajectory, (), values, items=times)
+
+        return Plan(compute, integration.options)
+
+    def long_run(self, integration: Integration, resolution: int, examples: Batch) -> Plan[Verdicts]:
+        compute = partial(decide_regimes, self, self.residual(examples), integration)
+        return Plan(compute, chunk_range=_ATTRACTOR_CHUNKS)
+
+    def invasion(self, invader: Iterable[str], absent: Iterable[str], examples: Batch) -> Plan[steady.Equilibrium]:
+        named = self.equations.named
+        rare = ~self.present(invader, "invader")
+        if not rare.any():
+            raise ValueError(f"Name the invader's states, as in invader=({list(self.states)[-1]!r},).")
+        residents = self.present(absent) & ~rare
+        filled = structure.inflows(self, examples, residents)
+        if filled.any(1).all():
+            raise ValueError(
+                f"The other states give rise to {', '.join(named(np.asarray(filled.any(0))))}, which so cannot be rare. "
+                "List every stage of the invader in invader=."
+            )
+        kernel = Kernel(steady.invasion, (self.residual(examples),), self.block(blocks.ONE_ROOT))
+        return Plan(
+            lambda run, values: run(kernel, values, residents[None], rare[None]),
+            options=dict(invader=named(rare), absent=named(~residents & ~rare)),
+            variables=dict(residents_stable=FLAG),
+        )
+
+    def block(self, numbers: int) -> int:
+        power_of_two = 2 ** np.floor(np.log2(numbers / self.size))
+        return int(np.clip(power_of_two, _SMALLEST_BLOCK, _LARGEST_BLOCK))
+
+
+def stage_system_of(model: Model, verb: str) -> StageSystem:
+    """The model's system, for a verb that carries tangents along a trajectory."""
+    system = system_of(model, verb)
+    assert isinstance(system, StageSystem), f"the kind {system.kind!r} lists {verb}, so it must be a StageSystem"
+    return system
