@@ -1,7 +1,10 @@
 """Jacobians, linear systems and eigenvalues of one member."""
 
-from .eigen import EPS, eigenvalues, eigenvectors
-from .linear import Factors, diagonal_matrix, inverse, jacobian, magnitude, norm, restricted, solve
+from .derivatives import jacobian
+from .factors import Factors, inverse, solve
+from .inverse_iteration import eigenvectors
+from .matrices import EPS, diagonal_matrix, magnitude, norm, restricted
+from .qr_algorithm import eigenvalues
 
 __all__ = [
     "EPS",

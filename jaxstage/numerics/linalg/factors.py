@@ -1,0 +1,116 @@
+"""Linear systems, by Gaussian elimination with partial pivoting."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .matrices import TINY, magnitude
+
+# Up to this order the elimination is written out entry by entry, which is far faster than a LAPACK call a member.
+# The code grows as the cube of the order, and beyond it takes too long to compile.
+LARGEST_UNROLLED = 7
+
+
+class Factors:
+    """The LU factors of a real or complex square matrix, for solving with any number of right-hand sides.
+
+    Each row is first scaled to unit 1-norm, so that the units of an equation do not decide the pivots.
+    A singular matrix gives infinite or NaN solutions.
+    """
+
+    def __init__(self, matrix: jax.Array) -> None:
+        self._row_scales = 1 / (magnitude(matrix).sum(1, keepdims=True) + TINY)
+        scaled = matrix * self._row_scales
+        self._dtype = scaled.dtype
+        self._elimination = _Unrolled(scaled) if len(matrix) <= LARGEST_UNROLLED else _Packed(scaled)
+
+    @property
+    def is_negative(self) -> jax.Array:
+        """Whether the determinant, of a real matrix, is below zero."""
+        return self._elimination.is_negative
+
+    def solve(self, right: jax.Array | np.ndarray) -> jax.Array:
+        """The x with `matrix @ x == right`, for a vector or for each column of a matrix."""
+        columns = jnp.asarray(right, self._dtype).reshape(len(self._row_scales), -1)
+        return self._elimination.solve(columns * self._row_scales).reshape(right.shape)
+
+
+def solve(matrix: jax.Array, right: jax.Array | np.ndarray) -> jax.Array:
+    """The x with `matrix @ x == right`."""
+    return Factors(matrix).solve(right)
+
+
+def inverse(matrix: jax.Array) -> jax.Array:
+    return solve(matrix, np.eye(len(matrix)))
+
+
+class _Packed:
+    """JAX's own factorisation, with both triangles in one matrix."""
+
+    def __init__(self, matrix: jax.Array) -> None:
+        self._triangles, pivots, self._row_order = jax.lax.linalg.lu(matrix)
+        exchanged = pivots != np.arange(len(matrix))
+        negative_pivot = jnp.diagonal(self._triangles).real < 0
+        self.is_negative = jnp.sum(exchanged ^ negative_pivot) % 2 == 1
+
+    def solve(self, columns: jax.Array) -> jax.Array:
+        substitute = partial(jax.lax.linalg.triangular_solve, self._triangles, left_side=True)
+        halfway = substitute(columns[self._row_order], lower=True, unit_diagonal=True)
+        return substitute(halfway)
+
+
+class _Step(NamedTuple):
+    """The row operations that clear one column below its pivot. The keys are the numbers of the rows below."""
+
+    exchanges: dict[int, jax.Array]  # whether the row changes places with the pivot row
+    reciprocal: jax.Array  # of the pivot
+    multiples: dict[int, jax.Array]  # of the pivot row, to subtract
+
+
+class _Unrolled:
+    """Elimination with no indexing by a computed number: each row below is compared with the pivot row in turn.
+
+    The pivot rows are divided by their pivots, so the upper triangle has a unit diagonal.
+    """
+
+    def __init__(self, matrix: jax.Array) -> None:
+        rows = list(matrix)
+        self._steps: list[_Step] = []
+        self.is_negative = jnp.asarray(False)
+        for i in range(len(rows)):
+            below = range(i + 1, len(rows))
+            exchanges = {}
+            for j in below:
+                exchanges[j] = magnitude(rows[j][i]) > magnitude(rows[i][i])
+                _exchange(rows, i, j, exchanges[j])
+                self.is_negative ^= exchanges[j]
+            pivot = rows[i][i]
+            self.is_negative ^= pivot.real < 0
+            step = _Step(exchanges, 1 / pivot, {j: rows[j][i] for j in below})
+            _eliminate(rows, i, step)
+            self._steps.append(step)
+        self._upper = rows
+
+    def solve(self, columns: jax.Array) -> jax.Array:
+        rows = list(columns)
+        for i, step in enumerate(self._steps):
+            for j, wanted in step.exchanges.items():
+                _exchange(rows, i, j, wanted)
+            _eliminate(rows, i, step)
+        for i in reversed(range(len(rows))):
+            for j in range(i + 1, len(rows)):
+                rows[i] = rows[i] - self._upper[i][j] * rows[j]
+        return jnp.stack(rows)
+
+
+def _exchange(rows: list[jax.Array], i: int, j: int, wanted: jax.Array) -> None:
+    rows[i], rows[j] = jnp.where(wanted, rows[j], rows[i]), jnp.where(wanted, rows[i], rows[j])
+
+
+def _eliminate(rows: list[jax.Array], i: int, step: _Step) -> None:
+    rows[i] = rows[i] * step.reciprocal
+    for j, multiple in step.multiples.items():
+        rows[j] = rows[j] - multiple * rows[i]

@@ -1,0 +1,144 @@
+"""Eigenvalues, by reduction to Hessenberg form and shifted QR sweeps in complex arithmetic."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..trees import loop
+from .matrices import EPS, TINY, magnitude, norm
+
+# Up to this order the algorithm is written out entry by entry, with a loop of its own for each eigenvalue.
+# Beyond it that takes too long to compile.
+LARGEST_UNROLLED = 5
+# A simple eigenvalue takes about three sweeps. A defective one converges only linearly, and may take dozens.
+MOST_SWEEPS = 90
+# The usual shift makes no progress on a cyclic matrix, such as Leslie's, whose eigenvalues all have one modulus.
+# So every tenth sweep, as in LAPACK, moves it by a multiple of the last subdiagonal entry. Any multiple of about
+# unit size serves, if it lies on no line of symmetry.
+EXCEPTIONAL_PERIOD = 10
+EXCEPTIONAL_SHIFT = 0.7 + 0.4j
+# A subdiagonal entry is negligible beside its diagonal neighbours. Where they vanish, this share of the matrix's
+# norm stands for them: small, so that eigenvalues far below the norm keep most of their digits.
+SMALLEST_NEIGHBOURS = 1e-6
+# A squared length below this is too near underflow to normalise a rotation by, and needs none.
+SMALLEST_SQUARE = 1e-290
+
+
+def eigenvalues(matrix: jax.Array) -> jax.Array:
+    """The complex eigenvalues of a real matrix that is roughly balanced, in no set order.
+
+    They are NaN if the matrix is not finite, or if the iteration does not converge.
+    """
+    if len(matrix) == 1:
+        return matrix[0].astype(complex)
+    if len(matrix) > LARGEST_UNROLLED:
+        finite = jnp.isfinite(matrix.sum())
+        return jnp.where(finite, jnp.linalg.eigvals(jnp.where(finite, matrix, 0)), jnp.nan)
+    matrix = _without_one_way_links(matrix)
+    scale = norm(matrix) + TINY
+    hessenberg = _hessenberg(matrix * (1 / scale)).astype(complex)
+    found = []
+    while len(hessenberg) > 2:
+        value, hessenberg = _deflate(hessenberg)
+        found.append(value)
+    return jnp.stack([*found, *_corner_eigenvalues(hessenberg)]) * scale
+
+
+def _without_one_way_links(matrix: jax.Array) -> jax.Array:
+    """Zero the entries that lie on no cycle of the matrix's graph, found by Warshall's transitive closure.
+
+    They change no eigenvalue, but make a repeated one, as in a chain of equal stages, sensitive to rounding.
+    """
+    reaches = matrix != 0
+    for via in range(len(matrix)):
+        reaches |= reaches[:, via, None] & reaches[None, via, :]
+    return jnp.where(reaches.T, matrix, 0)
+
+
+class _Rotation(NamedTuple):
+    """A Givens rotation, real or complex."""
+
+    cosine: jax.Array
+    sine: jax.Array
+
+    @staticmethod
+    def zeroing(kept: jax.Array, zeroed: jax.Array) -> "_Rotation":
+        """The one that turns the vector (kept, zeroed) onto the first axis."""
+        square = (kept * kept.conj()).real + (zeroed * zeroed.conj()).real
+        scale = jax.lax.rsqrt(square)
+        needed = square > SMALLEST_SQUARE
+        return _Rotation(jnp.where(needed, kept * scale, 1), jnp.where(needed, zeroed * scale, 0))
+
+    def conjugate(self) -> "_Rotation":
+        return _Rotation(self.cosine.conj(), self.sine.conj())
+
+    def apply(self, vectors: list[jax.Array], i: int, j: int) -> None:
+        first, second = vectors[i], vectors[j]
+        vectors[i] = self.cosine.conj() * first + self.sine.conj() * second
+        vectors[j] = self.cosine * second - self.sine * first
+
+
+def _hessenberg(matrix: jax.Array) -> jax.Array:
+    """A similar matrix that is zero, but for rounding error, below its subdiagonal."""
+    for column in range(len(matrix) - 2):
+        for row in range(column + 2, len(matrix)):
+            rotation = _Rotation.zeroing(matrix[column + 1, column], matrix[row, column])
+            for _ in ("rows", "columns"):
+                vectors = list(matrix)
+                rotation.apply(vectors, column + 1, row)
+                matrix = jnp.stack(vectors, 1)  # transposed, so that the next pass takes the other side
+    return matrix
+
+
+def _corner_eigenvalues(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Those of the last 2 × 2 block. The first is the one nearer the last entry, which is Wilkinson's shift."""
+    half_gap = (matrix[-2, -2] - matrix[-1, -1]) * 0.5
+    coupling = matrix[-2, -1] * matrix[-1, -2]
+    root = jnp.sqrt(half_gap * half_gap + coupling)
+    # The root takes the sign with which the sum does not cancel.
+    denominator = half_gap + jnp.where((half_gap.conj() * root).real < 0, -root, root)
+    moved = jnp.where(magnitude(denominator) > 0, coupling / denominator, 0)
+    return matrix[-1, -1] - moved, matrix[-2, -2] + moved
+
+
+def _sweep(hessenberg: jax.Array, shift: jax.Array) -> jax.Array:
+    """One step of the QR algorithm: factorise H − shift = QR, and return RQ + shift."""
+    size = len(hessenberg)
+    rows = list(hessenberg - np.eye(size) * shift)
+    rotations = []
+    for i in range(size - 1):
+        rotations.append(_Rotation.zeroing(rows[i][i], rows[i + 1][i]))
+        rotations[-1].apply(rows, i, i + 1)
+    upper = np.triu(np.ones((size, size), bool))
+    columns = list(jnp.where(upper, jnp.stack(rows), np.zeros((size, size))).T)
+    for i, rotation in enumerate(rotations):
+        rotation.conjugate().apply(columns, i, i + 1)
+    return jnp.stack(columns, 1) + np.eye(size) * shift
+
+
+def _last_row_is_coupled(hessenberg: jax.Array) -> jax.Array:
+    neighbours = magnitude(hessenberg[-1, -1]) + magnitude(hessenberg[-2, -2]) + SMALLEST_NEIGHBOURS
+    return magnitude(hessenberg[-1, -2]) > EPS * neighbours
+
+
+class _Iterate(NamedTuple):
+    hessenberg: jax.Array
+    sweeps: jax.Array
+
+
+def _deflate(hessenberg: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Sweep a matrix of unit norm until its last row splits off. Returns that row's eigenvalue, and the rest."""
+
+    def unfinished(state: _Iterate) -> jax.Array:
+        return _last_row_is_coupled(state.hessenberg) & (state.sweeps < MOST_SWEEPS)
+
+    def advance(state: _Iterate) -> _Iterate:
+        wilkinson = _corner_eigenvalues(state.hessenberg)[0]
+        is_exceptional = state.sweeps % EXCEPTIONAL_PERIOD == EXCEPTIONAL_PERIOD - 1
+        shift = wilkinson + jnp.where(is_exceptional, EXCEPTIONAL_SHIFT * state.hessenberg[-1, -2], 0)
+        return _Iterate(_sweep(state.hessenberg, shift), state.sweeps + 1)
+
+    swept = loop(unfinished, advance, _Iterate(hessenberg, jnp.asarray(0.0))).hessenberg
+    return jnp.where(_last_row_is_coupled(swept), jnp.nan, swept[-1, -1]), swept[:-1, :-1]
