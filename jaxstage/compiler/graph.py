@@ -1,18 +1,22 @@
 """The compiler's intermediate form: one scalar of one member a node, in nested loops.
 
 Building a node folds constants, reuses an equal node, and places it in the outermost loop that has its operands.
+
+A node holds one value for each lane, except that an "index" is one integer for all lanes: a loop's counter, or a
+position in memory. Memory is a node too (a `table`, a loop's `column`, or what a `call` of a routine returns). It is
+written once and then read by `fetch`, so that equal nodes have equal values.
 """
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
 
-Kind = Literal["float", "int", "bool"]
-_SCALAR_TYPES: dict[str, Any] = {"float": np.float64, "int": np.int64, "bool": np.bool_}
+Kind = Literal["float", "int", "bool", "index", "memory"]
+_SCALAR_TYPES: dict[str, Any] = {"float": np.float64, "int": np.int64, "bool": np.bool_, "index": np.int64}
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _FOLDS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor", *COMPARISONS)},
@@ -40,6 +44,11 @@ class Region:
         self.graph, self.depth = graph, depth
         self.nodes: list[Node] = []
 
+    def append(self, op: str, args: tuple[Node, ...], kind: Kind, detail: Any = None) -> Node:
+        """A new node at the end of this region, which is neither shared nor moved."""
+        self.nodes.append(Node(op, args, kind, self, detail))
+        return self.nodes[-1]
+
 
 class Loop(Region):
     """A loop that runs `trips` times, or while any lane of its first carried value is true."""
@@ -47,23 +56,24 @@ class Loop(Region):
     def __init__(self, parent: Region, initial: Sequence[Node], trips: Node | None) -> None:
         super().__init__(parent.graph, parent.depth + 1)
         self.parent, self.initial, self.trips = parent, list(initial), trips
-        self.counter = Node("counter", (), "int", self, self)
+        self.counter = Node("counter", (), "index", self, self)
         self.carried = [Node("carried", (), node.kind, self, (self, i)) for i, node in enumerate(initial)]
         self.results = [Node("result", (), node.kind, parent, (self, i)) for i, node in enumerate(initial)]
         self.following: list[Node] = []
         self.columns: list[tuple[Node, Node]] = []
+        self.is_brief = False  # whether it is sure to end soon, and so need not watch for the scan being cancelled
 
     def close(self, following: Sequence[Node]) -> list[Node]:
         """End the body, and return the carried values as they stand after the loop."""
         self.following = list(following)
-        self.parent.nodes.append(Node("loop", (), "int", self.parent, self))
+        self.parent.append("loop", (), "index", self)
         return self.results
 
     def record(self, node: Node, length: int) -> list[Node]:
         """The value that `node` had on each trip."""
-        column = Node("column", (), node.kind, self.parent, (self, node, length))
+        column = Node("column", (), "memory", self.parent, (self, node, length))
         self.columns.append((column, node))
-        return [self.graph.fetch(column, i) for i in range(length)]
+        return [self.graph.fetch(column, node.kind, i) for i in range(length)]
 
 
 def _binary(op: str, reflected: bool = False) -> Callable[[Node, Any], Node]:
@@ -130,19 +140,24 @@ class Graph:
             self._known[key] = Node("constant", (), kind, self.root, scalar)
         return self._known[key]
 
+    def index(self, value: int | Node) -> Node:
+        return value if isinstance(value, Node) else self.constant(value, "index")
+
     def node(self, op: str, args: tuple[Node, ...], kind: Kind, detail: Any = None) -> Node:
         key = (op, args, detail)
         node = self._known.get(key)
         if node is None:
             if len(self._known) > self._limit:
                 raise Unsupported(f"it unrolls to more than {self._limit:,} operations")
-            region = self.root
-            for arg in args:
-                if arg.region.depth > region.depth:
-                    region = arg.region
-            node = self._known[key] = Node(op, args, kind, region, detail)
-            region.nodes.append(node)
+            node = self._known[key] = self._innermost(args).append(op, args, kind, detail)
         return node
+
+    def _innermost(self, nodes: Sequence[Node]) -> Region:
+        region = self.root
+        for node in nodes:
+            if node.region.depth > region.depth:
+                region = node.region
+        return region
 
     def apply(self, op: str, *args: Node, kind: Kind | None = None) -> Node:
         kind = kind or ("bool" if op in COMPARISONS else args[0].kind)
@@ -184,13 +199,53 @@ class Graph:
         return self.node("select", (condition, yes, no), yes.kind)
 
     def table(self, nodes: Sequence[Node]) -> Node:
-        """Memory that holds `nodes` in order. Values that came from memory in that order are not copied."""
+        """Memory that holds `nodes` in order. Values that came from memory in that order are not copied.
+
+        Each entry is written in the outermost loop that has its value, so a sparse matrix's zeros are written once.
+        """
         source = nodes[0].args[:1]
         if all(node.op == "fetch" and node.args == source and node.detail == i for i, node in enumerate(nodes)):
             return source[0]
-        return self.node("table", tuple(nodes), nodes[0].kind)
+        key = ("table", tuple(nodes))
+        if key not in self._known:
+            entries = tuple(node.region.append("entry", (node,), node.kind) for node in nodes)
+            self._known[key] = self._innermost(entries).append("table", entries, "memory")
+        return self._known[key]
 
-    def fetch(self, memory: Node, position: int | Node) -> Node:
-        if isinstance(position, Node):
-            return self.node("fetch", (memory, position), memory.kind)
-        return self.node("fetch", (memory,), memory.kind, position)
+    def fetch(self, memory: Node, kind: Kind, position: int) -> Node:
+        return self.node("fetch", (memory,), kind, position)
+
+    def fetch_at(self, memory: Node, kind: Kind, position: Node, offset: int = 0) -> Node:
+        """The value at `position + offset`. That may differ between lanes, but must lie in the memory in all."""
+        return self.node("load", (memory, position, self.index(offset)), kind)
+
+
+def needs(item: Node | Loop) -> Iterator[Node | Loop]:
+    """What must be computed for a node to have its value, or for a loop to run."""
+    if isinstance(item, Loop):
+        yield item.carried[0] if item.trips is None else item.trips
+        region = item.parent
+    else:
+        region = item.region
+        if item.op in ("carried", "result"):
+            loop, i = item.detail
+            yield from (loop, loop.carried[i], loop.initial[i], loop.following[i])
+        elif item.op == "column":
+            yield from item.detail[:2]
+        else:
+            yield from item.args
+    if isinstance(region, Loop):
+        yield region
+
+
+def count_uses(results: Iterable[Node]) -> dict[Node | Loop, int]:
+    """The nodes and loops that the results depend on, each with the number of times that it is needed."""
+    uses: dict[Node | Loop, int] = dict.fromkeys(results, 0)
+    waiting = list(uses)
+    while waiting:
+        for needed in needs(waiting.pop()):
+            if needed not in uses:
+                uses[needed] = 0
+                waiting.append(needed)
+            uses[needed] += 1
+    return uses

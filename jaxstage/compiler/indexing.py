@@ -1,18 +1,25 @@
-"""JAX's indexing primitives. An index that differs between members becomes a chain of selections."""
+"""JAX's indexing primitives.
+
+An index that differs between members becomes a chain of selections or, to read along a long axis, a load from memory.
+"""
 
 import itertools
+import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from .arrays import boxed
+from .arrays import boxed, each, flatten
 from .graph import Node
 from .scalars import REAL, Complex, select
 
 Start = Node | int
+# Loading each lane from a place of its own costs about as much as this many comparisons and selections.
+_FEWEST_PLACES_TO_LOAD = 8
 
 
 def _placements(
@@ -36,16 +43,61 @@ def _placements(
         yield condition, tuple(i for _, i in choice)
 
 
-def _read(x: np.ndarray, starts: Sequence[Start], window: Sequence[int], filler: Any = None) -> np.ndarray:
-    result = None if filler is None else np.full(window, filler, object)
-    for condition, corner in _placements(starts, x.shape, window, clip=filler is None):
-        index: Any = (*(slice(i, i + width) for i, width in zip(corner, window)), ...)
-        piece = x[index]
-        if result is not None and condition is not None:
-            piece = boxed(map(partial(select, condition), piece.flat, result.flat), window)
-        result = piece
-    assert result is not None
-    return result
+class _Reader:
+    """Reads windows of an array. One that sticks out is filled with `filler` or, with none, is moved inside."""
+
+    def __init__(self, x: np.ndarray, window: Sequence[int], filler: Any = None) -> None:
+        self._x, self._window, self._filler = x, window, filler
+
+    def __call__(self, starts: Sequence[Start]) -> np.ndarray:
+        varying = [axis for axis, start in enumerate(starts) if _varies(start)]
+        places = math.prod(self._x.shape[axis] - self._window[axis] + 1 for axis in varying)
+        is_mask = getattr(self._x.flat[0], "kind", "") == "bool"  # whose lanes are packed, and cannot be loaded apart
+        return self._selected(starts) if places < _FEWEST_PLACES_TO_LOAD or is_mask else self._loaded(starts, varying)
+
+    def _selected(self, starts: Sequence[Start]) -> np.ndarray:
+        result = None if self._filler is None else np.full(self._window, self._filler, object)
+        for condition, corner in _placements(starts, self._x.shape, self._window, clip=self._filler is None):
+            index: Any = (*(slice(i, i + width) for i, width in zip(corner, self._window)), ...)
+            piece = self._x[index]
+            if result is not None and condition is not None:
+                piece = boxed(map(partial(select, condition), piece.flat, result.flat), self._window)
+            result = piece
+        assert result is not None
+        return result
+
+    @cached_property
+    def _memory(self) -> Node:
+        nodes = flatten([self._x])
+        return nodes[0].graph.table(nodes)
+
+    def _loaded(self, starts: Sequence[Start], varying: Sequence[int]) -> np.ndarray:
+        x, graph = self._x, self._memory.graph
+        parts = 1 + isinstance(x.flat[0], Complex)
+        strides = [parts * math.prod(x.shape[axis + 1 :]) for axis in range(x.ndim)]
+        nodes = [start if isinstance(start, Node) else graph.constant(start, "int") for start in starts]
+        corner = [n.apply("max", 0).apply("min", size - width) for n, size, width in zip(nodes, x.shape, self._window)]
+        position = reduce(operator.add, (place * stride for place, stride in zip(corner, strides)))
+
+        def entry(offsets: tuple[int, ...]) -> Any:
+            line: Any = tuple(slice(None) if a in varying else corner[a].detail + i for a, i in enumerate(offsets))
+            candidates = x[line]
+            if (candidates == candidates.flat[0]).all():  # as are the zeros in a Jacobian's column
+                return candidates.flat[0]
+            offset = sum(i * stride for i, stride in zip(offsets, strides))
+            if parts == 2:
+                return Complex(*(graph.fetch_at(self._memory, "float", position, offset + part) for part in (0, 1)))
+            return graph.fetch_at(self._memory, x.flat[0].kind, position, offset)
+
+        result = boxed(map(entry, np.ndindex(*self._window)), self._window)
+        if self._filler is None:
+            return result
+        inside = reduce(operator.and_, (place.apply("eq", start) for place, start in zip(corner, nodes)))
+        return each(lambda value: select(inside, value, self._filler), result)
+
+
+def _varies(start: Start) -> bool:
+    return isinstance(start, Node) and start.op != "constant"
 
 
 def _write(x: np.ndarray, starts: Sequence[Start], update: np.ndarray, combine: Callable[..., Any], clip: bool) -> None:
@@ -74,9 +126,10 @@ def _gather(x: np.ndarray, indices: np.ndarray, *, dimension_numbers: Any, slice
     dropped = (*d.collapsed_slice_dims, *d.operand_batching_dims)
     window = [size for axis, size in enumerate(slice_sizes) if axis not in dropped]
     result = np.empty((*indices.shape[:-1], *window), object)
+    read = _Reader(x, slice_sizes, filler)
     for at in np.ndindex(indices.shape[:-1]):
         starts = _starts(x.ndim, indices, at, d.start_index_map, d.operand_batching_dims, d.start_indices_batching_dims)
-        result[(*at, ...)] = _read(x, starts, slice_sizes, filler).reshape(window)
+        result[(*at, ...)] = read(starts).reshape(window)
     return np.moveaxis(result, range(indices.ndim - 1, result.ndim), d.offset_dims)
 
 
@@ -97,7 +150,7 @@ def _update_slice(x: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.
 
 
 RULES: dict[str, Callable[..., Any]] = {
-    "dynamic_slice": lambda x, *starts, slice_sizes: _read(x, [start.item() for start in starts], slice_sizes),
+    "dynamic_slice": lambda x, *starts, slice_sizes: _Reader(x, slice_sizes)([start.item() for start in starts]),
     "dynamic_update_slice": _update_slice,
     "gather": _gather,
     "scatter": partial(_scatter, _replace),

@@ -9,14 +9,16 @@ import numpy as np
 
 from . import machine
 from .arrays import boxed, each, flatten, unflatten
-from .emit import Emitter, live_nodes
-from .graph import Graph, Loop, Node
+from .emit import emit
+from .graph import Graph, Loop, Node, Unsupported
+from .plan import Plan
 from .scalars import convert
 from .traces import Traces
 from .translate import Translator
 
 _FLOAT = np.dtype(float)
 _SHORT_PROGRAM, _LONG_PROGRAM = 400, 6_000
+_ROLLING_ALLOWANCE = 4  # a graph may pass the limit by this factor, since much of it may yet be rolled into loops
 
 
 def _receive(graph: Graph, op: str, avals: Sequence[Any], counter: Node | None = None) -> list[np.ndarray]:
@@ -24,9 +26,8 @@ def _receive(graph: Graph, op: str, avals: Sequence[Any], counter: Node | None =
     slots, width = itertools.count(), sum(aval.size for aval in avals)
 
     def node() -> Node:
-        if counter is None:
-            return graph.node(op, (), "float", next(slots))
-        return graph.node(op, (counter,), "float", (width, next(slots)))
+        slot = graph.index(next(slots))
+        return graph.node(op, (slot,) if counter is None else (counter * width, slot), "float")
 
     return [boxed([convert(node(), aval.dtype) for _ in range(aval.size)], aval.shape) for aval in avals]
 
@@ -40,15 +41,15 @@ def _build(graph: Graph, traces: Traces) -> list[Node]:
     values = translator.call(traces.start, _receive(graph, "input", traces.start.in_avals))
     if traces.step is not None:
         fixed, carry = values[: traces.fixed], values[traces.fixed :]
-        loop = Loop(graph.root, flatten(carry), graph.node("length", (), "int"))
+        loop = Loop(graph.root, flatten(carry), graph.node("length", (), "index"))
         item = _receive(graph, "item", traces.step.in_avals[len(values) :], loop.counter)
         results = translator.within(
             loop, translator.running, traces.step, fixed + unflatten(loop.carried, carry) + item
         )
         row = _floats(results[len(carry) :])
-        stores = [graph.node("output", (x, loop.counter), "float", (len(row), i)) for i, x in enumerate(row)]
+        stores = [graph.node("row", (x, loop.counter * len(row), graph.index(i)), "float") for i, x in enumerate(row)]
         values = translator.call(traces.finish, fixed + unflatten(loop.close(flatten(results[: len(carry)])), carry))
-    return stores + [graph.node("output", (x,), "float", i) for i, x in enumerate(_floats(values))]
+    return stores + [graph.node("output", (x, graph.index(i)), "float") for i, x in enumerate(_floats(values))]
 
 
 class _Layout:
@@ -71,24 +72,20 @@ class Program:
     """Machine code that runs a one-member function on many members."""
 
     def __init__(self, traces: Traces, limit: int, reciprocals: bool) -> None:
-        graph = Graph(limit, reciprocals)
-        stores = _build(graph, traces)
+        graph = Graph(_ROLLING_ALLOWANCE * limit, reciprocals)
+        plan = Plan(_build(graph, traces), graph.root)
+        if plan.length > limit:
+            raise Unsupported(f"it unrolls to more than {limit:,} operations")
         # Several registers a value hide each instruction's latency, but a long program then compiles slowly.
-        length = len(live_nodes(stores))
+        length = len(plan.uses)
         registers = 4 if length < _SHORT_PROGRAM else 2 if length < _LONG_PROGRAM else 1
         self._lanes = registers * machine.register_width(machine.host()[1])
-        emitted = Emitter(graph.root, stores, self._lanes)
-        self._scratch, self._host_calls, self._structure = emitted.scratch_vectors, emitted.host_calls, traces.structure
+        text = emit(plan, self._lanes)
+        self._scratch, self._structure = plan.slots, traces.structure
         self._inputs, self._outputs, self._rows = map(
             _Layout, (traces.start.in_avals, traces.output_avals, traces.row_avals)
         )
-        self._function, self._owner = machine.assemble(emitted.text, 2 if registers > 1 else 1)
-        self._host = machine.HostFunction(self._call_host)
-
-    def _call_host(self, which: int, *addresses: int) -> None:
-        call, pointer = self._host_calls[which], ctypes.POINTER(ctypes.c_double)
-        widths = (call.width, *call.input_widths)
-        call(*(np.ctypeslib.as_array(ctypes.cast(a, pointer), (w, self._lanes)) for a, w in zip(addresses, widths)))
+        self._function, self._owner = machine.assemble(text, 2 if registers > 1 else 1)
 
     def _lay_out(self, leaves: Sequence[np.ndarray], width: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """Each input's address and stride, and the memory behind them. A value shared by all has stride 0."""
@@ -120,7 +117,7 @@ class Program:
         self._function(
             *(addresses.ctypes.data, strides.ctypes.data, blocks, outputs.ctypes.data, rows.ctypes.data),
             *(sequence.ctypes.data, length, -(-scratch.ctypes.data // 64) * 64, ctypes.addressof(cancelled)),
-            self._host,
+            machine.HostFunction(),
         )
         results = self._outputs.split(outputs.T[:count]) + self._rows.split(rows.transpose(2, 0, 1)[:count])
         return self._structure.unflatten(results)

@@ -135,10 +135,11 @@ class Translator:
                 carry, row = results[: len(carry)], results[len(carry) :]
                 rows.append(row)
         else:
-            loop = Loop(self.region, flatten(carry), self.graph.constant(length, "int"))
+            loop = Loop(self.region, flatten(carry), self.graph.index(length))
             columns = zip(*(flatten(x[i, ...] for x in sequences) for i in range(length))) if sequences else ()
             fetched = [
-                self.graph.fetch(self.graph.table(c), loop.counter) if len(set(c)) > 1 else c[0] for c in columns
+                self.graph.fetch_at(self.graph.table(c), c[0].kind, loop.counter) if len(set(c)) > 1 else c[0]
+                for c in columns
             ]
             items = unflatten(fetched, [x[0, ...] for x in sequences])
             results = self.within(loop, self.running, jaxpr, consts + unflatten(loop.carried, carry) + items)
