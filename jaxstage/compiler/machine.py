@@ -7,8 +7,7 @@ from typing import Any
 import llvmlite.binding as llvm
 
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
-HostFunction = ctypes.CFUNCTYPE(None, _COUNT, _POINTER, _POINTER, _POINTER)
-_Kernel = ctypes.CFUNCTYPE(None, *[_POINTER] * 2, _COUNT, *[_POINTER] * 3, _COUNT, *[_POINTER] * 2, HostFunction)
+_Kernel = ctypes.CFUNCTYPE(None, *[_POINTER] * 2, _COUNT, *[_POINTER] * 3, _COUNT, *[_POINTER] * 2)
 
 
 @functools.cache

@@ -117,7 +117,6 @@ class Program:
         self._function(
             *(addresses.ctypes.data, strides.ctypes.data, blocks, outputs.ctypes.data, rows.ctypes.data),
             *(sequence.ctypes.data, length, -(-scratch.ctypes.data // 64) * 64, ctypes.addressof(cancelled)),
-            machine.HostFunction(),
         )
         results = self._outputs.split(outputs.T[:count]) + self._rows.split(rows.transpose(2, 0, 1)[:count])
         return self._structure.unflatten(results)
