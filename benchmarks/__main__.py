@@ -1,7 +1,7 @@
 import importlib
 import sys
 
-NAMES = ("odes", "maps", "scaling", "equilibria", "attractors", "ages", "fits", "stores")
+NAMES = ("odes", "maps", "scaling", "equilibria", "sizes", "attractors", "ages", "fits", "stores")
 
 for name in sys.argv[1:] or NAMES:
     if name not in NAMES:
