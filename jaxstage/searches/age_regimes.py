@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..engine import Batch, Kernel, Runner, take
-from ..numerics.ages import cohorts
+from ..numerics.ages import simulation
 from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
 from ..numerics.integrate.control import Control
@@ -49,7 +49,7 @@ def _period(births: np.ndarray) -> tuple[float, float] | None:
 def decide(system: AgeStructured, cells: int, control: Control, run: Runner, values: Batch) -> Verdicts:
     vitals, count = system.equations, max(map(len, values.values()), default=1)
     verdicts, length = Verdicts(system.reported, count), _LIFETIMES * cells
-    kernel = Kernel(cohorts.late_series, (vitals, cells, length), 1, ALONG_CHARACTERISTICS)
+    kernel = Kernel(simulation.late_window, (vitals, cells, length), 1, ALONG_CHARACTERISTICS)
     solver = Kernel(steady.equilibrium, (Residual(system),), system.block(blocks.ONE_ROOT))
     faces = (np.ones(system.size, bool), ~system.densities)
     positive, empty = (run(solver, values, present[None]) for present in faces)

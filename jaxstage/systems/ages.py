@@ -14,7 +14,7 @@ from ..engine import Batch, Kernel, Runner, Variable
 from ..model.base import Definition, Model, build, checked_function, checked_names
 from ..model.equations import Parts, Values
 from ..model.vitals import Vitals
-from ..numerics.ages import balance, cohorts
+from ..numerics.ages import balance, simulation
 from ..numerics.equilibria.residual import Residual
 from ..numerics.equilibria.spectrum import Spectrum
 from ..numerics.equilibria.stability import Stability
@@ -88,7 +88,7 @@ class AgeStructured(System):
         return balance.stability(self.equations, y, values)
 
     def simulation(self, asked: Simulation) -> Plan[tuple[Outcome, Parts]]:
-        kernel = Kernel(cohorts.trajectory, (self.equations, asked.resolution), 1, age_regimes.ALONG_CHARACTERISTICS)
+        kernel = Kernel(simulation.trajectory, (self.equations, asked.resolution), 1, age_regimes.ALONG_CHARACTERISTICS)
         start = asked.integration.control.start
         times, transient = np.atleast_1d(asked.times) - start, asked.transient - start
 

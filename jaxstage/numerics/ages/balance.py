@@ -11,14 +11,15 @@ from ..equilibria.stability import Measures, Perturbation, Stability
 from ..equilibria.steady import Equilibrium
 from ..linalg import magnitude
 from ..trees import Flag, first_status
-from .characteristic import Characteristic, Roots, newton_step, rightmost
+from .characteristic import Characteristic, newton_step
 from .life_table import LifeTable, survival
+from .roots import Roots, rightmost_roots
 
 _OTHER_GRID, _TOLERANCE = 0.41, 1e-7
 
 
 def change(vitals: Vitals, y: jax.Array, values: Values) -> jax.Array:
-    lifetime = LifeTable(vitals, y[1:], values).lifetime()
+    lifetime = LifeTable(vitals, y[1:], values).lifetime_integrals()
     return jnp.append(y[0] * jnp.log(lifetime[0] + 1e-300), y[0] * lifetime[1:] - y[1:])
 
 
@@ -37,8 +38,8 @@ def validity(vitals: Vitals, y: jax.Array, values: Values) -> jax.Array:
 
 def leading_roots(vitals: Vitals, y: jax.Array, values: Values, wanted: Flag) -> jax.Array:
     """The largest real root and the rightmost other one."""
-    roots = rightmost(Characteristic(vitals, y, values), vitals.panels, wanted)
-    found = jnp.stack([roots.real + 0j, roots.wave])
+    roots = rightmost_roots(Characteristic(vitals, y, values), vitals.panels, wanted)
+    found = jnp.stack([roots.real + 0j, roots.oscillatory])
     return jnp.where(jnp.isnan(found.real), -1e100, found)
 
 
@@ -48,14 +49,16 @@ def _pair(roots: Roots) -> jax.Array:
 
 def stability(vitals: Vitals, y: jax.Array, values: Values) -> Stability:
     function = Characteristic(vitals, y, values)
-    roots = rightmost(function, vitals.panels)
+    roots = rightmost_roots(function, vitals.panels)
     # The same roots and the same equilibrium must come from other panels.
     other = Characteristic(vitals, y, values, _OTHER_GRID)
     steps, slopes = jax.lax.map(lambda root: newton_step(other, root), _pair(roots))
     agrees = magnitude(steps) < _TOLERANCE * (1 / function.timescale + magnitude(roots.leading))
-    agrees &= jnp.all(jnp.abs(other.lifetime - function.lifetime) <= _TOLERANCE * function.lifetime)
+    agrees &= jnp.all(
+        jnp.abs(other.lifetime_integrals - function.lifetime_integrals) <= _TOLERANCE * function.lifetime_integrals
+    )
     roots = roots._replace(real=jnp.where(agrees[1], roots.real, jnp.nan))
-    barren = (function.lifetime[0] == 0) & (y[0] == 0)
+    barren = (function.lifetime_integrals[0] == 0) & (y[0] == 0)
     growth = jnp.where(barren, -jnp.inf, roots.leading.real)
     measures = dict(growth=growth, frequency=roots.leading.imag, real_root=roots.real)
 
@@ -82,4 +85,4 @@ def invasion(vitals: Vitals, values: Values) -> Equilibrium:
     growth = jnp.where(jnp.isnan(measures["real_root"]), measures["growth"], measures["real_root"])
     reported = dict(zip(vitals.reported, observe(vitals, empty, values)))
     status = first_status((invalid != OK, invalid), default=status)
-    return Equilibrium(reported, dict(R0=table.lifetime()[0], growth=growth), status)
+    return Equilibrium(reported, dict(R0=table.lifetime_integrals()[0], growth=growth), status)

@@ -1,139 +1,189 @@
-"""The characteristic equation of an age-structured equilibrium, and its rightmost roots."""
+"""The characteristic function of an age-structured equilibrium, whose roots are the growth rates of disturbances.
 
-from typing import Any, NamedTuple
+Disturb the births and the sizes of the equilibrium (B, S) by (b, s) exp(λt). To first order, the density then changes
+by l(a) r(a) exp(λt), where the *response* r solves
+
+    dr/da = −λ r − B (∂μ/∂S) s,        r(0) = b.
+
+That density, and the change in fertility, must give back the births and the sizes that caused them:
+
+    b = ∫ β l r da + B (∫ (∂β/∂S) l da) s,        s = ∫ w l r da.
+
+The right sides are linear in (b, s). Their matrix K(λ) is the Laplace transform of the linearised renewal equation's
+kernel, and a disturbance exists where det(I − K(λ)) = 0. With B = 0 this is Euler and Lotka's ∫ β l exp(−λa) da = 1.
+
+The life table and its derivatives are computed once. Each λ then costs one pass over the stored panels.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.vitals import Values, Vitals
-from ..linalg import jacobian, magnitude
-from ..trees import choose, loop
-from .life_table import PARTIAL, WEIGHTS, LifeTable, Panel
+from ...model.vitals import Rates, Values, Vitals
+from ..linalg import jacobian
+from .horizon import Horizon
+from .layout import BIRTHS, SIZES, births_axis
+from .life_table import LifeTable, Panel, Tail
+from .quadrature import INTEGRATION_MATRIX, NODE_COUNT, WEIGHTS
 
-_REAL_STARTS = np.array([0.13, 3.1, -1.7, -4.3, -8.9, -14.3])  # in units of one over the time scale, as are these
-_FARTHEST_REAL_ROOT, _LOST, _TIE = -18.0, -45.0, 2e-7
-_ITERATIONS = 30
+# The time scale is at most this many mean ages of mothers. A heuristic: it is about the span of ages that matter when
+# breeding is spread over adult life, and keeps a long life after breeding from setting the scale of the roots.
+_GENERATIONS_IN_TIMESCALE = 2.5
 
 
-def _determinant(matrix: Any) -> jax.Array:
-    """By Bird's (2011) method, which neither divides nor pivots."""
+def determinant(matrix: jax.Array) -> jax.Array:
+    """By Bird's method, which neither divides nor pivots, and so has no branch and is smooth at a singular matrix.
+
+    For A of order n, start from X = A and repeat X ← M(X) A, n − 1 times. M(X) keeps the entries above the diagonal,
+    and has on the diagonal minus the sum of X's later diagonal entries. The first entry of X is then (−1)ⁿ⁻¹ det A.
+    The cost of n⁴ suits the few sizes that a model has.
+
+    Bird, R. S. (2011). A simple division-free algorithm for computing determinants. Inf. Process. Lett. 111.
+    """
+    order = len(matrix)
+    above_diagonal = np.triu(np.ones((order, order)), 1)
     product = matrix
-    for _ in range(len(matrix) - 1):
-        later = np.triu(np.ones(matrix.shape), 1) @ jnp.diagonal(product)
-        product = (np.triu(np.ones(matrix.shape), 1) * product - np.eye(len(matrix)) * later) @ matrix
-    return product[0, 0] * (-1) ** (len(matrix) - 1)
+    for _ in range(order - 1):
+        later_diagonal_sums = above_diagonal @ jnp.diagonal(product)
+        product = (above_diagonal * product - np.eye(order) * later_diagonal_sums) @ matrix
+    return product[0, 0] * (-1) ** (order - 1)
+
+
+class _Tabulation(NamedTuple):
+    """A whole life table, kept."""
+
+    panels: Panel  # stacked along a first axis
+    tail: Tail
+    lifetime_integrals: jax.Array
+    age_moment: jax.Array  # ∫ a β l da, up to the horizon
+
+
+class _Crowding(NamedTuple):
+    """How a panel's mortality changes with the sizes, which run along the last axis."""
+
+    hazard_slopes: jax.Array
+    pulse_hazard: jax.Array
+
+
+class _Propagation(NamedTuple):
+    """The disturbance, followed up to some age. The last axis runs over its causes: b = 1, and each entry of Bs = 1."""
+
+    response: jax.Array  # r at that age
+    integrals: jax.Array  # ∫ φ l r da so far, with a row for each entry of φ = (β, w)
 
 
 class Characteristic:
-    """det(I - K(λ)), where K carries a disturbance exp(λt) of births and sizes once round the life cycle."""
+    """The function λ ↦ det(I − K(λ)) at the equilibrium y. `shift` moves the panels, as for a `LifeTable`.
 
-    def __init__(self, vitals: Vitals, y: jax.Array, values: Values, warp: float = 0.0) -> None:
-        table, self._births, self._size = LifeTable(vitals, y[1:], values, warp), y[0], vitals.size
+    `timescale` is the span of ages that shape the roots. Its reciprocal is the unit in which they are sought.
+    """
 
-        def keep(totals: jax.Array, start: jax.Array, panel: Panel, _: Any) -> Any:
-            return totals + panel.totals, (start, panel, (start + panel.offsets) @ panel.amounts[:, 0])
+    def __init__(self, vitals: Vitals, y: jax.Array, values: Values, shift: float = 0.0) -> None:
+        self._births = y[BIRTHS]
+        self._order = vitals.size
+        table = LifeTable(vitals, y[SIZES], values, shift)
+        tabulation: _Tabulation
+        by_sizes: _Tabulation  # the derivative of each field
+        tabulation, by_sizes = jacobian(lambda sizes: _tabulate(table, sizes), y[SIZES])
 
-        def tabulate(sizes: jax.Array) -> Any:
-            hazard, totals, (starts, panels, ages) = table.walk(keep, jnp.zeros(vitals.size), sizes)
-            mortality, amounts = table.tail(hazard, sizes)
-            return (
-                ages.sum() + (starts + panels.length) @ panels.offspring,
-                panels,
-                mortality,
-                amounts,
-                totals + amounts / mortality,
-            )
+        self._panels = tabulation.panels
+        self._tail = tabulation.tail
+        self._crowding = _Crowding(by_sizes.panels.hazard_slopes, by_sizes.panels.pulse_hazard)
+        self._tail_crowding = by_sizes.tail.mortality
+        # Crowding changes lifetime offspring through fertility, at once, and through survival, with a delay. The
+        # response gives the second part, so the first, ∫ (∂β/∂S) l da, is what it leaves of the whole at λ = 0.
+        through_survival = self._response_integrals(jnp.zeros(()))[BIRTHS, SIZES]
+        self._through_fertility = by_sizes.lifetime_integrals[BIRTHS] - through_survival
 
-        (ages, self._panels, self._mortality, self._tail, self.lifetime), slopes = jacobian(tabulate, y[1:])
-        offspring = self.lifetime[0]
-        # Crowding changes lifetime offspring at once through fertility, and later through survival. The walk in
-        # `__call__` gives the second part at any λ, so the first is what is left of the whole at λ = 0.
-        self._crowding = slopes[1].hazards, slopes[1].blow, slopes[2]
-        self._direct = slopes[4][0] - self._life_cycle(jnp.zeros(()))[0, 1:]
         self.horizon = table.horizon
-        generation = (ages + self._tail[0] / self._mortality * (self.horizon.age + 1 / self._mortality)) / offspring
-        longest = jnp.where(self.horizon.is_exact, jnp.inf, self.horizon.age)
-        self.timescale = jnp.where(offspring > 0, jnp.minimum(2.5 * generation, longest), self.horizon.age)
-
-    def _life_cycle(self, rate: jax.Array) -> jax.Array:
-        """Rows are births and sizes; columns, the cause: one more birth, or one more of a size, for each birth."""
-
-        def step(carry: Any, item: tuple[Panel, Any, Any]) -> Any:
-            (response, totals), (panel, hazards, blow) = carry, item
-            lags = jnp.exp(-rate * jnp.append(panel.offsets, panel.length))
-            leads = lags[:-1].conj() * (1 / (lags[:-1] * lags[:-1].conj()).real)
-            deaths = jnp.column_stack([np.zeros((len(leads), 1)), hazards]) * leads[:, None]
-            inside = lags[:-1, None] * (response - PARTIAL @ deaths)
-            response = lags[-1] * (response - WEIGHTS @ deaths)
-            totals = totals + panel.amounts.T @ inside + np.eye(self._size)[:, :1] * (panel.offspring * response)
-            return (response - jnp.append(0, blow), totals), None
-
-        first = np.eye(self._size, dtype=rate.dtype)[0], np.zeros((self._size,) * 2, rate.dtype)
-        (response, totals), _ = jax.lax.scan(step, first, (self._panels, *self._crowding[:2]))
-        response = response - jnp.append(0, self._crowding[2]) / self._mortality
-        return totals + self._tail[:, None] * response / jnp.where(self._tail.any(), rate + self._mortality, 1)
+        self.lifetime_integrals = tabulation.lifetime_integrals
+        self.timescale = _timescale(tabulation, table.horizon)
 
     def __call__(self, rate: jax.Array) -> jax.Array:
-        cycle = self._life_cycle(rate) + np.eye(self._size)[:, :1] * jnp.append(0, self._direct)
-        value = _determinant(np.eye(self._size) - cycle * jnp.append(1, jnp.full(self._size - 1, self._births)))
-        return value * jnp.where(self.horizon.is_exact, (rate + self._mortality) * self.timescale, 1)  # the tail's pole
+        """The value at λ = `rate`, which may be complex."""
+        direct_effect = births_axis(self._order)[:, None] * jnp.append(0, self._through_fertility)
+        per_cause = self._response_integrals(rate) + direct_effect
+        # The sizes act on the whole standing population, so their columns scale with the birth rate.
+        column_scales = jnp.append(1, jnp.full(self._order - 1, self._births))
+        value = determinant(np.eye(self._order) - per_cause * column_scales)
+        # An exact tail adds a term of rank one with a pole at λ = −μ, which would hide the roots near it from a search.
+        pole_remover = (rate + self._tail.mortality) * self.timescale
+        return value * jnp.where(self.horizon.tail_is_exact, pole_remover, 1)
+
+    def _response_integrals(self, rate: jax.Array) -> jax.Array:
+        """∫ φ l r da over all ages, with a row for each entry of φ and a column for each cause."""
+        at_birth = _Propagation(
+            response=births_axis(self._order).astype(rate.dtype),  # type: ignore[arg-type]
+            integrals=np.zeros((self._order, self._order), rate.dtype),  # type: ignore[arg-type]
+        )
+        at_horizon, _ = jax.lax.scan(
+            lambda before, item: (_cross_panel(rate, before, *item), None), at_birth, (self._panels, self._crowding)
+        )
+        return at_horizon.integrals + self._tail_integrals(rate, at_horizon.response)
+
+    def _tail_integrals(self, rate: jax.Array, response: jax.Array) -> jax.Array:
+        """With constant rates beyond the horizon, the integral is φ l (r − (∂μ/∂S) / μ) / (λ + μ), all taken there."""
+        tail = self._tail
+        net_response = response - jnp.append(0, self._tail_crowding) / tail.mortality
+        decay = jnp.where(tail.integrands.any(), rate + tail.mortality, 1)  # an empty tail has no pole
+        return tail.integrands[:, None] * net_response / decay
 
 
-class Roots(NamedTuple):
-    """NaN where there is none."""
-
-    leading: jax.Array
-    real: jax.Array
-    wave: jax.Array  # the rightmost that is not real
-
-
-def _secant(function: Characteristic, start: jax.Array, wanted: Any) -> jax.Array:
-    unit = 1 / function.timescale
-
-    def step(state: Any) -> Any:
-        old, old_value, new, _, count = state
-        value = function(new)
-        move = jnp.where(count == 0, -0.05 * unit, value * (old - new) / (value - old_value))
-        size = magnitude(move)
-        move = move * jnp.minimum(1, jnp.maximum(2 * unit, -0.3 * new.real) / size)
-        return new, value, jnp.where(size > 0, new + move, new), jnp.where(value == 0, 0, size), count + 1
-
-    def going(state: Any) -> jax.Array:
-        return wanted & (state[3] > 1e-9 * unit) & (state[4] < _ITERATIONS) & (state[2].real > _LOST * unit)
-
-    *_, root, size, _ = loop(going, step, (start, 0j, start, jnp.inf, 0.0))
-    return jnp.where(size <= 1e-9 * unit, root.real + 1j * jnp.abs(root.imag), jnp.nan)
-
-
-def rightmost(function: Characteristic, panels: int, wanted: Any = True) -> Roots:
-    """Secant searches from the real axis, and from the imaginary one as far up as the panels resolve."""
-    unit = 1 / function.timescale
-    spacing = np.pi / jnp.minimum(function.timescale, 2 * function.horizon.age)
-    starts = jnp.concatenate(
-        [_REAL_STARTS * unit, 1j * np.array([0.7, 2.1]) * unit, 1j * np.arange(1.1, 2 * panels, 1.3) * spacing]
-    )
-
-    def beats(root: jax.Array, best: jax.Array) -> jax.Array:
-        slower = root.imag < best.imag
-        return jnp.isnan(best.real) | (root.real > best.real + jnp.where(slower, -_TIE, _TIE) * unit)
-
-    def search(best: tuple[jax.Array, jax.Array], start: jax.Array) -> Any:
-        root = _secant(function, start, wanted)
-        root = jnp.where(jnp.abs(root.real) < 1e-11 * (unit + root.imag), 1j * root.imag, root)
-        is_real, is_wave = root.imag < 1e-7 * unit, root.imag >= 1e-7 * unit
-        real = choose(is_real & beats(root, best[0]), root.real + 0j, best[0])
-        return (real, choose(is_wave & beats(root, best[1]), root, best[1])), None
-
-    none = jnp.asarray(jnp.nan + 0j)
-    (real, wave), _ = jax.lax.scan(search, (none, none), starts)
-    leading = jnp.where(jnp.isnan(real.real) | (wave.real > real.real), wave, real)
-    return Roots(
-        leading, jnp.where((real.real > _FARTHEST_REAL_ROOT * unit) | (leading == real), real.real, jnp.nan), wave
-    )
-
-
-def newton_step(function: Characteristic, root: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The step, and the slope."""
-    value, slope = jax.jvp(function, (root,), (jnp.ones_like(root),))
+def newton_step(function: Characteristic, rate: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The step from there towards a root, and the function's slope."""
+    value, slope = jax.jvp(function, (rate,), (jnp.ones_like(rate),))
     return -value / slope, slope
+
+
+def _tabulate(table: LifeTable, sizes: jax.Array) -> _Tabulation:
+    def keep(integrals: jax.Array, panel: Panel, _: Rates) -> tuple[jax.Array, tuple[Panel, jax.Array]]:
+        age_moment = (panel.start + panel.offsets) @ panel.terms[:, BIRTHS]
+        return integrals + panel.integrals, (panel, age_moment)
+
+    sweep = table.sweep(keep, jnp.zeros(1 + len(sizes)), sizes)
+    panels, age_moments = sweep.rows
+    tail = table.tail(sweep.hazard, sizes)
+    pulse_ages = panels.start + panels.length
+    return _Tabulation(
+        panels=panels,
+        tail=tail,
+        lifetime_integrals=sweep.state + tail.integrals,
+        age_moment=age_moments.sum() + pulse_ages @ panels.pulse_offspring,
+    )
+
+
+def _timescale(tabulation: _Tabulation, horizon: Horizon) -> jax.Array:
+    """A few generations, but no longer than a life. Where nobody breeds, the horizon stands in for it."""
+    tail = tabulation.tail
+    offspring = tabulation.lifetime_integrals[BIRTHS]
+    offspring_in_tail = tail.integrands[BIRTHS] / tail.mortality
+    mean_age_in_tail = horizon.age + 1 / tail.mortality
+    generation = (tabulation.age_moment + offspring_in_tail * mean_age_in_tail) / offspring
+    longest_life = jnp.where(horizon.tail_is_exact, jnp.inf, horizon.age)
+    return jnp.where(offspring > 0, jnp.minimum(_GENERATIONS_IN_TIMESCALE * generation, longest_life), horizon.age)
+
+
+def _cross_panel(rate: jax.Array, before: _Propagation, panel: Panel, crowding: _Crowding) -> _Propagation:
+    """Carry the response over a panel and its pulses, by variation of constants.
+
+    At a distance u into the panel, r(u) = exp(−λu) (r(0) − ∫₀ᵘ exp(λv) ∂μ/∂S dv).
+    """
+    discounts = jnp.exp(-rate * jnp.append(panel.offsets, panel.length))
+    node_discounts, end_discount = discounts[:-1], discounts[-1]
+    # exp(λv) as the reciprocal z̄ / |z|², which is cheaper than another exponential or a complex division.
+    squared_moduli = (node_discounts * node_discounts.conj()).real
+    integrating_factors = node_discounts.conj() * (1 / squared_moduli)
+    # More births do not change mortality, so their column is zero.
+    extra_mortality = jnp.column_stack([np.zeros((NODE_COUNT, 1)), crowding.hazard_slopes])
+    forcing = extra_mortality * integrating_factors[:, None]
+
+    at_nodes = node_discounts[:, None] * (before.response - INTEGRATION_MATRIX @ forcing)
+    at_end = end_discount * (before.response - WEIGHTS @ forcing)
+    from_nodes = panel.terms.T @ at_nodes
+    from_birth_pulses = births_axis(len(at_end))[:, None] * (panel.pulse_offspring * at_end)
+    return _Propagation(
+        response=at_end - jnp.append(0, crowding.pulse_hazard),
+        integrals=before.integrals + from_nodes + from_birth_pulses,
+    )

@@ -1,167 +1,290 @@
-"""Simulates an age-structured model along its characteristics, to second order.
+"""One time step of the McKendrick equation along its characteristics, to second order.
 
-Age and time advance by the same step, so each cohort keeps its own cell and nothing diffuses. Cells are cut at their
-centres and at the breakpoints into pieces, within which every rate is smooth.
+The ages up to the horizon are cut into equal *cells*, and the time step is a cell's width. A *cohort* is the density at
+a cell's centre. In a step it moves to the next centre, exactly along its characteristic, so nothing diffuses:
+
+    ρ(t + dt, a + dt) = ρ(t, a) exp(−∫ μ),        with the integral taken along the way.
+
+A new cohort is born in the middle of each step, at the mean of the birth rates at its two ends. The oldest cohort joins
+the tail, which is one number with one mortality, or dies if there is no tail.
+
+Cells are cut at their centres and at the breakpoints into *pieces*, within which every rate is smooth. Births and sizes
+are sums over the pieces by the midpoint rule. They set the rates that they depend on, so the step is implicit in them:
+it predicts them by extrapolation, and corrects them by a fixed number of fixed-point iterations.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.vitals import Values, Vitals
+from ...model.vitals import Pulses, Values, Vitals
 from ...status import INACCURATE, NEGATIVE, NEGATIVE_RATE, NOT_FINITE, OK, SURVIVAL_NEVER_DECAYS, UNORDERED_AGES
-from ..trees import choose, first_status, loop
-from .life_table import NODES, WEIGHTS, are_ordered, breakpoints, horizon, merged, owners
+from ..trees import choose, first_status
+from .horizon import Horizon, breakpoints, find_horizon
+from .layout import BIRTHS, SIZES
+from .mesh import ages_are_ordered, insert_edges, pulse_incidence
+from .quadrature import NODES, WEIGHTS
 
-_GAUSS = np.array([-1, 1]) / 12**0.5
+# The nodes of the two-point Gauss rule on a piece of unit length, from its middle.
+_TWO_POINT_NODES = np.array([-1, 1]) / 12**0.5
+# Rates are taken no later than this share of the horizon, since a mortality may be infinite at the last age. It is some
+# thousands of rounding errors short of it.
+_JUST_SHORT = 1 - 1e-12
+# A piece's hazard is capped here. exp(−700) is near the least float, so none survive either way, but sums of hazards
+# stay finite and can be subtracted.
+_LARGEST_HAZARD = 700
+# Carrying a cohort back to a younger age divides by survival. This cap on the exponent keeps a cohort that has died out
+# from giving 0 · ∞. A heuristic: far above the hazard of any cell that is resolved, and far below overflow.
+_LARGEST_REVERSED_HAZARD = 50
+
+# The fixed-point iterations in a step. One would give second order, since each gains a factor of about dt. The others
+# are a margin, and make the last correction a measure of whether they converge.
+_CORRECTIONS = 3
+# A last correction above this share of the old and new values' sum means that the step is too long for the rates.
+# A heuristic, which catches an iteration that fails and is no bound on the error.
+_LARGEST_CORRECTION = 0.05
+
+# Without an initial density, the population starts as if it had always had this birth rate and no crowding. The value
+# is a documented convention.
 _DEFAULT_BIRTHS = 0.1
-_LARGEST_CORRECTION = 0.05  # of the last pass in a step; more means that the step is too long for the rates
+# The sizes at the start come from this many fixed-point iterations from zero. They enter their own sums only through
+# survival over half a cell, so each iteration gains a factor of about dt.
+_INITIAL_ITERATIONS = 3
+# An initial density is integrated over the tail on panels that are each this share of their own starting age long. So
+# many of them reach two million times the horizon. Both are heuristic margins, paid for only once.
+_TAIL_PANEL_SHARE = 0.2
+_TAIL_PANELS = 80
 
 
 class Census(NamedTuple):
+    """The population after some steps."""
+
     steps: jax.Array
     density: jax.Array  # at each cell's centre
-    old: jax.Array  # the number beyond the horizon
-    y: jax.Array  # births and sizes
-    before: jax.Array  # those of the step before
+    in_tail: jax.Array  # the number older than the horizon
+    y: jax.Array  # the births and the sizes
+    previous_y: jax.Array  # those of one step before
     status: jax.Array
 
 
+class _Hazards(NamedTuple):
+    """Mortality at fixed sizes."""
+
+    within: jax.Array  # ∫ μ da over each piece
+    pulses: jax.Array  # of the death pulses at each piece's end
+    tail_mortality: jax.Array
+
+
+class _Count(NamedTuple):
+    """The integrals over a population."""
+
+    y: jax.Array  # the births and the sizes
+    has_negative_rate: jax.Array
+
+
+class _Passage(NamedTuple):
+    """The moments at which cohorts pass each piece's middle and its end, as shares of a step."""
+
+    middles: jax.Array
+    ends: jax.Array
+
+
+class _Iterate(NamedTuple):
+    """An estimate of the census at a step's end."""
+
+    census: Census
+    guess: jax.Array  # the births and sizes from which it was computed
+    has_negative_rate: jax.Array
+
+
+def _cumulative(hazards: jax.Array) -> jax.Array:
+    """From the hazard of each piece, that from birth to each edge."""
+    return jnp.append(0, jnp.cumsum(hazards))
+
+
+def _carried(density: jax.Array, hazard_back: jax.Array) -> jax.Array:
+    """A cohort's density at a nearby age, given the cumulative hazard at its own age less that at the other."""
+    return density * jnp.exp(jnp.minimum(hazard_back, _LARGEST_REVERSED_HAZARD))
+
+
+def _fixed_horizon(vitals: Vitals, values: Values) -> Horizon:
+    """One horizon for a whole simulation: that without crowding, or if only crowding kills, that at sizes of 1."""
+    uncrowded = find_horizon(vitals, jnp.zeros(len(vitals.names)), values)
+    crowded = find_horizon(vitals, jnp.ones(len(vitals.names)), values)
+    return choose(uncrowded.never_decays, crowded, uncrowded)
+
+
 class Cohorts:
+    """The scheme for one member, with so many cells up to the horizon. `dt` is its time step."""
+
     def __init__(self, vitals: Vitals, cells: int, values: Values) -> None:
-        self._vitals, self._values, self._cells = vitals, values, cells
-        # Where only crowding kills, survival decays at some size but not at none.
-        empty, crowded = (horizon(vitals, jnp.full(vitals.size - 1, size), values) for size in (0.0, 1.0))
-        self._end = choose(empty.is_endless, crowded, empty)
-        self.dt = self._end.age / cells
-        grid = np.arange(2 * cells + 1) / (2 * cells) * self._end.age
-        edges = merged(grid, breakpoints(vitals, values))
-        self._lengths, self._middles = jnp.diff(edges), (edges[1:] + edges[:-1]) / 2
-        self._middles = jnp.minimum(self._middles, self._end.age * (1 - 1e-12))
-        self._cell = jnp.minimum((self._middles / self.dt).astype(int), cells - 1)
-        self._centres = jnp.searchsorted(edges, grid[1::2])  # as positions among the edges
+        self._vitals = vitals
+        self._values = values
+        self._cells = cells
+        self._horizon = _fixed_horizon(vitals, values)
+        self.dt = self._horizon.age / cells
+
+        half_cell_edges = self._horizon.age * (np.arange(2 * cells + 1) / (2 * cells))
+        centres = half_cell_edges[1::2]
+        # From here on, edges, lengths and middles are those of the pieces.
+        self._edges = insert_edges(half_cell_edges, breakpoints(vitals, values))
+        self._lengths = jnp.diff(self._edges)
+        middles = (self._edges[1:] + self._edges[:-1]) / 2
+        self._middles = jnp.minimum(middles, self._horizon.age * _JUST_SHORT)
+        self._cell_of_piece = jnp.minimum((self._middles / self.dt).astype(int), cells - 1)
+        self._edge_of_centre = jnp.searchsorted(self._edges, centres)
         self._pulse_ages = vitals.pulse_ages(values)
-        self._owners = [owners(edges, ages) for ages in self._pulse_ages]
-        self._edges = edges
-
-    def _hazards(self, sizes: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Each piece's own hazard, that of a pulse at its end, and the mortality beyond the horizon."""
-        ages = jnp.append(
-            self._middles + _GAUSS[:, None] * self._lengths, self._end.age * jnp.where(self._end.has_tail, 1, 0.5)
-        )
-        mortality = self._vitals.rates(ages, sizes, self._values).mortality
-        own = jnp.where(self._lengths > 0, mortality[:-1].reshape(2, -1).mean(0) * self._lengths, 0)
-        return jnp.minimum(own, 700), self._owners[1] @ self._vitals.pulses(sizes, self._values).deaths, mortality[-1]
-
-    def _count(self, density: jax.Array, old: jax.Array, sizes: jax.Array, hazards: Any) -> tuple[jax.Array, jax.Array]:
-        """Births and sizes, with rates at the given sizes; and whether any rate is negative."""
-        own, blows, _ = hazards
-        total = jnp.append(0, jnp.cumsum(own + blows))
-        at_centres = total[self._centres]
-        pieces = (
-            density[self._cell]
-            * jnp.exp(jnp.minimum(at_centres[self._cell] - total[:-1] - own / 2, 50))
-            * self._lengths
-        )
-        rates = self._vitals.rates(jnp.append(self._middles, self._end.age * (1 - 1e-12)), sizes, self._values)
-        offspring = self._vitals.pulses(sizes, self._values).births
-        # A pulse's parents lie between two cohorts.
-        place = self._pulse_ages.births / self.dt - 0.5
-        lower = jnp.clip(jnp.floor(place), 0, self._cells - 2).astype(int)
-        reached = (total[:-1] + own) @ self._owners[0]
-        near, far = (density[i] * jnp.exp(jnp.minimum(at_centres[i] - reached, 50)) for i in (lower, lower + 1))
-        numbers = jnp.append(pieces, old)
-        births = numbers @ rates.fertility + jnp.maximum(near + (place - lower) * (far - near), 0) @ offspring
-        least = jnp.concatenate([own, blows, rates.fertility, rates.weights.ravel(), offspring]).min()
-        return jnp.append(births, numbers @ rates.weights), least < 0
+        self._pulse_incidence = Pulses(*(pulse_incidence(self._edges, ages) for ages in self._pulse_ages))
 
     def start(self) -> Census:
-        centres, none = self._edges[self._centres], jnp.zeros(self._vitals.size - 1)
-        density, hazards = self._vitals.initial_density(centres, self._values), self._hazards(none)
-        if density is None:
-            total = jnp.append(0, jnp.cumsum(hazards[0] + hazards[1]))
-            density = _DEFAULT_BIRTHS * jnp.exp(-total[self._centres])
-            old = jnp.where(hazards[2] > 0, _DEFAULT_BIRTHS * jnp.exp(-total[-1]) / hazards[2], 0)
-        else:
-            spans = self._end.age * 1.2 ** np.arange(80)[:, None]
-            beyond = self._vitals.initial_density((spans * (1 + 0.2 * NODES)).ravel(), self._values)
-            old = jnp.nansum(beyond * (0.2 * spans * WEIGHTS).ravel())
-        old = jnp.where(self._end.has_tail, old, 0)
-        y = jnp.append(0, none)
-        for _ in range(3):
-            y, _ = self._count(density, old, y[1:], self._hazards(y[1:]))
+        """The population at time 0, with a status that says whether the model makes sense."""
+        no_crowding = jnp.zeros(len(self._vitals.names))
+        uncrowded = self._hazards(no_crowding)
+        density, in_tail = self._initial_population(uncrowded)
+
+        y = jnp.append(0, no_crowding)
+        for _ in range(_INITIAL_ITERATIONS):
+            y = self._count(density, in_tail, y[SIZES], self._hazards(y[SIZES])).y
+
         status = first_status(
-            (~are_ordered(self._vitals, self._values), UNORDERED_AGES),
-            (self._count(density, old, none, hazards)[1], NEGATIVE_RATE),
-            (self._end.is_endless, SURVIVAL_NEVER_DECAYS),
+            (~ages_are_ordered(self._vitals, self._values), UNORDERED_AGES),
+            (self._count(density, in_tail, no_crowding, uncrowded).has_negative_rate, NEGATIVE_RATE),
+            (self._horizon.never_decays, SURVIVAL_NEVER_DECAYS),
             ((density < 0).any(), NEGATIVE),
         )
-        return Census(jnp.zeros(()), density, old, y, y, status.astype(int))
+        return Census(jnp.zeros(()), density, in_tail, y=y, previous_y=y, status=status.astype(int))
 
     def step(self, now: Census) -> Census:
-        early = self._hazards(now.y[1:])
-        # Each piece is passed at its own moment within the step, at which its hazard is interpolated.
-        cohort = jnp.floor(self._middles / self.dt + 0.5)
-        moments = [ages / self.dt + 0.5 - cohort for ages in (self._middles, self._edges[1:])]
+        """The population one step later. The first failure stays in its status."""
+        early = self._hazards(now.y[SIZES])
+        passage = self._passage()
 
-        def correct(_: Any, state: Any) -> Any:
-            guess = state[0].y
-            late = self._hazards(guess[1:])
-            passed = sum(a + moment * (b - a) for a, b, moment in zip(early, late, moments))
-            total = jnp.append(0, jnp.cumsum(passed))
-            survival = jnp.exp(-jnp.diff(total[self._centres], prepend=0, append=total[-1]))
-            moved = jnp.append((now.y[0] + guess[0]) / 2, now.density) * survival
-            dying = (early[2] + late[2]) / 2 * self.dt
-            old = jnp.where(
-                self._end.has_tail, now.old * jnp.exp(-dying) + moved[-1] * self.dt * jnp.exp(-dying / 2), 0
-            )
-            y, negative = self._count(moved[:-1], old, guess[1:], late)
-            return Census(now.steps + 1, moved[:-1], old, y, now.y, now.status), guess, negative
+        def correct(_: jax.Array, estimate: _Iterate) -> _Iterate:
+            return self._advance(now, estimate.census.y, early, passage)
 
-        guess = now._replace(y=jnp.maximum(2 * now.y - now.before, now.y / 2))
-        new, last_guess, negative = jax.lax.fori_loop(0, 3, correct, (guess, guess.y, False))
-        unsettled = jnp.any(jnp.abs(new.y - last_guess) > _LARGEST_CORRECTION * (new.y + now.y))
+        # Linear extrapolation, which may at most halve a value and so keeps it positive.
+        predicted = jnp.maximum(2 * now.y - now.previous_y, now.y / 2)
+        first = _Iterate(now._replace(y=predicted), predicted, has_negative_rate=jnp.asarray(False))
+        last = jax.lax.fori_loop(0, _CORRECTIONS, correct, first)
+
+        new = last.census
+        correction = jnp.abs(new.y - last.guess)
         status = first_status(
-            (~jnp.isfinite(new.y.sum()), NOT_FINITE), (negative, NEGATIVE_RATE), (unsettled, INACCURATE)
+            (~jnp.isfinite(new.y.sum()), NOT_FINITE),
+            (last.has_negative_rate, NEGATIVE_RATE),
+            (jnp.any(correction > _LARGEST_CORRECTION * (new.y + now.y)), INACCURATE),
         )
         return new._replace(status=jnp.where(now.status == OK, status, now.status))
 
-    def between(self, census: Census, time: Any) -> tuple[jax.Array, ...]:
-        """What is observed at a time within the last step."""
-        behind = jnp.clip(census.steps - time / self.dt, 0, 1)
-        return self._vitals.observe(census.y + behind * (census.before - census.y), self._values)
+    def observe(self, census: Census, time: jax.Array | float) -> tuple[jax.Array, ...]:
+        """What the model reports at a time within the last step, from births and sizes interpolated linearly."""
+        steps_back = jnp.clip(census.steps - time / self.dt, 0, 1)
+        y = census.y + steps_back * (census.previous_y - census.y)
+        return self._vitals.observe(y, self._values)
 
+    def _initial_population(self, uncrowded: _Hazards) -> tuple[jax.Array, jax.Array]:
+        """The density at the centres, and the number in the tail."""
+        density = self._vitals.initial_density(self._edges[self._edge_of_centre], self._values)
+        if density is None:
+            hazard = _cumulative(uncrowded.within + uncrowded.pulses)
+            density = _DEFAULT_BIRTHS * jnp.exp(-hazard[self._edge_of_centre])
+            at_horizon = _DEFAULT_BIRTHS * jnp.exp(-hazard[-1])
+            in_tail = jnp.where(uncrowded.tail_mortality > 0, at_horizon / uncrowded.tail_mortality, 0)
+        else:
+            in_tail = self._initial_number_in_tail()
+        return density, jnp.where(self._horizon.has_tail, in_tail, 0)
 
-def trajectory(vitals: Vitals, cells: int, values: Values, transient: jax.Array, end: jax.Array) -> Any:
-    """A stream with a row for each time since the start, which ends with the status and the summaries."""
-    cohorts = Cohorts(vitals, cells, values)
+    def _initial_number_in_tail(self) -> jax.Array:
+        """The integral of the model's own initial density beyond the horizon, on ever longer Gauss panels."""
+        starts = self._horizon.age * (1 + _TAIL_PANEL_SHARE) ** np.arange(_TAIL_PANELS)[:, None]
+        ages = starts * (1 + _TAIL_PANEL_SHARE * NODES)
+        weights = _TAIL_PANEL_SHARE * starts * WEIGHTS
+        density = self._vitals.initial_density(ages.ravel(), self._values)
+        assert density is not None
+        return jnp.nansum(density * weights.ravel())  # at a huge age, a vanishing density may come out as 0 · ∞
 
-    def onward(state: Any) -> Any:
-        census, (low, high, total) = cohorts.step(state[0]), state[1:]
-        first, last = (jnp.clip(steps * cohorts.dt, transient, end) for steps in (census.steps - 1, census.steps))
-        ends = cohorts.between(census, first), cohorts.between(census, last)
-        low = jax.tree.map(lambda x, a, b: jnp.where(last > first, jnp.minimum(x, jnp.minimum(a, b)), x), low, *ends)
-        high = jax.tree.map(lambda x, a, b: jnp.where(last > first, jnp.maximum(x, jnp.maximum(a, b)), x), high, *ends)
-        return census, low, high, jax.tree.map(lambda x, a, b: x + (a + b) / 2 * (last - first), total, *ends)
+    def _hazards(self, sizes: jax.Array) -> _Hazards:
+        """By the two-point Gauss rule on each piece."""
+        nodes = self._middles + _TWO_POINT_NODES[:, None] * self._lengths
+        # Without a tail its mortality is not used, but must be finite, which at the last age it may not be.
+        tail_age = self._horizon.age * jnp.where(self._horizon.has_tail, 1, 0.5)
+        mortality = self._vitals.rates(jnp.append(nodes, tail_age), sizes, self._values).mortality
+        mean_mortality = mortality[:-1].reshape(nodes.shape).mean(0)
+        within = jnp.where(self._lengths > 0, mean_mortality * self._lengths, 0)
+        return _Hazards(
+            within=jnp.minimum(within, _LARGEST_HAZARD),
+            pulses=self._pulse_incidence.deaths @ self._vitals.pulses(sizes, self._values).deaths,
+            tail_mortality=mortality[-1],
+        )
 
-    def step(state: Any, time: jax.Array) -> Any:
-        state = loop(lambda s: (s[0].steps * cohorts.dt < time) & (s[0].status == OK), onward, state)
-        return state, cohorts.between(state[0], time)
+    def _count(self, density: jax.Array, in_tail: jax.Array, sizes: jax.Array, hazards: _Hazards) -> _Count:
+        """The births and sizes of a population, with rates and hazards taken at the given sizes.
 
-    def finish(state: Any) -> Any:
-        return state[0].status, dict(min=state[1], max=state[2], mean=tuple(x / (end - transient) for x in state[3]))
+        The density at a piece's middle is that of its cell's cohort, carried there by survival. So a death pulse or a
+        jump in mortality within a cell counts at its own age.
+        """
+        hazard = _cumulative(hazards.within + hazards.pulses)
+        at_starts = hazard[:-1]
+        at_centres = hazard[self._edge_of_centre]
+        centre_less_middle = at_centres[self._cell_of_piece] - at_starts - hazards.within / 2
+        in_pieces = _carried(density[self._cell_of_piece], centre_less_middle) * self._lengths
 
-    first = cohorts.start()
-    blanks = [tuple(jnp.full_like(x, blank) for x in cohorts.between(first, 0)) for blank in (jnp.inf, -jnp.inf, 0)]
-    return (first, *blanks), step, finish
+        # The tail counts as one more piece, with the rates at the horizon.
+        numbers = jnp.append(in_pieces, in_tail)
+        rates = self._vitals.rates(jnp.append(self._middles, self._horizon.age * _JUST_SHORT), sizes, self._values)
+        pulse_offspring = self._vitals.pulses(sizes, self._values).births
+        at_birth_pulses = (at_starts + hazards.within) @ self._pulse_incidence.births
+        parents = self._density_at_birth_pulses(density, at_centres, at_birth_pulses)
+        births = numbers @ rates.fertility + parents @ pulse_offspring
 
+        every_rate = [hazards.within, hazards.pulses, rates.fertility, rates.weights.ravel(), pulse_offspring]
+        return _Count(
+            y=jnp.append(births, numbers @ rates.weights),
+            has_negative_rate=jnp.concatenate(every_rate).min() < 0,
+        )
 
-def late_series(vitals: Vitals, cells: int, length: int, values: Values, steps: jax.Array, budget: jax.Array) -> Any:
-    """The status, the time step, and `length` observations that end after so many steps, or at the time `budget`."""
-    cohorts = Cohorts(vitals, cells, values)
-    skipped = jnp.minimum(steps, budget / cohorts.dt) - length
-    census = loop(lambda c: (c.steps < skipped) & (c.status == OK) & (c.y.max() < 1e100), cohorts.step, cohorts.start())
-    census, series = jax.lax.scan(lambda c, _: (cohorts.step(c), vitals.observe(c.y, values)), census, length=length)
-    return census.status, cohorts.dt, series
+    def _density_at_birth_pulses(
+        self, density: jax.Array, hazard_at_centres: jax.Array, hazard_at_pulses: jax.Array
+    ) -> jax.Array:
+        """Linear between the two nearest cohorts, once survival has carried both to the pulse's age."""
+        position = self._pulse_ages.births / self.dt - 0.5  # in cells, from the first centre
+        younger = jnp.clip(jnp.floor(position), 0, self._cells - 2).astype(int)
+        older = younger + 1
+        from_younger = _carried(density[younger], hazard_at_centres[younger] - hazard_at_pulses)
+        from_older = _carried(density[older], hazard_at_centres[older] - hazard_at_pulses)
+        interpolated = from_younger + (position - younger) * (from_older - from_younger)
+        return jnp.maximum(interpolated, 0)  # outside the first or the last centre it is an extrapolation
+
+    def _passage(self) -> _Passage:
+        """The cohort that arrives at centre k starts at the age (k − 1/2) dt, and passes the pieces between."""
+        arrival = jnp.floor(self._middles / self.dt + 0.5)
+        return _Passage(
+            middles=self._middles / self.dt + 0.5 - arrival,
+            ends=self._edges[1:] / self.dt + 0.5 - arrival,
+        )
+
+    def _advance(self, now: Census, guess: jax.Array, early: _Hazards, passage: _Passage) -> _Iterate:
+        """One fixed-point iteration: the step, if the births and sizes at its end were `guess`."""
+        late = self._hazards(guess[SIZES])
+        # Each hazard is interpolated in time, to the moment at which a cohort meets it.
+        within = early.within + passage.middles * (late.within - early.within)
+        pulses = early.pulses + passage.ends * (late.pulses - early.pulses)
+        hazard = _cumulative(within + pulses)
+        # From birth to the first centre, from each centre to the next, and from the last to the horizon.
+        on_the_way = jnp.diff(hazard[self._edge_of_centre], prepend=0, append=hazard[-1])
+
+        newborn = (now.y[BIRTHS] + guess[BIRTHS]) / 2
+        survivors = jnp.append(newborn, now.density) * jnp.exp(-on_the_way)
+        density, at_horizon = survivors[:-1], survivors[-1]
+
+        # The oldest cohort reaches the horizon in the middle of the step, and spends the other half in the tail.
+        tail_hazard = (early.tail_mortality + late.tail_mortality) / 2 * self.dt
+        stayed = now.in_tail * jnp.exp(-tail_hazard)
+        arrived = at_horizon * self.dt * jnp.exp(-tail_hazard / 2)
+        in_tail = jnp.where(self._horizon.has_tail, stayed + arrived, 0)
+
+        count = self._count(density, in_tail, guess[SIZES], late)
+        census = Census(now.steps + 1, density, in_tail, y=count.y, previous_y=now.y, status=now.status)
+        return _Iterate(census, guess, count.has_negative_rate)

@@ -1,178 +1,190 @@
-"""Integrals over age at fixed sizes, by Gauss collocation on panels that end wherever a rate may jump."""
+"""Survival and lifetime integrals at fixed sizes, by Gauss collocation on panels.
 
-from typing import Any, NamedTuple
+With survival l(a) = exp(−∫₀ᵃ μ), the *lifetime integrals* are ∫ φ l da, where φ = (β, w) is the fertility followed by
+the weights. The first is a newborn's expected offspring, and the others are its contributions to the sizes.
+
+One sweep from birth to the horizon carries the cumulative hazard from panel to panel. Within a panel, the collocation
+matrix gives the hazard at the nodes from the same samples of μ that the quadrature uses. Pulses act at panels' ends.
+"""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from numpy.polynomial import legendre
 
-from ...model.vitals import Rates, Values, Vitals
+from ...model.vitals import Pulses, Rates, Values, Vitals
 from ...status import NEGATIVE_RATE, SURVIVAL_NEVER_DECAYS, UNORDERED_AGES
-from ..trees import first_status, loop
+from ..trees import first_status
+from .horizon import find_horizon
+from .layout import births_axis
+from .mesh import ages_are_ordered, panel_edges, panel_nodes, pulse_incidence
+from .quadrature import INTEGRATION_MATRIX, WEIGHTS
 
-_POINTS, _WEIGHTS = legendre.leggauss(8)
-NODES, WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
-# Row i integrates, from the panel's start to node i, the polynomial through the values at the nodes.
-PARTIAL = legendre.legval(_POINTS, legendre.legint(np.linalg.inv(legendre.legvander(_POINTS, 7)), lbnd=-1)).T / 2
-_LAST_PANELS = np.cumsum([1.5, 2, 3, 4, 6, 9])  # in -log(1 - a / last age), where a diverging mortality is smooth
-_SPENT_HAZARD, _STRIDE, _OLDEST = 60.0, 1.25, 1e12
+# A hazard cannot be negative, but its interpolant swings below zero in a panel where mortality rises so steeply that
+# none survive. Below this value it is replaced by zero, so that its exponential cannot overflow. A heuristic margin:
+# far from the small undershoots of a resolved mortality, which must be left alone to keep the order.
+_LEAST_INTERPOLATED_HAZARD = -1
 
-
-class Horizon(NamedTuple):
-    """Where the panels end. If that is short of the last age, a tail with constant rates follows."""
-
-    age: jax.Array
-    has_tail: jax.Array
-    is_exact: jax.Array  # the rates are truly constant there
-    is_endless: jax.Array
-
-
-def breakpoints(vitals: Vitals, values: Values) -> jax.Array:
-    return jnp.concatenate([vitals.ages(values)[1:-1], *vitals.pulse_ages(values)])
-
-
-def horizon(vitals: Vitals, sizes: jax.Array, values: Values) -> Horizon:
-    last, (sizes, values) = vitals.ages(values)[-1], jax.lax.stop_gradient((sizes, dict(values)))
-    limit, latest = jax.lax.stop_gradient(last), jnp.append(breakpoints(vitals, values), 0).max()
-    start = jnp.where(latest > 0, latest * (1 + 1e-6), 1e-6)
-    first = vitals.rates(start, sizes, values)
-
-    def stride(state: Any) -> Any:
-        a, hazard, same = state
-        rates = vitals.rates(a * (1 + _STRIDE) / 2, sizes, values)
-        same &= jnp.all(jnp.hstack(rates) == jnp.hstack(first))
-        return a * _STRIDE, hazard + a * (_STRIDE - 1) * rates.mortality, same
-
-    def going(state: Any) -> jax.Array:
-        return (state[1] < _SPENT_HAZARD) & (state[0] < jnp.minimum(limit / 3, _OLDEST))
-
-    reached, hazard, same = loop(going, stride, (start, 0.0, True))
-    infinite, spent = limit == jnp.inf, hazard >= _SPENT_HAZARD
-    exact = same & infinite & spent
-    age = jnp.where(exact, jnp.where(latest > 0, start, 1 / first.mortality), reached)
-    return Horizon(jnp.where(spent | infinite, age, last), spent | infinite, exact, infinite & ~spent)
-
-
-def merged(edges: jax.Array, more: jax.Array) -> jax.Array:
-    """Sorted edges with more put in their places, and any beyond the last moved onto it."""
-    for x in more:
-        x = jnp.where(x > edges[-1], edges[-1], x)
-        before, after = jnp.append(-jnp.inf, edges), jnp.append(edges, jnp.inf)
-        edges = jnp.where(x <= before, before, jnp.where(x <= after, x, after))
-    return edges
-
-
-def owners(edges: jax.Array, ages: jax.Array) -> jax.Array:
-    """For each panel and age, whether the panel is the first to end at that age."""
-    reached = jnp.append(edges[1:-1], jnp.inf)[:, None] >= ages
-    return reached & ~jnp.vstack([np.zeros((1, len(ages)), bool), reached[:-1]])
+State = TypeVar("State")
+Row = TypeVar("Row")
 
 
 class Panel(NamedTuple):
-    """One panel. `amounts` are the fertility and the weights, times survival and the quadrature's weight."""
+    """The life table over one panel, whose own coordinate x runs from 0 to 1."""
 
-    offsets: jax.Array  # of the nodes from its start
+    start: jax.Array
     length: jax.Array
-    hazards: jax.Array  # mortality at the nodes, a unit of the panel's own coordinate
-    amounts: jax.Array
-    offspring: jax.Array  # of a birth pulse at its end, times survival
-    blow: jax.Array  # the hazard of a death pulse at its end
+    offsets: jax.Array  # the nodes' ages, less the start
+    hazard_slopes: jax.Array  # μ da/dx at the nodes
+    terms: jax.Array  # of the quadrature of ∫ φ l da: a row for each node, and a column for each entry of φ
+    pulse_offspring: jax.Array  # of the birth pulses at its end, times survival to there
+    pulse_hazard: jax.Array  # of the death pulses at its end
 
     @property
-    def totals(self) -> jax.Array:
-        return self.amounts.sum(0) + np.eye(self.amounts.shape[1])[0] * self.offspring
+    def integrals(self) -> jax.Array:
+        """Its share of the lifetime integrals."""
+        return self.terms.sum(0) + births_axis(self.terms.shape[1]) * self.pulse_offspring
+
+
+class Tail(NamedTuple):
+    """The ages beyond the horizon, where the rates are constant. Where there is no tail, it adds nothing."""
+
+    mortality: jax.Array
+    integrands: jax.Array  # φ l at the horizon, from where it decays at the rate `mortality`
+
+    @property
+    def integrals(self) -> jax.Array:
+        """Its share of the lifetime integrals."""
+        return self.integrands / self.mortality
+
+
+class Sweep(NamedTuple, Generic[State, Row]):
+    """What a pass over the panels gives."""
+
+    hazard: jax.Array  # cumulative, at the end of the last panel
+    state: State  # as the last visit left it
+    rows: Row  # those of all the visits, stacked along a first axis
+
+
+class _Interval(NamedTuple):
+    """A panel's ages, and the summed strengths of the pulses at its end."""
+
+    start: jax.Array
+    end: jax.Array
+    pulses: Pulses
 
 
 class LifeTable:
-    """`warp` moves the panels, so that a second table shows the first one's error. `stop` ends the table early."""
+    """The panels that suit these sizes, and the integrals over them.
 
-    def __init__(self, vitals: Vitals, sizes: jax.Array, values: Values, warp: float = 0.0, stop: Any = None) -> None:
-        self._vitals, self._sizes, self._values = vitals, sizes, values
-        self.horizon = end = horizon(vitals, sizes, values)
-        # No edge is a round fraction of the last age: a tie with a breakpoint would hide which side is which.
-        count = vitals.panels
-        shares = np.append(0, np.arange(1, count) - 0.0731 - warp) / count
-        graded = -np.expm1(np.log1p(-shares[-1]) - _LAST_PANELS)
-        even = np.append(0, np.arange(1, count + len(graded)) - 0.0731 - warp)
-        even = even / even[-1]
-        grid = jnp.where(end.is_exact, even, jnp.where(end.has_tail, even**2, np.append(shares, graded))) * end.age
-        edges = merged(grid, breakpoints(vitals, values))
-        self.edges = edges if stop is None else jnp.minimum(edges, stop)
-        self._owners = [
-            owners(edges, ages) & (True if stop is None else ages < stop) for ages in vitals.pulse_ages(values)
-        ]
+    `shift` moves the panels, so that a second table shows the first one's error. `stop` ends the table at that age,
+    before any pulse there.
+    """
 
-    def _nodes(self, start: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The ages in a panel, and how fast age runs there."""
-        room = jnp.where(self.horizon.has_tail, 2 * (end - start) + 1, self.horizon.age - start)
-        span = -jnp.log1p(-(end - start) / room)
-        used = -room * jnp.expm1(-span * NODES)
-        offsets = jnp.where(self.horizon.has_tail, (end - start) * NODES, used)
-        return offsets, jnp.where(self.horizon.has_tail, end - start, (room - used) * span)
+    def __init__(
+        self, vitals: Vitals, sizes: jax.Array, values: Values, shift: float = 0.0, stop: jax.Array | None = None
+    ) -> None:
+        self._vitals = vitals
+        self._sizes = sizes
+        self._values = values
+        self.horizon = find_horizon(vitals, sizes, values)
+        edges = panel_edges(vitals, values, self.horizon, shift)
+        self._edges = edges if stop is None else jnp.minimum(edges, stop)
 
-    def walk(self, visit: Any, first: Any, sizes: jax.Array | None = None) -> tuple[jax.Array, Any, Any]:
-        """Fold `visit(state, start, panel, rates) -> (state, row)` over the panels. Also gives the total hazard."""
-        sizes = self._sizes if sizes is None else sizes
-        pulses = self._vitals.pulses(sizes, self._values)
-        strengths = [jnp.where(owned, strength, 0).sum(1) for owned, strength in zip(self._owners, pulses)]
+        def incidence(pulse_ages: jax.Array) -> jax.Array:
+            acts = pulse_incidence(edges, pulse_ages)
+            return acts if stop is None else acts & (pulse_ages < stop)
 
-        def step(carry: Any, item: Any) -> Any:
-            (hazard, state), (start, end, offspring, blow) = carry, item
-            offsets, pace = self._nodes(start, end)
-            rates = self._vitals.rates(start + offsets, sizes, self._values)
-            hazards = rates.mortality * pace
-            within = PARTIAL @ hazards  # it swings wildly only where the hazard is so steep that none survive
-            survival = jnp.exp(-hazard - jnp.where(within < -1, 0, within))
-            amounts = jnp.column_stack([rates.fertility, rates.weights]) * (survival * pace * WEIGHTS)[:, None]
-            hazard = hazard + WEIGHTS @ hazards
-            state, row = visit(
-                state, start, Panel(offsets, end - start, hazards, amounts, offspring * jnp.exp(-hazard), blow), rates
-            )
-            return (hazard + blow, state), row
+        self._pulse_incidence = Pulses(*map(incidence, vitals.pulse_ages(values)))
 
-        (hazard, state), rows = jax.lax.scan(
-            step, (jnp.zeros(()), first), (self.edges[:-1], self.edges[1:], *strengths)
+    def sweep(
+        self, visit: Callable[[State, Panel, Rates], tuple[State, Row]], initial: State, sizes: jax.Array
+    ) -> Sweep[State, Row]:
+        """Call `visit(state, panel, rates at its nodes)` on each panel from the youngest, as `lax.scan` would.
+
+        The rates are taken at `sizes` while the panels stay where they are, so that a sweep can be differentiated with
+        respect to the sizes.
+        """
+
+        def step(before: Sweep[State, None], interval: _Interval) -> tuple[Sweep[State, None], Row]:
+            panel, rates, hazard = self._panel(interval, before.hazard, sizes)
+            state, row = visit(before.state, panel, rates)
+            return Sweep(hazard, state, None), row
+
+        at_birth = Sweep(jnp.zeros(()), initial, None)
+        at_horizon, rows = jax.lax.scan(step, at_birth, self._intervals(sizes))
+        return Sweep(at_horizon.hazard, at_horizon.state, rows)
+
+    def _intervals(self, sizes: jax.Array) -> _Interval:
+        """Those of all the panels, stacked."""
+        strengths = self._vitals.pulses(sizes, self._values)
+        births = jnp.where(self._pulse_incidence.births, strengths.births, 0).sum(1)
+        deaths = jnp.where(self._pulse_incidence.deaths, strengths.deaths, 0).sum(1)
+        return _Interval(self._edges[:-1], self._edges[1:], Pulses(births, deaths))
+
+    def _panel(self, interval: _Interval, hazard: jax.Array, sizes: jax.Array) -> tuple[Panel, Rates, jax.Array]:
+        """From the cumulative hazard at its start: the panel, the rates at its nodes, and the hazard after it."""
+        nodes = panel_nodes(self.horizon, interval.start, interval.end)
+        rates = self._vitals.rates(interval.start + nodes.offsets, sizes, self._values)
+        hazard_slopes = rates.mortality * nodes.age_slopes
+
+        hazard_within = INTEGRATION_MATRIX @ hazard_slopes
+        hazard_within = jnp.where(hazard_within < _LEAST_INTERPOLATED_HAZARD, 0, hazard_within)
+        survival_at_nodes = jnp.exp(-hazard - hazard_within)
+        years_lived = survival_at_nodes * nodes.age_slopes * WEIGHTS  # l da, for each node
+        hazard_at_end = hazard + WEIGHTS @ hazard_slopes
+        panel = Panel(
+            start=interval.start,
+            length=interval.end - interval.start,
+            offsets=nodes.offsets,
+            hazard_slopes=hazard_slopes,
+            terms=jnp.column_stack([rates.fertility, rates.weights]) * years_lived[:, None],
+            pulse_offspring=interval.pulses.births * jnp.exp(-hazard_at_end),
+            pulse_hazard=interval.pulses.deaths,
         )
-        return hazard, state, rows
+        return panel, rates, hazard_at_end + panel.pulse_hazard
 
-    def tail(self, hazard: jax.Array, sizes: jax.Array | None = None) -> tuple[jax.Array, jax.Array]:
-        """The mortality beyond the horizon, and the fertility and weights there times survival up to it."""
-        age = jnp.where(self.horizon.has_tail, self.horizon.age, self.horizon.age / 2)
-        rates = self._vitals.rates(age, self._sizes if sizes is None else sizes, self._values)
-        amounts = jnp.append(rates.fertility, rates.weights) * jnp.exp(-hazard)
-        return jnp.where(self.horizon.has_tail, rates.mortality, 1), jnp.where(self.horizon.has_tail, amounts, 0)
+    def tail(self, hazard: jax.Array, sizes: jax.Array) -> Tail:
+        """The tail, given the cumulative hazard at the horizon."""
+        has_tail = self.horizon.has_tail
+        # Without a tail the rates are not used, but must be finite, which at the last age they may not be.
+        age = jnp.where(has_tail, self.horizon.age, self.horizon.age / 2)
+        rates = self._vitals.rates(age, sizes, self._values)
+        integrands = jnp.append(rates.fertility, rates.weights) * jnp.exp(-hazard)
+        return Tail(mortality=jnp.where(has_tail, rates.mortality, 1), integrands=jnp.where(has_tail, integrands, 0))
 
-    def lifetime(self) -> jax.Array:
-        """A newborn's expected offspring, and its contribution to each size."""
-        hazard, totals, _ = self.walk(
-            lambda totals, _, panel, __: (totals + panel.totals, None), jnp.zeros(self._vitals.size)
-        )
-        mortality, amounts = self.tail(hazard)
-        return totals + amounts / mortality
+    def lifetime_integrals(self) -> jax.Array:
+        """A newborn's expected offspring, and then its contribution to each size."""
+
+        def add(integrals: jax.Array, panel: Panel, _: Rates) -> tuple[jax.Array, None]:
+            return integrals + panel.integrals, None
+
+        sweep = self.sweep(add, jnp.zeros(self._vitals.size), self._sizes)
+        return sweep.state + self.tail(sweep.hazard, self._sizes).integrals
 
     def validity(self) -> jax.Array:
-        def lowest(least: jax.Array, _: Any, __: Any, rates: Rates) -> Any:
-            return jnp.minimum(least, jnp.stack([x.min() for x in rates]).min()), None
+        """A status that says whether the ages, and the rates at every node, make sense."""
 
-        least = jnp.concatenate(
-            [self.walk(lowest, jnp.zeros(()))[1][None], *self._vitals.pulses(self._sizes, self._values)]
-        )
+        def keep_least(least: jax.Array, _: Panel, rates: Rates) -> tuple[jax.Array, None]:
+            least_here = jnp.stack([rate.min() for rate in rates]).min()
+            return jnp.minimum(least, least_here), None
+
+        least_rate = self.sweep(keep_least, jnp.zeros(()), self._sizes).state
+        pulses = self._vitals.pulses(self._sizes, self._values)
+        is_negative = jnp.concatenate([least_rate[None], *pulses]) < 0
         return first_status(
-            (~are_ordered(self._vitals, self._values), UNORDERED_AGES),
-            ((least < 0).any(), NEGATIVE_RATE),
-            (self.horizon.is_endless, SURVIVAL_NEVER_DECAYS),
+            (~ages_are_ordered(self._vitals, self._values), UNORDERED_AGES),
+            (is_negative.any(), NEGATIVE_RATE),
+            (self.horizon.never_decays, SURVIVAL_NEVER_DECAYS),
         )
-
-
-def are_ordered(vitals: Vitals, values: Values) -> jax.Array:
-    ages, inner = vitals.ages(values), breakpoints(vitals, values)
-    within = (inner >= 0) & (inner <= ages[-1]) & (inner < jnp.inf)
-    return (ages[0] == 0) & (ages[-1] > 0) & jnp.all(ages[1:] >= ages[:-1]) & jnp.all(within)
 
 
 def survival(vitals: Vitals, sizes: jax.Array, values: Values, age: jax.Array) -> jax.Array:
+    """The share of newborns that reach this age, before any death pulse there."""
     table = LifeTable(vitals, sizes, values, stop=age)
-    hazard = table.walk(lambda *_: (None, None), None)[0]
-    beyond = jnp.where(table.horizon.has_tail, jnp.maximum(age - table.horizon.age, 0), 0)
-    return jnp.where(age > vitals.ages(values)[-1], 0, jnp.exp(-hazard - beyond * table.tail(hazard)[0]))
+    hazard = table.sweep(lambda *_: (None, None), None, sizes).hazard
+    time_in_tail = jnp.where(table.horizon.has_tail, jnp.maximum(age - table.horizon.age, 0), 0)
+    tail_hazard = time_in_tail * table.tail(hazard, sizes).mortality
+    last_age = vitals.ages(values)[-1]
+    return jnp.where(age > last_age, 0, jnp.exp(-hazard - tail_hazard))

@@ -1,0 +1,115 @@
+"""Runs the cohort scheme for many steps: to given times with summaries, or to a late window of every step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...model.equations import Parts
+from ...model.vitals import Values, Vitals
+from ...status import OK
+from ..trees import loop
+from .cohorts import Census, Cohorts
+
+# A population above this has plainly grown without bound, and the rest of its transient is skipped. That leaves two
+# hundred orders of magnitude before overflow for the window that follows.
+_RUNAWAY = 1e100
+
+
+class Progress(NamedTuple):
+    """The population, and summaries of each reported quantity since the transient ended."""
+
+    census: Census
+    least: Parts
+    greatest: Parts
+    integral: Parts  # over time
+
+
+class Stream(NamedTuple):
+    """The three parts of a kernel that gives a row for each of any number of times."""
+
+    start: Progress
+    advance_to: Callable[[Progress, jax.Array], tuple[Progress, Parts]]
+    finish: Callable[[Progress], tuple[jax.Array, dict[str, Parts]]]
+
+
+class LateWindow(NamedTuple):
+    status: jax.Array
+    dt: jax.Array
+    series: Parts  # each reported quantity, with a row for each step
+
+
+def trajectory(vitals: Vitals, cells: int, values: Values, transient: jax.Array, end: jax.Array) -> Stream:
+    """What is reported at rising times since the start; and at last the status, and summaries from `transient` on."""
+    cohorts = Cohorts(vitals, cells, values)
+
+    def step(progress: Progress) -> Progress:
+        return _summarised_step(cohorts, progress, transient, end)
+
+    def advance_to(progress: Progress, time: jax.Array) -> tuple[Progress, Parts]:
+        def is_short(progress: Progress) -> jax.Array:
+            return (progress.census.steps * cohorts.dt < time) & (progress.census.status == OK)
+
+        progress = loop(is_short, step, progress)
+        return progress, cohorts.observe(progress.census, time)
+
+    def finish(progress: Progress) -> tuple[jax.Array, dict[str, Parts]]:
+        mean = tuple(integral / (end - transient) for integral in progress.integral)
+        return progress.census.status, dict(min=progress.least, max=progress.greatest, mean=mean)
+
+    census = cohorts.start()
+    reported = cohorts.observe(census, 0)
+
+    def filled(value: float) -> Parts:
+        return tuple(jnp.full_like(quantity, value) for quantity in reported)
+
+    start = Progress(census, least=filled(jnp.inf), greatest=filled(-jnp.inf), integral=filled(0))
+    return Stream(start, advance_to, finish)
+
+
+def _summarised_step(cohorts: Cohorts, progress: Progress, transient: jax.Array, end: jax.Array) -> Progress:
+    """Take a step, and add the part of it between `transient` and `end` to the summaries, by the trapezoidal rule."""
+    census = cohorts.step(progress.census)
+    first_time = jnp.clip((census.steps - 1) * cohorts.dt, transient, end)
+    last_time = jnp.clip(census.steps * cohorts.dt, transient, end)
+    counts = last_time > first_time
+
+    def lowered(least: jax.Array, first: jax.Array, last: jax.Array) -> jax.Array:
+        return jnp.where(counts, jnp.minimum(least, jnp.minimum(first, last)), least)
+
+    def raised(greatest: jax.Array, first: jax.Array, last: jax.Array) -> jax.Array:
+        return jnp.where(counts, jnp.maximum(greatest, jnp.maximum(first, last)), greatest)
+
+    def extended(integral: jax.Array, first: jax.Array, last: jax.Array) -> jax.Array:
+        return integral + (first + last) / 2 * (last_time - first_time)
+
+    at_first = cohorts.observe(census, first_time)
+    at_last = cohorts.observe(census, last_time)
+    return Progress(
+        census,
+        least=jax.tree.map(lowered, progress.least, at_first, at_last),
+        greatest=jax.tree.map(raised, progress.greatest, at_first, at_last),
+        integral=jax.tree.map(extended, progress.integral, at_first, at_last),
+    )
+
+
+def late_window(
+    vitals: Vitals, cells: int, length: int, values: Values, steps: jax.Array, end: jax.Array
+) -> LateWindow:
+    """The last `length` steps of a simulation that takes so many `steps`, or stops at the time `end` if that is sooner.
+
+    The window is always whole, even if it must then run past that time.
+    """
+    cohorts = Cohorts(vitals, cells, values)
+    transient_steps = jnp.minimum(steps, end / cohorts.dt) - length
+
+    def is_transient(census: Census) -> jax.Array:
+        return (census.steps < transient_steps) & (census.status == OK) & (census.y.max() < _RUNAWAY)
+
+    def record(census: Census, _: None) -> tuple[Census, Parts]:
+        return cohorts.step(census), vitals.observe(census.y, values)
+
+    census = loop(is_transient, cohorts.step, cohorts.start())
+    census, series = jax.lax.scan(record, census, length=length)
+    return LateWindow(census.status, cohorts.dt, series)
