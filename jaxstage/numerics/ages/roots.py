@@ -2,7 +2,7 @@
 
 There are infinitely many roots in general, in conjugate pairs, and only those with Im λ ≥ 0 are reported. The starts
 lie on the real axis, and on the imaginary axis as far up as the panels resolve exp(−λa). Nothing proves that a root
-further right has not been missed.
+further right has not been missed, and a pair that lies well to the left of a real root often is.
 
 Every rate among the constants is a multiple of the *unit*: one over the function's time scale.
 """
@@ -58,7 +58,7 @@ class Roots(NamedTuple):
 
     leading: jax.Array  # the rightmost of all
     real: jax.Array  # the largest real one
-    oscillatory: jax.Array  # the rightmost that is not real
+    oscillatory: jax.Array  # the rightmost found that is not real
 
 
 class _Secant(NamedTuple):
