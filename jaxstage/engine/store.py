@@ -30,6 +30,7 @@ except ImportError:
     raise ImportError("A store needs Zarr. Install jaxstage with its extra [zarr].") from None
 
 _ELSEWHERE = "Nothing was changed. Give store= a new path."
+_UNNAMED_SCHEME = 1  # the first scheme of fingerprints, whose stores do not name it
 
 
 def _differences(stored: Any, wanted: Any, path: str = "") -> Iterator[str]:
@@ -45,12 +46,16 @@ def _check_is_own(path: Path, job: Job) -> None:
     try:
         attrs = json.loads((path / "zarr.json").read_text())["attributes"]
         version, stored = attrs["format_version"], json.loads(attrs["fingerprint"])
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        scheme = stored["model"].get("scheme", _UNNAMED_SCHEME)
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError, AttributeError):
         raise ValueError(f"{str(path)!r} exists, but is not a jaxstage store. {_ELSEWHERE}") from None
     if version > job.attrs["format_version"]:
         raise ValueError(f"The store {str(path)!r} has format version {version}. Upgrade jaxstage to go on with it.")
-    if found := list(_differences(stored, json.loads(json.dumps(job.identity)))):
-        if stored["model"] != job.identity["model"] and attrs["jax_version"] != job.attrs["jax_version"]:
+    wanted = {**job.identity, "model": job.model_identity(scheme)}
+    if found := list(_differences(stored, json.loads(json.dumps(wanted)))):
+        if "callback" in wanted["model"] and stored["model"] != wanted["model"]:
+            found.append("the model calls back to Python, and nothing can show that it is the same as it was then")
+        elif stored["model"] != wanted["model"] and attrs["jax_version"] != job.attrs["jax_version"]:
             found.append(f"it was begun with JAX {attrs['jax_version']}, which may trace the same model differently")
         raise ValueError(f"The store {str(path)!r} holds a different scan: {'; '.join(found)}. {_ELSEWHERE}")
 

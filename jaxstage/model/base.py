@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import errors
-from .tracing import Shapes, surroundings
+from .fingerprint import Fingerprint
+from .tracing import Shapes
+from .watcher import Watcher
 
 if TYPE_CHECKING:
     from ..systems.protocol import System
@@ -21,7 +23,7 @@ class Mathematics:
     """A model's traced functions. Two that compute the same thing are equal, and share compiled code."""
 
     definition: Definition
-    fingerprint: str
+    fingerprint: Fingerprint
     states: Shapes
     params: Shapes
     reported: Shapes  # what a result holds of the model's own: its states or sizes, and derived quantities
@@ -43,7 +45,18 @@ class Mathematics:
         return isinstance(other, Mathematics) and self.fingerprint == other.fingerprint
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Definition.traced, (self.definition,)
+        return _traced_elsewhere, (self.definition, self.fingerprint.digest)
+
+
+def _traced_elsewhere(definition: Definition, digest: str) -> Mathematics:
+    """A cluster's worker traces the model for itself, with its own copies of the modules that the model imports."""
+    traced = definition.traced()
+    if traced.fingerprint.digest != digest:
+        raise RuntimeError(
+            "A worker finds other mathematics in this model than its caller does. It has another version of JAX, or "
+            "of a module or a file that the model reads. Give both the same, and restart the workers."
+        )
+    return traced
 
 
 @dataclass(eq=False)
@@ -56,16 +69,10 @@ class Definition:
     state_shapes: Shapes
     param_shapes: Shapes
     signed: tuple[str, ...] = ()
-    _last: tuple[Any, Mathematics] | None = field(default=None, repr=False)
+    _watcher: Watcher[Mathematics] = field(default_factory=Watcher, repr=False)
 
     def traced(self) -> Mathematics:
-        if self._last is None or self._last[0] != surroundings(self.functions, set()):
-            mathematics = self.tracer(self)
-            self._last = surroundings(self.functions, set()), mathematics
-        return self._last[1]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_last": None}
+        return self._watcher.current(self.functions, lambda: self.tracer(self))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

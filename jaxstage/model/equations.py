@@ -13,7 +13,8 @@ import numpy as np
 
 from .. import errors
 from .base import Definition, Mathematics, Model, build, checked_function, checked_names
-from .tracing import Named, Shapes, Traced, as_float, fingerprint, specs
+from .fingerprint import fingerprint
+from .tracing import Named, Shapes, Traced, as_float, specs
 
 if TYPE_CHECKING:
     from ..systems.protocol import System
@@ -37,7 +38,7 @@ class Equations(Mathematics):
         self.reported = {**self.states, **derived}
         self.autonomous = not self.traced_rates.uses(0)
         names = (definition.system.kind, self.reported, sorted(self.params.items()), self.densities)
-        self.fingerprint = fingerprint(names, [self.traced_rates, self._traced_derived])
+        self.fingerprint = fingerprint(names, [self.traced_rates, self._traced_derived], self.params)
 
     def _named(self, y: Parts, p: Values) -> tuple[Named, Named]:
         return Named("state", dict(zip(self.states, y))), Named("parameter", p)

@@ -1,14 +1,13 @@
-"""Traces a user's function once, explains the usual mistakes, and identifies its mathematics."""
+"""Traces a user's function to a jaxpr, and explains the usual mistakes."""
 
-import hashlib
-import types
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import copy
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from ..errors import unknown
 
@@ -45,13 +44,36 @@ def as_float(what: str, value: Any) -> jax.Array:
     return array.astype(float)
 
 
+def _with_own_arrays(value: Any, copies: dict[int, Any]) -> Any:
+    """A jaxpr, or any part of one, with copies of its NumPy arrays. JAX keeps the user's own, which may be changed."""
+
+    def own(part: Any) -> Any:
+        if id(part) not in copies:
+            copies[id(part)] = _with_own_arrays(part, copies)
+        return copies[id(part)]
+
+    def own_equation(equation: Any) -> Any:
+        parameters = {name: own(parameter) for name, parameter in equation.params.items()}
+        return equation.replace(invars=list(map(own, equation.invars)), params=parameters)
+
+    if isinstance(value, np.ndarray):
+        return copy.deepcopy(value)
+    if isinstance(value, Literal):
+        return Literal(own(value.val), value.aval)
+    if isinstance(value, ClosedJaxpr):
+        return ClosedJaxpr(own(value.jaxpr), list(map(own, value.consts)))
+    if isinstance(value, Jaxpr):
+        return value.replace(eqns=list(map(own_equation, value.eqns)), outvars=list(map(own, value.outvars)))
+    return tuple(map(own, value)) if type(value) is tuple else value
+
+
 class Traced:
     """A function frozen as a jaxpr. Calling it runs no Python of the user's."""
 
     def __init__(self, what: str, function: Callable[..., Any], *example: Any) -> None:
         try:
             with jax.enable_x64(True):
-                self.closed, self.output = jax.make_jaxpr(function, return_shape=True)(*example)
+                closed, self.output = jax.make_jaxpr(function, return_shape=True)(*example)
         except jax.errors.TracerBoolConversionError as cause:
             raise TypeError(
                 f"{what} uses a Python if, and, or, min or max on a traced value, which stands for many members. "
@@ -71,6 +93,7 @@ class Traced:
             if str(cause).startswith("Unknown "):
                 raise ValueError(f"{what}: {cause}") from cause
             raise
+        self.closed: ClosedJaxpr = _with_own_arrays(closed, {})
         self._run = jax.jit(jaxpr_as_fun(self.closed))
         self._structure: Any = jax.tree.structure(self.output)
 
@@ -86,61 +109,3 @@ class Traced:
             if needed.intersection(eqn.outvars):
                 needed.update(v for v in eqn.invars if not isinstance(v, Literal))
         return jaxpr.invars[position] in needed
-
-
-def _describe(value: Any) -> Iterator[Any]:
-    """What a jaxpr computes, without its variables' names or its place in a file."""
-    if hasattr(value, "consts"):
-        yield from (np.asarray(constant).tobytes() for constant in value.consts)
-        yield from _describe(value.jaxpr)
-    elif hasattr(value, "eqns"):
-        numbers = {v: i for i, v in enumerate([*value.constvars, *value.invars])}
-
-        def operands(variables: Any) -> list[Any]:
-            return [np.asarray(v.val).tobytes() if isinstance(v, Literal) else numbers[v] for v in variables]
-
-        for eqn in value.eqns:
-            yield eqn.primitive.name, operands(eqn.invars), [str(v.aval) for v in eqn.outvars]
-            for key, parameter in sorted(eqn.params.items()):
-                if key == "callback":  # opaque Python, which only its identity tells apart
-                    yield id(parameter)
-                elif key not in ("name", "ctx_mesh") and not key.endswith(("_fun", "_thunk", "sharding", "shardings")):
-                    yield from _describe(parameter)
-            numbers.update({v: len(numbers) + i for i, v in enumerate(eqn.outvars)})
-        yield operands(value.outvars)
-    elif isinstance(value, tuple | list):
-        for item in value:
-            yield from _describe(item)
-    elif " at 0x" not in repr(value):
-        yield repr(value)
-
-
-def fingerprint(description: Any, functions: Iterable[Traced]) -> str:
-    parts = [description, *(part for function in functions for part in _describe(function.closed))]
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
-
-
-def surroundings(value: Any, seen: set[int], home: Any = None) -> Any:
-    """The globals and closed-over values that a function reads. If they change, it must be traced again."""
-    if isinstance(value, int | float | str | np.generic):
-        return repr(value)
-    if isinstance(value, np.ndarray | jax.Array):
-        return hash(np.asarray(value).tobytes())
-    if id(value) in seen:
-        return None
-    seen.add(id(value))
-    inner: Iterable[Any] = ()
-    if isinstance(value, types.FunctionType):
-        if home is not None and value.__globals__ is not home:
-            return id(value)
-        home, codes = value.__globals__, [value.__code__]
-        for code in codes:
-            codes += [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
-        cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
-        inner = [home.get(name) for code in codes for name in code.co_names] + cells + [value.__defaults__]
-        return [value.__code__, *(surroundings(item, seen, home) for item in inner)]
-    if isinstance(value, tuple | list | dict):
-        inner = value.values() if isinstance(value, dict) else value
-    elif isinstance(value, types.SimpleNamespace) or (home and type(value).__module__ == home.get("__name__")):
-        inner = getattr(value, "__dict__", {}).values()
-    return [surroundings(item, seen, home) for item in inner]

@@ -8,7 +8,8 @@ import numpy as np
 
 from .base import Definition, Mathematics
 from .equations import Values
-from .tracing import Named, Traced, as_float, fingerprint, specs
+from .fingerprint import fingerprint
+from .tracing import Named, Traced, as_float, specs
 
 
 class Rates(NamedTuple):
@@ -58,7 +59,9 @@ class Vitals(Mathematics):
             **self.states,
             **{k: x.shape for k, x in zip(given["derived"], self._traced["derived"].output)},
         }
-        self.fingerprint = fingerprint((self.reported, sorted(self.params.items()), self.panels), self._traced.values())
+        self.fingerprint = fingerprint(
+            (self.reported, sorted(self.params.items()), self.panels), self._traced.values(), self.params
+        )
 
     def _named(self, sizes: jax.Array, p: Values, **more: Any) -> tuple[Named, Named]:
         return Named("size", dict(zip(self.names, sizes), **more)), Named("parameter", p)
@@ -113,7 +116,7 @@ class Vitals(Mathematics):
         """The same, reporting the `density` at those ages too."""
         other = object.__new__(Vitals)
         other.__dict__.update(self.__dict__)
-        other.sampled_ages, other.fingerprint = ages, fingerprint((self.fingerprint, ages), [])
+        other.sampled_ages, other.fingerprint = ages, self.fingerprint.extended(ages)
         other.reported = {**self.reported, "density": (len(ages),)}
         return other
 

@@ -127,8 +127,9 @@ class StageSystem(System):
         residents = self.present(absent) & ~rare
         filled = structure.inflows(self, examples, residents)
         if filled.any(1).all():
+            refilled = named(np.asarray(filled.any(0)))
             raise ValueError(
-                f"The other states give rise to {', '.join(named(np.asarray(filled.any(0))))}, which so cannot be rare. "
+                f"The other states give rise to {', '.join(refilled)}, which so cannot be rare. "
                 "List every stage of the invader in invader=."
             )
         kernel = Kernel(steady.invasion, (self.residual(examples),), self.block(blocks.ONE_ROOT))

@@ -157,7 +157,16 @@ class Request:
         )
         identity = {} if self._where[0] is None else self._identity(fixed, options)
         work = Work(compute, values, self.variables)
-        job = Job(work, self.space, tuple(dims), {**coords, **self._coords}, attrs, identity, **how)
+        job = Job(
+            work,
+            self.space,
+            tuple(dims),
+            {**coords, **self._coords},
+            attrs,
+            identity,
+            self.system.equations.fingerprint.stored,
+            **how,
+        )
         return scan(job, self.backend, *self._where)
 
     def _identity(self, fixed: Mapping[str, object], options: Mapping[str, object]) -> dict[str, Any]:
@@ -165,7 +174,7 @@ class Request:
         axes = [f"{'+'.join(axis.columns)} ({len(axis)})" for axis in self.space.axes]
         return {
             "verb": self.verb,
-            "model": {"mathematics": self.system.equations.fingerprint},
+            "model": self.system.equations.fingerprint.stored(),
             "value": fixed,
             "space": {"layout": " by ".join(axes), "axis": columns},
             "option": {**options, "backend": self.backend},
