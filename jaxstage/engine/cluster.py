@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import pickle
+import threading
 import uuid
 from collections.abc import Generator, Iterable, Iterator
 from typing import Any
@@ -63,20 +64,22 @@ def on_cluster(
 ) -> Generator[tuple[Region, Chunk] | None, None, None]:
     """Yield each chunk as it comes, and None while waiting. Dask runs a lost worker's chunks again."""
     import cloudpickle
-    import distributed
 
     packed, waiting = cloudpickle.dumps(job.work), iter(regions)
     flying: dict[Any, Region] = {}
+    arrived = threading.Event()  # distributed.wait needs a default client, which a connection by address is not
     try:
         while True:
             room = _IN_FLIGHT_A_THREAD * worker_count(client) - len(flying)
             for region in itertools.islice(waiting, max(room, 0)):
                 arguments = packed, part(job.space, region), backend, __version__
-                flying[client.submit(_on_worker, *arguments, key=f"jaxstage-{uuid.uuid4().hex}")] = region
+                future = client.submit(_on_worker, *arguments, key=f"jaxstage-{uuid.uuid4().hex}")
+                future.add_done_callback(lambda _: arrived.set())
+                flying[future] = region
             if not flying:
                 return
-            with contextlib.suppress(TimeoutError):
-                distributed.wait(list(flying), timeout=POLL_SECONDS, return_when="FIRST_COMPLETED")
+            arrived.wait(POLL_SECONDS)
+            arrived.clear()
             yield None
             for future in [future for future in flying if future.done()]:
                 yield flying.pop(future), future.result()
