@@ -1,3 +1,5 @@
+import os
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -12,6 +14,14 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Each run has a new cache of compiled code, which its xdist workers and subprocesses inherit."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="jaxstage-cache-", ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXSTAGE_CACHE"] = folder.name
 
 
 @pytest.fixture(scope="session", params=["fused", "xla"])

@@ -28,10 +28,38 @@ def register_width(features: str) -> int:
     return 8 if "+avx512f" in present else 4 if "+avx2" in present else 2
 
 
-def assemble(text: str, effort: int) -> tuple[Any, Any]:
-    """The kernel as a C function, and the object that owns its memory."""
+def system() -> str:
+    """The kind of processor and the operating system, as LLVM spells them."""
+    return llvm.get_process_triple()
+
+
+def _engine(text: str, effort: int) -> Any:
     cpu, features = host()
     machine = llvm.Target.from_default_triple().create_target_machine(cpu=cpu, features=features, opt=effort, jit=True)
-    owner = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
-    owner.finalize_object()
-    return _Kernel(owner.get_function_address("kernel")), owner
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
+
+
+class Code:
+    """The function `kernel` of an object file, linked into this process. It pickles as that object file."""
+
+    def __init__(self, object_file: bytes) -> None:
+        self._object_file = object_file
+        self._owner = _engine("", 0)  # of the memory that the function lies in
+        self._owner.add_object_file(llvm.ObjectFileRef.from_data(object_file))
+        self._owner.finalize_object()
+        self._function = _Kernel(self._owner.get_function_address("kernel"))
+
+    def __call__(self, *arguments: Any) -> None:
+        self._function(*arguments)
+
+    def __reduce__(self) -> tuple[type, tuple[bytes]]:
+        return Code, (self._object_file,)
+
+
+def assemble(text: str, effort: int) -> Code:
+    """Compile the assembly of a kernel. `effort` is LLVM's level of optimisation."""
+    object_files: list[bytes] = []
+    with _engine(text, effort) as engine:
+        engine.set_object_cache(lambda _module, object_file: object_files.append(object_file))
+        engine.finalize_object()
+    return Code(object_files[0])

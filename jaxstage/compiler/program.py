@@ -85,7 +85,7 @@ class Program:
         self._inputs, self._outputs, self._rows = map(
             _Layout, (traces.start.in_avals, traces.output_avals, traces.row_avals)
         )
-        self._function, self._owner = machine.assemble(text, 2 if registers > 1 else 1)
+        self._function = machine.assemble(text, 2 if registers > 1 else 1)
 
     def _lay_out(self, leaves: Sequence[np.ndarray], width: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """Each input's address and stride, and the memory behind them. A value shared by all has stride 0."""

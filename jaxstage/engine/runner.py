@@ -11,9 +11,10 @@ import jax
 import numpy as np
 
 from .. import compiler
-from . import xla
+from . import fused, xla
 from .kernel import Kernel
 from .provenance import Provenance
+from .signature import Signature
 
 BACKENDS = ("auto", "fused", "xla")
 # Past the first size LLVM takes longer to compile than XLA does; past the second, minutes.
@@ -27,15 +28,19 @@ class Cancelled(Exception):
     """The scan was stopped while a kernel ran, so its results are incomplete."""
 
 
-def _cached(key: Any, make: Callable[[], Any]) -> Any:
+def _cached(key: Any, make: Callable[[], Any], serves: Callable[[Any], bool] = lambda _: True) -> Any:
+    """The program kept under the key, if it serves, or else a new one. The least recently used makes room."""
     program = _programs.get(key)
-    if program is None:
-        with _compiling:
-            if key not in _programs:
-                _programs[key] = make()
-                if len(_programs) > _KEPT_PROGRAMS:
-                    _programs.popitem(last=False)
-            program = _programs[key]
+    if program is not None and serves(program):
+        with contextlib.suppress(KeyError):  # another thread has just dropped it
+            _programs.move_to_end(key)
+        return program
+    with _compiling, _our_settings():
+        program = _programs.get(key)
+        if program is None or not serves(program):
+            program = _programs[key] = make()
+        while len(_programs) > _KEPT_PROGRAMS:
+            _programs.popitem(last=False)
     return program
 
 
@@ -65,23 +70,10 @@ class Runner:
         item_leaves, item_structure = jax.tree.flatten(items)
         count = max(map(len, leaves), default=1)
         shapes = tuple((x.shape[1:], x.dtype) for x in (*leaves, *item_leaves))
-        key = (kernel, structure, item_structure, shapes)
-
-        @_our_settings()
-        def compile_fused() -> compiler.Program | str:
-            specs = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
-            member = jax.tree.unflatten(structure, specs[: len(leaves)])
-            item = jax.tree.unflatten(item_structure, specs[len(leaves) :])
-            try:
-                return compiler.Program(
-                    compiler.trace(kernel, member, item), _OPERATION_LIMITS[self.backend], kernel.reciprocals
-                )
-            except compiler.Unsupported as cause:
-                return f"the fused back end cannot compile this model: {cause}"
-
-        program = self._fused_or_reason(kernel, key, compile_fused)
+        signature = Signature(kernel, structure, item_structure, shapes)
+        program = self._fused_or_reason(signature)
         if isinstance(program, str):
-            general = _cached(("xla", key), lambda: xla.Program(kernel, structure, item_structure))
+            general = _cached(("xla", signature), lambda: xla.Program(signature))
             with _our_settings():
                 result = general(leaves, item_leaves, count, self.cancelled, self.device)
         else:
@@ -92,18 +84,19 @@ class Runner:
         self.used.note(backend, reason, kernel.solver)
         return result
 
-    def _fused_or_reason(self, kernel: Kernel, key: Any, compile_fused: Callable[[], Any]) -> compiler.Program | str:
+    def _fused_or_reason(self, signature: Signature) -> compiler.Program | str:
         if self.backend == "xla":
             return ""
-        if kernel.xla_only:
-            return kernel.xla_only
+        if signature.kernel.xla_only:
+            return signature.kernel.xla_only
         if self.backend == "auto" and self.device.platform != "cpu":
             return f"JAX has a {self.device.platform.upper()}"
-        program = _programs.get(("fused", key))
-        if not isinstance(program, compiler.Program):
-            program = _cached((self.backend, key), compile_fused)
-            if isinstance(program, compiler.Program):
-                _programs["fused", key] = program
-        if isinstance(program, str) and self.backend == "fused":
-            raise ValueError(f"{program[0].upper()}{program[1:]}. Use backend='auto' or backend='xla'.")
-        return program
+        limit = _OPERATION_LIMITS[self.backend]
+        outcome = _cached(
+            ("fused", signature), lambda: fused.outcome_of(signature, limit), lambda kept: fused.settles(kept, limit)
+        )
+        if not isinstance(outcome, fused.Refusal):
+            return outcome
+        if self.backend == "fused":
+            raise ValueError(f"{outcome.reason[0].upper()}{outcome.reason[1:]}. Use backend='auto' or backend='xla'.")
+        return outcome.reason

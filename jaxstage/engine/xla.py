@@ -1,5 +1,7 @@
 """The xla back end: a kernel vmapped over blocks of a fixed size, on any JAX device."""
 
+import functools
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .kernel import Kernel
+from .executables import executable
+from .signature import Signature
 
 _SEGMENT = 32  # the items of a stream in one call
 _ACCELERATOR_WIDENING = 64
@@ -16,12 +19,26 @@ _ACCELERATOR_WIDENING = 64
 class Program:
     """Blocks and segments have fixed sizes, so neither the members nor the items need compiling again."""
 
-    def __init__(self, kernel: Kernel, member_structure: Any, item_structure: Any) -> None:
-        self._kernel, self._members, self._items = kernel, member_structure, item_structure
-        self.whole = jax.jit(jax.vmap(lambda member: kernel(*member)))
-        self.start = jax.jit(jax.vmap(lambda member: jax.tree.map(_strong, kernel(*member)[0])))
-        self.segment = jax.jit(self._segment)
-        self.finish = jax.jit(jax.vmap(lambda member, carry: kernel(*member)[2](carry)))
+    def __init__(self, signature: Signature) -> None:
+        kernel = self._kernel = signature.kernel
+        self._members, self._items = signature.members, signature.items
+        jit = functools.partial(jax.jit, keep_unused=True)  # so that the lowered program tells all that it takes
+        self.whole = jit(jax.vmap(lambda member: kernel(*member)))
+        self.start = jit(jax.vmap(lambda member: jax.tree.map(_strong, kernel(*member)[0])))
+        self.segment = jit(self._segment)
+        self.finish = jit(jax.vmap(lambda member, carry: kernel(*member)[2](carry)))
+        self._signature = signature
+        self._executables: dict[tuple[str, Any], jax.stages.Compiled] = {}
+        self._compiling = threading.Lock()
+
+    def _run(self, stage: str, device: Any, *arguments: Any) -> Any:
+        """Run `whole`, `start`, `segment` or `finish`."""
+        if (stage, device) not in self._executables:
+            with self._compiling:
+                if (stage, device) not in self._executables:
+                    description = stage, self._signature
+                    self._executables[stage, device] = executable(getattr(self, stage), arguments, device, description)
+        return self._executables[stage, device](*arguments)
 
     def _segment(self, members: Any, carry: Any, items: Any, length: jax.Array) -> Any:
         step = jax.vmap(lambda member, carry, item: self._kernel(*member)[1](carry, item), (0, 0, None))
@@ -35,16 +52,17 @@ class Program:
         rows = jax.tree.map(lambda x: jnp.zeros((_SEGMENT, *x.shape), x.dtype), row)
         return jax.lax.fori_loop(0, length, body, (carry, rows))
 
-    def _stream(self, members: Any, items: Sequence[np.ndarray], kept: int, cancelled: Any) -> Any:
-        carry, pieces = self.start(members), []
+    def _stream(self, members: Any, items: Sequence[np.ndarray], kept: int, cancelled: Any, device: Any) -> Any:
+        carry, pieces = self._run("start", device, members), []
         for first in range(0, len(items[0]), _SEGMENT):
             length = min(_SEGMENT, len(items[0]) - first)
             segment = jax.tree.unflatten(self._items, [_window(x, first, _SEGMENT) for x in items])
-            carry, rows = self.segment(members, carry, segment, np.int64(length))
+            carry, rows = self._run("segment", device, members, carry, segment, np.int64(length))
             pieces.append(jax.tree.map(lambda x, n=length: np.asarray(x)[:n, :kept].swapaxes(0, 1).copy(), rows))
             if cancelled:
                 break
-        return self.finish(members, carry), jax.tree.map(lambda *parts: np.concatenate(parts, 1), *pieces)
+        last = self._run("finish", device, members, carry)
+        return last, jax.tree.map(lambda *parts: np.concatenate(parts, 1), *pieces)
 
     def __call__(
         self, leaves: Sequence[np.ndarray], items: Sequence[np.ndarray], count: int, cancelled: Any, device: Any
@@ -55,7 +73,10 @@ class Program:
             members = jax.tree.unflatten(
                 self._members, jax.device_put([_window(x, first, size) for x in leaves], device)
             )
-            result = self._stream(members, items, kept, cancelled) if items else self.whole(members)
+            if items:
+                result = self._stream(members, items, kept, cancelled, device)
+            else:
+                result = self._run("whole", device, members)
             blocks.append(jax.tree.map(lambda x, n=kept: np.asarray(x)[:n], result))
             if cancelled:
                 break

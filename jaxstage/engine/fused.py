@@ -1,0 +1,42 @@
+"""The fused back end: a kernel's machine code, from the cache on disk or else from the compiler."""
+
+from typing import NamedTuple
+
+from .. import compiler
+from ..compiler import cache
+from .keys import key_of
+from .signature import Signature
+
+
+class Refusal(NamedTuple):
+    """Why the compiler gave up, when it was allowed so many operations. Finding that out may take seconds."""
+
+    reason: str
+    limit: int
+
+
+Outcome = compiler.Program | Refusal
+
+
+def settles(outcome: Outcome | None, limit: int) -> bool:
+    """Whether compiling with this limit could give nothing better."""
+    return outcome is not None and not (isinstance(outcome, Refusal) and outcome.limit < limit)
+
+
+def _compile(signature: Signature, limit: int) -> Outcome:
+    try:
+        traces = compiler.trace(signature.kernel, *signature.examples())
+        return compiler.Program(traces, limit, signature.kernel.reciprocals)
+    except compiler.Unsupported as cause:
+        return Refusal(f"the fused back end cannot compile this model: {cause}", limit)
+
+
+def outcome_of(signature: Signature, limit: int) -> Outcome:
+    """The kernel's program, unless it takes more than `limit` operations or one that the compiler lacks."""
+    key = key_of("fused", signature)
+    if key is not None and settles(saved := cache.load(key), limit):
+        return saved
+    outcome = _compile(signature, limit)
+    if key is not None:
+        cache.save(key, outcome)
+    return outcome
