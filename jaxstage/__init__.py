@@ -7,25 +7,20 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from . import catalog, plot, pure
-    from ._api import (
-        JaxstageWarning,
-        age_structured,
-        attractor,
-        continuation,
-        discrete,
-        equilibria,
-        equilibrium,
-        fit,
-        fit_equilibrium,
-        grid,
-        invasion,
-        labels,
-        ode,
-        sample,
-        sensitivity,
-        simulate,
-        table,
-    )
+    from .errors import JaxstageWarning
+    from .fitting import fit, fit_equilibrium
+    from .results.labels import labels
+    from .space import grid, sample, table
+    from .systems.ages import age_structured
+    from .systems.map import discrete
+    from .systems.ode import ode
+    from .verbs.attractor import attractor
+    from .verbs.continuation import continuation
+    from .verbs.equilibria import equilibria
+    from .verbs.equilibrium import equilibrium
+    from .verbs.invasion import invasion
+    from .verbs.sensitivity import sensitivity
+    from .verbs.simulate import simulate
 
 __all__ = [
     "JaxstageWarning",
@@ -51,14 +46,34 @@ __all__ = [
     "table",
 ]
 
+# The module that defines each public name. The other names are modules themselves.
+_HOMES = {
+    "JaxstageWarning": "errors",
+    "age_structured": "systems.ages",
+    "attractor": "verbs.attractor",
+    "continuation": "verbs.continuation",
+    "discrete": "systems.map",
+    "equilibria": "verbs.equilibria",
+    "equilibrium": "verbs.equilibrium",
+    "fit": "fitting",
+    "fit_equilibrium": "fitting",
+    "grid": "space",
+    "invasion": "verbs.invasion",
+    "labels": "results.labels",
+    "ode": "systems.ode",
+    "sample": "space",
+    "sensitivity": "verbs.sensitivity",
+    "simulate": "verbs.simulate",
+    "table": "space",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """JAX loads with the first name used, so that `jaxstage --help` does not wait for it."""
+    """A name loads when it is first used, so that a program waits only for what it needs."""
     if name not in __all__:
         raise AttributeError(f"module 'jaxstage' has no attribute {name!r}")
-    if name == "plot":
-        return importlib.import_module(".plot", __name__)
-    globals()[name] = getattr(importlib.import_module("._api", __name__), name)
+    module = importlib.import_module(f".{_HOMES.get(name, name)}", __name__)
+    globals()[name] = getattr(module, name) if name in _HOMES else module
     return globals()[name]
 
 

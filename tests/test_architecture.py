@@ -21,7 +21,7 @@ ALLOWED = {
     "pure": {"model", "numerics", "searches", "verbs"},
     "fitting": {"model", "numerics", "engine", "space", "tables", "searches", "verbs"},
     "plot": {"labels"},
-    "cli": set(),
+    "cli": {"model"},
 }
 
 

@@ -12,6 +12,7 @@ import jaxstage as js
 
 from . import options
 
+_BUILDERS = ("deroos_general", "deroos_stages")  # functions of the catalog that make a model from their defaults
 _user_files: list[str] = []
 
 
@@ -25,14 +26,18 @@ def describe(error: Exception) -> str:
 
 
 def _is_model(value: Any) -> bool:
-    return isinstance(value, type(js.catalog.lpa))
+    from ..model import Model
+
+    return isinstance(value, Model)
 
 
-def _catalog() -> dict[str, Any]:
-    """Builders appear with their defaults."""
-    entries = {name: getattr(js.catalog, name) for name in js.catalog.__all__}
-    built = {name: entries[name]() for name in ("deroos_general", "deroos_stages")}
-    return {name: model for name, model in {**entries, **built}.items() if _is_model(model)}
+def _catalog_names() -> list[str]:
+    return [name for name in js.catalog.__all__ if name in _BUILDERS or _is_model(getattr(js.catalog, name))]
+
+
+def _from_catalog(name: str) -> Any:
+    entry = getattr(js.catalog, name)
+    return entry() if name in _BUILDERS else entry
 
 
 def load(text: str, settings: options.Words = None) -> Any:
@@ -47,7 +52,7 @@ def load(text: str, settings: options.Words = None) -> Any:
         found = {key: value for key, value in runpy.run_path(file).items() if _is_model(value)}
         model = found[one_of(f"model in {file}", name or (next(iter(found)) if len(found) == 1 else ""), found)]
     else:
-        model = _catalog()[one_of("model", name, _catalog())]
+        model = _from_catalog(one_of("model", name, _catalog_names()))
     pairs = options.assignments("--set", settings, "r=0.5")
     return model.replace(**{key: options.values(f"--set {key}", value) for key, value in pairs})
 
@@ -62,7 +67,8 @@ def models(name: Annotated[str | None, typer.Argument(help="A catalog name, or f
     table = Table(*(("name", "is", "value", "meaning") if name else ("model", "kind", "what it is")), box=None)
     table.columns[0].no_wrap = table.columns[1].no_wrap = True
     if name is None:
-        for key, model in _catalog().items():
+        for key in _catalog_names():
+            model = _from_catalog(key)
             table.add_row(key, model.kind, model.description.split("\n")[0])
     else:
         model = load(name)

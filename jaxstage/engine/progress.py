@@ -4,9 +4,6 @@ import math
 import time
 from typing import Any
 
-from rich.console import Console
-from rich.progress import Progress, TimeElapsedColumn
-
 _SHOWN_AFTER_SECONDS = 2.0
 
 
@@ -16,7 +13,7 @@ class Bar:
     def __init__(self, label: str, total: float, wanted: bool | None) -> None:
         self._label, self._total, self._wanted = label, total, wanted
         self._due = time.monotonic() + (0 if wanted else _SHOWN_AFTER_SECONDS)
-        self._progress: Progress | None = None
+        self._progress: Any = None
         self._cell: Any = None
         self._text, self.done = "", 0.0
 
@@ -24,6 +21,9 @@ class Bar:
         return self
 
     def _open(self) -> None:
+        from rich.console import Console  # slow to import, and most work ends before a bar is due
+        from rich.progress import Progress, TimeElapsedColumn
+
         console = Console(stderr=True)
         if console.is_jupyter:  # rich would need ipywidgets here
             from IPython.display import display

@@ -5,8 +5,6 @@ import math
 import os
 from pathlib import Path
 
-import psutil
-
 
 def _control_group(name: str) -> list[list[str]]:
     """The words of that limit in this process's Linux control group and in those above it."""
@@ -32,6 +30,8 @@ def cores() -> int:
 
 
 def free_memory() -> int:
+    import psutil  # only a large result asks
+
     limits = [int(words[0]) - psutil.Process().memory_info().rss for words in _control_group("memory.max")]
     return min([psutil.virtual_memory().available, *limits])
 
