@@ -40,6 +40,16 @@ class Chunk(NamedTuple):
     used: Provenance
 
 
+def _for_each_member(result: Any, variable: Variable, count: int) -> np.ndarray:
+    """A result in its variable's type and shape, copied only if it is not so already."""
+    shape = (count, *variable.shape)
+    if type(result) is np.ndarray and result.shape == shape and result.dtype == variable.dtype:
+        return result
+    array = np.empty(shape, variable.dtype)
+    array[:] = result
+    return array
+
+
 @dataclass(frozen=True)
 class Work:
     """All that a thread or a cluster's worker needs. `compute(run, values)` returns each variable, a row a member."""
@@ -56,12 +66,13 @@ class Work:
         values = {**{name: value[None] for name, value in self.defaults.items()}, **members(space)}
         with np.errstate(all="ignore"):  # failed members hold anything
             results = self.compute(run, values)
-        failed = np.flatnonzero(np.broadcast_to(results["status"], space.size))
+        status = _for_each_member(results["status"], self.variables["status"], space.size)
+        failed = status.nonzero()[0]
         arrays = {}
         for name, variable in self.variables.items():
-            array = np.empty((space.size, *variable.shape), variable.dtype)
-            array[:] = results[name]
-            if name != "status":
+            array = _for_each_member(results[name], variable, space.size)
+            if failed.size and name != "status":
+                array = array.copy()  # it may be an input, or another result too
                 array[failed] = variable.fill
             arrays[name] = array.reshape((*space.shape, *variable.shape))
         return Chunk(arrays, run.used)

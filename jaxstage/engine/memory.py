@@ -42,5 +42,22 @@ class InMemory:
 
     def dataset(self) -> xr.Dataset:
         job = self._job
-        variables = {k: ((*job.dims, *v.dims), self._arrays[k], v.attrs) for k, v in job.work.variables.items()}
-        return xr.Dataset(variables, job.coords, self.attrs)
+        variables = {
+            name: xr.Variable((*job.dims, *variable.dims), self._arrays[name], variable.attrs, fastpath=True)
+            for name, variable in job.work.variables.items()
+        }
+        return xr.Dataset(variables, _coordinates(job.coords), self.attrs)
+
+
+def _coordinates(given: dict[str, Any]) -> xr.Coordinates:
+    """What xarray makes of `name=values` and `name=(dims, values)`, without the checks that make it import Dask."""
+    variables: dict[Any, xr.Variable] = {}
+    indexes: dict[Any, xr.Index] = {}
+    for name, entry in given.items():
+        dims, values = entry if isinstance(entry, tuple) else ((name,), np.asarray(entry))
+        if dims == (name,):
+            indexes[name] = xr.indexes.PandasIndex(values, name, coord_dtype=values.dtype)
+            variables.update(indexes[name].create_variables())
+        else:
+            variables[name] = xr.Variable(dims, values, fastpath=True)
+    return xr.Coordinates(variables, indexes)

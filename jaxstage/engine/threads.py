@@ -1,14 +1,18 @@
 """Works through chunks on this machine: a thread for each core, spread over JAX's devices."""
 
+import contextlib
 import ctypes
+import itertools
 import queue
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 
+from . import pool
 from .resources import cores
 from .runner import Runner
 
@@ -16,6 +20,7 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 POLL_SECONDS = 0.1
 _PATIENCE_SECONDS = 0.4
+_DONE = object()  # in place of a task when there are no more, and of a result when a thread has stopped
 
 
 def worker_count() -> int:
@@ -29,29 +34,24 @@ def in_threads(
 ) -> Generator[Result | None, None, None]:
     """Yield each result as it comes, and None while waiting. Closing the generator stops the threads."""
     waiting, devices, cancelled = iter(tasks), jax.local_devices(), ctypes.c_bool()
-    taking, done = threading.Lock(), object()
+    first_tasks = list(itertools.islice(waiting, worker_count()))  # no more threads are woken than there are tasks
+    taking = threading.Lock()
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-    def serve(device: Any) -> None:
+    def serve(task: Any, device: Any) -> None:
         try:
-            while not cancelled:
-                with taking:
-                    task: Any = next(waiting, done)
-                if task is done:
-                    break
+            while task is not _DONE and not cancelled:
                 finished.put(work(Runner(backend, device, cancelled), task))
+                with taking:
+                    task = next(waiting, _DONE)
         except BaseException as error:
             finished.put(error)
-        finished.put(done)
 
-    # Daemons, since XLA cannot be stopped in mid-block and Ctrl-C must not wait for it.
-    threads = [
-        threading.Thread(target=serve, args=(devices[i % len(devices)],), daemon=True) for i in range(worker_count())
-    ]
+    running = 0
     try:
-        for thread in threads:
-            thread.start()
-        running = len(threads)
+        for task, device in zip(first_tasks, itertools.cycle(devices)):
+            pool.start(partial(serve, task, device), partial(finished.put, _DONE))
+            running += 1
         while running:
             try:
                 message = finished.get(timeout=POLL_SECONDS)
@@ -59,12 +59,18 @@ def in_threads(
                 message = None
             if isinstance(message, BaseException):
                 raise message
-            if message is done:
+            if message is _DONE:
                 running -= 1
             else:
                 yield message
     finally:
         cancelled.value = True
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        for thread in filter(threading.Thread.is_alive, threads):
-            thread.join(max(deadline - time.monotonic(), 0))
+        _await_stop(finished, running)
+
+
+def _await_stop(finished: queue.SimpleQueue[Any], running: int) -> None:
+    """Give threads that were cancelled a moment to finish what they are writing."""
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    with contextlib.suppress(queue.Empty):
+        while running:
+            running -= finished.get(timeout=max(deadline - time.monotonic(), 0)) is _DONE
