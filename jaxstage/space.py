@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from . import errors
+from .sobol import points as sobol_points
 from .tables import read_table
 
 Region = tuple[slice, ...]
@@ -113,11 +113,7 @@ def table(source: pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | No
 
 def sobol(count: int, dimensions: int, seed: int) -> np.ndarray:
     """Points that fill the unit cube evenly."""
-    from scipy.stats import qmc  # slow to import
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The balance properties")  # any count is allowed; powers of 2 are best
-        return qmc.Sobol(dimensions, rng=errors.whole("seed", seed, 0)).random(count)
+    return sobol_points(count, dimensions, errors.whole("seed", seed, 0))
 
 
 def sample(count: int, bounds: Mapping[str, Any], seed: int = 0, log: Iterable[str] = ()) -> Space:

@@ -10,7 +10,8 @@ BASICS = {"errors", "status", "results", "_version"}
 ALLOWED = {
     **{name: set() for name in BASICS},
     "tables": set(),
-    "space": {"tables"},
+    "sobol": set(),
+    "space": {"tables", "sobol"},
     "model": set(),
     "catalog": {"model"},
     "numerics": {"model"},
