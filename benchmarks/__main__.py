@@ -1,8 +1,10 @@
 import importlib
+import os
 import sys
 
-NAMES = ("odes", "maps", "scaling", "equilibria", "sizes", "attractors", "ages", "fits", "stores")
+NAMES = ("odes", "maps", "scaling", "equilibria", "sizes", "attractors", "ages", "fits", "stores", "commands")
 
+os.environ["JAXSTAGE_CACHE"] = "off"  # a first call compiles, unless a benchmark gives it a cache of its own
 for name in sys.argv[1:] or NAMES:
     if name not in NAMES:
         sys.exit(f"Unknown benchmark {name!r}. The choices are: {', '.join(NAMES)}.")

@@ -48,7 +48,7 @@ def run() -> None:
     measured("SciPy, 40 starts", peer, "s", f"loss {losses[0]:.7f}")
     judged("against SciPy", peer / own, "×", least=3)
     judged(
-        "the first fit, with compiling",
+        "the first fit, with the cache off",
         in_new_process("from benchmarks.fits import ours\nanswer = seconds(ours)"),
         "s",
         most=15,

@@ -1,5 +1,7 @@
 """What the first call costs, and how time and memory grow with the members."""
 
+import tempfile
+
 from .timing import in_new_process, judged, measured
 
 SCAN = """
@@ -11,8 +13,10 @@ def scan(rows, columns, **options):
 
 def run() -> None:
     print("Revilla's Model I with default options, in a new process")
-    first, later = in_new_process(SCAN + "answer = [seconds(lambda: scan(128, 128)) for _ in range(2)]")
-    judged("the first call, beyond a warm one", first - later, "s", most=2)
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("an empty", "a full"):
+            first, later = in_new_process(SCAN + "answer = [seconds(lambda: scan(128, 128)) for _ in range(2)]", cache)
+            judged(f"the first call with {state} cache, beyond a warm one", first - later, "s", most=2)
     small, large, extra = in_new_process(
         SCAN
         + """

@@ -1,6 +1,7 @@
 """Clocks, and the lines that the benchmarks print."""
 
 import json
+import os
 import subprocess
 import sys
 import textwrap
@@ -24,11 +25,16 @@ def warm(work: Callable[[], Any], budget: float = 2.0) -> float:
     return min(times)
 
 
-def in_new_process(code: str) -> Any:
-    """Run code that sets `answer`. It finds `js`, `np`, `seconds` and `peak()`, the most memory used so far."""
-    prelude = "import json, numpy as np, jaxstage as js\nfrom benchmarks.timing import peak, seconds\njs.catalog\n"
+def in_new_process(code: str, cache: str = "off") -> Any:
+    """Run code that sets `answer`. It finds `js`, `np`, `seconds` and `peak()`, the most memory used so far.
+
+    `cache` is the folder of compiled code.
+    """
+    prelude = "import json, numpy as np, jaxstage as js\nfrom benchmarks.timing import peak, seconds\n"
+    prelude += "js.catalog, js.simulate, js.fit\n"  # imports are no part of a call
     program = f"{prelude}{textwrap.dedent(code)}\nprint(json.dumps(answer))"
-    return json.loads(subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE).stdout)
+    environment = {**os.environ, "JAXSTAGE_CACHE": cache}
+    return json.loads(subprocess.check_output([sys.executable, "-c", program], env=environment))
 
 
 def peak() -> float:
