@@ -4,9 +4,10 @@ The executables are those of JAX's own persistent cache, but they are kept in ja
 whole process, so it cannot be turned on for one library alone, and it finds an entry only after tracing the function.
 """
 
+import contextlib
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,8 @@ from jax.experimental import serialize_executable
 
 from ..compiler import cache
 from .keys import key_of
+
+_JAX_CACHE_HIT = "/jax/compilation_cache/cache_hits"
 
 
 class _Saved(NamedTuple):
@@ -54,6 +57,20 @@ def _save(key: str, compiled: jax.stages.Compiled, text: str, with_structures: b
     cache.save(key, _Saved(executable, (arguments, results) if with_structures else None, "@lapack_" in text))
 
 
+@contextlib.contextmanager
+def _jax_events() -> Iterator[list[str]]:
+    events: list[str] = []
+
+    def listener(event: str, **_: Any) -> None:
+        events.append(event)
+
+    jax.monitoring.register_event_listener(listener)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_listener(listener)
+
+
 def executable(jitted: Any, arguments: Sequence[Any], device: Any, description: Any) -> jax.stages.Compiled:
     """A function, jitted with `keep_unused`, compiled for arguments like these.
 
@@ -69,7 +86,9 @@ def executable(jitted: Any, arguments: Sequence[Any], device: Any, description: 
         key = key_of("lowered", hashlib.sha256(text.encode()).hexdigest(), _target(device))
         if (loaded := _load(key, device, (lowered.in_tree, lowered.out_tree))) is not None:
             return loaded
-    compiled = lowered.compile()
-    if key is not None:
+    with _jax_events() as events:
+        compiled = lowered.compile()
+    # XLA saves without its machine code an executable that it loaded, as it does if the user has JAX's cache on.
+    if key is not None and _JAX_CACHE_HIT not in events:
         _save(key, compiled, text, is_described)
     return compiled
