@@ -1,5 +1,7 @@
 """The jaxstage command. JAX is imported only once a subcommand needs it."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -7,8 +9,10 @@ from typing import Any
 
 import typer
 
-from . import fitting, models, scans
+from . import fitting, imports, models, scans
 from .options import version_option
+
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
 app = typer.Typer(
     help="Scan and fit stage-structured population models.",
@@ -21,6 +25,16 @@ app = typer.Typer(
 _COMMANDS: list[Any] = [models.models, *scans.COMMANDS, fitting.fit, fitting.fit_equilibrium]
 for command in _COMMANDS:
     app.command()(command)
+
+
+def run() -> None:
+    """`main`, in a process that does nothing else, and so may be tuned to start and end quickly."""
+    # Importing JAX and xarray makes some hundred thousand lasting objects, which the collector would go through again
+    # and again as they come, and once more at the end.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+    imports.owns_process = True
+    main()
 
 
 def main() -> None:

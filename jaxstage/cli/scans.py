@@ -10,7 +10,7 @@ from typer import Option
 
 import jaxstage as js
 
-from . import models, output, pictures
+from . import imports, models, output, pictures
 from . import options as o
 
 COMMANDS: list[Callable[..., None]] = []
@@ -40,10 +40,13 @@ def _scan(
     if plot:
         has_curve = any(getattr(own.get(name), "ndim", 0) for name in ("t", "ages"))
         pictures.check_drawable(verb, len(axes) + bool(table), has_curve)
+    loaded = models.load(model, settings)
+    if store is None and scheduler is None:
+        imports.without_dask()
     spaces = ([js.table(table)] if table else []) + ([js.grid(**axes)] if axes else [])
     over = functools.reduce(operator.mul, spaces) if spaces else None
     where = dict(backend=backend, store=store, client=scheduler, progress=progress)
-    result = getattr(js, verb)(models.load(model, settings), over, **o.given(**own), **where)
+    result = getattr(js, verb)(loaded, over, **o.given(**own), **where)
     if destination:
         output.write(result, destination)
     else:
