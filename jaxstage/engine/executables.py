@@ -22,7 +22,7 @@ _JAX_CACHE_HIT = "/jax/compilation_cache/cache_hits"
 
 class _Saved(NamedTuple):
     executable: bytes
-    structures: tuple[Any, Any] | None  # of the arguments and the results, unless a new trace is to supply them
+    structures: Any  # of the arguments and the results, unless a new trace is to supply them
     calls_lapack: bool
 
 
@@ -43,7 +43,7 @@ def _load(key: str | None, device: Any, structures: tuple[Any, Any] | None = Non
     try:
         if saved.calls_lapack:
             _link_lapack()
-        arguments, results = structures or saved.structures or ()
+        arguments, results = structures or saved.structures
         return serialize_executable.deserialize_and_load(saved.executable, arguments, results, device.client, [device])
     except Exception:  # XLA refuses it, for whatever reason
         return None

@@ -112,8 +112,9 @@ class Digester:
         return _hashed(self._value(value, orders))
 
     def _opaque(self, value: Any) -> str:
-        self.opaque.append(_identity(value))
-        return "opaque"
+        if (identity := _identity(value)) not in self.opaque:
+            self.opaque.append(identity)
+        return f"opaque {self.opaque.index(identity)}"
 
     def _value(self, value: Any, orders: int) -> Any:
         """Nested lists of strings."""
@@ -163,9 +164,12 @@ class Digester:
         numbers = dict(zip(inputs, counter := itertools.count()))
 
         def operand(variable: Any) -> Any:
-            if isinstance(variable, Literal):
-                return self._array(np.asarray(variable.val, variable.aval.dtype))
-            return numbers[variable]
+            aval = variable.aval
+            return (
+                self._array(np.asarray(variable.val, aval.dtype))
+                if isinstance(variable, Literal)
+                else numbers[variable]
+            )
 
         lines: list[Any] = [len(jaxpr.constvars), [_type(variable.aval) for variable in inputs]]
         for equation in jaxpr.eqns:
@@ -226,4 +230,5 @@ def _pullback(equation: JaxprEqn) -> ClosedJaxpr:
         results, pull_back = jax.vjp(call, *arguments[closed_count:])
         return results, pull_back(results)
 
-    return jax.make_jaxpr(both_halves)(*(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars))
+    avals: list[Any] = [variable.aval for variable in equation.invars]
+    return jax.make_jaxpr(both_halves)(*(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals))

@@ -52,10 +52,11 @@ _BOOKKEEPING = frozenset(
         *("__dataclass_fields__", "__dataclass_params__", "__replace__"),
     }
 )
+_TUPLE_FIELD = type(vars(dis.Positions)["lineno"])  # what reads a field of any named tuple
 _IMMUTABLE = frozenset(
     {
         *(type(None), type(...), type(NotImplemented), bool, int, float, complex, str, bytes, range, object),
-        *(types.CodeType, types.CellType, types.MemberDescriptorType, type(NamedTuple("Row", [("x", int)]).x)),
+        *(types.CodeType, types.CellType, types.MemberDescriptorType, _TUPLE_FIELD),
     }
 )
 _SEQUENCES = (tuple, list, set, frozenset)
@@ -101,9 +102,9 @@ def _is_pure_module(name: Any) -> bool:
 def _is_pure_library_callable(value: Any) -> bool:
     """Whether a library offers this very object. What it makes of a user's function, as jax.vmap does, is not such."""
     if isinstance(value, np.ufunc):
-        return "vectorized" not in value.__name__  # np.frompyfunc wraps Python
+        return "vectorized" not in repr(value)  # np.frompyfunc wraps Python
     if isinstance(value, jax.numpy.ufunc):
-        return vars(jax.numpy).get(value.__name__) is value
+        return vars(jax.numpy).get(getattr(value, "__name__", "")) is value
     module, name = getattr(value, "__module__", None), getattr(value, "__name__", None)
     if not isinstance(module, str) or not isinstance(name, str):
         return False

@@ -1,14 +1,19 @@
 import errno
+import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
+import types
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
+import cloudpickle
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -17,6 +22,7 @@ from distributed import Client, LocalCluster
 
 import jaxstage as js
 from jaxstage.engine import job
+from jaxstage.model.base import mathematics
 from tests.oracles import words
 
 MODEL, FIXTURES = js.catalog.lpa, Path(__file__).parents[1] / "fixtures"
@@ -119,6 +125,52 @@ def test_a_different_scan_is_refused_and_nothing_is_touched(tmp_path, change, me
     assert contents(tmp_path) == before
 
 
+def test_digests_stay_those_that_stores_hold():
+    """If this fails, stores already begun cannot be finished. model/fingerprint.py says how to add a scheme."""
+    models = (js.catalog.lpa, js.catalog.revilla_fecundity, js.catalog.cushing_li_age)
+    found = [[mathematics(model).fingerprint.stored(k)["mathematics"][:16] for model in models] for k in (1, 2)]
+    assert found == [
+        ["d6c55c91f319253f", "4bfca2118bb85ac6", "776110eb340617d4"],
+        ["3931e7a312751b60", "82e273c016e97d3e", "0cbeb1487a1ef29b"],
+    ]
+
+
+def test_a_store_is_checked_by_its_own_scheme(tmp_path):
+    options = dict(over=js.grid(b=[1, 2]), store=tmp_path)
+    begun = scan(**options).load()
+    identity = json.loads(begun.attrs["fingerprint"])
+    assert identity["model"]["scheme"] == 2
+    identity["model"] = mathematics(MODEL).fingerprint.stored(1)
+    zarr.open_group(tmp_path).attrs["fingerprint"] = json.dumps(identity)
+    shutil.rmtree(tmp_path / "status" / "c")
+    xr.testing.assert_equal(scan(**options), begun)
+    with pytest.raises(ValueError, match="model mathematics differs"):
+        scan(**options, model=lpa)
+
+
+def test_a_store_does_not_take_one_callback_for_another(tmp_path):
+    def build(factor):
+        call = partial(jax.pure_callback, lambda x: factor * x, vmap_method="expand_dims")
+        return js.discrete(dict(x=1.0))(lambda t, y, p: dict(x=call(jax.ShapeDtypeStruct((), float), y.x)))
+
+    model = build(2)
+    assert [js.simulate(model, t=1, store=tmp_path).x for _ in range(2)] == [2, 2]
+    with pytest.raises(ValueError, match="calls back to Python"):
+        js.simulate(build(3), t=1, store=tmp_path)
+
+
+def test_a_worker_with_another_copy_of_a_module_refuses(monkeypatch):
+    helper = types.ModuleType("helper")
+    helper.rate = 2.0
+    monkeypatch.setitem(sys.modules, "helper", helper)
+    traced = mathematics(js.discrete(dict(x=1.0))(lambda t, y, p: dict(x=helper.rate * y.x)))
+    packed = cloudpickle.dumps(traced)
+    assert cloudpickle.loads(packed) == traced
+    helper.rate = 3.0
+    with pytest.raises(RuntimeError, match="other mathematics"):
+        cloudpickle.loads(packed)
+
+
 def test_a_folder_that_is_not_a_store_is_refused(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     zarr.open_group(tmp_path / "other.zarr")
@@ -147,7 +199,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
     exec(cell, notebook)
     options = dict(model=notebook["model"], over=js.grid(r=np.linspace(2, 4, 30_000)), t=100_000)
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
-    with cluster, Client(cluster) as client:
+    with cluster, Client(cluster, set_as_default=False) as client:
         victim, store = next(iter(client.run(os.getpid).values())), tmp_path / "scan.zarr"
 
         def kill_in_mid_scan():

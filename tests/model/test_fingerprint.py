@@ -106,6 +106,11 @@ def test_a_callback_that_each_trace_makes_anew_shares_compiled_code():
     assert fingerprint_of(callback(2)) == fingerprint_of(callback(2))
 
 
+def test_it_counts_which_callback_is_called_where():
+    f, g = jax.jit(callback(2)), jax.jit(callback(3))
+    assert fingerprint_of(lambda x: f(g(f(x)))) != fingerprint_of(lambda x: g(g(f(x))))
+
+
 def test_the_order_of_names_counts():
     def build(state, params):
         rates = lambda t, y, p: {name: y[name] * p.a + p.b for name in state}  # noqa: E731
