@@ -1,6 +1,7 @@
 """Imports run one way."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -13,23 +14,32 @@ ALLOWED = {
     "sobol": set(),
     "space": {"tables", "sobol"},
     "model": set(),
-    "catalog": {"model"},
+    "catalog": {"model", "systems"},
     "numerics": {"model"},
     "compiler": set(),
     "engine": {"space", "compiler"},
-    "searches": {"model", "numerics", "engine", "verbs"},
-    "verbs": {"model", "numerics", "engine", "searches", "space", "tables"},
-    "pure": {"model", "numerics", "searches", "verbs"},
-    "fitting": {"model", "numerics", "engine", "space", "tables", "searches", "verbs"},
+    "searches": {"model", "numerics", "engine"},
+    "systems": {"model", "numerics", "engine", "searches"},
+    "verbs": {"model", "numerics", "engine", "searches", "systems", "space", "tables"},
+    "pure": {"model", "numerics", "searches", "systems", "verbs"},
+    "fitting": {"model", "numerics", "engine", "space", "tables", "searches", "systems", "verbs"},
     "plot": {"labels"},
     "cli": {"model"},
 }
 
 
+def running_code(node):
+    """Every node under this one, but for what only a type checker reads."""
+    yield node
+    if not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from running_code(child)
+
+
 def imported(path):
     """The absolute name of everything that a file imports."""
     package = path.relative_to(ROOT).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in running_code(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -49,8 +59,20 @@ def test_a_layer_imports_only_those_below_it(layer):
 
 def test_numerics_know_no_batches_and_the_compiler_no_ecology():
     assert not {name[0] for name in imports_of("jaxstage/numerics/**/*.py")} & {"xarray", "pandas", "threading"}
-    names = imports_of("jaxstage/compiler/*.py")
+    names = imports_of("jaxstage/compiler/**/*.py")
     assert {name[1] for name in names if name[0] == "jaxstage"} == {"compiler"}
+
+
+def test_nothing_outside_systems_asks_which_kind_it_has():
+    kinds = {"ode", "discrete", "age_structured", "Ode", "Map", "AgeStructured", "Vitals", "Equations"}
+    questions = []
+    for path in ROOT.glob("jaxstage/**/*.py"):
+        for node in running_code(ast.parse(path.read_text())) if path.parent.name != "systems" else ():
+            is_isinstance = isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"
+            if (is_isinstance or isinstance(node, ast.Compare)) and kinds & set(re.findall(r"\w+", ast.unparse(node))):
+                questions.append(f"{path.name}: {ast.unparse(node)}")
+    # A result's attribute, which says whether its time is discrete, and which any kind may set either way.
+    assert [question for question in questions if "model_time" not in question] == []
 
 
 def test_experiments_use_the_public_interface():

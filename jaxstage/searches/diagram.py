@@ -1,13 +1,17 @@
 """One member's bifurcation diagram as it is put together: its branches, its points, and the seeds still to follow."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..numerics.branches.arclength import Frame, metric
 from ..results.categories import Kind
-from ..systems.growth import GrowthLaw
+
+if TYPE_CHECKING:
+    from ..systems.growth import GrowthLaw
 
 _SAME_BRANCH, _SAME_POINT, _LEAVING = 2e-3, 1e-5, 1e-5
 

@@ -5,7 +5,6 @@ from scipy.integrate import quad
 from scipy.stats import poisson
 
 import jaxstage as js
-from jaxstage.numerics.integrate import steppers
 from tests.oracles import revilla_rates, scipy_solution, words
 
 REVILLA = js.catalog.revilla_fecundity
@@ -34,15 +33,14 @@ def test_zeros_stay_and_extinction_is_ok(backend):
 
 
 @pytest.mark.parametrize("length", [10, 30])
-def test_a_chain_of_empty_stages_fills(backend, length, monkeypatch):
-    monkeypatch.delattr(steppers, "implicit")  # its first tiny steps must not pass for stiffness
-
+def test_a_chain_of_empty_stages_fills(backend, length):
     @js.ode(state=dict(C=np.eye(length)[0]))
     def chain(t, y, p):
         return dict(C=jnp.append(0, y.C[:-1]) - y.C)
 
     times = np.array([0.01, 1, 30])
     result = js.simulate(chain, t=times, backend=backend)
+    assert result.solver == "Dopri8"  # its first tiny steps must not pass for stiffness
     np.testing.assert_allclose(result.C, poisson.pmf(np.arange(length), times[:, None]), rtol=1e-6)
 
 

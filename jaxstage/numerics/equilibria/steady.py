@@ -67,7 +67,7 @@ def derivatives(
         moved = causes.unpacked(x)
         return Derivatives(residual.system.by_name(y, moved), measures(y, moved))
 
-    def along(move: jax.Array, cause: jax.Array) -> Derivatives:
+    def along(move: Array, cause: Array) -> Derivatives:
         return jax.jvp(results, (y, causes.vector), (move, cause))[1]
 
     return jax.vmap(along, in_axes=(1, 0), out_axes=-1)(moves, np.eye(len(causes.vector)))

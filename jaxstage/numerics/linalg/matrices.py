@@ -26,7 +26,7 @@ def diagonal_matrix(values: jax.Array) -> jax.Array:
     return values * np.eye(len(values))
 
 
-def restricted(matrix: jax.Array, kept: jax.Array | np.ndarray, filler: ArrayLike) -> jax.Array:
+def restricted(matrix: jax.Array | np.ndarray, kept: jax.Array | np.ndarray, filler: ArrayLike) -> jax.Array:
     """The rows and columns in the mask `kept`; elsewhere `filler` on the diagonal and zero off it.
 
     This stands for a submatrix, whose size could not differ between members.
