@@ -19,9 +19,11 @@ from .numerics.equilibria.residual import Residual
 from .numerics.equilibria.roots import find_root
 from .numerics.integrate import tangents
 from .numerics.integrate.control import Control
+from .numerics.integrate.handover import Pause, pausable, resumed
 from .numerics.integrate.steppers import Stepper
-from .numerics.trees import strongly_typed
-from .searches.solvers import chosen_solver
+from .numerics.streams import Stream
+from .numerics.trees import choose, strongly_typed
+from .searches.solvers import Solver, chosen_solver
 from .searches.structure import nudged
 from .status import NEGATIVE, OK
 from .systems.protocol import system_of
@@ -83,16 +85,27 @@ def _differentiable(model: Model, given: Arrays, solve: Callable[..., Any], *con
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _trajectory(
-    system: StageSystem, stepper: Stepper, wrt: tuple[str, ...], values: Arrays, times: Any, control: Control
+    system: StageSystem, solver: Solver, wrt: tuple[str, ...], values: Arrays, times: Any, control: Control
 ) -> Any:
     moments = jnp.atleast_1d(times).astype(float)
     control = control._replace(end=moments[-1])
-    first, step, finish = tangents.sensitivities(system, stepper, wrt, control, values)
-    last, rows = jax.lax.scan(step, strongly_typed(first), moments)
+
+    def run(wrapper: Callable[..., Stream], stepper: Stepper, control: Control, *pause: Pause) -> Any:
+        first, step, finish = wrapper(tangents.sensitivities, system, stepper, wrt, control, values, *pause)
+        last, rows = jax.lax.scan(step, strongly_typed(first), moments)
+        return finish(last), rows
+
+    (outcome, pause), rows = run(pausable, solver.stepper, control._replace(stops_if_stiff=solver.if_stiff is not None))
+    if solver.if_stiff is not None:
+        # A member that has finished is never released, and so takes no step here.
+        outcome, later_rows = run(resumed, solver.if_stiff, control, pause)
+        is_later = np.arange(len(moments)) >= pause.finished_rows
+        rows = jax.vmap(choose)(is_later, later_rows, rows)
+
     seen, slopes = rows.values, [jnp.moveaxis(x, 1, -1) for x in rows.derivatives]
     ordered = jnp.all(jnp.diff(moments, prepend=control.start) >= 0)
     named = ({k: x if jnp.ndim(times) else x[0] for k, x in zip(system.reported, xs)} for xs in (seen, slopes))
-    return jnp.where(ordered, finish(last).status, NEGATIVE), *named
+    return jnp.where(ordered, outcome.status, NEGATIVE), *named
 
 
 def simulate(
@@ -112,13 +125,13 @@ def simulate(
     `values` replace defaults or initial values. A stiff model needs `solver="implicit"`.
     """
     system = stage_system_of(model, "pure.simulate")
-    stepper = chosen_solver(solver, system.uses_stepper).stepper
+    chosen = chosen_solver(solver, system.uses_stepper)
     control = Control.of(float(t0), 0.0, errors.number("rtol", rtol, 1e-15, 0.1), atol, max_steps, max_dt)
     traced = (jnp.asarray(t),) if _is_traced(t) else ()
 
     def solve(wrt: tuple[str, ...], values: Arrays, *traced: Any) -> Any:
         times = traced[0] if traced else checked_times(system, model.name, t, t0)
-        return _trajectory(system, stepper, wrt, values, times, control)
+        return _trajectory(system, chosen, wrt, values, times, control)
 
     return _differentiable(model, _given(model, values), solve, *traced)
 

@@ -20,7 +20,7 @@ class Status(IntEnum):
     inaccurate = 13
 
 
-# Plain integers for traced code. STIFF never reaches a result: the member is redone with the implicit solver.
+# Plain integers for traced code. STIFF never reaches a result: the member goes on with the implicit solver.
 (
     OK,
     NOT_FOUND,

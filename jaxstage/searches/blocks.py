@@ -5,9 +5,9 @@ empirical, and matter only to the speed of the xla back end on a CPU.
 """
 
 EXPLICIT_TRAJECTORY = 2048
-IMPLICIT_TRAJECTORY = 64  # a Jacobian and its factors for each member
+IMPLICIT_TRAJECTORY = 1024  # a Jacobian and its factors for each member
 EXPLICIT_ORBIT = 512  # tangents, and a section
-IMPLICIT_ORBIT = 32
+IMPLICIT_ORBIT = 128
 ONE_ROOT = 1024
 ALL_ROOTS = 256  # a block waits for its slowest member, and these differ most
 BRANCH = 64

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,10 +11,11 @@ import numpy as np
 
 from ..engine import Kernel, Runner, take
 from ..numerics.integrate.control import Control
+from ..numerics.integrate.handover import pausable, resumed
 from ..numerics.integrate.steppers import Stepper
 from ..numerics.integrate.trajectory import Outcome
 from ..numerics.streams import Stream
-from ..status import STIFF
+from ..status import NEGATIVE, NOT_FINITE, OK, STIFF
 from . import blocks
 from .solvers import Solver
 
@@ -54,17 +55,39 @@ class Integration:
         items: np.ndarray,
     ) -> tuple[Outcome, Any]:
         """The outcome and the rows of `stream(system, stepper, *static, control, *member)`."""
-        if_stiff = self.solver.if_stiff
-        control = self.control._replace(stops_if_stiff=if_stiff is not None)
 
-        def attempt(stepper: Stepper, members: tuple[object, ...]) -> tuple[Outcome, Any]:
+        def call(wrapper: Callable[..., Stream], stepper: Stepper, control: Control, *members: object) -> Any:
             numbers = blocks.IMPLICIT_TRAJECTORY if stepper.implicit else blocks.EXPLICIT_TRAJECTORY
-            return run(self.kernel(stream, stepper, static, numbers), control, *members, items=items)
+            kernel = self.kernel(stream, stepper, static, numbers)
+            kernel = replace(kernel, function=wrapper, static=(stream, *kernel.static))
+            return run(kernel, control, *members, items=items)
 
-        outcome, rows = attempt(self.solver.stepper, batch)
+        first, second = self.solver.stepper, self.solver.if_stiff
+        control = self.control._replace(stops_if_stiff=second is not None)
+        (outcome, pause), rows = call(pausable, first, control, *batch)
         stiff = np.flatnonzero(outcome.status == STIFF)
-        if if_stiff is not None and stiff.size:
-            redone = attempt(if_stiff(), take(batch, stiff))
-            for whole, part in zip(jax.tree.leaves((outcome, rows)), jax.tree.leaves(redone)):
-                whole[stiff] = part
+        if second is None or not stiff.size:
+            return outcome, rows
+
+        pause = take(pause, stiff)
+        later_outcome, later_rows = call(resumed, second, self.control, *take(batch, stiff), pause)
+        _put(outcome, stiff, later_outcome)
+        is_later = np.arange(len(items)) >= pause.finished_rows[:, None]
+        member, item = np.nonzero(is_later)
+        _put(rows, (stiff[member], item), jax.tree.map(lambda x: x[is_later], later_rows))
+
+        # The Jacobian may be undefined where the rates are not, as that of √x is at 0. Then the first stepper is the
+        # only one, however slow, so it goes again and stops only if it could not finish at all.
+        failed = stiff[np.isin(later_outcome.status, (NOT_FINITE, NEGATIVE))]
+        if failed.size:
+            patient = control._replace(steps_worth_saving=np.inf)
+            (slow_outcome, _), slow_rows = call(pausable, first, patient, *take(batch, failed))
+            finished = slow_outcome.status == OK
+            _put((outcome, rows), failed[finished], jax.tree.map(lambda x: x[finished], (slow_outcome, slow_rows)))
         return outcome, rows
+
+
+def _put(whole: object, where: Any, part: object) -> None:
+    """Overwrite some members of a record of arrays."""
+    for array, new in zip(jax.tree.leaves(whole), jax.tree.leaves(part)):
+        array[where] = new

@@ -1,12 +1,13 @@
 """What `solver=` may be, and the steppers that it stands for."""
 
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import NamedTuple
 
 from .. import errors
 from ..numerics.integrate.steppers import Stepper
 from ..numerics.integrate.steppers.dopri8 import DOPRI8
+from ..numerics.integrate.steppers.rodas5p import RODAS5P
 
 NAMES = ("auto", "explicit", "implicit")
 
@@ -14,15 +15,7 @@ NAMES = ("auto", "explicit", "implicit")
 class Solver(NamedTuple):
     label: str  # as a result's options record it
     stepper: Stepper
-    if_stiff: Callable[[], Stepper] | None = None  # gives the stepper that takes over a member that proves stiff
-
-
-def _implicit() -> Stepper:
-    import diffrax  # slow to import
-
-    from ..numerics.integrate.steppers.diffrax_solvers import DiffraxStepper
-
-    return DiffraxStepper(diffrax.Kvaerno5())
+    if_stiff: Stepper | None = None  # takes over a member that proves stiff
 
 
 def chosen_solver(solver: object, uses_stepper: bool) -> Solver:
@@ -31,7 +24,7 @@ def chosen_solver(solver: object, uses_stepper: bool) -> Solver:
         errors.one_of("solver", solver, NAMES)
         if solver == "explicit" or not uses_stepper:
             return Solver(solver, DOPRI8)
-        return Solver(solver, DOPRI8, _implicit) if solver == "auto" else Solver(solver, _implicit())
+        return Solver(solver, DOPRI8, RODAS5P) if solver == "auto" else Solver(solver, RODAS5P)
     stepper = _as_stepper(solver)
     if not uses_stepper:
         raise ValueError(f"{stepper.name} solves ODEs, and this model is not one. Leave solver out.")

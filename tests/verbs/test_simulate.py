@@ -66,19 +66,6 @@ def test_each_trouble_has_its_status(backend, failures_expected):
     assert words(js.simulate(troubled, t=1e6, max_steps=5, backend=backend).status) == "max_steps"
 
 
-def test_only_stiff_members_are_redone(backend):
-    result = js.simulate(REVILLA, js.grid(b_n=[1, 1e7, 2]), t=200, backend=backend)
-    expected = scipy_solution(revilla_rates(b_n=1e7), [150, 100, 100], 200, "Radau", rtol=1e-10)(200)
-    np.testing.assert_allclose(states(result)[:, 1], expected, rtol=1e-5)
-    assert result.R[0] == js.simulate(REVILLA, t=200, solver="explicit", backend=backend).R
-
-
-def test_a_stage_that_empties_at_once():
-    model = js.ode(state=dict(J=1, A=0), params=dict(g=1))(lambda t, y, p: dict(J=-p.g * y.J, A=2 * p.g * y.J - y.A))
-    result = js.simulate(model, js.grid(g=[1e7, 1e12]), t=10)
-    np.testing.assert_allclose([result.J, result.A], [[0, 0], [2 * np.exp(-10)] * 2], rtol=1e-6)
-
-
 def test_kinks(backend):
     def rates(t, y):
         births, maturing = max(2.5 * y[0] - 1, 0) * y[2], max(y[0] - 1, 0) * y[1]

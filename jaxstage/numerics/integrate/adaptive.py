@@ -38,8 +38,6 @@ _SHORTEST_HOP = 1 / 4
 # which lets a long chain of empty stages start to fill. One whose error is large beside the largest state costs so
 # much that only a few may pass in a row: enough for a jump in a rate, but not for a singularity.
 _STALL_LIMIT, _HARMFUL_STALL = 2048.0, 512.0
-# A stiff member stops only if it has more explicit steps than this to go, since the implicit stepper costs far more.
-_STIFF_STEPS = 100_000.0
 # A little under the score at which a member counts as stiff, since the score swings about its level.
 _LIMITED_SCORE = 20
 
@@ -112,7 +110,7 @@ class AdaptiveIntegrator(Integrator):
             marks=choose(accepted, settled.marks, history.marks),
             steps=jnp.where(arrives & accepted, history.steps, history.steps + 1),
             stalls=jnp.where(stalled, history.stalls + penalty, jnp.where(passed, 0, history.stalls)),
-            stiffness=jnp.where(passed, self._stiffness(history, step, end, assessment, h), history.stiffness),
+            stiffness=jnp.where(passed, self._stiffness(point, step, end, assessment, h), history.stiffness),
             timescale=history.timescale,
         )
         status = first_status(
@@ -145,7 +143,8 @@ class AdaptiveIntegrator(Integrator):
             return self.field(t, dynamics.clipped(stage))
 
         field = self.field if self.stepper.implicit else clipped_field
-        step = self.stepper.step(StepRequest(field, point.t, h, y, slope, self._tolerances(point, y, slope, h)))
+        tolerances = self._tolerances(point, y, slope, h)
+        step = self.stepper.step(StepRequest(field, point.t, h, y, slope, tolerances, dynamics.roles))
 
         # The last slope is taken with those that sat out held again, which shows when they stop falling.
         ends = zip(sitting_out, dynamics.clipped(step.y))
@@ -195,17 +194,20 @@ class AdaptiveIntegrator(Integrator):
             y.append(x)
         return _Settled(tuple(y), tuple(marks), any_of(returned))
 
-    @staticmethod
-    def _stiffness(history: History, step: Step, end: Evaluation, assessment: _Assessment, h: jax.Array) -> Number:
+    def _stiffness(self, point: Point, step: Step, end: Evaluation, assessment: _Assessment, h: jax.Array) -> Number:
+        """Judged by the states alone, since tangents have the same eigenvalues and integrals have none."""
+        score = _history(point).stiffness
         if step.neighbour is None:
-            return history.stiffness
-        end, neighbour = stop_gradient((end, step.neighbour))
-        return stiffness.updated_score(history.stiffness, end, neighbour, assessment.weights, h)
+            return score
+        start, end, neighbour = stop_gradient((point.y, end, step.neighbour))
+        weights = self.dynamics.states(assessment.weights)
+        return stiffness.updated_score(score, start, end, neighbour, weights, h, self.control.rtol)
 
     def _should_hand_over(self, t: jax.Array, history: History, h: jax.Array) -> Flag:
-        affordable_time = smaller(self.control.max_steps - history.steps, _STIFF_STEPS) * h
+        control = self.control
+        affordable_time = smaller(control.max_steps - history.steps, control.steps_worth_saving) * h
         is_stiff = history.stiffness > stiffness.STIFF_SCORE
-        return self.control.stops_if_stiff & is_stiff & (self.control.end - t > affordable_time)
+        return control.stops_if_stiff & is_stiff & (control.end - t > affordable_time)
 
     def reported(self, point: Point) -> Parts:
         return tuple(underflow.as_reported(x) if is_density else x for x, is_density in self.dynamics.each(point.y))

@@ -1,4 +1,8 @@
-"""Notices when stability, and not accuracy, limits an explicit step (Hairer and Wanner 1996, section IV.2)."""
+"""Notices when an implicit stepper would be cheaper than an explicit one (Hairer and Wanner 1996, section IV.2).
+
+That takes two things: a fast mode holds the explicit step back, and the solution itself moves so little in that step
+that an implicit one could be several times as long.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +11,13 @@ from ...model.equations import Parts
 from ..trees import Number, clamped, largest
 from .steppers import Evaluation
 
-# An accurate step has h·|λ| near 1 or under it. A high-order explicit pair turns unstable at about 5.
-_STABILITY_LIMIT = 3.0
-# At the limit the step size swings about it, so a step that is not limited takes back only part of a point.
+# A mode with h·|λ| above this holds the step back. A high-order explicit pair turns unstable at about 5, but from about
+# 1 on its error in such a mode is already what limits the step.
+_FAST_MODE = 1.0
+# An implicit step of order 5 can change a state by some 4·rtol^(1/5) of itself, and costs one or two explicit steps.
+# If an explicit step changes every state by under this many times rtol^(1/5), the implicit one is ahead by 4 or more.
+_SLOW_MOTION, _IMPLICIT_ORDER = 0.5, 5
+# The step size swings about the limit of stability, so a step that does not count takes back only part of a point.
 _FORGIVEN = 0.25
 # The score at which a member counts as stiff: more steps than a fast transient or the start of an empty stage takes.
 STIFF_SCORE = 25.0
@@ -17,15 +25,18 @@ STIFF_SCORE = 25.0
 _HIGHEST_SCORE = 2 * STIFF_SCORE
 
 
-def updated_score(score: Number, end: Evaluation, neighbour: Evaluation, weights: Parts, h: jax.Array) -> jax.Array:
-    """Rises by one for each step that stability limits, and falls for the others.
+def updated_score(
+    score: Number, start: Parts, end: Evaluation, neighbour: Evaluation, weights: Parts, h: jax.Array, rtol: Number
+) -> jax.Array:
+    """Rises by one for each step that an implicit stepper would have made cheaper, and falls for the others.
 
     Two states at the step's end differ mostly along the fastest mode, so the ratio of the differences of their slopes
-    and of themselves estimates the largest eigenvalue |λ|.
+    and of themselves estimates the largest eigenvalue |λ|. `weights` are one over the errors allowed.
     """
 
     def distance(these: Parts, those: Parts) -> jax.Array:
         return largest(jnp.abs(a - b) * weight for a, b, weight in zip(these, those, weights))
 
-    limited = h * distance(end.slope, neighbour.slope) > _STABILITY_LIMIT * distance(end.y, neighbour.y)
-    return clamped(score + jnp.where(limited, 1, -_FORGIVEN), 0.0, _HIGHEST_SCORE)
+    is_held_back = h * distance(end.slope, neighbour.slope) > _FAST_MODE * distance(end.y, neighbour.y)
+    is_slow = distance(end.y, start) < _SLOW_MOTION * rtol ** (1 / _IMPLICIT_ORDER) / rtol
+    return clamped(score + jnp.where(is_held_back & is_slow, 1, -_FORGIVEN), 0.0, _HIGHEST_SCORE)

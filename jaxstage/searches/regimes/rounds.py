@@ -12,7 +12,7 @@ from ...numerics.equilibria.residual import Residual
 from ...numerics.integrate.summary import Summaries
 from ...numerics.orbits.watch import Report, watch
 from ...results.categories import Regime
-from ...status import OK
+from ...status import NEGATIVE, NOT_FINITE, OK
 from ..integration import Integration
 from .aperiodic import examine_aperiodic
 from .cycles import CycleDetector
@@ -29,24 +29,35 @@ _FIRST_WINDOW, _LENGTHENING = 100, 1.4
 _LONGEST_WINDOW = 1 / 12
 # The way to an attractor need not be as accurate as the attractor, which is solved for afterwards.
 _LOOSER_BY = 3
-# The cost of an implicit step, in explicit ones.
-_IMPLICIT_COST = 20
+# A stiff member is set aside only after this many steps. Most that merely near an equilibrium are decided by then, and
+# so need no second set of kernels.
+_EXPLICIT_STEPS = 1000
 
 
 def decide_regimes(
     system: StageSystem, residual: Residual, integration: Integration, run: Runner, values: Batch
 ) -> Verdicts:
-    """With the solver's own stepper, and then with a fresh budget and an implicit one for those that proved stiff."""
+    """With the solver's own stepper. Those that prove stiff go on from where they are with an implicit one."""
     survey = Survey(system, residual, integration, run, values)
     cycles = CycleDetector(survey)
-    if_stiff = integration.solver.if_stiff
-    stiff = _rounds(survey, cycles, np.ones(len(survey.steps), bool), sets_stiff_aside=if_stiff is not None)
-    if if_stiff is not None and stiff.any():
-        survey.stepper = if_stiff()
-        survey.steps[:] = 0
-        survey.control = survey.control._replace(max_steps=survey.control.max_steps / _IMPLICIT_COST)
-        _rounds(survey, cycles, stiff, sets_stiff_aside=False)
-    return survey.verdicts
+    first, second = integration.solver.stepper, integration.solver.if_stiff
+    stiff = _rounds(survey, cycles, np.ones(len(survey.steps), bool), sets_stiff_aside=second is not None)
+    if second is None or not stiff.any():
+        return survey.verdicts
+
+    at_hand_over = survey.snapshot()
+    survey.stepper = second
+    _rounds(survey, cycles, stiff, sets_stiff_aside=False)
+
+    # The Jacobian may be undefined where the rates are not. Then the first stepper is the only one, however slow.
+    verdicts = survey.verdicts
+    failed = stiff & (verdicts.regime == Regime.unresolved) & np.isin(verdicts.status, (NOT_FINITE, NEGATIVE))
+    failures = verdicts.status.copy()
+    survey.rewind(failed, at_hand_over)
+    survey.stepper = first
+    _rounds(survey, cycles, failed, sets_stiff_aside=False)
+    verdicts.status[:] = np.where(failed & verdicts.is_open, failures, verdicts.status)
+    return verdicts
 
 
 def _rounds(survey: Survey, cycles: CycleDetector, taking_part: np.ndarray, sets_stiff_aside: bool) -> np.ndarray:
@@ -64,7 +75,7 @@ def _rounds(survey: Survey, cycles: CycleDetector, taking_part: np.ndarray, sets
         if number % 2 == 1:  # it costs as much as several rounds
             examine_aperiodic(survey, members, report, steps)
         if sets_stiff_aside:
-            stiff[members] = report.stiff & survey.has_spent_half(members) & ~report.attracts
+            stiff[members] = report.stiff & (survey.steps[members] > _EXPLICIT_STEPS)
         length = min(length * _LENGTHENING, float(survey.control.max_steps) * _LONGEST_WINDOW + _FIRST_WINDOW)
     return stiff
 

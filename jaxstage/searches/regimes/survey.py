@@ -67,6 +67,19 @@ class Survey:
         """Of the budget of steps."""
         return np.asarray(self.steps[members] > self.control.max_steps / 2)
 
+    def snapshot(self) -> tuple[np.ndarray, ...]:
+        """Where each member has got to."""
+        return tuple(array.copy() for array in self._progress)
+
+    def rewind(self, chosen: np.ndarray, snapshot: tuple[np.ndarray, ...]) -> None:
+        """Put the members in a mask back where they were, as if they had not failed since."""
+        for array, earlier in zip(self._progress, snapshot):
+            array[chosen] = earlier[chosen]
+
+    @property
+    def _progress(self) -> tuple[np.ndarray, ...]:
+        return (*self.window, self.elapsed, self.steps, self.verdicts.status)
+
     def conclude(
         self,
         members: np.ndarray,

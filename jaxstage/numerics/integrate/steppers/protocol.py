@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import jax
 
 from ....model.equations import Parts
-from ..dynamics import Field
+from ..dynamics import Field, Role
 
 
 class StepRequest(NamedTuple):
@@ -16,7 +16,8 @@ class StepRequest(NamedTuple):
     h: jax.Array
     y: Parts
     slope: Parts  # field(t, y), which the step before has computed
-    tolerances: Parts  # the error allowed in each entry, for a stepper that iterates
+    tolerances: Parts  # the error allowed in each entry, for a stepper that iterates or pivots
+    roles: tuple[Role, ...]  # of the parts, for a stepper that uses the structure of the Jacobian
 
 
 class Evaluation(NamedTuple):

@@ -1,0 +1,70 @@
+"""The matrix I − γh·J of a Rosenbrock step, factorised once for all its stages.
+
+Tangents and integrals do not act on the states, so the matrix is block triangular. Each tangent has the states' own
+block on the diagonal, and an integral has the identity. Only the states' block is therefore ever factorised.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ....model.equations import Parts, split
+from ...linalg import Factors, jacobian
+from ...linalg.unpivoted import UnpivotedFactors
+from ...trees import computed_once
+from ..dynamics import Role
+from .protocol import StepRequest
+
+# Up to this order the elimination is written out entry by entry. Its code grows as the cube of the order where the
+# Jacobian is dense, and beyond this takes longer to compile than the rest of the step.
+_LARGEST_UNPIVOTED = 16
+
+Solve = Callable[[jax.Array], jax.Array]  # for a vector, or for each column of a matrix
+
+
+class StageMatrix:
+    def __init__(self, request: StepRequest, gamma_h: jax.Array) -> None:
+        count = sum(role in (Role.DENSITY, Role.SIGNED) for role in request.roles)
+        states, others = request.y[:count], request.y[count:]
+        self._shapes = {str(i): jnp.shape(x) for i, x in enumerate(states)}
+        self._count = count
+        self._tangent_count = request.roles.count(Role.TANGENT)
+        self._gamma_h = gamma_h
+
+        def rates_of_states(y: jax.Array) -> jax.Array:
+            return _flattened(request.field(request.t, split(y, self._shapes) + others)[:count])
+
+        y = _flattened(states)
+        matrix = computed_once(np.eye(len(y)) - gamma_h * jacobian(rates_of_states, y)[1], request.t)
+        self._solve_block = _factorised(matrix, _flattened(request.tolerances[:count]))
+        # What a change in the states does to the rates of the other parts.
+        self._coupling = jax.linearize(lambda y: request.field(request.t, y + others)[count:], states)[1]
+
+    def solve(self, right: Parts) -> Parts:
+        """By forward substitution through the blocks."""
+        states = split(self._solve_block(_flattened(right[: self._count])), self._shapes)
+        if len(right) == self._count:
+            return states
+        others = tuple(x + self._gamma_h * rate for x, rate in zip(right[self._count :], self._coupling(states)))
+        others = computed_once(others, self._gamma_h)
+        tangents, integrals = others[: self._tangent_count], others[self._tangent_count :]
+        if tangents:
+            columns = jax.vmap(_flattened)(tangents).T
+            tangents = split(self._solve_block(columns).T, self._shapes)
+        return states + tangents + integrals
+
+
+def _flattened(parts: Parts) -> jax.Array:
+    return jnp.concatenate([jnp.ravel(part) for part in parts])
+
+
+def _factorised(matrix: jax.Array, tolerances: jax.Array) -> Solve:
+    """Either way, a large density leaves no rounding error in a tiny one."""
+    if len(matrix) <= _LARGEST_UNPIVOTED:
+        return UnpivotedFactors(matrix).solve
+    # Pivots are chosen in units of the allowed errors.
+    unit = jax.lax.stop_gradient(tolerances)
+    factors = Factors(matrix * unit)
+    return lambda right: (factors.solve(right).T * unit).T
