@@ -1,7 +1,9 @@
 """Turns LLVM assembly into machine code for this processor."""
 
+import contextlib
 import ctypes
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -56,10 +58,24 @@ class Code:
         return Code, (self._object_file,)
 
 
+@contextlib.contextmanager
+def _in_written_order() -> Iterator[None]:
+    """Turn off LLVM's scheduler of instructions, for the while, since its options are those of the whole process.
+
+    A value spans several registers so that the processor has independent work at hand. To save registers, the
+    scheduler would put all of one register's work before the next one's, which costs an ODE's step a fifth more time.
+    """
+    llvm.set_option("jaxstage", "-enable-misched=false")
+    try:
+        yield
+    finally:
+        llvm.set_option("jaxstage", "-enable-misched=true")
+
+
 def assemble(text: str, effort: int) -> Code:
     """Compile the assembly of a kernel. `effort` is LLVM's level of optimisation."""
     object_files: list[bytes] = []
-    with _engine(text, effort) as engine:
+    with _in_written_order(), _engine(text, effort) as engine:
         engine.set_object_cache(lambda _module, object_file: object_files.append(object_file))
         engine.finalize_object()
     return Code(object_files[0])
