@@ -2,7 +2,7 @@ import importlib
 import os
 import sys
 
-NAMES = ("odes", "maps", "scaling", "equilibria", "sizes", "attractors", "ages", "fits", "stores", "commands")
+NAMES = ("odes", "stiff", "maps", "scaling", "equilibria", "sizes", "attractors", "ages", "fits", "stores", "commands")
 
 os.environ["JAXSTAGE_CACHE"] = "off"  # a first call compiles, unless a benchmark gives it a cache of its own
 for name in sys.argv[1:] or NAMES:
