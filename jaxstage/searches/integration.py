@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..engine import Kernel, Runner, take
+from ..engine import Batch, Kernel, Runner, take
+from ..engine.neighbours import neighbourly_order
 from ..numerics.integrate.control import Control
 from ..numerics.integrate.handover import pausable, resumed
 from ..numerics.integrate.steppers import Stepper
@@ -51,11 +52,24 @@ class Integration:
         run: Runner,
         stream: Callable[..., Stream],
         static: tuple[Hashable, ...],
-        *batch: object,
+        values: Batch,
+        *others: object,
         items: np.ndarray,
     ) -> tuple[Outcome, Any]:
-        """The outcome and the rows of `stream(system, stepper, *static, control, *member)`."""
+        """The outcome and the rows of `stream(system, stepper, *static, control, values, *others)`."""
+        order = neighbourly_order(values) if self.system.uses_stepper else None
+        if order is None:
+            return self._follow(run, stream, static, (values, *others), items)
+        return take(self._follow(run, stream, static, take((values, *others), order), items), _inverse(order))
 
+    def _follow(
+        self,
+        run: Runner,
+        stream: Callable[..., Stream],
+        static: tuple[Hashable, ...],
+        batch: tuple[object, ...],
+        items: np.ndarray,
+    ) -> tuple[Outcome, Any]:
         def call(wrapper: Callable[..., Stream], stepper: Stepper, control: Control, *members: object) -> Any:
             numbers = blocks.IMPLICIT_TRAJECTORY if stepper.implicit else blocks.EXPLICIT_TRAJECTORY
             kernel = self.kernel(stream, stepper, static, numbers)
@@ -85,6 +99,12 @@ class Integration:
             finished = slow_outcome.status == OK
             _put((outcome, rows), failed[finished], jax.tree.map(lambda x: x[finished], (slow_outcome, slow_rows)))
         return outcome, rows
+
+
+def _inverse(order: np.ndarray) -> np.ndarray:
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return places
 
 
 def _put(whole: object, where: Any, part: object) -> None:
