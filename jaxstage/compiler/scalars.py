@@ -125,6 +125,13 @@ def integer_power(x: Any, exponent: int) -> Any:
     return half * x if exponent % 2 else half
 
 
+def reinterpreted(x: Node, old: Any, new: Any) -> Node:
+    """The same bits as another type. Narrower types are held in 64 bits, so theirs are not at hand."""
+    if {str(old), str(new)} != {"float64", "int64"}:
+        raise Unsupported(f"it reads the bits of {old} as {new}")
+    return x.cast("bitcast", kind_of(new))
+
+
 def _power(x: Node, y: Node) -> Node:
     if y.op == "constant" and y.detail in (1, 2, 3, 4):
         return integer_power(x, int(y.detail))
@@ -170,6 +177,7 @@ REAL: dict[str, Callable[..., Any]] = {
     "not": operator.invert,
     "pow": _power,
     "sign": _sign,
+    "shift_right_arithmetic": lambda x, bits: x >> ((bits < 0) | (bits > 63)).select(63, bits),
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "logistic": lambda x: 1 / (1 + elementary.exp(-x)),
     "is_finite": lambda x: abs(x) < math.inf,

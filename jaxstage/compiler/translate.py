@@ -84,6 +84,8 @@ class Translator:
         name = eqn.primitive.name
         if name == "convert_element_type":
             return partial(scalars.convert, dtype=eqn.outvars[0].aval.dtype)
+        if name == "bitcast_convert_type":
+            return partial(scalars.reinterpreted, old=eqn.invars[0].aval.dtype, new=eqn.params["new_dtype"])
         if name == "integer_pow":
             return partial(scalars.integer_power, exponent=eqn.params["y"])
         if name == "round":

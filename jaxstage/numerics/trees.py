@@ -46,6 +46,11 @@ def largest(parts: Iterable[jax.Array]) -> jax.Array:
     return reduce(larger, (jnp.max(part) if jnp.ndim(part) else part for part in parts))
 
 
+def summed(parts: Iterable[jax.Array]) -> jax.Array:
+    """The sum of all the entries of the arrays."""
+    return reduce(jnp.add, (jnp.sum(part) if jnp.ndim(part) else part for part in parts))
+
+
 def any_of(parts: Iterable[Flag]) -> jax.Array:
     """Whether any entry of any of the arrays is true."""
     return reduce(jnp.logical_or, (jnp.any(part) for part in parts), jnp.asarray(False))
@@ -66,6 +71,19 @@ def first_status(*cases: tuple[Flag, Number], default: Number = OK) -> jax.Array
 def loop(condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], state: Tree) -> Tree:
     """`lax.while_loop`, for a state that may start as plain Python numbers."""
     return jax.lax.while_loop(condition, body, strongly_typed(state))
+
+
+def only_if(condition: Flag, function: Callable[[Any], Tree], operands: object, otherwise: Tree) -> Tree:
+    """`function(operands)` or `otherwise`. The work is skipped if no member of a block needs it.
+
+    `lax.cond` would do it for all, so this is a loop of one trip. Its operands depend on that trip, or the compilers
+    would move the work out in front of the loop.
+    """
+
+    def once(state: tuple[Flag, Tree]) -> tuple[Flag, Tree]:
+        return False, function(jax.tree.map(lambda x: jnp.where(state[0], x, 0), operands))
+
+    return loop(lambda state: state[0], once, (condition, otherwise))[1]
 
 
 def strongly_typed(tree: Tree) -> Tree:

@@ -5,16 +5,24 @@ from typing import Any
 
 import jax
 
+from ..engine import Batch, Runner
 from ..model.base import Model
-from ..model.equations import Values
+from ..model.equations import Parts, Values, split
+from ..numerics.integrate import dense
 from ..numerics.integrate.adaptive import AdaptiveIntegrator
 from ..numerics.integrate.control import Control
 from ..numerics.integrate.dynamics import Dynamics
 from ..numerics.integrate.integrator import Integrator
 from ..numerics.integrate.steppers import Stepper
+from ..numerics.integrate.trajectory import Outcome
 from ..numerics.orbits.recurrence import FlowRecurrence
 from .growth import Exponents
+from .protocol import Plan, Simulation
 from .stages import StageSystem
+
+# From this many times on, a simulation interpolates. An ordinary run takes some hundred steps, so fewer would gain
+# nothing for the longer kernel.
+_MANY_TIMES = 256
 
 
 class Ode(StageSystem):
@@ -30,6 +38,18 @@ class Ode(StageSystem):
 
     def change(self, y: jax.Array, values: Values) -> jax.Array:
         return self.flat_rates(y, values)
+
+    def simulation(self, asked: Simulation) -> Plan[tuple[Outcome, Parts]]:
+        integration, times = asked.integration, asked.times
+        if asked.is_summarised or times.size < _MANY_TIMES or not dense.can_interpolate(integration.solver.stepper):
+            return super().simulation(asked)
+
+        def compute(run: Runner, values: Batch) -> tuple[Outcome, Parts]:
+            outcome, rows = integration.follow(run, dense.dense_trajectory, (), values, items=dense.grouped(times))
+            by_time = rows.reshape(len(rows), -1, rows.shape[-1])[:, : times.size]
+            return outcome, split(by_time, self.reported)
+
+        return Plan(compute, integration.options)
 
 
 def ode(

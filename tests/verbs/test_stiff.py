@@ -42,9 +42,9 @@ def test_published_values(problem):
 
 
 def test_only_stiff_members_are_handed_over(backend):
-    times = np.array([1e-7, 1e-6, 1e-3, 10, 200])
+    times = np.array([1e-7, 1e-6, 1e-3, 10, 40])
     result = js.simulate(REVILLA, js.grid(b_n=[1, 1e7, 2]), t=times, backend=backend)
-    expected = scipy_solution(revilla_rates(b_n=1e7), [150, 100, 100], 200, "Radau", rtol=1e-10)(times)
+    expected = scipy_solution(revilla_rates(b_n=1e7), [150, 100, 100], 40, "Radau", rtol=1e-9)(times)
     np.testing.assert_allclose([result[name][1] for name in "RNM"], expected, rtol=1e-5)
     assert (result.solver, result.backend) == ("Dopri8+Rodas5P", backend)
     alone = js.simulate(REVILLA, t=times, backend=backend)

@@ -20,8 +20,9 @@ from ..trees import (
     largest,
     smaller,
     strongly_typed,
+    summed,
 )
-from . import step_size, stiffness, underflow
+from . import filling, step_size, stiffness, underflow
 from .control import Control
 from .dynamics import Dynamics
 from .hermite import Cubic
@@ -42,6 +43,20 @@ _STALL_LIMIT, _HARMFUL_STALL = 2048.0, 512.0
 _LIMITED_SCORE = 20
 
 
+class Attempt(NamedTuple):
+    """A step as the stepper took it, from `y` at the time `t`."""
+
+    t: jax.Array
+    h: jax.Array
+    y: Parts
+    step: Step
+    end_slope: Parts  # with which the next step begins
+
+    @property
+    def end(self) -> Evaluation:
+        return Evaluation(self.step.y, self.end_slope)
+
+
 class _Assessment(NamedTuple):
     """How good a step is."""
 
@@ -49,7 +64,7 @@ class _Assessment(NamedTuple):
     weights: Parts  # one over the error allowed in each part
     finite: jax.Array
     negative: jax.Array  # whether a density fell below zero by more than its allowed error
-    harmful: jax.Array  # whether the error is too large even beside the largest state
+    harmful: jax.Array  # whether the error is too large even beside all the parts together
 
 
 class _Settled(NamedTuple):
@@ -74,6 +89,10 @@ class AdaptiveIntegrator(Integrator):
         dynamics = self.dynamics
         return dynamics.field(t, dynamics.without_integrals(y)) + dynamics.integrands(t, dynamics.states(y))
 
+    def stage_field(self, t: jax.Array, stage: Parts) -> Parts:
+        """The field as the stepper gets it. An explicit stage may dip below zero, where the model need not exist."""
+        return self.field(t, stage if self.stepper.implicit else self.dynamics.clipped(stage))
+
     def start(self, y: Parts, h: Number = 0.0) -> Point:
         t = jnp.asarray(self.control.start, float)
         slope = self.field(t, y)
@@ -81,20 +100,27 @@ class AdaptiveIntegrator(Integrator):
         marks = tuple(
             underflow.is_under_floor(x) if is_density else jnp.zeros_like(x) for x, is_density in self.dynamics.each(y)
         )
-        history = History(marks, steps=0.0, stalls=0.0, stiffness=0.0, timescale=step_size.timescale(first))
+        floor = filling.floor_from([x for x, is_density in self.dynamics.each(y) if is_density])
+        history = History(marks, steps=0.0, stalls=0.0, stiffness=0.0, first_step=first, filling_floor=floor)
         status = jnp.where(all_finite(slope), OK, NOT_FINITE)
         return strongly_typed(Point(t, y, status, first, slope, history))
 
     def step(self, point: Point, until: Number) -> Point:
+        return self.detailed_step(point, until)[0]
+
+    def detailed_step(self, point: Point, until: Number) -> tuple[Point, Attempt]:
         history = _history(point)
-        shortest = step_size.shortest_step(point.t, history.timescale)
+        shortest = step_size.shortest_step(point.t, history.first_step)
         wanted = smaller(larger(point.h, shortest), self.control.max_dt)
         h = self._short_of_switches(point.t, wanted, shortest)
         arrives = h >= until - point.t
         h = jnp.where(arrives, until - point.t, h)
 
-        step, end = self._attempt(point, h)
-        assessment = self._assess(point, step, end, h)
+        elapsed, wait = point.t + h - self.control.start, until - self.control.start
+        floor = filling.floor_for_step(history.filling_floor, elapsed, history.first_step, wait)
+        attempt = self._attempt(point, h, floor)
+        step, end = attempt.step, attempt.end
+        assessment = self._assess(point, step, end, h, floor)
         passed = assessment.error <= 1
         # No step passes where a rate jumps or an empty stage starts to fill, so the shortest one is let through.
         stalled = ~passed & (h <= shortest)
@@ -106,12 +132,11 @@ class AdaptiveIntegrator(Integrator):
 
         settled = self._settle(point, step.y)
         penalty = jnp.where(assessment.harmful, _HARMFUL_STALL, 1)
-        history = History(
+        history = history._replace(
             marks=choose(accepted, settled.marks, history.marks),
             steps=jnp.where(arrives & accepted, history.steps, history.steps + 1),
             stalls=jnp.where(stalled, history.stalls + penalty, jnp.where(passed, 0, history.stalls)),
             stiffness=jnp.where(passed, self._stiffness(point, step, end, assessment, h), history.stiffness),
-            timescale=history.timescale,
         )
         status = first_status(
             (stalled & ~assessment.finite, NOT_FINITE),
@@ -123,64 +148,58 @@ class AdaptiveIntegrator(Integrator):
         )
         moved = jnp.where(arrives, until, point.t + h), settled.y, end.slope
         t, y, slope = choose(accepted, moved, (point.t, point.y, point.slope))
-        return Point(t, y, status, following, slope, history)
+        return Point(t, y, status, following, slope, history), attempt
 
     def _short_of_switches(self, t: jax.Array, h: jax.Array, shortest: jax.Array) -> jax.Array:
         if self.dynamics.safe_step is None:
             return h
         return smaller(larger(stop_gradient(self.dynamics.safe_step(t)), shortest * _SHORTEST_HOP), h)
 
-    def _attempt(self, point: Point, h: jax.Array) -> tuple[Step, Evaluation]:
-        """One step of the stepper, and the slope at its end, with which the next begins."""
+    def _attempt(self, point: Point, h: jax.Array, floor: Number) -> Attempt:
         dynamics = self.dynamics
         parts = dynamics.each(point.y, point.slope)
         sitting_out = [is_density and underflow.sits_out(x, k, h) for x, k, is_density in parts]
         y = tuple(jnp.where(out, 0, x) for out, x in zip(sitting_out, point.y))
         slope = tuple(jnp.where(out, 0, k) for out, k in zip(sitting_out, point.slope))
-
-        def clipped_field(t: jax.Array, stage: Parts) -> Parts:
-            """An explicit stage may dip below zero, where the model need not be defined."""
-            return self.field(t, dynamics.clipped(stage))
-
-        field = self.field if self.stepper.implicit else clipped_field
-        tolerances = self._tolerances(point, y, slope, h)
-        step = self.stepper.step(StepRequest(field, point.t, h, y, slope, tolerances, dynamics.roles))
+        tolerances = self._tolerances(point, y, slope, h, floor)
+        step = self.stepper.step(StepRequest(self.stage_field, point.t, h, y, slope, tolerances, dynamics.roles))
 
         # The last slope is taken with those that sat out held again, which shows when they stop falling.
         ends = zip(sitting_out, dynamics.clipped(step.y))
         held = tuple(jnp.where(out & (x < underflow.HELD_AT), underflow.HELD_AT, x) for out, x in ends)
-        return step, Evaluation(step.y, computed_once(self.field(point.t + h, held), point.t))
+        return Attempt(point.t, h, y, step, computed_once(self.field(point.t + h, held), point.t))
 
-    def _tolerances(self, point: Point, y: Parts, slope: Parts, h: jax.Array) -> Parts:
+    def _tolerances(self, point: Point, y: Parts, slope: Parts, h: jax.Array, floor: Number) -> Parts:
         """The errors allowed, as far as they can be known before the step."""
         largest_state = largest(jnp.abs(x + h * k) for x, k in zip(y, slope))
-        allowed = self._allowed_errors(point, Evaluation(y, slope), h)
+        allowed = self._allowed_errors(point, Evaluation(y, slope), h, floor)
         return tuple(jnp.where(x == 0, a + _ROUNDING * largest_state, a) for x, a in zip(point.y, allowed))
 
-    def _allowed_errors(self, point: Point, end: Evaluation, h: jax.Array) -> Parts:
+    def _allowed_errors(self, point: Point, end: Evaluation, h: jax.Array, filling_floor: Number) -> Parts:
         dynamics = self.dynamics
+        floored = tuple(larger(x, filling_floor) if is_density else x for x, is_density in dynamics.each(end.y))
         floors = (
             *(_SIGNED_FLOOR * peak for peak in dynamics.states(_history(point).marks)),
-            *dynamics.tangent_floors(end.y, end.slope, h),
-            *dynamics.integral_floors(end.y, end.slope, h),
+            *dynamics.tangent_floors(floored, end.slope, h),
+            *dynamics.integral_floors(floored, end.slope, h),
         )
         allowed = []
-        for old, new, floor, is_density in dynamics.each(point.y, end.y, floors):
-            size = larger(old, jnp.abs(new)) if is_density else larger(floor, larger(jnp.abs(old), jnp.abs(new)))
+        for old, new, floor, is_density in dynamics.each(point.y, floored, floors):
+            size = larger(old, new) if is_density else larger(floor, larger(jnp.abs(old), jnp.abs(new)))
             allowed.append(self.control.rtol * size + self.control.atol)
         return tuple(allowed)
 
-    def _assess(self, point: Point, step: Step, end: Evaluation, h: jax.Array) -> _Assessment:
+    def _assess(self, point: Point, step: Step, end: Evaluation, h: jax.Array, floor: Number) -> _Assessment:
         """Step sizes are not differentiated: a derivative is that of the steps as they were taken."""
         y, errors = stop_gradient((step.y, step.error))
-        allowed = stop_gradient(self._allowed_errors(point, end, h))
+        allowed = stop_gradient(self._allowed_errors(point, end, h, floor))
         weights = tuple(1 / a for a in allowed)
-        finite = all_finite((y, errors))
-        negative = any_of(x < -a for x, a, is_density in self.dynamics.each(y, allowed) if is_density)
+        total_size, total_error = summed(map(jnp.abs, y)), summed(map(jnp.abs, errors))
+        finite = total_size + total_error < jnp.inf  # a sum keeps inf and NaN
+        negative = any_of(x * weight < -1 for x, weight, is_density in self.dynamics.each(y, weights) if is_density)
         error = largest(jnp.abs(e) * weight for e, weight in zip(errors, weights))
         error = computed_once(jnp.where(finite & ~negative, error, jnp.inf), point.t)
-        harmful = largest(map(jnp.abs, errors)) > self.control.rtol * largest(map(jnp.abs, y))
-        return _Assessment(error, weights, finite, negative, harmful)
+        return _Assessment(error, weights, finite, negative, harmful=total_error > self.control.rtol * total_size)
 
     def _settle(self, point: Point, new: Parts) -> _Settled:
         y, marks, returned = [], [], []

@@ -25,7 +25,8 @@ class History(NamedTuple):
     steps: Number  # those tried, but for the ones cut short to land on a time that was asked for
     stalls: Number  # the penalty for shortest steps in a row that failed the error test
     stiffness: Number  # see `stiffness.updated_score`
-    timescale: Number  # of the motion at the start, which bounds the shortest step near t = 0
+    first_step: Number  # the size that was tried first, which tells the timescale of the motion at the start
+    filling_floor: Number  # see `filling`
 
 
 class Point(NamedTuple):

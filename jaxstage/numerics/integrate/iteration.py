@@ -1,12 +1,10 @@
 """Iterates a map."""
 
-from functools import reduce
-
 import jax.numpy as jnp
 
 from ...model.equations import Parts
 from ...status import NEGATIVE, NOT_FINITE, OK
-from ..trees import Number, any_of, first_status, loop, strongly_typed
+from ..trees import Number, any_of, first_status, loop, strongly_typed, summed
 from .integrator import Integrator, Point
 
 # A density that is left as x − x may come out below zero by some dozens of ulp of x. That is a zero, not a failure.
@@ -29,7 +27,7 @@ class MapIterator(Integrator):
         new += tuple(total + term for total, term in zip(dynamics.integrals(point.y), terms))
 
         negative = any_of(x < -_ROUNDING * old for x, old, is_density in dynamics.each(new, point.y) if is_density)
-        finite = jnp.isfinite(reduce(jnp.add, map(jnp.sum, new)))  # one test serves all, as a sum keeps inf and NaN
+        finite = jnp.isfinite(summed(new))  # one test serves all, as a sum keeps inf and NaN
         status = first_status((point.status != OK, point.status), (~finite, NOT_FINITE), (negative, NEGATIVE))
         return Point(t, dynamics.clipped(new), status, point.h)
 

@@ -19,12 +19,12 @@ def float64():
 def test_the_next_step_would_just_pass(order):
     errors = np.geomspace(0.05, 10, 50)
     predicted = errors * np.asarray(step_size.next_step(np.ones(50), errors, order)) ** order
-    assert (predicted < 1).all() and (predicted > 0.75**order).all()
+    assert (predicted < 1).all() and (predicted > 0.7**order).all()
 
 
 def test_an_unusable_step_shrinks_and_an_exact_one_grows():
-    shrunk, undefined, grown = step_size.next_step(np.ones(3), np.array([np.inf, np.nan, 0]), 5)
-    assert 0 < shrunk == undefined < 0.5 and 2 < grown < np.inf
+    shrunk, grown = step_size.next_step(np.ones(2), np.array([np.inf, 0]), 5)
+    assert 0 < shrunk < 0.5 and 2 < grown < np.inf
 
 
 @pytest.mark.parametrize("scale", [1, 1e-200])

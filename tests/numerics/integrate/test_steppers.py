@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxstage.engine import Kernel, Runner
 from jaxstage.numerics.integrate.dynamics import Role
 from jaxstage.numerics.integrate.steppers import StepRequest
 from jaxstage.numerics.integrate.steppers.diffrax_solvers import DiffraxStepper
@@ -39,7 +40,7 @@ def exact(t):
     [
         (DOPRI8, 8, 0.16),
         (RODAS5P, 5, 0.02),
-        (DiffraxStepper(diffrax.Tsit5()), 5, 0.04),
+        (DiffraxStepper(diffrax.Bosh3()), 3, 0.005),
         (DiffraxStepper(diffrax.Kvaerno3()), 3, 0.005),
     ],
     ids=lambda value: getattr(value, "name", ""),
@@ -77,8 +78,12 @@ def test_tangents_and_integrals_are_solved_as_the_whole_matrix_would_be():
         return rates(x), tangents @ jax.jacfwd(rates)(x).T, x[0] * x[1] * t
 
     y = np.array([0.7, 0.4]), np.random.default_rng(0).normal(size=(3, 2)), 0.3
-    take = jax.jit(lambda roles: one_step(RODAS5P, field, y, 0.2, roles, t=1.0), static_argnums=0)
-    by_blocks, whole = take((Role.DENSITY, Role.TANGENT, Role.INTEGRAL)), take((Role.SIGNED,) * 3)
+
+    def both_ways(h):
+        layouts = (Role.DENSITY, Role.TANGENT, Role.INTEGRAL), (Role.SIGNED,) * 3
+        return [one_step(RODAS5P, field, y, h, roles, t=1.0) for roles in layouts]
+
+    by_blocks, whole = Runner("fused")(Kernel(both_ways), np.array([0.01, 0.2]))
     for ours, theirs in zip(by_blocks.y, whole.y):
         np.testing.assert_allclose(ours, theirs, rtol=1e-11)
 
@@ -94,3 +99,18 @@ def test_a_large_density_leaves_no_rounding_error_in_a_tiny_or_absent_one(size):
     (new,) = jax.jit(lambda: one_step(RODAS5P, field, (x,), 0.01, (Role.DENSITY,)).y)()
     assert new[0] == 0
     np.testing.assert_allclose(new[1:], x[1:] * np.exp(-0.01), rtol=1e-12)
+
+
+def test_the_continuous_extension_has_order_seven():
+    places = np.linspace(0, 1, 11)
+
+    def path(h):
+        step = one_step(DOPRI8, riccati, exact(0.1), h, (Role.DENSITY,) * 2, t=0.1)
+        interpolant = DOPRI8.interpolant(riccati, 0.1, h, tuple(exact(0.1)), step, riccati(0.1 + h, step.y))
+        return jnp.stack(jax.vmap(interpolant.at)(places)), jnp.stack(step.error)
+
+    sizes = np.array([0.16, 0.08])
+    paths, estimates = Runner("fused")(Kernel(path), sizes)
+    errors = [np.abs(found - [*zip(*map(exact, 0.1 + h * places))]).max() for found, h in zip(paths, sizes)]
+    assert np.log2(errors[0] / errors[1]) > 7.5
+    assert (errors < 3 * np.abs(estimates).max(1)).all()

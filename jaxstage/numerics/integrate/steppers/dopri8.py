@@ -1,5 +1,6 @@
 """Prince and Dormand's 8(7) pair, of 13 stages (J. Comput. Appl. Math. 7, 1981), in their rational approximations."""
 
+from .dopri8_extension import EXTENSION
 from .runge_kutta import ExplicitPair
 
 # fmt: off
@@ -35,5 +36,6 @@ DOPRI8 = ExplicitPair(
     embedded_weights=(13451932 / 455176623, 0, 0, 0, 0, -808719846 / 976000145, 1757004468 / 5645159321,
                       656045339 / 265891186, -3867574721 / 1518517206, 465885868 / 322736535, 53011238 / 667516719,
                       2 / 45, 0),
+    extension=EXTENSION,
 )
 # fmt: on

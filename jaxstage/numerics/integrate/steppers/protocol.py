@@ -33,6 +33,7 @@ class Step(NamedTuple):
     y: Parts
     error: Parts
     neighbour: Evaluation | None = None  # another state at `t + h`, if there is one: with `y` it shows stiffness
+    slopes: tuple[Parts, ...] = ()  # of the stages, from a stepper that can interpolate with them
 
 
 @runtime_checkable

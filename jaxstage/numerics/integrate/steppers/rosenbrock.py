@@ -50,9 +50,10 @@ class Rosenbrock(Stepper):
 
         stage = request.y
         increments.append(increment(request.slope, (), self.time_weights[0]))
-        for node, coupling, *weights in zip(self.nodes, self.couplings, self.corrections, self.time_weights[1:]):
+        rows = zip(self.nodes, self.couplings, self.corrections, self.time_weights[1:])
+        for node, coupling, corrections, time_weight in rows:
             stage = computed_once(tuple(map(add, request.y, combination(coupling, increments))), t)
-            increments.append(increment(request.field(t + node * h, stage), *weights))
+            increments.append(increment(request.field(t + node * h, stage), corrections, time_weight))
         return Step(tuple(map(add, stage, increments[-1])), error=increments[-1])
 
 

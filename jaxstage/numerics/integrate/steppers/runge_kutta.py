@@ -4,18 +4,49 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
+from typing import NamedTuple
+
+import jax
 
 from ....model.equations import Parts
 from ...trees import computed_once
+from ..dynamics import Field
 from .protocol import Evaluation, Step, Stepper, StepRequest
 
 Weights = tuple[float, ...]
 
 
 def combination(weights: Weights, terms: Sequence[Parts]) -> Parts:
-    """The weighted sum of several states, part by part. A zero weight costs nothing."""
-    weighted = [tuple(weight * part for part in term) for weight, term in zip(weights, terms) if weight]
-    return tuple(reduce(add, parts) for parts in zip(*weighted))
+    """The weighted sum of several states. A zero weight costs nothing.
+
+    It goes term by term, and not part by part, so that each weight is loaded into a register once.
+    """
+    weighted = (tuple(weight * part for part in term) for weight, term in zip(weights, terms) if weight)
+    return reduce(lambda total, term: tuple(map(add, total, term)), weighted)
+
+
+class ContinuousExtension(NamedTuple):
+    """More stages, which follow the pair's own and the slope at the step's end."""
+
+    nodes: Weights
+    couplings: tuple[Weights, ...]
+    weights: tuple[Weights, ...]  # of all the slopes, for each coefficient of an `Interpolant` beyond the cubic's
+
+
+class Interpolant(NamedTuple):
+    """c₀ + s·(c₁ + (1 − s)·(c₂ + s·(c₃ + (1 − s)·(…)))), where s runs from 0 to 1 over the step.
+
+    The first four coefficients make Hermite's cubic through the step's ends, and the others change neither end.
+    """
+
+    coefficients: tuple[Parts, ...]
+
+    def at(self, s: jax.Array) -> Parts:
+        value = self.coefficients[-1]
+        for power in reversed(range(len(self.coefficients) - 1)):
+            factor = 1 - s if power % 2 else s
+            value = tuple(c + factor * x for c, x in zip(self.coefficients[power], value))
+        return value
 
 
 @dataclass(frozen=True)
@@ -28,6 +59,7 @@ class ExplicitPair(Stepper):
     couplings: tuple[Weights, ...] = ()  # the rows of A, from the second stage on
     weights: Weights = ()  # b, of the solution that is kept
     embedded_weights: Weights = ()  # of the solution that it is compared with
+    extension: ContinuousExtension | None = None
 
     def step(self, request: StepRequest) -> Step:
         t, h = request.t, request.h
@@ -45,4 +77,18 @@ class ExplicitPair(Stepper):
 
         error_weights = tuple(kept - other for kept, other in zip(self.weights, self.embedded_weights))
         neighbour = Evaluation(stages[-1], slopes[-1]) if self.nodes[-1] == 1 else None
-        return Step(moved(self.weights), computed_once(increment(error_weights), t), neighbour)
+        return Step(moved(self.weights), computed_once(increment(error_weights), t), neighbour, tuple(slopes))
+
+    def interpolant(self, field: Field, t: jax.Array, h: jax.Array, y: Parts, step: Step, end: Parts) -> Interpolant:
+        """The path of a step from `y`. `end` is the slope at its end."""
+        assert self.extension is not None
+        slopes = [*step.slopes, end]
+        for node, coupling in zip(self.extension.nodes, self.extension.couplings):
+            stage = computed_once(tuple(x + h * k for x, k in zip(y, combination(coupling, slopes))), t)
+            slopes.append(computed_once(field(t + node * h, stage), t))
+
+        rise = tuple(new - old for new, old in zip(step.y, y))
+        first_bend = tuple(h * k - r for k, r in zip(slopes[0], rise))
+        second_bend = tuple(r - h * k - bend for r, k, bend in zip(rise, end, first_bend))
+        higher = (tuple(h * k for k in combination(weights, slopes)) for weights in self.extension.weights)
+        return Interpolant(computed_once((y, rise, first_bend, second_bend, *higher), t))

@@ -13,7 +13,7 @@ import numpy as np
 from ....model.equations import Parts, split
 from ...linalg import Factors, jacobian
 from ...linalg.unpivoted import UnpivotedFactors
-from ...trees import computed_once
+from ...trees import Array, computed_once
 from ..dynamics import Role
 from .protocol import StepRequest
 
@@ -60,7 +60,7 @@ def _flattened(parts: Parts) -> jax.Array:
     return jnp.concatenate([jnp.ravel(part) for part in parts])
 
 
-def _factorised(matrix: jax.Array, tolerances: jax.Array) -> Solve:
+def _factorised(matrix: Array, tolerances: jax.Array) -> Solve:
     """Either way, a large density leaves no rounding error in a tiny one."""
     if len(matrix) <= _LARGEST_UNPIVOTED:
         return UnpivotedFactors(matrix).solve
