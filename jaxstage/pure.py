@@ -120,9 +120,30 @@ def simulate(
     max_dt: float | None = None,
     t0: float = 0,
 ) -> Arrays:
-    """Each state and derived quantity at `t`, or along a first axis if `t` is an array.
+    """Follow one member from its initial state, as a function that JAX can transform.
 
-    `values` replace defaults or initial values. A stiff model needs `solver="implicit"`.
+    Args:
+        model: An ODE or a map.
+        values: Parameters or initial values in place of the model's own. They may be traced.
+        t: One time, or increasing times. They may be traced, but not differentiated by.
+        rtol: The error allowed in a step, as a share of each density, however small that is.
+        atol: An absolute error allowed besides.
+        solver: "explicit" (Dopri8), "implicit" (the Rosenbrock method Rodas5P), or "auto", which goes over from the
+            first to the second if the member proves stiff. Also any adaptive diffrax solver, or a `Stepper` of
+            your own.
+        max_steps: The most steps of an ODE.
+        max_dt: The longest step.
+        t0: The time of the initial state.
+
+    Returns:
+        A dict of each state and derived quantity, along a first axis if `t` is an array. If the member fails they are
+        NaN, and their derivatives zero.
+
+    Example:
+        >>> import jax
+        >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
+        >>> print(jax.grad(lambda r: js.pure.simulate(growth, dict(r=r), t=3)["N"])(2.0))  # of r³
+        12.0
     """
     system = stage_system_of(model, "pure.simulate")
     chosen = chosen_solver(solver, system.uses_stepper)
@@ -147,7 +168,23 @@ def _steady(residual: Residual, wrt: tuple[str, ...], values: Arrays, present: n
 
 
 def equilibrium(model: Model, values: Mapping[str, Any] | None = None, *, absent: Iterable[str] = ()) -> Arrays:
-    """Each state and derived quantity at the equilibrium that `js.equilibrium` finds."""
+    """Find the equilibrium that `js.equilibrium` does, for one member, as a function that JAX can transform.
+
+    Args:
+        model: A model of any kind that does not depend on time.
+        values: Parameters or initial values in place of the model's own. They may be traced.
+        absent: The names of the states that are held at zero.
+
+    Returns:
+        A dict of each state and derived quantity. If there is no such equilibrium they are NaN, and their derivatives
+        zero.
+
+    Example:
+        >>> import jax
+        >>> holt = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N / (1 + y.N)))
+        >>> print(jax.vmap(lambda r: js.pure.equilibrium(holt, dict(r=r))["N"])(np.array([3.0, 5.0])).round(6))
+        [2. 4.]
+    """
     system = system_of(model, "pure.equilibrium")
     present = system.present(absent)
     given = _given(model, values)

@@ -32,20 +32,31 @@ class Axis:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Space:
-    """Every combination of its axes, which is never built whole. Multiply two spaces to combine them."""
+    """Which values each member has: every combination of some axes, which is never built whole.
+
+    Make one with `grid`, `table` or `sample`. The product `a * b` pairs each member of one with each of the other.
+
+    Example:
+        >>> space = js.table(r=[1, 2, 3], m=[0.1, 0.2, 0.3]) * js.grid(K=[2, 4])
+        >>> space.names, space.shape, space.size
+        (('r', 'm', 'K'), (3, 2), 6)
+    """
 
     axes: tuple[Axis, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The parameters and initial values that vary."""
         return tuple(name for axis in self.axes for name in axis.columns)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
+        """The length of each axis."""
         return tuple(map(len, self.axes))
 
     @property
     def size(self) -> int:
+        """The number of members."""
         return math.prod(self.shape)
 
     def __len__(self) -> int:
@@ -89,14 +100,37 @@ def _column(name: str, values: Any) -> np.ndarray:
 
 
 def grid(**axes: Any) -> Space:
-    """Every combination of the given values. A name is a parameter, or a state whose initial value varies."""
+    """Make a space of every combination of some values.
+
+    Args:
+        **axes: The values of each parameter, or of a state's initial value. Each name becomes a dimension of a result.
+
+    Returns:
+        The space, to pass to a verb as `over`.
+
+    Example:
+        >>> js.grid(K=np.linspace(1, 5, 100), m=[0.1, 0.2])
+        <space of 100 (K) × 2 (m) members>
+    """
     if not axes:
         raise ValueError("A grid needs at least one axis, as in js.grid(mu=[0.1, 0.2]).")
     return Space(tuple(Axis({name: _column(name, values)}, False) for name, values in axes.items()))
 
 
 def table(source: pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | None = None, /, **columns: Any) -> Space:
-    """One member a row: from keyword columns, a DataFrame, or a CSV, TSV or xlsx file."""
+    """Make a space with one member in each row of a table.
+
+    Args:
+        source: A DataFrame, a dict of columns, or the path of a CSV, TSV or xlsx file.
+        **columns: Columns by name, all of one length, besides those of the source or in place of one.
+
+    Returns:
+        The space, to pass to a verb as `over`. Its dimension in a result is `member`.
+
+    Example:
+        >>> js.table(K=[2, 3, 4], m=[0.1, 0.3, 0.2])
+        <space of 3 (K, m) members>
+    """
     if source is not None:
         sheet = read_table(source)
         if shared := [name for name in columns if name in sheet.names]:
@@ -117,7 +151,21 @@ def sobol(count: int, dimensions: int, seed: int) -> np.ndarray:
 
 
 def sample(count: int, bounds: Mapping[str, Any], seed: int = 0, log: Iterable[str] = ()) -> Space:
-    """A scrambled Sobol sample between each name's `(low, high)`. Names in `log` are uniform in their logarithm."""
+    """Make a space that fills a box evenly: a scrambled Sobol sample.
+
+    Args:
+        count: The number of members. A power of two is the most even.
+        bounds: Each name's `(low, high)`.
+        seed: The same seed gives the same sample.
+        log: The names that are uniform in their logarithm.
+
+    Returns:
+        The space, to pass to a verb as `over`. Its dimension in a result is `member`.
+
+    Example:
+        >>> js.sample(256, dict(K=(1, 100), m=(0.1, 0.4)), log="K")
+        <space of 256 (K, m) members>
+    """
     if not isinstance(bounds, Mapping) or not bounds:
         raise ValueError("A sample needs bounds, as in js.sample(1024, dict(mu=(0.01, 1))).")
     logged, columns = errors.names("name in log", log, bounds), {}

@@ -87,14 +87,38 @@ _EXAMPLES: dict[int, dict[str, float]] = {
 
 
 def cushing_li_example(number: int = 2) -> Model:
-    """`cushing_li_age` with the values of one of the paper's six examples, in which adults lower juvenile survival."""
+    """Give one of Cushing and Li's (1991) six examples, in which adults lower juvenile survival.
+
+    Args:
+        number: The example's number in the paper, from 1 to 6.
+
+    Returns:
+        `cushing_li_age` with that example's values.
+
+    Example:
+        In the first, all offspring are born at maturity.
+
+        >>> js.catalog.cushing_li_example(1).params["pulse_0"]
+        1.0
+    """
     if number not in _EXAMPLES:
         raise ValueError(f"The paper's examples are 1 to 6, not {number!r}.")
     return cushing_li_age.replace(on_fertility=0, on_survival=1, **_EXAMPLES[number])
 
 
 def cushing_li_delta(model: Model) -> float:
-    """The paper's Δ (eq. 4.3) for `cushing_li_age` with any values. Near r = 1 it has the sign of ∂λ/∂γ."""
+    """Compute Cushing and Li's (1991) Δ (eq. 4.3).
+
+    Args:
+        model: `cushing_li_age` with any values, such as one of `cushing_li_example`.
+
+    Returns:
+        Δ, which near r = 1 has the sign of ∂λ/∂γ.
+
+    Example:
+        >>> js.catalog.cushing_li_delta(js.catalog.cushing_li_example(5).replace(star=0.9)) > 0
+        True
+    """
     from scipy.integrate import quad  # slow to import
 
     if model.params.keys() != cushing_li_age.params.keys():

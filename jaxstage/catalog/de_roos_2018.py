@@ -64,10 +64,24 @@ def deroos_general(
     g_A: Rate = lambda R, p: p.beta * R,
     params: Mapping[str, Any] | None = None,
 ) -> Model:
-    """Juveniles and adults with any rates (eq. 2).
+    """Build de Roos's (2018) juveniles and adults with any rates (eq. 2). Each rate is a function of `(R, params)`.
 
-    The resource's growth `p`, the intakes `f_J` and `f_A`, maturation `g_J` and fecundity `g_A` are functions of
-    `(R, params)`. `params` adds to the defaults P, beta, gamma, mu_J and mu_A.
+    Args:
+        p: The resource's growth.
+        f_J: A juvenile's intake.
+        f_A: An adult's intake.
+        g_J: The rate of maturation.
+        g_A: An adult's fecundity.
+        params: Defaults to add to those of P, beta, gamma, mu_J and mu_A, or to put in their place.
+
+    Returns:
+        An ODE with the states R, J and A, and their consumers' total N.
+
+    Example:
+        A logistic resource:
+
+        >>> js.catalog.deroos_general(p=lambda R, p: p.P * R * (1 - R / p.K), params=dict(K=3))
+        <ode model deroos_general: R=1.0, J=1.0, A=1.0; P=1.0, beta=1.5, gamma=1.0, mu_J=0.1, mu_A=0.1, K=3.0>
     """
     growth = p
 
@@ -91,7 +105,18 @@ def deroos_general(
 
 
 def deroos_stages(n: int = 3) -> Model:
-    """A consumer with `n` stages (eq. A.1), with p(R) = P and f(R) = g(R) = R."""
+    """Build de Roos's (2018) consumer with any number of stages (eq. A.1), with p(R) = P and f(R) = g(R) = R.
+
+    Args:
+        n: The number of stages, at least 2.
+
+    Returns:
+        An ODE with the resource R, the array of stages C, and their total N. By default only the last stage breeds.
+
+    Example:
+        >>> js.catalog.deroos_stages(4).params["beta"]
+        array([0. , 0. , 0. , 1.5])
+    """
     n = errors.whole("The number of stages", n, 2)
 
     @ode(

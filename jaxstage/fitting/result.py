@@ -20,11 +20,25 @@ _LEVEL = 0.95
 
 
 class Fit:
-    """The best values found.
+    """The best values that `fit` or `fit_equilibrium` found.
 
-    `params` are the free values, `model` has them in place, and `loss` is the sum of squared residuals.
-    `starts_at_optimum` of the `starts` ended at that loss. `at_bounds` and `undetermined` name values not to be
-    trusted. For target equilibria, `reached` says whether the model meets them.
+    Attributes:
+        params: The free values.
+        model: The model with them in place.
+        loss: The sum of squared residuals.
+        scale: The scale of those residuals.
+        observations: Their number.
+        starts: The descents that were made.
+        starts_at_optimum: Those that ended at this loss. If only one did, a better optimum may exist.
+        at_bounds: The names of the values that lie on a bound.
+        undetermined: The names of those that the data cannot determine.
+        reached: Whether the model meets the target equilibria. None for time series.
+
+    Example:
+        >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
+        >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
+        >>> fit.observations, fit.warnings, fit.model.params == fit.params
+        (3, [], True)
     """
 
     def __init__(self, problem: Problem, ends: Points, table: pd.DataFrame, curves: Callable[..., Any] | None) -> None:
@@ -80,7 +94,22 @@ class Fit:
         return self.observations * (math.log(2 * math.pi * variance) + 1) + 2 * (len(self._ends.unit[0]) + 1)
 
     def intervals(self, level: float = _LEVEL) -> pd.DataFrame:
-        """Profile-likelihood intervals: `estimate`, `low` and `high`, a row a free value. One may end at its bound."""
+        """Find each free value's profile-likelihood interval.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            A row for each free value, with its `estimate`, `low` and `high`. An interval that ends at a bound is
+            limited by the bound, not by the data.
+
+        Example:
+            >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
+            >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
+            >>> fit.intervals(0.9).round(2)
+               estimate   low  high
+            r       1.5  1.47  1.53
+        """
         level = errors.number("level", level, 0.01, 1 - 1e-9)
         return self._usual_intervals.copy() if level == _LEVEL else self._intervals(level)
 
@@ -94,17 +123,51 @@ class Fit:
         return pd.DataFrame(dict(estimate=box.values(self._ends.unit[0]), low=low, high=high), box.labels)
 
     def predict(self) -> pd.DataFrame:
-        """A row for each value that was compared: its `name`, where it came from, `observed` and `predicted`."""
+        """Set each observation beside its prediction.
+
+        Returns:
+            A row for each value that was compared: its `name`, where it came from, `observed` and `predicted`.
+
+        Example:
+            >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
+            >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
+            >>> fit.predict()[["observed", "predicted"]].round(1)
+               observed  predicted
+            0      16.0       15.0
+            1      22.0       22.6
+            2      34.0       33.9
+        """
         predicted = self._problem.predictions(self._ends.unit[0])
         return self._table.assign(observed=self._problem.observed, predicted=predicted)
 
     def curves(self) -> pd.DataFrame:
-        """The fitted values as `predict` gives them, but densely in time where the fit is a trajectory of an ODE."""
+        """Give the fitted model as lines to draw.
+
+        Returns:
+            The `predicted` values, densely in `time` if the fit is a trajectory of an ODE, and otherwise as `predict`
+            gives them.
+
+        Example:
+            >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
+            >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
+            >>> fit.curves().predicted.round(1).tolist()
+            [15.0, 22.6, 33.9]
+        """
         dense = self._curves(self.model, self.params) if self._curves else None
         return self.predict() if dense is None else dense
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything that is printed, ready for `json.dump`."""
+        """Gather everything that is printed.
+
+        Returns:
+            A dict that is ready for `json.dump`, with the 95% `intervals` as `[low, high]`.
+
+        Example:
+            >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
+            >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
+            >>> round(fit.to_dict()["params"]["r"], 2)
+            1.5
+        """
         shown = ("loss", "aic", "scale", "observations", "starts", "starts_at_optimum", "reached")
         return dict(
             format_version=1,

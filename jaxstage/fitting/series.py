@@ -70,13 +70,41 @@ def fit(
     backend: str = "auto",
     progress: bool | None = None,
 ) -> Fit:
-    """The values, between the bounds in `free`, that bring an ODE or a map closest to a table of censuses.
+    """Find the values that bring a model closest to a table of censuses. It needs bounds, and no first guess.
 
-    `observe` pairs states or derived quantities with columns, and those in `compare` count in the loss, on a
-    "linear", "log" or "sqrt" `scale`. The `method` "trajectory" runs each replicate (`by`) from its first time, where
-    a state is free, or else observed, or else the model's own; "one_step" starts again from each census.
-    `given` takes parameters from columns. `step` is the model's unit of time in the table's: 1 for an ODE (a day, if
-    the times are dates), and the shortest gap for a map. The same `seed` gives the same fit.
+    Args:
+        model: An ODE or a map. Its time is zero at the table's first time.
+        data: A DataFrame, a dict of columns, or the path of a CSV, TSV or xlsx file.
+        free: The `(low, high)` of each parameter or initial value to fit. Positive bounds are searched on a log scale.
+        time: The column of times or dates.
+        observe: The column of each observed state or derived quantity. By default, the columns with those names.
+        scale: "linear", "log" or "sqrt". The loss is the sum of squared residuals on it.
+        method: "trajectory" runs each replicate from its first time, where a state is free, or else observed, or else
+            the model's own. "one_step" starts again from each census, and needs every state observed.
+        by: The column, or columns, that tell replicates apart. Replicates share all free values.
+        compare: The observed names that count in the loss. By default all.
+        given: The column of each parameter that the table sets. A value holds until the next.
+        long: The columns of labels and of values in a long layout, if they cannot be told from the table.
+        step: The model's unit of time in the table's. By default 1 (a day, for dates), and for a map the shortest gap.
+        seed: The same seed gives the same fit.
+        samples: The parameter sets that are screened.
+        starts: How many of the best of them to descend from.
+        rtol: The error allowed in a step, as a share of each density.
+        solver: "explicit" (Dopri8), "implicit" (the Rosenbrock method Rodas5P), or "auto", which hands a stiff member
+            from the first to the second where it has got to. Also any adaptive diffrax solver, which runs on xla, or
+            a `Stepper` of your own.
+        max_steps: The most steps for one run of an ODE.
+        backend: "fused" (SIMD code for the CPU), "xla" (any JAX device), or "auto" to choose.
+        progress: Whether to show a progress bar. By default, for long work in a terminal or a notebook.
+
+    Returns:
+        A `Fit`. Printing it shows the estimates, their intervals, and any reason not to trust them.
+
+    Example:
+        >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
+        >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
+        >>> round(fit.params["r"], 2)
+        1.5
     """
     system, sheet = stage_system_of(model, "fit"), read_table(data)
     box, given = Box.checked(model, free), pairs("given", given or {})

@@ -102,10 +102,30 @@ def fit_equilibrium(
     backend: str = "auto",
     progress: bool | None = None,
 ) -> Fit:
-    """The values, between the bounds in `free`, whose equilibrium is closest to the `target`.
+    """Find the values whose equilibrium is closest to a target. It needs bounds, and no first guess.
 
-    The target is a dict of states or derived quantities, or a table with a row for each treatment. In a table, a
-    column named for a parameter sets it; `observe` and `given` pair names with columns that are called otherwise.
+    Args:
+        model: A model of any kind that does not depend on time.
+        target: A dict of states or derived quantities, or a table with a row for each treatment. In a table, a column
+            named for a parameter sets it, and one named for a state or a derived quantity is a target.
+        free: The `(low, high)` of each parameter or initial value to fit. Positive bounds are searched on a log scale.
+        observe: The column of each target, if it is called otherwise.
+        given: The column of each parameter that the table sets, if it is called otherwise.
+        absent: The names of the states that are held at zero.
+        scale: "linear", "log" or "sqrt". The loss is the sum of squared residuals on it.
+        seed: The same seed gives the same fit.
+        samples: The parameter sets that are screened.
+        starts: How many of the best of them to descend from.
+        backend: "fused" (SIMD code for the CPU), "xla" (any JAX device), or "auto" to choose.
+        progress: Whether to show a progress bar. By default, for long work in a terminal or a notebook.
+
+    Returns:
+        A `Fit`, whose `reached` says whether the model meets every target.
+
+    Example:
+        >>> fit = js.fit_equilibrium(js.catalog.rosenzweig_macarthur, dict(C=1.2), free=dict(K=(1, 10)))
+        >>> fit.reached, round(fit.params["K"], 6)
+        (True, 2.5)
     """
     system = system_of(model, "fit_equilibrium")
     box, (targets, treatments) = Box.checked(model, free), _columns(model, target, observe, given)

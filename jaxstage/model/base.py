@@ -77,7 +77,19 @@ class Definition:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A population model. Make one with `ode`, `discrete` or `age_structured`; change its values with `replace`."""
+    """A population model. Make one with `ode`, `discrete` or `age_structured`; change its values with `replace`.
+
+    Attributes:
+        name: What results call it.
+        description: What it is: its function's docstring.
+        citation: Where it was published.
+        meanings: What each name stands for.
+
+    Example:
+        >>> model = js.catalog.rosenzweig_macarthur
+        >>> model.kind, dict(model.state), model.params["K"], model.meanings["K"]
+        ('ode', {'R': 1.0, 'C': 0.5}, 2.0, "the prey's carrying capacity")
+    """
 
     name: str
     _definition: Definition
@@ -122,7 +134,19 @@ class Model:
         )
 
     def replace(self, /, **values: Any) -> Model:
-        """A copy with other defaults or initial values. It shares this model's compiled code."""
+        """Change some defaults or initial values.
+
+        Args:
+            **values: The new values by name. A single number fills an array.
+
+        Returns:
+            A copy, which shares this model's compiled code.
+
+        Example:
+            >>> enriched = js.catalog.rosenzweig_macarthur.replace(K=4, R=0.1)
+            >>> enriched.params["K"], enriched.state["R"]
+            (4.0, 0.1)
+        """
         changed = {
             name: conform(self, name, errors.floats(name, value)[None])[0, ...] for name, value in values.items()
         }

@@ -21,7 +21,21 @@ def _single(array: xr.DataArray) -> xr.DataArray:
 
 
 def branches(result: xr.Dataset, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """One state along each branch of a continuation: solid where stable, dashed where not, with the points marked."""
+    """Draw one state along each branch: solid where stable, dashed where not, with the bifurcation points marked.
+
+    Args:
+        result: A result of `continuation`, for one member.
+        name: The state or derived quantity to draw. By default the first.
+        ax: The Axes to draw on. By default those of a new figure.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> diagram = js.continuation(js.catalog.rosenzweig_macarthur, along="K", span=(0.5, 5))
+        >>> [text.get_text() for text in js.plot.branches(diagram, "C").get_legend().texts]
+        ['stable', 'unstable', 'branch', 'hopf']
+    """
     result = require(result, "branch", "Pass a result of continuation.")
     if dims := [dim for dim in space_dims(result.growth) if result.sizes[dim] > 1]:
         raise ValueError(f"branches draws one member. Pick it with .sel({dims[0]}=...), or use plot.regimes for all.")
@@ -55,9 +69,22 @@ def branches(result: xr.Dataset, name: str | None = None, *, ax: Axes | None = N
 
 
 def orbit_diagram(result: xr.Dataset, name: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """What one state visits in the long run, along one parameter.
+    """Draw what one state visits in the long run, along one parameter.
 
-    From `attractor`, its extremes. From `simulate` at late times, every value of a map, or an ODE's turning points.
+    Args:
+        result: A result of `attractor`, which gives the extremes. Or one of `simulate` at many late times, which gives
+            every value of a map, or an ODE's turning points.
+        name: The state or derived quantity to draw. By default the first.
+        ax: The Axes to draw on. By default those of a new figure.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> fates = js.attractor(js.catalog.rosenzweig_macarthur, js.grid(K=np.linspace(1.5, 5, 10)))
+        >>> js.plot.orbit_diagram(fates, "R").get_xlabel()
+        'K'
     """
     if "regime" in result:
         own = [str(k).removesuffix("_max") for k in result.data_vars if str(k).endswith("_max")]

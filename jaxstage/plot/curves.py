@@ -31,19 +31,71 @@ def _lines(ax: Axes, result: xr.Dataset, names: list[str], along: str, **style: 
 def series(
     result: Any, names: str | Iterable[str] | None = None, *, along: str = "time", ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """Each of `names` against time, or against another dimension; a line for each member."""
+    """Draw variables against time or another dimension, with a line for each member.
+
+    Args:
+        result: A result, or one variable of it.
+        names: The variables to draw. By default every number that lies along the dimension.
+        along: The dimension across the picture.
+        ax: The Axes to draw on. By default those of a new figure.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> path = js.simulate(js.catalog.rosenzweig_macarthur.replace(K=4), t=np.linspace(0, 100, 200))
+        >>> [line.get_label() for line in js.plot.series(path).lines]
+        ['R', 'C']
+    """
     result = require(result, along, _NEEDS_TIMES)
     return _lines(axes(ax), result, chosen(result, names, along), along, **style)
 
 
 def age_distribution(result: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The equilibrium density against age."""
+    """Draw the equilibrium density against age, with a line for each member.
+
+    Args:
+        result: A result of `equilibrium` or `sensitivity` with `ages`.
+        ax: The Axes to draw on. By default those of a new figure.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> crowded = js.age_structured(
+        ...     params=dict(b=3.0),
+        ...     ages=lambda p: (0.0, np.inf),
+        ...     sizes=dict(N=lambda a, p: 1.0),
+        ...     mortality=lambda a, y, p: 1 + y.N,
+        ...     fertility=lambda a, y, p: p.b,
+        ... )
+        >>> len(js.plot.age_distribution(js.equilibrium(crowded, js.grid(b=[2, 3]), ages=[0, 1, 2])).lines)
+        2
+    """
     result = require(result, "age", "Give equilibrium some ages, as in ages=np.linspace(0, 6, 61).")
     return _lines(axes(ax), result, chosen(result, None, "age")[:1], "age", **style)
 
 
 def phase(result: Any, x: str | None = None, y: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The path of `y` against `x`, by default the first two states, with a dot where it starts."""
+    """Draw the path of one state against another, with a dot where it starts.
+
+    Args:
+        result: A result of `simulate` at many times.
+        x: The variable across the picture. By default the first state.
+        y: The variable up it. By default the next.
+        ax: The Axes to draw on. By default those of a new figure.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> path = js.simulate(js.catalog.rosenzweig_macarthur.replace(K=4), t=np.linspace(0, 100, 200))
+        >>> js.plot.phase(path, x="C").get_ylabel()
+        'R'
+    """
     result = require(result, "time", _NEEDS_TIMES)
     spare = [name for name in chosen(result, None, "time") if name not in (x, y)]
     if len(spare) < (x is None) + (y is None):
@@ -61,7 +113,23 @@ def phase(result: Any, x: str | None = None, y: str | None = None, *, ax: Axes |
 
 
 def fit(fit: Any, *, ax: Axes | None = None) -> Axes:
-    """The data as dots and the model as lines. Target equilibria, and many replicates, are drawn against the model."""
+    """Draw the data as dots and the model as lines.
+
+    Target equilibria, and many replicates, are drawn against the model's predictions.
+
+    Args:
+        fit: What `js.fit` or `js.fit_equilibrium` returned.
+        ax: The Axes to draw on. By default those of a new figure.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
+        >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
+        >>> [line.get_label() for line in js.plot.fit(fit).lines]
+        ['N, observed', 'N, fitted']
+    """
     ax, data = axes(ax), fit.predict()
     over_time = "time" in data and data.replicate.nunique() <= len(_DASHES)
     curves = fit.curves() if over_time else None

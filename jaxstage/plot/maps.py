@@ -59,7 +59,26 @@ def heatmap(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """One variable over two dimensions. Failed members are grey, and a change of sign gets colours centred on zero."""
+    """Draw one variable over two dimensions.
+
+    Failed members are grey, and a change of sign gets colours centred on zero.
+
+    Args:
+        result: A result, or one variable of it.
+        name: The variable to draw. By default the first number.
+        x: The dimension across the picture. By default the first.
+        y: The dimension up it. By default the other.
+        ax: The Axes to draw on. By default those of a new figure.
+        **style: Passed to Matplotlib's `pcolormesh`.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> plane = js.grid(K=np.linspace(1, 5, 20), m=np.linspace(0.1, 0.4, 20))
+        >>> js.plot.heatmap(js.equilibrium(js.catalog.rosenzweig_macarthur, plane), "growth").get_xlabel()
+        'K'
+    """
     array = result[chosen(result, name)[0]] if isinstance(result, xr.Dataset) else result
     ax, plane = axes(ax), _plane(array, x, y)
     values = plane.values.astype(float)
@@ -120,9 +139,24 @@ def regimes(
     colours: dict[str, Any] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Categories over two dimensions: an attractor's regime, who persists (`by="persists"`), or any array of labels.
+    """Draw categories over two dimensions.
 
-    `boundaries` are results of `continuation` over a batch. `colours` sets some labels' colours, and their order.
+    Args:
+        result: A result of `attractor`, or any array of labels or flags.
+        by: What to show of an attractor: its "regime", or who "persists".
+        boundaries: Results of `continuation` along one of the dimensions and over the other, to draw as lines.
+        x: The dimension across the picture. By default the first.
+        y: The dimension up it. By default the other.
+        colours: Some labels' colours, in the order of the legend.
+        ax: The Axes to draw on. By default those of a new figure.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> fates = js.attractor(js.catalog.rosenzweig_macarthur, js.grid(K=[0.5, 2, 4], m=[0.2, 0.25]))
+        >>> [text.get_text() for text in js.plot.regimes(fates).get_legend().texts]
+        ['equilibrium', 'cycle']
     """
     ax, plane = axes(ax), _plane(_categories(result, by), x, y)
     found, codes = np.unique(plane.values.astype(str), return_inverse=True)

@@ -12,7 +12,19 @@ def flag_attributes(flags: type[IntEnum]) -> dict[str, Any]:
 
 
 def labels(array: xr.DataArray) -> xr.DataArray:
-    """The words for a `status`, `regime` or `kind`, over the same dimensions. A masked value gets ""."""
+    """Turn the codes of a category into words.
+
+    Args:
+        array: A result's `status`, `regime` or `kind`.
+
+    Returns:
+        The words, over the same dimensions. A masked value gets "".
+
+    Example:
+        >>> steady = js.equilibrium(js.catalog.rosenzweig_macarthur, js.grid(K=[0.5, 2]))
+        >>> js.labels(steady.status).values.tolist()
+        ['not_found', 'ok']
+    """
     attrs = getattr(array, "attrs", {})
     if "flag_meanings" not in attrs:
         raise ValueError("labels needs a result's status, regime or kind, as in js.labels(result.status).")

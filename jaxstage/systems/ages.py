@@ -134,11 +134,44 @@ def age_structured(
     citation: str = "",
     meanings: Mapping[str, str] | None = None,
 ) -> Model:
-    """A population with continuous age, whose rates depend on age and on weighted totals of it, the `sizes`.
+    """Declare a population with continuous age, whose rates depend on age and on weighted totals of it, the `sizes`.
 
-    `ages(p)` lists 0, every age at which a rate or weight jumps or bends, and the last age, which may be infinite.
-    Pulses are functions of `(y, p)` that return `[(age, offspring or hazard), ...]`. `initial(a, p)` is the density
-    at which a simulation starts: by default, a tenth of survival without crowding. `panels` sets the quadrature.
+    In each function `a` is the age, `y` holds the sizes and `p` the parameters.
+
+    Args:
+        params: Each parameter's name and default.
+        ages: A function of `p` that lists 0, every age at which a rate or a weight jumps or bends, and the last age,
+            which may be infinite.
+        sizes: Functions of `(a, p)` by name. Each is the weight of an age in that size.
+        mortality: The death rate, as a function of `(a, y, p)`.
+        fertility: The birth rate, as a function of `(a, y, p)`.
+        birth_pulses: A function of `(y, p)` that returns `[(age, offspring), ...]`.
+        death_pulses: A function of `(y, p)` that returns `[(age, hazard), ...]`. Survival falls by exp(−hazard).
+        initial: The density at which a simulation starts, as a function of `(a, p)`. By default, a tenth of survival
+            without crowding.
+        derived: Functions of `(y, p)` by name, which are reported beside the sizes and may read `y.births`.
+        panels: How finely the quadrature divides the ages. Raise it if the status is `inaccurate`.
+        name: What results call the model.
+        description: What it is, as `jaxstage models` prints it.
+        citation: Where it was published.
+        meanings: What each name stands for.
+
+    Returns:
+        The model. Its results hold `births`, the sizes and the derived quantities.
+
+    Example:
+        Crowding raises mortality until it matches fertility.
+
+        >>> crowded = js.age_structured(
+        ...     params=dict(b=3.0),
+        ...     ages=lambda p: (0.0, np.inf),
+        ...     sizes=dict(N=lambda a, p: 1.0),
+        ...     mortality=lambda a, y, p: 1 + y.N,
+        ...     fertility=lambda a, y, p: p.b,
+        ... )
+        >>> steady = js.equilibrium(crowded, ages=[0, 1, 2])
+        >>> print(steady.N.values.round(6), steady.density.values.round(3))
+        2.0 [6.    0.299 0.015]
     """
     checked_names(results=dict(births=None), params=params or {}, sizes=sizes, derived=derived or {})
     if not sizes:

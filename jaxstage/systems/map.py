@@ -41,5 +41,25 @@ def discrete(
     citation: str = "",
     meanings: Mapping[str, str] | None = None,
 ) -> Callable[[Callable[..., Any]], Model]:
-    """As `ode`, for a map: the function returns the next state, and `t` is the integer count of steps."""
+    """Declare a model in discrete time: a map.
+
+    Args:
+        state: Each state's name and initial value, which is a number or a small array.
+        params: Each parameter's name and default.
+        derived: Functions of `(y, p)` by name, which are reported beside the states.
+        signed: The states that may be negative. The others are densities.
+        citation: Where the model was published.
+        meanings: What each name stands for, as `jaxstage models` prints it.
+
+    Returns:
+        A decorator that makes a model of a function `f(t, y, p)`, which returns a dict of each state's next value.
+        Its `t` is the integer count of steps.
+
+    Example:
+        >>> @js.discrete(state=dict(N=1.0), params=dict(r=2.0))
+        ... def doubling(t, y, p):
+        ...     return dict(N=p.r * y.N)
+        >>> js.simulate(doubling, t=[1, 2, 10]).N.values
+        array([   2.,    4., 1024.])
+    """
     return Map.declare(state, params, derived, signed, citation=citation, meanings=meanings)

@@ -61,9 +61,26 @@ def ode(
     citation: str = "",
     meanings: Mapping[str, str] | None = None,
 ) -> Callable[[Callable[..., Any]], Model]:
-    """Make a model of a function `f(t, y, p)` that returns a dict of each state's rate of change.
+    """Declare a model in continuous time.
 
-    `state` holds names and initial values, `params` names and defaults, and `derived` functions of `(y, p)` that
-    are reported beside the states. States are densities, never negative, unless they are listed in `signed`.
+    The function is traced once and stands for every member, so it uses `jax.numpy` and cannot branch on a value.
+
+    Args:
+        state: Each state's name and initial value, which is a number or a small array.
+        params: Each parameter's name and default.
+        derived: Functions of `(y, p)` by name, which are reported beside the states.
+        signed: The states that may be negative. The others are densities.
+        citation: Where the model was published.
+        meanings: What each name stands for, as `jaxstage models` prints it.
+
+    Returns:
+        A decorator that makes a model of a function `f(t, y, p)`, which returns a dict of each state's rate of change.
+
+    Example:
+        >>> @js.ode(state=dict(N=0.1), params=dict(r=1.0, K=10.0))
+        ... def logistic(t, y, p):
+        ...     return dict(N=p.r * y.N * (1 - y.N / p.K))
+        >>> logistic
+        <ode model logistic: N=0.1; r=1.0, K=10.0>
     """
     return Ode.declare(state, params, derived, signed, citation=citation, meanings=meanings)

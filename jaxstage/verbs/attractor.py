@@ -35,11 +35,35 @@ def attractor(
     client: Any = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """The `regime` that each member reaches from its initial state, and what it is like.
+    """Find the regime that each member reaches from its initial state, and what it is like.
 
-    The result holds the `period` of a cycle, the largest `lyapunov` exponent, and each state's `_min`, `_max`,
-    `_mean` and `_persists`. A member stops once it is decided; one that is not within the time `t` or about
-    `max_steps` steps is `unresolved`. `resolution` is that of an age-structured simulation.
+    A member stops as soon as it is decided. One that is not within its budget is `unresolved`.
+
+    Args:
+        model: The model, from a decorator such as `js.ode` or from `js.catalog`.
+        over: The members, from `js.grid`, `js.table` or `js.sample`. By default one, with the model's own values.
+        t: The budget of time. By default only steps are limited.
+        max_steps: The budget of steps, roughly.
+        rtol: The error allowed in a step, as a share of each density.
+        solver: "explicit" (Dopri8), "implicit" (the Rosenbrock method Rodas5P), or "auto", which hands a stiff member
+            from the first to the second where it has got to. Also any adaptive diffrax solver, which runs on xla, or
+            a `Stepper` of your own.
+        resolution: The steps in a lifetime, for an age-structured model.
+        backend: "fused" (SIMD code for the CPU), "xla" (any JAX device), or "auto" to choose.
+        store: The path of a Zarr folder, which takes the results as they come. The same call resumes it.
+        client: A Dask client, or a scheduler's address, to run on.
+        progress: Whether to show a progress bar. By default, for long work in a terminal or a notebook.
+
+    Returns:
+        A Dataset over the space, with the `regime` (`js.labels` gives its words), a cycle's `period`, the largest
+        `lyapunov` exponent, a `status`, and for each state `R_min`, `R_max`, `R_mean` and `R_persists`.
+
+    Example:
+        >>> fates = js.attractor(js.catalog.rosenzweig_macarthur, js.grid(K=[0.5, 2, 4]))
+        >>> js.labels(fates.regime).values.tolist()
+        ['equilibrium', 'equilibrium', 'cycle']
+        >>> fates.C_persists.values
+        array([False,  True,  True])
     """
     request = Request("attractor", model, over, backend, store, client, progress)
     system = request.system

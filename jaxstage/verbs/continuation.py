@@ -146,11 +146,33 @@ def continuation(
     client: Any = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Follow every non-negative equilibrium as the parameter `along` runs over `span`.
+    """Follow every non-negative equilibrium along one parameter, and locate its bifurcations.
 
-    Along `branch` and `step` the result has that parameter, each state, `growth` and `stable`, at up to `samples`
-    points a branch. Along `point` it has each bifurcation's `kind`, the parameter's value `at` which it happens,
-    the states there (`R_at`), its `frequency`, and `on_branch`. `max_steps` limits each half of a branch.
+    Args:
+        model: The model, from a decorator such as `js.ode` or from `js.catalog`.
+        over: The members, from `js.grid`, `js.table` or `js.sample`. By default one, with the model's own values.
+        along: The name of the parameter to follow.
+        span: Its range, as `(low, high)`.
+        max_branches: The room for one member's branches. By default, one for each set of states that can be present
+            alone, and four more.
+        max_steps: The most steps along each half of a branch.
+        samples: The most points that are kept of one branch.
+        backend: "fused" (SIMD code for the CPU), "xla" (any JAX device), or "auto" to choose.
+        store: The path of a Zarr folder, which takes the results as they come. The same call resumes it.
+        client: A Dask client, or a scheduler's address, to run on.
+        progress: Whether to show a progress bar. By default, for long work in a terminal or a notebook.
+
+    Returns:
+        A Dataset over the space, with a `status`, `branch_count` and `point_count`. Along `branch` and `step` it has
+        the parameter, each state, `growth` and `stable`. Along `point` it has each bifurcation's `kind`, the
+        parameter's value `at` which it happens, the states there (`R_at`), its `frequency`, and `on_branch`.
+
+    Example:
+        Predators invade at K = 1, and cycles begin at K = 3.
+
+        >>> diagram = js.continuation(js.catalog.rosenzweig_macarthur, along="K", span=(0.5, 5))
+        >>> js.labels(diagram["kind"]).values.tolist(), diagram["at"].values.round(6)
+        (['branch', 'hopf'], array([1., 3.]))
     """
     request = Request("continuation", model, over, backend, store, client, progress)
     span = errors.interval("The bounds of span", span)

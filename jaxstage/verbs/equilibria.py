@@ -46,10 +46,28 @@ def equilibria(
     client: Any = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Every isolated non-negative equilibrium, along the dimension `equilibrium`, padded with NaN; and their `count`.
+    """Find every isolated non-negative equilibrium.
 
-    Those with the fewest states present come first. `max_count` is the room for them: by default, one for each
-    set of states that can be present alone, and six more.
+    Args:
+        model: The model, from a decorator such as `js.ode` or from `js.catalog`.
+        over: The members, from `js.grid`, `js.table` or `js.sample`. By default one, with the model's own values.
+        max_count: The room for one member's equilibria. By default, one for each set of states that can be present
+            alone, and six more.
+        backend: "fused" (SIMD code for the CPU), "xla" (any JAX device), or "auto" to choose.
+        store: The path of a Zarr folder, which takes the results as they come. The same call resumes it.
+        client: A Dask client, or a scheduler's address, to run on.
+        progress: Whether to show a progress bar. By default, for long work in a terminal or a notebook.
+
+    Returns:
+        What `equilibrium` gives, along the dimension `equilibrium` and padded with NaN, and their `count`. Those with
+        the fewest states present come first.
+
+    Example:
+        Nobody, the prey alone, and both species:
+
+        >>> every = js.equilibria(js.catalog.rosenzweig_macarthur)
+        >>> every.R.values.round(6), every.stable.values
+        (array([0., 2., 1.]), array([False, False,  True]))
     """
     request = Request("equilibria", model, over, backend, store, client, progress)
     examples = request.examples()

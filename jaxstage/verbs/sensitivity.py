@@ -115,10 +115,40 @@ def sensitivity(
     client: Any = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """What `equilibrium` gives, with the derivatives `d_R`, `d_growth` and so on along the dimension `wrt`.
+    """Differentiate each member's equilibrium exactly, or with `t` its trajectory.
 
-    `of` limits them to some names. `elasticity` gives d log(result) / d log(cause). With `t`, the derivatives are
-    those of the trajectory, and the options of `simulate` apply.
+    Args:
+        model: The model, from a decorator such as `js.ode` or from `js.catalog`.
+        over: The members, from `js.grid`, `js.table` or `js.sample`. By default one, with the model's own values.
+        wrt: The names of the parameters or initial values to differentiate by.
+        absent: The states that are held at zero in the equilibrium.
+        elasticity: Whether to give d log(result) / d log(cause).
+        of: The names of the results to differentiate. By default all, with `growth` and `frequency`.
+        ages: The ages at which to report an age-structured model's `density`.
+        t: One time or several, at which to differentiate the trajectory. The next six apply only with it.
+        rtol: The error allowed in a step, as a share of each density.
+        atol: An absolute error allowed besides.
+        solver: "explicit" (Dopri8), "implicit" (the Rosenbrock method Rodas5P), or "auto", which hands a stiff member
+            from the first to the second where it has got to. Also any adaptive diffrax solver, which runs on xla, or
+            a `Stepper` of your own.
+        max_steps: The most steps for one member of an ODE.
+        max_dt: The longest step.
+        t0: The time of the initial state.
+        backend: "fused" (SIMD code for the CPU), "xla" (any JAX device), or "auto" to choose.
+        store: The path of a Zarr folder, which takes the results as they come. The same call resumes it.
+        client: A Dask client, or a scheduler's address, to run on.
+        progress: Whether to show a progress bar. By default, for long work in a terminal or a notebook.
+
+    Returns:
+        What `equilibrium` gives, or with `t` what `simulate` does, and the derivatives `d_R`, `d_growth` and so on
+        along the dimension `wrt`.
+
+    Example:
+        The predators' death rate sets the prey's density, and the carrying capacity does not.
+
+        >>> slopes = js.sensitivity(js.catalog.rosenzweig_macarthur, wrt=("m", "K"), of="R")
+        >>> np.allclose(slopes.d_R, [8, 0])
+        True
     """
     system = system_of(model, "sensitivity" if t is None else "sensitivity with t")
     request = Request("sensitivity", model, over, backend, store, client, progress, system=system)

@@ -46,13 +46,39 @@ def simulate(
     client: Any = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Follow each member from its initial state at `t0`.
+    """Follow each member from its initial state.
 
-    A number for `t` gives the state then, and an array gives a `time` dimension. `summary` adds any of "min", "max"
-    and "mean" over the time from `transient` to the last `t`, as `R_min` and so on, without keeping the trajectory.
-    Each step's error is at most `rtol` of each density, however small, plus `atol` if that is given.
-    `solver` is "explicit", "implicit", or "auto", which redoes only the stiff members with the implicit one.
-    An age-structured model has no error control: it takes `resolution` steps in a lifetime, to second order.
+    Args:
+        model: The model, from a decorator such as `js.ode` or from `js.catalog`.
+        over: The members, from `js.grid`, `js.table` or `js.sample`. By default one, with the model's own values.
+        t: One time, or increasing times, which give the dimension `time`. A map's are whole numbers.
+        rtol: The error allowed in a step, as a share of each density, however small that is.
+        atol: An absolute error allowed besides. Give it only if a density is mere rounding error.
+        solver: "explicit" (Dopri8), "implicit" (the Rosenbrock method Rodas5P), or "auto", which hands a stiff member
+            from the first to the second where it has got to. Also any adaptive diffrax solver, which runs on xla, or
+            a `Stepper` of your own.
+        max_steps: The most steps for one member of an ODE.
+        max_dt: The longest step, for a pulse so brief that a step could pass over it.
+        t0: The time of the initial state.
+        summary: Any of "min", "max" and "mean", taken up to the last `t` without keeping the trajectory.
+        transient: The time at which summaries begin. By default `t0`.
+        resolution: The steps in a lifetime, for an age-structured model. That is of second order, with no error
+            control: double it to see the error.
+        backend: "fused" (SIMD code for the CPU), "xla" (any JAX device), or "auto" to choose.
+        store: The path of a Zarr folder, which takes the results as they come. The same call resumes it.
+        client: A Dask client, or a scheduler's address, to run on.
+        progress: Whether to show a progress bar. By default, for long work in a terminal or a notebook.
+
+    Returns:
+        A Dataset over the space, with each state and derived quantity, any summaries as `R_min` and so on, and
+        a `status`. A member that fails has NaN values.
+
+    Example:
+        Without predators, the prey grow to their carrying capacity.
+
+        >>> prey_alone = js.catalog.rosenzweig_macarthur.replace(C=0)
+        >>> js.simulate(prey_alone, js.grid(K=[2, 5]), t=50).R.values.round(6)
+        array([2., 5.])
     """
     request = Request("simulate", model, over, backend, store, client, progress)
     system = request.system
