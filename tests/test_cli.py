@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 
 import jaxstage as js
-from jaxstage.cli import main
+from jaxstage.cli import main, options
+from jaxstage.searches import solvers
 
 MODEL = """import jaxstage as js
 
@@ -20,6 +21,10 @@ def holt(t, y, p):
 @js.ode(state=dict(x=0.5))
 def branching(t, y, p):
     return dict(x=1 if y.x > 1 else 0)
+
+@js.ode(state=dict(x=1.0), params=dict(k=1.0))
+def decay(t, y, p):
+    return dict(x=-p.k * y.x)
 """
 
 
@@ -82,6 +87,28 @@ def test_every_verb(command, line, column, expected):
     assert Path("out.png").stat().st_size and not xr.load_dataset("out.nc").status.any()
 
 
+def test_a_solver_of_diffrax_s_goes_by_its_name(command):
+    command("simulate own.py:decay --t 2 --solver Bosh3 -o out.nc")
+    saved = xr.load_dataset("out.nc")
+    assert saved.x == pytest.approx(np.exp(-2), rel=1e-6)
+    assert (saved.attrs["solver"], saved.attrs["backend"]) == ("diffrax.Bosh3", "xla")
+
+
+@pytest.mark.parametrize("line", ["simulate --t 1", "sensitivity --wrt k --t 1", "attractor", "fit --free k=1:2"])
+def test_the_solver_reaches_every_verb_that_integrates(command, line):
+    """Each is seen to arrive by the library's own refusal, so that nothing is compiled."""
+    Path("data.csv").write_text("time,x\n0,1\n1,0.4\n2,0.1\n")
+    line += " own.py:decay" + " data.csv" * line.startswith("fit")
+    assert "diffrax.Kvaerno5 runs on xla" in command(f"{line} --solver diffrax.Kvaerno5 --backend fused", code=1)
+
+
+def test_every_solver_that_the_command_offers_is_one_that_the_library_takes(command):
+    offered = command("simulate own.py:decay --t 1 --solver ?", code=1).split("are: ")[1].strip(".\n").split(", ")
+    assert {*solvers.NAMES, "Tsit5", "Dopri5", "Kvaerno5", "KenCarp4"} <= set(offered)
+    for name in offered:
+        assert solvers.chosen_solver(options.solver(name), uses_stepper=True).label.removeprefix("diffrax.") == name
+
+
 def test_fits(command):
     Path("data.csv").write_text("week;count;pond\n" + "".join(f"{t};{2 / (1 + 3 * 3.0**-t)};=A1\n" for t in range(6)))
     line = "fit own.py:holt data.csv --time week --observe x=count --by pond --free r=1:9 --free K=0.1:9"
@@ -103,6 +130,9 @@ def test_fits(command):
         ("simulate lpa --t 1 --vary b=1:2:0", "empty"),
         ("simulate lpa --t 1 --set b=many", "not a number"),
         ("simulate lpa --t 1 --set b=nan", "NaN"),
+        ("simulate own.py:decay --t 1 --solver tsit5", "Did you mean 'Tsit5'"),
+        ("attractor own.py:decay --solver Euler", "Unknown solver 'Euler'"),
+        ("simulate lpa --t 1 --solver Tsit5", "this model is not one"),
         ("simulate lpa --t 1 -o scan.txt", "must end in"),
         ("simulate lpa --t 1 -o nowhere/scan.nc", "cannot write"),
         ("simulate lpa --t 1 --plot scan.png", "--t 0:100:500"),

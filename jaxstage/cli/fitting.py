@@ -69,7 +69,7 @@ def fit(
     samples: Samples = None,
     starts: Starts = None,
     rtol: o.Rtol = None,
-    solver: Annotated[str | None, Option(help="explicit or implicit.")] = None,
+    solver: o.Solver = None,
     max_steps: o.MaxSteps = None,
     destination: Json = None,
     plot: o.Plot = None,
@@ -80,7 +80,8 @@ def fit(
     options = o.given(
         **dict(observe=_columns("--observe", observe), given=_columns("--given", given), time=time, by=by, step=step),
         **dict(compare=o.names(compare), long=o.names(long), scale=scale, method=method, seed=seed, samples=samples),
-        **dict(starts=starts, rtol=rtol, solver=solver, max_steps=max_steps, backend=backend, progress=progress),
+        **dict(starts=starts, rtol=rtol, solver=o.solver(solver), max_steps=max_steps),
+        **dict(backend=backend, progress=progress),
     )
     _report(lambda: js.fit(models.load(model, settings), data, _bounds(free), **options), destination, plot)
 

@@ -9,6 +9,8 @@ from typer import Argument, Option
 
 import jaxstage as js
 
+_OWN_SOLVERS = ("auto", "explicit", "implicit")
+
 Words = list[str] | None
 ModelName = Annotated[str, Argument(metavar="MODEL", help="A catalog name, or file.py:name.")]
 Vary = Annotated[Words, Option(metavar="NAME=VALUES", help="An axis: low:high:count, low:high:count:log or 1,2,5.")]
@@ -25,7 +27,7 @@ Absent = Annotated[Words, Option(metavar="NAMES", help="States held at zero.")]
 Ages = Annotated[str | None, Option(metavar="VALUES", help="Report the age distribution at these ages.")]
 Rtol = Annotated[float | None, Option(help="The relative error allowed in a step.")]
 Atol = Annotated[float | None, Option(help="An absolute error allowed besides. By default none.")]
-Solver = Annotated[str | None, Option(help="auto, explicit or implicit.")]
+Solver = Annotated[str | None, Option(help="auto, explicit, implicit, or a solver of diffrax's such as Tsit5.")]
 MaxSteps = Annotated[int | None, Option(help="The most steps for one member.")]
 MaxDt = Annotated[float | None, Option(help="The longest step.")]
 Start = Annotated[float | None, Option("--t0", help="The time of the initial state.")]
@@ -65,6 +67,27 @@ def assignments(flag: str, texts: Words, example: str) -> Iterator[tuple[str, st
             raise ValueError(f"{flag} gives {name} twice. Leave one out.")
         seen.add(name)
         yield name, value
+
+
+def solver(text: str | None) -> object:
+    """One of jaxstage's own choices as it stands, or the solver of diffrax's that has this name."""
+    if text is None or text in _OWN_SOLVERS:
+        return text
+    import diffrax  # slow to import
+
+    from ..errors import unknown
+
+    for_noise = diffrax.AbstractSRK | diffrax.AbstractFosterLangevinSRK
+    adaptive = {
+        name: kind
+        for name, kind in sorted(vars(diffrax).items())
+        if isinstance(kind, type) and issubclass(kind, diffrax.AbstractAdaptiveSolver)
+        if not issubclass(kind, for_noise | diffrax.HalfSolver) and not name.startswith("Abstract")
+    }
+    name = text.removeprefix("diffrax.")
+    if name not in adaptive:
+        raise ValueError(unknown("solver", text, [*_OWN_SOLVERS, *adaptive]))
+    return adaptive[name]()
 
 
 def number(what: str, text: str) -> float:

@@ -85,7 +85,7 @@ def simulate(
     resolution: o.Resolution = None,
 ) -> Options:
     """Follow each member through time."""
-    return {**locals(), "t": o.values("--t", t), "summary": o.names(summary)}
+    return {**locals(), "t": o.values("--t", t), "summary": o.names(summary), "solver": o.solver(solver)}
 
 
 @scanning
@@ -119,7 +119,7 @@ def sensitivity(
 ) -> Options:
     """Differentiate each member's equilibrium, or its trajectory."""
     listed = dict(wrt=o.names(wrt), of=o.names(of), absent=o.names(absent), ages=o.values("--ages", ages))
-    steps = dict(rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_dt=max_dt, t0=t0)
+    steps = dict(rtol=rtol, atol=atol, solver=o.solver(solver), max_steps=max_steps, max_dt=max_dt, t0=t0)
     return dict(listed, elasticity=elasticity, t=o.values("--t", t), **steps)
 
 
@@ -137,10 +137,11 @@ def attractor(
     t: Annotated[float | None, Option("--t", help="The budget of time. By default only steps are limited.")] = None,
     max_steps: o.MaxSteps = None,
     rtol: o.Rtol = None,
+    solver: o.Solver = None,
     resolution: o.Resolution = None,
 ) -> Options:
     """Find each member's long-run regime. With --plot, --show persists draws who persists."""
-    return dict(t=t, max_steps=max_steps, rtol=rtol, resolution=resolution)
+    return dict(t=t, max_steps=max_steps, rtol=rtol, solver=o.solver(solver), resolution=resolution)
 
 
 @scanning
