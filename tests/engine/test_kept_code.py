@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import pickle
 import subprocess
 import sys
 import time
@@ -54,6 +55,67 @@ def test_a_hit_neither_traces_nor_compiles_and_another_model_is_a_miss(restart, 
     work = restart()
     assert (cube(2), work) == (8, [])
     assert (cube(3), set(work)) == (27, {"traced", "compiled"})
+
+
+EVERY_VERB = """
+import jaxstage as js
+flow = js.catalog.rosenzweig_macarthur
+holt = js.discrete(state=dict(x=0.5), params=dict(r=2.0, K=1.0))(lambda t, y, p: dict(x=p.r * y.x / (1 + y.x / p.K)))
+answers = [
+    js.simulate(flow, t=1).R,
+    js.simulate(flow, t=1, solver="implicit").R,
+    js.equilibrium(flow).R,
+    js.equilibria(flow).R,
+    js.sensitivity(flow, wrt=("m", "K"), of="R").d_R,
+    js.invasion(flow, invader="C").growth,
+    js.attractor(flow, js.grid(K=[2, 4])).R_max,
+    js.continuation(flow, along="K", span=(0.5, 5))["at"],
+    js.fit_equilibrium(flow, dict(C=1.2), dict(K=(1, 10))).params["K"],
+    js.simulate(holt, t=3, summary="mean").x_mean,
+    js.sensitivity(holt, wrt="r", t=3).d_x,
+    js.attractor(holt).x_mean,
+    js.fit(holt, dict(time=[0, 1, 2], x=[0.5, 1, 1.5]), dict(r=(1, 9), K=(0.1, 9)), starts=8).params["r"],
+]
+answers = [getattr(answer, "values", answer) for answer in answers]
+"""
+
+
+def test_a_second_process_runs_every_verb_without_tracing_or_compiling_a_kernel(monkeypatch):
+    """The models are those of other tests, so that in a whole run little is compiled for this one."""
+    monkeypatch.setattr(runner, "_programs", type(runner._programs)())
+    exec(EVERY_VERB, first := {})
+    refuse = """
+import pickle, sys, jax, jaxstage.engine, jaxstage.compiler.machine
+jaxstage.engine.Kernel.__call__ = jaxstage.compiler.machine.assemble = jax.stages.Lowered.compile = None
+"""
+    report = "pickle.dump(answers, sys.stdout.buffer)"
+    printed = subprocess.check_output([sys.executable, "-c", refuse + EVERY_VERB + report])
+    np.testing.assert_equal(pickle.loads(printed), first["answers"])
+
+
+@pytest.mark.parametrize(
+    "verb",
+    [
+        partial(js.simulate, t=1),
+        partial(js.equilibrium, ages=[0, 1]),
+        js.equilibria,
+        partial(js.sensitivity, wrt="r"),
+        js.invasion,
+        js.attractor,
+        partial(js.continuation, along="r", span=(1, 2)),
+        partial(js.fit_equilibrium, target=dict(J=1), free=dict(r=(1, 2))),
+    ],
+    ids=lambda verb: getattr(verb, "func", verb).__name__,
+)
+def test_an_age_structured_model_s_kernels_have_keys(verb, monkeypatch):
+    """They take long to compile, so each verb is stopped at its first."""
+
+    def stop(_, signature):
+        raise InterruptedError("kept" if keys.key_of(signature) else "lost")
+
+    monkeypatch.setattr(Runner, "_fused_or_reason", stop)
+    with pytest.raises(InterruptedError, match="kept"):
+        verb(js.catalog.cushing_li_age)
 
 
 def test_a_damaged_cache_costs_only_time(restart, tmp_path):

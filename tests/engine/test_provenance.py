@@ -6,11 +6,8 @@ import xarray as xr
 
 import jaxstage as js
 from jaxstage.engine import Kernel, Variable
-from jaxstage.searches.solvers import chosen_solver
 from jaxstage.status import OK
 from jaxstage.verbs.request import Request
-
-IMPLICIT = chosen_solver("implicit", uses_stepper=True).stepper.name
 
 
 @js.ode(state=dict(x=2.0, clock=1.0), params=dict(k=1.0))
@@ -35,8 +32,8 @@ def test_the_implicit_solver_is_named_only_if_it_ran():
         return set(result.attrs["solver"].split("+"))
 
     assert solvers([3, 4]) == {"Dopri8"}
-    assert solvers([3, 1e8]) == {"Dopri8", IMPLICIT}
-    assert solvers([3, 1e8], solver="implicit") == {IMPLICIT}
+    assert solvers([3, 1e8]) == {"Dopri8", "Rodas5P"}
+    assert solvers([3, 1e8], solver="implicit") == {"Rodas5P"}
 
 
 def test_a_map_has_no_solver_and_a_back_end_that_was_asked_for_needs_no_reason(backend):
