@@ -24,7 +24,7 @@ from ..compiler import cache, machine
 
 _PACKAGE = Path(_version.__file__).parent
 # The libraries whose code may be traced into a kernel, or that compile it.
-_LIBRARIES = ("jax", "jaxlib", "llvmlite", "numpy", "scipy", "diffrax", "equinox", "lineax", "optimistix")
+_LIBRARIES = ("jax", "jaxlib", "llvmlite", "numpy", "scipy", "diffrax", "equinox", "lineax", "optimistix", "optax")
 # Every setting of JAX counts, but for those that only say what to report or where to keep things.
 _IDLE_SETTINGS = ("cache", "_log_", "logging", "dump", "traceback", "pprint")
 

@@ -1,19 +1,19 @@
 """Finds the least loss from bounds alone: screen a sample, descend from the best together, and polish."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
 
 from .. import errors
+from ..engine import Kernel, Runner
 from ..engine.progress import Bar
 from ..space import sobol
 from .problem import Problem
 
 _DESCENT_STEPS, _ROUGH_STEPS, _POLISH_STEPS = 8, 40, 200
-_ADAM = optax.adam(0.02, b1=0.5, b2=0.9)
+_ADAM_STEP = 0.02  # as a share of each value's range
+_USUAL_STARTS = 32
 
 
 class Points(NamedTuple):
@@ -22,23 +22,33 @@ class Points(NamedTuple):
     curvature: np.ndarray
 
 
-@functools.cache
-def _adam() -> tuple[Any, Any]:
-    return jax.jit(_ADAM.init), jax.jit(_ADAM.update)
+class _Moments(NamedTuple):
+    """What Adam remembers of one start."""
+
+    steps: np.ndarray
+    mean: np.ndarray
+    square: np.ndarray
+
+
+def _adam(gradient: jax.Array, moments: _Moments) -> tuple[jax.Array, _Moments]:
+    """One start's move. It is a kernel, so that its code is kept on disk."""
+    import optax  # slow to import, and needed only to compile
+
+    direction, state = optax.scale_by_adam(b1=0.5, b2=0.9).update(gradient, optax.ScaleByAdamState(*moments))
+    return -_ADAM_STEP * direction, _Moments(*state)
 
 
 def _descend(problem: Problem, unit: np.ndarray) -> np.ndarray:
     """Adam's steps have a set length, so they carry a start over the small ridges of an oscillating model's loss."""
-    start, update = _adam()
+    run, adam = Runner("xla"), Kernel(_adam, block=_USUAL_STARTS)
     best, least = unit.copy(), np.full(len(unit), np.inf)
-    with jax.enable_x64(True):
-        state = start(unit)
-        for _ in range(_DESCENT_STEPS):
-            losses, gradient, _ = problem.linearised(unit, rough=True)
-            better = losses < least
-            best[better], least[better] = unit[better], losses[better]
-            moves, state = update(gradient / (losses[:, None] + 1e-300), state)
-            unit = np.where(np.isfinite(losses)[:, None], unit + np.asarray(moves), best).clip(0, 1)
+    moments = _Moments(np.zeros(len(unit), np.int32), np.zeros_like(unit), np.zeros_like(unit))
+    for _ in range(_DESCENT_STEPS):
+        losses, gradient, _ = problem.linearised(unit, rough=True)
+        better = losses < least
+        best[better], least[better] = unit[better], losses[better]
+        moves, moments = run(adam, gradient / (losses[:, None] + 1e-300), moments)
+        unit = np.where(np.isfinite(losses)[:, None], unit + moves, best).clip(0, 1)
     return best
 
 

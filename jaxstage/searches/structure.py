@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from ..engine import Batch
+from ..engine import Batch, Kernel, Runner
 from ..model.equations import Values
 from ..numerics.equilibria.conserved import probes
 from ..numerics.equilibria.residual import Residual
@@ -17,6 +16,8 @@ from ..numerics.trees import TINY
 if TYPE_CHECKING:
     from ..systems.protocol import System
 
+# A verb learns from no more members than this, so one block holds them all.
+_EXAMPLES = 8
 # In equilibrated changes, a pivot this small is some hundreds of ulp: that entry's change follows from the others'.
 _DEPENDENT = 1e-13
 # Rank is judged only with this many more finite probes than entries, so that chance cannot make up a dependence.
@@ -29,31 +30,30 @@ _MOST_FACES = 1024
 _NUDGE_FACTOR, _NUDGE_OFFSET = 1.01, 1e-3
 
 
-@partial(jax.jit, static_argnums=0)
-def _changes(system: System, examples: Batch, factors: np.ndarray) -> jax.Array:
-    def at_probes(values: Values) -> jax.Array:
-        typical = Residual(system).typical(values)
-        return jax.vmap(lambda factor: system.change(typical * factor, values))(factors)
-
-    return jax.vmap(at_probes)(examples)
+def _changes(system: System, values: Values, factors: jax.Array) -> jax.Array:
+    typical = Residual(system).typical(values)
+    return jax.vmap(lambda factor: system.change(typical * factor, values))(factors)
 
 
 def _probe(system: System, examples: Batch, present: np.ndarray | bool = True) -> np.ndarray:
     """Changes by example, probe and entry, at states in which only the `present` entries are not zero."""
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
-        return np.asarray(_changes(system, examples, probes(system.size) * present))
+    factors = probes(system.size) * present
+    with jax.ensure_compile_time_eval():  # js.pure asks from inside its caller's trace
+        return np.asarray(Runner("xla")(Kernel(_changes, (system,), _EXAMPLES), examples, factors[None]))
 
 
 def _dependent_columns(changes: np.ndarray) -> tuple[int, ...] | None:
     """By QR with column pivoting, which reveals the rank. None if too few probes are finite to tell."""
-    import scipy.linalg  # slow to import
-
     changes = changes[np.isfinite(changes).all(1)]
     probe_count, size = changes.shape
     if probe_count < size + _SPARE_PROBES:
         return None
     for axis in (1, 0) * _EQUILIBRATIONS:
         changes = changes / (np.abs(changes).max(axis, keepdims=True) + TINY)
+    if np.linalg.svd(changes, compute_uv=False).min() > _DEPENDENT:  # no pivot is under the least singular value
+        return ()
+    import scipy.linalg  # slow to import
+
     triangle, order = scipy.linalg.qr(changes, mode="r", pivoting=True)
     return tuple(sorted(order[np.abs(np.diagonal(triangle)) < _DEPENDENT].tolist()))
 

@@ -80,17 +80,21 @@ answers = [getattr(answer, "values", answer) for answer in answers]
 """
 
 
-def test_a_second_process_runs_every_verb_without_tracing_or_compiling_a_kernel(monkeypatch):
+def test_a_second_process_runs_every_verb_without_compiling_anything(monkeypatch):
     """The models are those of other tests, so that in a whole run little is compiled for this one."""
     monkeypatch.setattr(runner, "_programs", type(runner._programs)())
     exec(EVERY_VERB, first := {})
     refuse = """
 import pickle, sys, jax, jaxstage.engine, jaxstage.compiler.machine
 jaxstage.engine.Kernel.__call__ = jaxstage.compiler.machine.assemble = jax.stages.Lowered.compile = None
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
 """
-    report = "pickle.dump(answers, sys.stdout.buffer)"
+    report = "pickle.dump((answers, events), sys.stdout.buffer)"
     printed = subprocess.check_output([sys.executable, "-c", refuse + EVERY_VERB + report])
-    np.testing.assert_equal(pickle.loads(printed), first["answers"])
+    answers, events = pickle.loads(printed)
+    np.testing.assert_equal(answers, first["answers"])
+    assert {event.rpartition("/")[2] for event in events} == {"jaxpr_trace_duration"}  # of the models themselves
 
 
 @pytest.mark.parametrize(
