@@ -102,7 +102,8 @@ def test_xla_programs_lower_for_cuda(monkeypatch, call):
 
 def test_ctrl_c_stops_a_kernel_that_would_run_for_hours(backend):
     script = f"""
-import jaxstage as js
+import signal, jaxstage as js
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits an order to ignore it
 js.simulate(js.catalog.lpa, t=1, backend={backend!r})
 print(flush=True)
 try:

@@ -142,7 +142,7 @@ class AdaptiveIntegrator(Integrator):
             (stalled & ~assessment.finite, NOT_FINITE),
             (history.stalls > _STALL_LIMIT, jnp.where(assessment.negative, NEGATIVE, NOT_FINITE)),
             (accepted & settled.underflowed, UNDERFLOW),
-            (self._should_hand_over(point.t, history, wanted), STIFF),
+            (self._should_hand_over(point, history, wanted), STIFF),
             (history.steps >= self.control.max_steps, MAX_STEPS),
             default=point.status,
         )
@@ -222,11 +222,12 @@ class AdaptiveIntegrator(Integrator):
         weights = self.dynamics.states(assessment.weights)
         return stiffness.updated_score(score, start, end, neighbour, weights, h, self.control.rtol)
 
-    def _should_hand_over(self, t: jax.Array, history: History, h: jax.Array) -> Flag:
+    def _should_hand_over(self, point: Point, history: History, h: jax.Array) -> Flag:
         control = self.control
-        affordable_time = smaller(control.max_steps - history.steps, control.steps_worth_saving) * h
+        cost = stiffness.implicit_cost(sum(map(jnp.size, self.dynamics.states(point.y))))
+        affordable_time = smaller(control.max_steps - history.steps, cost * control.steps_worth_saving) * h
         is_stiff = history.stiffness > stiffness.STIFF_SCORE
-        return control.stops_if_stiff & is_stiff & (control.end - t > affordable_time)
+        return control.stops_if_stiff & is_stiff & (control.end - point.t > affordable_time)
 
     def reported(self, point: Point) -> Parts:
         return tuple(underflow.as_reported(x) if is_density else x for x, is_density in self.dynamics.each(point.y))

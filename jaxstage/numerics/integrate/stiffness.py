@@ -23,6 +23,13 @@ _FORGIVEN = 0.25
 STIFF_SCORE = 25.0
 # So that a member that has stopped being stiff is soon seen not to be.
 _HIGHEST_SCORE = 2 * STIFF_SCORE
+# With about this many states, factorising the Jacobian costs as much as the rest of an implicit step.
+_COSTLY_SIZE = 32
+
+
+def implicit_cost(size: int) -> float:
+    """Of an implicit step, beside that of a model with few states, in explicit steps of the same model."""
+    return 1 + (size / _COSTLY_SIZE) ** 2
 
 
 def updated_score(
