@@ -98,7 +98,7 @@ def _trajectory(
     (outcome, pause), rows = run(pausable, solver.stepper, control._replace(stops_if_stiff=solver.if_stiff is not None))
     if solver.if_stiff is not None:
         # A member that has finished is never released, and so takes no step here.
-        outcome, later_rows = run(resumed, solver.if_stiff, control, pause)
+        (outcome, _), later_rows = run(resumed, solver.if_stiff, control, pause)
         is_later = np.arange(len(moments)) >= pause.finished_rows
         rows = jax.vmap(choose)(is_later, later_rows, rows)
 

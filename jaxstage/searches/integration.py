@@ -15,8 +15,9 @@ from ..numerics.integrate.control import Control
 from ..numerics.integrate.handover import pausable, resumed
 from ..numerics.integrate.steppers import Stepper
 from ..numerics.integrate.trajectory import Outcome
+from ..numerics.integrate.underflow import UNDERFLOW_FLOOR
 from ..numerics.streams import Stream
-from ..status import NEGATIVE, NOT_FINITE, OK, STIFF
+from ..status import NOT_FINITE, STIFF
 from . import blocks
 from .solvers import Solver
 
@@ -84,20 +85,19 @@ class Integration:
             return outcome, rows
 
         pause = take(pause, stiff)
-        later_outcome, later_rows = call(resumed, second, self.control, *take(batch, stiff), pause)
+        (later_outcome, end), later_rows = call(resumed, second, self.control, *take(batch, stiff), pause)
         _put(outcome, stiff, later_outcome)
         is_later = np.arange(len(items)) >= pause.finished_rows[:, None]
         member, item = np.nonzero(is_later)
         _put(rows, (stiff[member], item), jax.tree.map(lambda x: x[is_later], later_rows))
 
-        # The Jacobian may be undefined where the rates are not, as that of √x is at 0. Then the first stepper is the
-        # only one, however slow, so it goes again and stops only if it could not finish at all.
-        failed = stiff[np.isin(later_outcome.status, (NOT_FINITE, NEGATIVE))]
+        # At zero the Jacobian may be infinite where the rates are not, as that of √x is. Then the first stepper is the
+        # only one, however slow.
+        states = np.hstack([x.reshape(len(x), -1) for x in end.point.y[: len(self.system.states)]])
+        failed = stiff[(later_outcome.status == NOT_FINITE) & (np.abs(states) < UNDERFLOW_FLOOR).any(1)]
         if failed.size:
-            patient = control._replace(steps_worth_saving=np.inf)
-            (slow_outcome, _), slow_rows = call(pausable, first, patient, *take(batch, failed))
-            finished = slow_outcome.status == OK
-            _put((outcome, rows), failed[finished], jax.tree.map(lambda x: x[finished], (slow_outcome, slow_rows)))
+            (slow_outcome, _), slow_rows = call(pausable, first, self.control, *take(batch, failed))
+            _put((outcome, rows), failed, (slow_outcome, slow_rows))
         return outcome, rows
 
 

@@ -132,4 +132,17 @@ def test_the_explicit_solver_finishes_where_the_jacobian_is_undefined():
         return dict(J=1e3 * (y.A - 2 * y.J), A=1e3 * (2 * y.J - y.A) - 0.3 * y.A, P=-jnp.sqrt(y.P))
 
     result = js.simulate(rooted, t=10)
-    assert pytest.approx(exchanged(10, g=1e3), rel=1e-6) == result.A
+    np.testing.assert_allclose(result.A, exchanged(10, g=1e3), rtol=1e-6)
+    with pytest.warns(js.JaxstageWarning, match="raise max_steps"):
+        js.simulate(rooted, t=1e4)
+
+
+def test_a_stage_under_a_fractional_power_starts_to_fill_late():
+    """A Rosenbrock stage dips below zero there, where the power is undefined."""
+
+    @js.ode(state=dict(L=0.0, E=0.0), params=dict(k=1.0, n=1.5))
+    def dosed(t, y, p):
+        return dict(L=p.k * (jnp.where(t > 100, 0.1, 0) - y.L), E=y.L**p.n - y.E)
+
+    result = js.simulate(dosed, js.grid(k=[1, 1e4], n=[1.5, 2.5]), t=200, solver="implicit")
+    np.testing.assert_allclose(result.E, [[0.1**1.5, 0.1**2.5]] * 2, rtol=1e-7)

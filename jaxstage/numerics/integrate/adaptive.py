@@ -90,8 +90,8 @@ class AdaptiveIntegrator(Integrator):
         return dynamics.field(t, dynamics.without_integrals(y)) + dynamics.integrands(t, dynamics.states(y))
 
     def stage_field(self, t: jax.Array, stage: Parts) -> Parts:
-        """The field as the stepper gets it. An explicit stage may dip below zero, where the model need not exist."""
-        return self.field(t, stage if self.stepper.implicit else self.dynamics.clipped(stage))
+        """The field as the stepper gets it. A stage may dip below zero, where the model need not be defined."""
+        return self.field(t, stage if self.stepper.iterates else self.dynamics.clipped(stage))
 
     def start(self, y: Parts, h: Number = 0.0) -> Point:
         t = jnp.asarray(self.control.start, float)
@@ -224,8 +224,8 @@ class AdaptiveIntegrator(Integrator):
 
     def _should_hand_over(self, point: Point, history: History, h: jax.Array) -> Flag:
         control = self.control
-        cost = stiffness.implicit_cost(sum(map(jnp.size, self.dynamics.states(point.y))))
-        affordable_time = smaller(control.max_steps - history.steps, cost * control.steps_worth_saving) * h
+        worth_saving = stiffness.steps_worth_saving(sum(map(jnp.size, self.dynamics.states(point.y))))
+        affordable_time = smaller(control.max_steps - history.steps, worth_saving) * h
         is_stiff = history.stiffness > stiffness.STIFF_SCORE
         return control.stops_if_stiff & is_stiff & (control.end - point.t > affordable_time)
 

@@ -20,9 +20,6 @@ class Control(NamedTuple):
     max_steps: Number
     max_dt: Number
     stops_if_stiff: Flag = False  # whether a stiff member stops, for an implicit stepper to take it over
-    # It does so only if it has more explicit steps than this to go, or more than it has left. Fewer take some tens of
-    # microseconds, which would not repay a second kernel's compiling in any scan of ordinary size.
-    steps_worth_saving: Number = 1000.0
 
     @staticmethod
     def of(

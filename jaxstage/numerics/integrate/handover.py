@@ -18,6 +18,10 @@ class Pause(NamedTuple):
     carry: Any  # it holds one `Point`
     finished_rows: Number  # those before the item on the way to which it stopped
 
+    @property
+    def point(self) -> Point:
+        return _point(self.carry)
+
 
 class Paused(NamedTuple):
     result: Any  # the stream's own
@@ -45,7 +49,7 @@ def resumed(stream_of: Callable[..., Stream], *arguments: Any) -> Stream:
         carry, row = stream.step(_released(before.carry, before.finished_rows == pause.finished_rows), item)
         return Pause(carry, before.finished_rows + 1), row
 
-    return Stream(Pause(pause.carry, 0.0), step, lambda last: stream.finish(last.carry))
+    return Stream(Pause(pause.carry, 0.0), step, lambda last: Paused(stream.finish(last.carry), last))
 
 
 def _is_point(node: object) -> bool:

@@ -23,13 +23,16 @@ _FORGIVEN = 0.25
 STIFF_SCORE = 25.0
 # So that a member that has stopped being stiff is soon seen not to be.
 _HIGHEST_SCORE = 2 * STIFF_SCORE
+# Fewer explicit steps than this take some tens of microseconds, which would not repay a second kernel's compiling in a
+# scan of ordinary size.
+_WORTH_SAVING = 1000
 # With about this many states, factorising the Jacobian costs as much as the rest of an implicit step.
 _COSTLY_SIZE = 32
 
 
-def implicit_cost(size: int) -> float:
-    """Of an implicit step, beside that of a model with few states, in explicit steps of the same model."""
-    return 1 + (size / _COSTLY_SIZE) ** 2
+def steps_worth_saving(size: int) -> float:
+    """A stiff member is handed over only if it has more explicit steps than this to go, or more than it has left."""
+    return _WORTH_SAVING * (1 + (size / _COSTLY_SIZE) ** 2)
 
 
 def updated_score(

@@ -74,6 +74,10 @@ class DiffraxStepper(Stepper):
     def implicit(self) -> bool:
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
+    @property
+    def iterates(self) -> bool:
+        return self.implicit
+
     def _terms(self, whole: diffrax.ODETerm) -> diffrax.AbstractTerm:
         """An implicit–explicit solver takes two terms. The whole model is its implicit one."""
         if get_origin(self.solver.term_structure) is not diffrax.MultiTerm:

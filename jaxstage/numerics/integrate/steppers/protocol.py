@@ -53,7 +53,12 @@ class Stepper(Protocol):
 
     @property
     def implicit(self) -> bool:
-        """An implicit stepper solves for its stages, so it gets the field without the kink of clipping at zero."""
+        """Whether it factorises the Jacobian, which takes room."""
+        return False
+
+    @property
+    def iterates(self) -> bool:
+        """Whether it solves for its stages by iteration, and so needs the field without the kink of clipping at 0."""
         return False
 
     @property
