@@ -117,7 +117,14 @@ def _dot(x: np.ndarray, y: np.ndarray, *, dimension_numbers: Any, **_: Any) -> n
     batch, summed = (math.prod(x.shape[axis] for axis in axes) for axes in (x_batch, x_summed))
     x = x.transpose(*x_batch, *x_free, *x_summed).reshape(batch, -1, 1, summed)
     y = y.transpose(*y_batch, *y_free, *y_summed).reshape(batch, 1, -1, summed)
-    return _reduce("add", each(REAL["mul"], x, y), axes=[3]).reshape(shape)
+    # Terms with a gap are passed over, or a matrix times a Jacobian's directions would take n³ steps to compile.
+    gap = flatten([x[0, 0, 0, :1]])[0].graph.gap
+    counted = (x != gap) & (y != gap)
+    x, y = np.broadcast_arrays(x, y)
+    products = np.full(counted.shape, None)
+    products[counted] = each(REAL["mul"], x[counted], y[counted])
+    rows = zip(products.reshape(-1, summed), counted.reshape(-1, summed))
+    return boxed((reduce(REAL["add"], terms[kept]) if kept.any() else gap for terms, kept in rows), shape)
 
 
 def _reshape(x: np.ndarray, *, new_sizes: Sequence[int], dimensions: Any, **_: Any) -> np.ndarray:

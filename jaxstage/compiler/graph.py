@@ -161,7 +161,7 @@ class Graph:
 
     def apply(self, op: str, *args: Node, kind: Kind | None = None) -> Node:
         kind = kind or ("bool" if op in COMPARISONS else args[0].kind)
-        constants = sum(arg.op == "constant" for arg in args)
+        constants = [arg.op for arg in args].count("constant")
         if constants and (simpler := self._simplify(op, args)) is not None:
             return simpler
         if constants == len(args) and op in _FOLDS:

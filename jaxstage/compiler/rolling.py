@@ -13,9 +13,9 @@ from dataclasses import dataclass, field
 from .graph import Loop, Node
 
 # A larger tree keeps more of its values in registers, but fewer trees share its shape.
-LARGEST_TREE = 8
+LARGEST_TREE = 16
 # A loop takes LLVM about as long as some dozens of nodes do, and runs slower, so it must replace many more.
-FEWEST_NODES = 128
+FEWEST_NODES = 256
 # These stand for memory or for other code, rather than for one operation on scalars.
 _UNROLLABLE = ("loop", "table", "call", "fetch", "length")
 

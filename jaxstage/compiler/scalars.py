@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,7 @@ class Complex:
         return Complex(right.select(large, small), right.select(small, large).apply("copysign", self.imag))
 
 
+@cache
 def kind_of(dtype: Any) -> Kind:
     name = str(dtype)
     if name in ("float64", "float32", "complex128"):
