@@ -183,16 +183,17 @@ def _sweep(routine: Routine, matrix: Array, size: int, window: Window, start: li
         z = has_third.select(z, 0)
 
         scale = abs(x) + abs(y) + abs(z)
+        power = exponent(scale)
         within = window.exists & (row >= window.first) & (row < window.last)
-        x, y, z = (entry * (1 / scale) for entry in (x, y, z))
+        x, y, z = (entry * power_of_two(-power) for entry in (x, y, z))
         reflection = Reflection.of(x, (x * x + y * y + z * z).apply("sqrt"))
         active = within & (scale >= SMALLEST_NORMAL)
         chased = within & ~is_first
-        matrix[k, previous] = (chased & active).select(reflection.image * scale, bulge[0])
+        matrix[k, previous] = (chased & active).select(reflection.image * power_of_two(power), bulge[0])
         matrix[k + 1, previous] = chased.select(0, bulge[1])
         matrix[k + 2, previous] = (chased & has_third).select(0, bulge[2])
 
-        step = _Step(y * (1 / reflection.divisor), z * (1 / reflection.divisor), reflection.weight, active, has_third)
+        step = _Step(y * reflection.factor, z * reflection.factor, reflection.weight, active, has_third)
         for j in routine.range(k, bottom + 1):
             step.apply(matrix, (k, j), (k + 1, j), (k + 2, j))
         for i in routine.range(top, (k + 3).apply("min", bottom) + 1):

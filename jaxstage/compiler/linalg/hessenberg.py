@@ -11,18 +11,19 @@ SMALLEST_NORMAL = 2.0**-1022
 
 
 class Reflection(NamedTuple):
-    """I − weight · v vᵀ, which turns a vector x onto the first axis. v is x / `divisor`, but with 1 in front."""
+    """I − weight · v vᵀ, which turns a vector x onto the first axis. v is x · `factor`, but with 1 in front."""
 
     image: Node  # the first entry of the reflected x
-    divisor: Node
+    factor: Node
     weight: Node
 
     @staticmethod
     def of(first: Node, length: Node) -> "Reflection":
-        """From x's first entry and its length. The image has the sign with which nothing cancels."""
+        """From x's first entry and its length, which is near 1. The image has the sign with which nothing cancels."""
         image = (first < 0).select(length, -length)
         divisor = first - image
-        return Reflection(image, divisor, -divisor / image)
+        reciprocal = 1 / (divisor * image)  # one division serves for two
+        return Reflection(image, image * reciprocal, -divisor * divisor * reciprocal)
 
 
 def reduce_to_hessenberg(routine: Routine, matrix: Array, size: int) -> None:
@@ -53,7 +54,7 @@ def reduce_to_hessenberg(routine: Routine, matrix: Array, size: int) -> None:
             matrix[k + 1, k] = needed.select(reflection.image * largest, largest)
             vector[k + 1] = 1
             for i in routine.range(k + 2, size):
-                vector[i] *= 1 / reflection.divisor
+                vector[i] *= reflection.factor
             _reflect(routine, matrix, size, k + 1, vector, reflection.weight, needed)
 
 
@@ -66,17 +67,22 @@ def _reflect(routine: Routine, matrix: Array, size: int, first: Node, vector: Ar
         component = vector[i]
         for j in routine.range(first, size):
             products[j] += component * matrix[i, j]
-    for i in routine.range(first, size):
-        multiple = weight * vector[i]
+
+    def from_the_right(i: Node, product: Node) -> None:
         for j in routine.range(first, size):
             entry = matrix[i, j]
-            matrix[i, j] = lanes.select(entry - multiple * products[j], entry)
+            matrix[i, j] = lanes.select(entry - (weight * product) * vector[j], entry)
 
-    for i in routine.range(0, size):
+    # The upper rows are changed from the right alone. A lower one is changed from both sides while it is in the cache.
+    for i in routine.range(0, first):
         product = routine.variable(0.0)
         for j in routine.range(first, size):
             product.value += matrix[i, j] * vector[j]
-        multiple = weight * product.value
+        from_the_right(i, product.value)
+    for i in routine.range(first, size):
+        multiple, product = weight * vector[i], routine.variable(0.0)
         for j in routine.range(first, size):
             entry = matrix[i, j]
-            matrix[i, j] = lanes.select(entry - multiple * vector[j], entry)
+            matrix[i, j] = entry = lanes.select(entry - multiple * products[j], entry)
+            product.value += entry * vector[j]
+        from_the_right(i, product.value)
