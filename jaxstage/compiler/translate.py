@@ -55,6 +55,8 @@ class Translator:
         if any(v.aval.size > _LARGEST_ARRAY for v in eqn.outvars):
             raise Unsupported(f"it makes an array of more than {_LARGEST_ARRAY:,} numbers")
         if name in _CALLS:
+            if params.get("name") == linalg.ELIMINATION_ORDER and [x.ndim for x in args] == [2]:
+                return [constants(self.graph, linalg.minimum_degree_order(args[0]), eqn.outvars[0].aval.dtype)]
             return self.call(params.get("jaxpr") or params["call_jaxpr"], args)
         if name in ("while", "scan", "cond", "custom_linear_solve"):
             return getattr(self, f"_{name}")(args, **params)

@@ -11,6 +11,9 @@ from ..graph import Unsupported
 from ..scalars import COMPLEX, Complex
 from .eigenvalues import eigenvalues
 from .elimination import lu, substitution
+from .ordering import ELIMINATION_ORDER, minimum_degree_order
+
+__all__ = ["ELIMINATION_ORDER", "RULES", "minimum_degree_order"]
 
 
 def _is_complex(array: np.ndarray) -> bool:

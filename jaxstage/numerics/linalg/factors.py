@@ -9,7 +9,7 @@ import numpy as np
 
 from .matrices import TINY, magnitude
 
-# Up to this order the elimination is written out entry by entry, which is far faster than a LAPACK call a member.
+# Up to this order the elimination is written out entry by entry, which is the fastest way on both back ends.
 # The code grows as the cube of the order, and beyond it takes too long to compile.
 LARGEST_UNROLLED = 7
 
@@ -47,19 +47,37 @@ def inverse(matrix: jax.Array) -> jax.Array:
     return solve(matrix, np.eye(len(matrix)))
 
 
+@jax.jit
+def jaxstage_elimination_order(is_nonzero: jax.Array) -> jax.Array:
+    """An order in which to eliminate the unknowns. Any is right, and this is the natural one.
+
+    The fused back end knows which entries are always zero. It recognises this function by its name, and puts in its
+    place an order that keeps the factors sparse.
+    """
+    return jnp.arange(len(is_nonzero))
+
+
 class _Packed:
-    """JAX's own factorisation, with both triangles in one matrix."""
+    """JAX's own factorisation, with both triangles in one matrix. The fused back end has loops of its own for it."""
 
     def __init__(self, matrix: jax.Array) -> None:
-        self._triangles, pivots, self._row_order = jax.lax.linalg.lu(matrix)
+        # Rows and columns are reordered alike, which keeps the determinant.
+        self._order = jaxstage_elimination_order(matrix != 0)
+        reordered = _rows(_rows(matrix, self._order).T, self._order).T
+        self._triangles, pivots, self._pivoted_order = jax.lax.linalg.lu(reordered)
         exchanged = pivots != np.arange(len(matrix))
         negative_pivot = jnp.diagonal(self._triangles).real < 0
         self.is_negative = jnp.sum(exchanged ^ negative_pivot) % 2 == 1
 
     def solve(self, columns: jax.Array) -> jax.Array:
         substitute = partial(jax.lax.linalg.triangular_solve, self._triangles, left_side=True)
-        halfway = substitute(columns[self._row_order], lower=True, unit_diagonal=True)
-        return substitute(halfway)
+        pivoted = _rows(_rows(columns, self._order), self._pivoted_order)
+        unknowns = substitute(substitute(pivoted, lower=True, unit_diagonal=True))
+        return jnp.zeros_like(unknowns).at[self._order].set(unknowns, unique_indices=True)
+
+
+def _rows(matrix: jax.Array, order: jax.Array) -> jax.Array:
+    return matrix.at[order].get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
 
 
 class _Step(NamedTuple):
