@@ -8,6 +8,8 @@ from .rolling import Batch, batched
 
 # LLVM compiles this many nodes in about a second. A shorter program is left unrolled, which runs fastest.
 LONGEST_UNROLLED = 6_000
+# But its time grows as the square of the stores in a row, and so a program that passes a routine more is rolled too.
+MOST_UNROLLED_STORES = 300
 
 
 class Plan:
@@ -30,7 +32,9 @@ class Plan:
         for nodes in regions.values():
             for node in nodes:
                 self._place_memory(node)
-        rolls = may_roll and len(self.uses) > LONGEST_UNROLLED
+        calls = [node for nodes in regions.values() for node in nodes if node.op == "call"]
+        stores = max((len(matrix.args) for call in calls for matrix in call.args), default=0)
+        rolls = may_roll and (len(self.uses) > LONGEST_UNROLLED or stores > MOST_UNROLLED_STORES)
         for region, nodes in regions.items():
             steps = batched(nodes, self.uses) if rolls else nodes
             ordered = [step if isinstance(step, Node) else self._rolled(region, step) for step in steps]
