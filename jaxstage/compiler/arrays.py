@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .graph import Graph, Node, Unsupported
-from .scalars import REAL, Complex, kind_of, select
+from .scalars import REAL, Complex, elementwise, kind_of, select
 
 
 def boxed(values: Any, shape: Sequence[int]) -> np.ndarray:
@@ -45,7 +45,7 @@ def constants(graph: Graph, value: Any, dtype: Any) -> np.ndarray:
     return boxed(scalars, array.shape)
 
 
-def _broadcast(x: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> np.ndarray:
+def _broadcast(x: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int]) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, x.shape))
     return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
@@ -72,11 +72,15 @@ def _along(x: np.ndarray, axes: Sequence[int], function: Callable[[list[Any]], A
     return boxed((function(list(row)) for row in rows), kept)
 
 
-def _reduce(op: str, x: np.ndarray, *, axes: Sequence[int], **_: Any) -> np.ndarray:
-    return _along(x, axes, partial(reduce, REAL[op]))
+def _combiner(op: str, x: np.ndarray) -> Callable[..., Any]:
+    return elementwise(op, isinstance(x.flat[0], Complex))
 
 
-def _arg_extreme(op: str, x: np.ndarray, *, axes: Sequence[int], **_: Any) -> np.ndarray:
+def _reduce(op: str, x: np.ndarray, *, axes: Sequence[int]) -> np.ndarray:
+    return _along(x, axes, partial(reduce, _combiner(op, x)))
+
+
+def _arg_extreme(op: str, x: np.ndarray, *, axes: Sequence[int]) -> np.ndarray:
     def position(row: list[Node]) -> Node:
         best, where = row[0], row[0].graph.constant(0, "int")
         for i, node in enumerate(row[1:], 1):
@@ -91,25 +95,27 @@ def _cumulative(op: str, x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarr
     result = x.copy()
     rows = np.moveaxis(result, axis, 0)[:: -1 if reverse else 1]
     for i in range(1, len(rows)):
-        rows[i : i + 1] = each(REAL[op], rows[i - 1 : i], rows[i : i + 1])
+        rows[i : i + 1] = each(_combiner(op, x), rows[i - 1 : i], rows[i : i + 1])
     return result
 
 
-def _sort(*xs: np.ndarray, dimension: int, num_keys: int, **_: Any) -> list[np.ndarray]:
+def _sort(*xs: np.ndarray, dimension: int, num_keys: int) -> list[np.ndarray]:
     """By exchanges between neighbours, which is stable."""
     if num_keys != 1:
         raise Unsupported("it uses the operation 'sort' with several keys")
     results = [x.copy() for x in xs]
+    if not xs[0].size:
+        return results
     views = [np.moveaxis(x, dimension, 0) for x in results]
     for turn in range(len(views[0])):
         first, second = slice(turn % 2, -1, 2), slice(turn % 2 + 1, None, 2)
-        swap = each(REAL["lt_to"], views[0][second], views[0][first])
+        swap = each(_combiner("lt_to", xs[0]), views[0][second], views[0][first])
         for x in views:
             x[first], x[second] = each(select, swap, x[second], x[first]), each(select, swap, x[first], x[second])
     return results
 
 
-def _dot(x: np.ndarray, y: np.ndarray, *, dimension_numbers: Any, **_: Any) -> np.ndarray:
+def _dot(x: np.ndarray, y: np.ndarray, *, dimension_numbers: Any) -> np.ndarray:
     (x_summed, y_summed), (x_batch, y_batch) = dimension_numbers
     x_free = [axis for axis in range(x.ndim) if axis not in (*x_summed, *x_batch)]
     y_free = [axis for axis in range(y.ndim) if axis not in (*y_summed, *y_batch)]
@@ -118,21 +124,23 @@ def _dot(x: np.ndarray, y: np.ndarray, *, dimension_numbers: Any, **_: Any) -> n
     x = x.transpose(*x_batch, *x_free, *x_summed).reshape(batch, -1, 1, summed)
     y = y.transpose(*y_batch, *y_free, *y_summed).reshape(batch, 1, -1, summed)
     # Terms with a gap are passed over, or a matrix times a Jacobian's directions would take n³ steps to compile.
-    gap = flatten([x[0, 0, 0, :1]])[0].graph.gap
+    sample = flatten([x[0, 0, 0, :1]])[0]
+    gap = sample.graph.gap
+    times, plus = (REAL["and"], REAL["or"]) if sample.kind == "bool" else (REAL["mul"], REAL["add"])
     counted = (x != gap) & (y != gap)
     x, y = np.broadcast_arrays(x, y)
     products = np.full(counted.shape, None)
-    products[counted] = each(REAL["mul"], x[counted], y[counted])
+    products[counted] = each(times, x[counted], y[counted])
     rows = zip(products.reshape(-1, summed), counted.reshape(-1, summed))
-    return boxed((reduce(REAL["add"], terms[kept]) if kept.any() else gap for terms, kept in rows), shape)
+    return boxed((reduce(plus, terms[kept]) if kept.any() else gap for terms, kept in rows), shape)
 
 
-def _reshape(x: np.ndarray, *, new_sizes: Sequence[int], dimensions: Any, **_: Any) -> np.ndarray:
+def _reshape(x: np.ndarray, *, new_sizes: Sequence[int], dimensions: Any) -> np.ndarray:
     return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
 
 
-def empty_reduction(name: str) -> float:
-    identities = {"reduce_sum": 0, "dot_general": 0, "reduce_prod": 1, "reduce_or": 0, "reduce_and": 1}
+def empty_reduction(name: str) -> int:
+    identities = {"reduce_sum": 0, "dot_general": 0, "reduce_prod": 1, "reduce_or": 0, "reduce_and": -1}
     if name not in identities:
         raise Unsupported(f"it uses the operation '{name}' on an empty array")
     return identities[name]
@@ -140,7 +148,7 @@ def empty_reduction(name: str) -> float:
 
 _COMBINERS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
 RULES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("copy", "stop_gradient", "name"), lambda x, **_: x),
+    **dict.fromkeys(("copy", "stop_gradient", "name"), lambda x: x),
     **{f"reduce_{name}": partial(_reduce, op) for name, op in {**_COMBINERS, "and": "and", "or": "or"}.items()},
     **{f"cum{name}": partial(_cumulative, op) for name, op in _COMBINERS.items()},
     "optimization_barrier": lambda *xs: list(xs),
@@ -151,13 +159,13 @@ RULES: dict[str, Callable[..., Any]] = {
     "dot_general": _dot,
     "pad": _pad,
     "reshape": _reshape,
-    "rev": lambda x, dimensions: np.flip(x, dimensions),
+    "rev": lambda x, *, dimensions: np.flip(x, dimensions),
     "slice": _slice,
     "sort": _sort,
-    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
-    "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
+    "split": lambda x, *, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda x, *, dimensions: x.squeeze(tuple(dimensions)),
     "stack": lambda *xs, axis: np.stack(xs, axis),
-    "tile": lambda x, reps: np.tile(x, reps),
-    "transpose": lambda x, permutation: x.transpose(permutation),
-    "unstack": lambda x, axis: [part.squeeze(axis) for part in np.split(x, x.shape[axis], axis)],
+    "tile": lambda x, *, reps: np.tile(x, reps),
+    "transpose": lambda x, *, permutation: x.transpose(permutation),
+    "unstack": lambda x, *, axis: [part.squeeze(axis) for part in np.split(x, x.shape[axis], axis)],
 }

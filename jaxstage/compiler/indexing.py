@@ -14,8 +14,8 @@ import numpy as np
 from jax.lax import GatherScatterMode
 
 from .arrays import boxed, each, flatten
-from .graph import Node
-from .scalars import REAL, Complex, select
+from .graph import Node, Unsupported
+from .scalars import Complex, select
 
 Start = Node | int
 # Loading each lane from a place of its own costs about as much as this many comparisons and selections.
@@ -117,12 +117,28 @@ def _starts(rank: int, indices: np.ndarray, at: tuple[int, ...], axes: Any, batc
     return [starts.get(axis, 0) for axis in range(rank)]
 
 
-def _gather(x: np.ndarray, indices: np.ndarray, *, dimension_numbers: Any, slice_sizes: Any, **how: Any) -> np.ndarray:
+def _check(mode: GatherScatterMode) -> None:
+    if mode not in (GatherScatterMode.CLIP, GatherScatterMode.FILL_OR_DROP, GatherScatterMode.PROMISE_IN_BOUNDS):
+        raise Unsupported(f"it indexes an array in the mode {mode.name}")
+
+
+def _gather(
+    x: np.ndarray,
+    indices: np.ndarray,
+    *,
+    dimension_numbers: Any,
+    slice_sizes: Sequence[int],
+    mode: GatherScatterMode,
+    fill_value: Any,
+) -> np.ndarray:
+    _check(mode)
     d, filler = dimension_numbers, None
-    if how["mode"] == GatherScatterMode.FILL_OR_DROP:
-        sample, value = x.flat[0], how["fill_value"]
-        is_complex = isinstance(sample, Complex)
-        filler = Complex(sample.real.like(value.real), sample.real.like(0)) if is_complex else sample.like(value)
+    if mode == GatherScatterMode.FILL_OR_DROP:
+        sample = x.flat[0]
+        if isinstance(sample, Complex):
+            filler = Complex(sample.real.like(fill_value.real), sample.real.like(fill_value.imag))
+        else:
+            filler = sample.like(fill_value)
     dropped = (*d.collapsed_slice_dims, *d.operand_batching_dims)
     window = [size for axis, size in enumerate(slice_sizes) if axis not in dropped]
     result = np.empty((*indices.shape[:-1], *window), object)
@@ -133,13 +149,22 @@ def _gather(x: np.ndarray, indices: np.ndarray, *, dimension_numbers: Any, slice
     return np.moveaxis(result, range(indices.ndim - 1, result.ndim), d.offset_dims)
 
 
-def _scatter(combine: Any, x: np.ndarray, indices: np.ndarray, updates: np.ndarray, **how: Any) -> np.ndarray:
-    d, result = how["dimension_numbers"], x.copy()
+def scatter(
+    x: np.ndarray,
+    indices: np.ndarray,
+    updates: np.ndarray,
+    combine: Callable[[Any, Any], Any] | None,
+    dimension_numbers: Any,
+    mode: GatherScatterMode,
+) -> np.ndarray:
+    """Each entry that is indexed becomes `combine(entry, update)`, or with no such function the update itself."""
+    _check(mode)
+    d, result, clip = dimension_numbers, x.copy(), mode == GatherScatterMode.CLIP
     updates = np.moveaxis(updates, d.update_window_dims, range(indices.ndim - 1, updates.ndim))
     axes = (d.scatter_dims_to_operand_dims, d.operand_batching_dims, d.scatter_indices_batching_dims)
     for at in np.ndindex(indices.shape[:-1]):
         update = np.expand_dims(updates[(*at, ...)], (*d.inserted_window_dims, *d.operand_batching_dims))
-        _write(result, _starts(x.ndim, indices, at, *axes), update, combine, how["mode"] == GatherScatterMode.CLIP)
+        _write(result, _starts(x.ndim, indices, at, *axes), update, combine or _replace, clip)
     return result
 
 
@@ -153,8 +178,4 @@ RULES: dict[str, Callable[..., Any]] = {
     "dynamic_slice": lambda x, *starts, slice_sizes: _Reader(x, slice_sizes)([start.item() for start in starts]),
     "dynamic_update_slice": _update_slice,
     "gather": _gather,
-    "scatter": partial(_scatter, _replace),
-    **{
-        f"scatter{mark}{op}": partial(_scatter, REAL[op]) for op in ("add", "sub", "mul", "min", "max") for mark in "-_"
-    },
 }

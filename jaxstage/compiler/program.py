@@ -14,7 +14,7 @@ from .graph import Graph, Loop, Node, Unsupported
 from .plan import Plan
 from .scalars import convert
 from .traces import Traces
-from .translate import Translator
+from .translate import Translator, check_sizes
 
 _FLOAT = np.dtype(float)
 _SHORT_PROGRAM, _LONG_PROGRAM = 400, 6_000
@@ -37,6 +37,8 @@ def _floats(values: Sequence[np.ndarray]) -> list[Node]:
 
 
 def _build(graph: Graph, traces: Traces) -> list[Node]:
+    for closed in filter(None, (traces.start, traces.step, traces.finish)):
+        check_sizes(closed)
     translator, stores = Translator(graph), []
     values = translator.call(traces.start, _receive(graph, "input", traces.start.in_avals))
     if traces.step is not None:

@@ -75,7 +75,7 @@ def kind_of(dtype: Any) -> Kind:
 def narrow(x: Any, dtype: Any) -> Any:
     """Round or wrap as `dtype` does: every node is 64 bits wide."""
     if dtype == np.float32:
-        return x.apply("single")
+        return x if x is x.graph.gap else x.apply("single")
     if dtype.kind not in "iu" or dtype.itemsize == 8:
         return x
     if x.op == "constant":
@@ -126,11 +126,11 @@ def integer_power(x: Any, exponent: int) -> Any:
     return half * x if exponent % 2 else half
 
 
-def reinterpreted(x: Node, old: Any, new: Any) -> Node:
+def reinterpreted(old_dtype: Any, x: Node, *, new_dtype: Any) -> Node:
     """The same bits as another type. Narrower types are held in 64 bits, so theirs are not at hand."""
-    if {str(old), str(new)} != {"float64", "int64"}:
-        raise Unsupported(f"it reads the bits of {old} as {new}")
-    return x.cast("bitcast", kind_of(new))
+    if {str(old_dtype), str(new_dtype)} != {"float64", "int64"}:
+        raise Unsupported(f"it reads the bits of {old_dtype} as {new_dtype}")
+    return x.cast("bitcast", kind_of(new_dtype))
 
 
 def _power(x: Node, y: Node) -> Node:
@@ -197,3 +197,16 @@ COMPLEX: dict[str, Callable[..., Any]] = {
     "eq": lambda z, w: z.real.apply("eq", w.real) & z.imag.apply("eq", w.imag),
     "ne": lambda z, w: z.real.apply("ne", w.real) | z.imag.apply("ne", w.imag),
 }
+
+WITH_PARAMETERS: dict[str, Callable[..., Any]] = {
+    "convert_element_type": lambda x, *, new_dtype: convert(x, new_dtype),
+    "integer_pow": lambda x, *, y: integer_power(x, y),
+    "round": lambda x, *, rounding_method: x.apply("roundeven" if rounding_method else "round"),
+}
+
+
+def elementwise(primitive: str, is_complex: bool) -> Callable[..., Any]:
+    rules = COMPLEX if is_complex else REAL
+    if primitive not in rules:
+        raise Unsupported(f"it uses the operation '{primitive}'" + " on complex numbers" * is_complex)
+    return rules[primitive]

@@ -5,16 +5,21 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, subjaxprs
 
 from . import arrays, indexing, linalg, scalars
-from .arrays import constants, each, flatten, unflatten
+from .arrays import boxed, constants, each, flatten, unflatten
 from .graph import Graph, Loop, Node, Region, Unsupported
+from .parameters import honoured
 
 Values = list[np.ndarray]
 _ARRAY_RULES = {**arrays.RULES, **indexing.RULES, **linalg.RULES}
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+# These work in 64 bits throughout, and their results are then rounded or wrapped to a narrower type.
+_ACCUMULATIONS = ("reduce_sum", "reduce_prod", "cumsum", "cumprod", "dot_general")
+# Each entry of an array becomes a node, and a few operations on a larger one would use up all that are allowed.
 _LARGEST_ARRAY = 20_000
+# A scan that would unroll to more nodes than about this stays a loop.
 _UNROLLED_EQUATIONS = 1_500
 
 
@@ -25,6 +30,31 @@ def _cost(jaxpr: Any) -> float:
         inner = [value for value in eqn.params.values() if hasattr(value, "eqns")]
         total += eqn.params.get("length", 1) * sum(map(_cost, inner)) or sum(v.aval.size for v in eqn.outvars) ** 0.5
     return total
+
+
+def check_sizes(closed: Any) -> None:
+    """Refuse a function with an array that is too large to unroll, before any time is spent on the rest of it."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    variables = [*jaxpr.constvars, *jaxpr.invars, *(v for eqn in jaxpr.eqns for v in (*eqn.invars, *eqn.outvars))]
+    if any(getattr(v.aval, "size", 0) > _LARGEST_ARRAY for v in variables):
+        raise Unsupported(f"it makes an array of more than {_LARGEST_ARRAY:,} numbers")
+    for inner in subjaxprs(jaxpr):
+        check_sizes(inner)
+
+
+def _scalar_rule(eqn: Any) -> Callable[..., Any]:
+    name = eqn.primitive.name
+    if name in scalars.WITH_PARAMETERS:
+        rule = scalars.WITH_PARAMETERS[name]
+        return partial(rule, **honoured(rule, name, eqn.params))
+    if name == "bitcast_convert_type":
+        settings = honoured(scalars.reinterpreted, name, eqn.params)
+        return partial(scalars.reinterpreted, eqn.invars[0].aval.dtype, **settings)
+    rule = scalars.elementwise(name, any(str(v.aval.dtype).startswith("complex") for v in eqn.invars))
+    honoured(None, name, eqn.params)
+    if name == "nextafter" and eqn.outvars[0].aval.dtype != np.float64:
+        raise Unsupported("it uses the operation 'nextafter' in single precision")
+    return rule
 
 
 class Translator:
@@ -52,51 +82,36 @@ class Translator:
 
     def _equation(self, eqn: Any, args: Values) -> Any:
         name, params = eqn.primitive.name, eqn.params
-        if any(v.aval.size > _LARGEST_ARRAY for v in eqn.outvars):
-            raise Unsupported(f"it makes an array of more than {_LARGEST_ARRAY:,} numbers")
         if name in _CALLS:
             if params.get("name") == linalg.ELIMINATION_ORDER and [x.ndim for x in args] == [2]:
                 return [constants(self.graph, linalg.minimum_degree_order(args[0]), eqn.outvars[0].aval.dtype)]
             return self.call(params.get("jaxpr") or params["call_jaxpr"], args)
-        if name in ("while", "scan", "cond", "custom_linear_solve"):
-            return getattr(self, f"_{name}")(args, **params)
-        aval = eqn.outvars[0].aval if eqn.outvars else None
-        if name == "platform_index":
-            return constants(
-                self.graph, [p is None or "cpu" in p for p in params["platforms"]].index(True), np.dtype(int)
-            )
-        if name == "iota" and aval is not None:
-            return constants(self.graph, np.indices(aval.shape)[params["dimension"]], aval.dtype)
-        if aval is not None and not eqn.primitive.multiple_results:
-            if not aval.size:
-                return np.empty(aval.shape, object)
-            if name.startswith(("reduce_", "dot_")) and not args[0].size:
-                return constants(self.graph, np.full(aval.shape, arrays.empty_reduction(name)), aval.dtype)
-        if name == "dot_general" and aval is not None:
-            args = [each(partial(scalars.convert, dtype=aval.dtype), x) for x in args]
+        if name in _OWN_RULES:
+            return _OWN_RULES[name](self, args, **honoured(_OWN_RULES[name], name, params))
         if name in _ARRAY_RULES:
-            return _ARRAY_RULES[name](*args, **params)
-        rule = self._scalar_rule(eqn)
-        dtype = eqn.outvars[0].aval.dtype
-        scalars.kind_of(dtype)
-        return each(lambda *xs: scalars.narrow(rule(*xs), dtype), *args)
+            return self._array_operation(eqn, args)
+        rule = _scalar_rule(eqn)
+        aval = eqn.outvars[0].aval
+        scalars.kind_of(aval.dtype)
+        return each(lambda *xs: scalars.narrow(rule(*xs), aval.dtype), *args)
 
-    @staticmethod
-    def _scalar_rule(eqn: Any) -> Callable[..., Any]:
-        name = eqn.primitive.name
-        if name == "convert_element_type":
-            return partial(scalars.convert, dtype=eqn.outvars[0].aval.dtype)
-        if name == "bitcast_convert_type":
-            return partial(scalars.reinterpreted, old=eqn.invars[0].aval.dtype, new=eqn.params["new_dtype"])
-        if name == "integer_pow":
-            return partial(scalars.integer_power, exponent=eqn.params["y"])
-        if name == "round":
-            return lambda x: x.apply("roundeven" if eqn.params["rounding_method"] else "round")
-        is_complex = any(str(v.aval.dtype).startswith("complex") for v in eqn.invars)
-        rules = scalars.COMPLEX if is_complex else scalars.REAL
-        if name not in rules:
-            raise Unsupported(f"it uses the operation '{name}'" + " on complex numbers" * is_complex)
-        return rules[name]
+    def _array_operation(self, eqn: Any, args: Values) -> Any:
+        name, rule = eqn.primitive.name, _ARRAY_RULES[eqn.primitive.name]
+        settings = honoured(rule, name, eqn.params)
+        for v in eqn.outvars:
+            scalars.kind_of(v.aval.dtype)
+        if eqn.primitive.multiple_results:
+            return rule(*args, **settings)
+        aval = eqn.outvars[0].aval
+        if not aval.size:
+            return np.empty(aval.shape, object)
+        if name.startswith(("reduce_", "dot_")) and not args[0].size:
+            identity = np.full(aval.shape, arrays.empty_reduction(name)).astype(aval.dtype)
+            return constants(self.graph, identity, aval.dtype)
+        if name == "dot_general":
+            args = [each(partial(scalars.convert, dtype=aval.dtype), x) for x in args]
+        result = rule(*args, **settings)
+        return each(partial(scalars.narrow, dtype=aval.dtype), result) if name in _ACCUMULATIONS else result
 
     def within(self, region: Region, running: Node, closed: Any, args: Values) -> Values:
         outer = self.region, self.running
@@ -105,7 +120,7 @@ class Translator:
         self.region, self.running = outer
         return results
 
-    def _cond(self, args: Values, branches: Sequence[Any], **_: Any) -> Values:
+    def _cond(self, args: Values, *, branches: Sequence[Any]) -> Values:
         which = args[0].item()
         if which.op == "constant":
             return self.call(branches[which.detail], args[1:])
@@ -115,7 +130,7 @@ class Translator:
         ]
         return [each(scalars.select_n, args[0], *cases) for cases in zip(*outcomes)]
 
-    def _while(self, args: Values, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int) -> Values:
+    def _while(self, args: Values, *, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int) -> Values:
         cond_consts, body_consts = args[:cond_nconsts], args[cond_nconsts : cond_nconsts + body_nconsts]
         initial = args[cond_nconsts + body_nconsts :]
         entering = self.call(cond_jaxpr, cond_consts + initial)[0]
@@ -128,8 +143,8 @@ class Translator:
         again = self.within(loop, running, cond_jaxpr, cond_consts + unflatten(new, initial))[0].item()
         return unflatten(loop.close([running & again, *new])[1:], initial)
 
-    def _scan(self, args: Values, jaxpr: Any, length: int, reverse: bool, **sizes: Any) -> Values:
-        first, second = sizes["num_consts"], sizes["num_consts"] + sizes["num_carry"]
+    def _scan(self, args: Values, *, jaxpr: Any, length: int, reverse: bool, num_consts: int, num_carry: int) -> Values:
+        first, second = num_consts, num_consts + num_carry
         consts, carry, order = args[:first], args[first:second], -1 if reverse else 1
         sequences = [x[::order] for x in args[second:]]
         rows: list[Values] = []
@@ -155,6 +170,44 @@ class Translator:
             return carry + [np.empty((length, *aval.shape), object) for aval in jaxpr.out_avals[len(carry) :]]
         return carry + [np.stack(parts)[::order] for parts in zip(*rows)]
 
-    def _custom_linear_solve(self, args: Values, const_lengths: Any, jaxprs: Any) -> Values:
+    def _custom_linear_solve(self, args: Values, *, const_lengths: Any, jaxprs: Any) -> Values:
         start = const_lengths.matvec + const_lengths.vecmat
         return self.call(jaxprs.solve, args[start : start + const_lengths.solve] + args[sum(const_lengths) :])
+
+    def _scatter(
+        self, args: Values, *, update_jaxpr: Any, update_consts: Sequence[Any], dimension_numbers: Any, mode: Any
+    ) -> np.ndarray:
+        """The jaxpr, and not the primitive's name, says what becomes of an entry: `x.at[i].apply(f)` has its own."""
+        if update_consts:
+            raise Unsupported("it applies a function with captured values to part of an array")
+
+        def combine(entry: Any, update: Any) -> Any:
+            return self.call(update_jaxpr, [boxed([entry], ()), boxed([update], ())])[0].item()
+
+        x, indices, updates = args
+        return indexing.scatter(x, indices, updates, combine if update_jaxpr else None, dimension_numbers, mode)
+
+    def _iota(self, _: Values, *, shape: Sequence[int], dimension: int, dtype: Any) -> np.ndarray:
+        return constants(self.graph, np.indices(shape)[dimension], dtype)
+
+    def _empty(self, _: Values, *, dtype: Any, shape: Sequence[int] = ()) -> np.ndarray:
+        """Any values will do. Reverse-mode derivatives use these as placeholders."""
+        return constants(self.graph, np.zeros(shape), dtype)
+
+    def _platform_index(self, _: Values, *, platforms: Sequence[Any]) -> np.ndarray:
+        return constants(self.graph, [p is None or "cpu" in p for p in platforms].index(True), np.dtype(int))
+
+
+# The primitives that hold jaxprs of their own, or have no operand to find the graph by.
+_OWN_RULES: dict[str, Callable[..., Any]] = {
+    "cond": Translator._cond,
+    "while": Translator._while,
+    "scan": Translator._scan,
+    "custom_linear_solve": Translator._custom_linear_solve,
+    "scatter": Translator._scatter,
+    **{f"scatter{mark}{op}": Translator._scatter for op in ("add", "sub", "mul", "min", "max") for mark in "-_"},
+    "iota": Translator._iota,
+    "empty": Translator._empty,
+    "empty2": Translator._empty,
+    "platform_index": Translator._platform_index,
+}

@@ -65,7 +65,7 @@ def _eigenvalues(matrix: np.ndarray) -> list[np.ndarray]:
 
 
 def _eig(
-    matrices: np.ndarray, *, compute_left_eigenvectors: bool, compute_right_eigenvectors: bool, **_: Any
+    matrices: np.ndarray, *, compute_left_eigenvectors: bool, compute_right_eigenvectors: bool
 ) -> list[np.ndarray]:
     if compute_left_eigenvectors or compute_right_eigenvectors:
         raise Unsupported("it uses the operation 'eig' for eigenvectors")
