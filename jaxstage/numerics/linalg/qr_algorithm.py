@@ -24,18 +24,20 @@ EXCEPTIONAL_SHIFT = 0.7 + 0.4j
 SMALLEST_NEIGHBOURS = 1e-6
 # A squared length below this is too near underflow to normalise a rotation by, and needs none.
 SMALLEST_SQUARE = 1e-290
+# LAPACK rescales a matrix whose entries pass 2^±459, and some builds of it fail to scale the eigenvalues back.
+# So one whose norm is beyond the first number, or its reciprocal, is brought within that range by the second.
+EXTREME_NORM, RESCALING = 2.0**400, 2.0**600
 
 
 def eigenvalues(matrix: jax.Array) -> jax.Array:
     """The complex eigenvalues of a real matrix that is roughly balanced, in no set order.
 
-    They are NaN if the matrix is not finite, or if the iteration does not converge.
+    None is finite if the matrix is not, and they are NaN if the iteration does not converge.
     """
     if len(matrix) == 1:
         return matrix[0].astype(complex)
     if len(matrix) > LARGEST_UNROLLED:
-        finite = jnp.isfinite(matrix.sum())
-        return jnp.where(finite, jnp.linalg.eigvals(jnp.where(finite, matrix, 0)), jnp.nan)
+        return _by_primitive(matrix)
     matrix = _without_one_way_links(matrix)
     scale = norm(matrix) + TINY
     hessenberg = _hessenberg(matrix * (1 / scale)).astype(complex)
@@ -44,6 +46,15 @@ def eigenvalues(matrix: jax.Array) -> jax.Array:
         value, hessenberg = _deflate(hessenberg)
         found.append(value)
     return jnp.stack([*found, *_corner_eigenvalues(hessenberg)]) * scale
+
+
+def _by_primitive(matrix: jax.Array) -> jax.Array:
+    """By JAX's own `eig`: LAPACK on the xla back end, and the compiler's loops on the fused one."""
+    size = norm(matrix)
+    factor = jnp.where(size > EXTREME_NORM, 1 / RESCALING, jnp.where(size < 1 / EXTREME_NORM, RESCALING, 1))
+    finite = jnp.isfinite(size)
+    values = jnp.linalg.eigvals(jnp.where(finite, matrix * factor, 0))
+    return jnp.where(finite, values * (1 / factor), jnp.nan)
 
 
 def _without_one_way_links(matrix: jax.Array) -> jax.Array:
