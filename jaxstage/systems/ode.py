@@ -34,6 +34,9 @@ class Ode(StageSystem):
     recurrence = FlowRecurrence()
 
     def integrator(self, dynamics: Dynamics, control: Control, stepper: Stepper) -> Integrator:
+        if stepper.implicit:
+            remedy = "Use fewer classes, or solver='explicit' with a larger max_steps."
+            self.check_jacobian_fits("The solver for stiff models", remedy)
         return AdaptiveIntegrator(dynamics, control, stepper)
 
     def change(self, y: jax.Array, values: Values) -> jax.Array:

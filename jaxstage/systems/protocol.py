@@ -36,6 +36,9 @@ EQUILIBRIUM_VERBS = frozenset(
 )
 TRAJECTORY_VERBS = frozenset(("simulate", "sensitivity with t", "fit", "pure.simulate"))
 ALL_VERBS = EQUILIBRIUM_VERBS | TRAJECTORY_VERBS | {"attractor"}
+# The most states whose Jacobian is held as a dense matrix. One equilibrium then takes minutes and some
+# gigabytes, which grow as the cube and the square of the number.
+LARGEST_JACOBIAN = 2000
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,14 @@ class System(ABC):
     @property
     def size(self) -> int:
         return self.equations.size
+
+    def check_jacobian_fits(self, user: str, remedy: str) -> None:
+        """Refuse a model that is too large for `user`, a verb or a solver that factorises its Jacobian."""
+        if self.size > LARGEST_JACOBIAN:
+            raise ValueError(
+                f"{user} works with a dense Jacobian, and so takes at most {LARGEST_JACOBIAN:,} states, "
+                f"but this model has {self.size:,}. {remedy}"
+            )
 
     @property
     @abstractmethod
@@ -175,4 +186,6 @@ def system_of(model: Model, verb: str) -> System:
             f"{model.name} depends on the time t, so {verb} does not apply to it. "
             "Use simulate, with summary= and transient= for its long-run extremes and means."
         )
+    if verb in ALL_VERBS - TRAJECTORY_VERBS:
+        system.check_jacobian_fits(verb, "Use fewer classes, or simulate to a late time.")
     return system

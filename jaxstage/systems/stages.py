@@ -34,6 +34,8 @@ from .protocol import Plan, Simulation, System, system_of
 
 # Fewer members than the first do not fill a vector register's lanes twice. More than the second gain nothing.
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 8, 512
+# With more states than this, one member fills the registers by itself, and spare members would only take up memory.
+_MOST_STATES_SIDE_BY_SIDE = 256
 # Members of `attractor` cost much, and unevenly, so its chunks are small enough to share out well.
 _ATTRACTOR_CHUNKS = (256, 16_384)
 
@@ -141,7 +143,8 @@ class StageSystem(System):
 
     def block(self, numbers: int) -> int:
         power_of_two = 2 ** np.floor(np.log2(numbers / self.size))
-        return int(np.clip(power_of_two, _SMALLEST_BLOCK, _LARGEST_BLOCK))
+        smallest = _SMALLEST_BLOCK if self.size <= _MOST_STATES_SIDE_BY_SIDE else 1
+        return int(np.clip(power_of_two, smallest, _LARGEST_BLOCK))
 
 
 def stage_system_of(model: Model, verb: str) -> StageSystem:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from ...model.equations import Values
 from ..linalg import EPS, Factors, diagonal_matrix, norm
-from ..trees import Array, Flag, Number, choose, clamped, computed_once, larger, largest, loop, smaller
+from ..trees import Array, Flag, Number, choose, clamped, computed_once, larger, loop, smaller
 from .deflation import deflation_factor
 from .residual import Residual
 from .strategies import starting_state, strategy_of, tolerated_nonlinearity
@@ -138,7 +138,7 @@ class _Attempt:
 
     def _limited(self, y: jax.Array, scale: jax.Array, move: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The move to make, and the share of the full one that it is."""
-        share = smaller(_LARGEST_MOVE / largest(jnp.abs(move)), 1.0)
+        share = smaller(_LARGEST_MOVE / jnp.abs(move).max(), 1.0)
         deflation = jnp.ones(())
         if self.known is not None:
             deflation = deflation_factor(y, self.known, scale, move)
