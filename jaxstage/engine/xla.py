@@ -2,18 +2,21 @@
 
 import functools
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import subjaxprs
 
 from .executables import executable
 from .signature import Signature
 
 _SEGMENT = 32  # the items of a stream in one call
 _ACCELERATOR_WIDENING = 64
+# On a CPU, JAX hands these primitives to LAPACK.
+_LAPACK = frozenset(("lu", "triangular_solve", "eig", "eigh", "cholesky", "qr", "geqrf", "svd", "schur", "hessenberg"))
 
 
 class Program:
@@ -23,10 +26,10 @@ class Program:
         kernel = self._kernel = signature.kernel
         self._members, self._items = signature.members, signature.items
         jit = functools.partial(jax.jit, keep_unused=True)  # so that the lowered program tells all that it takes
-        self.whole = jit(jax.vmap(lambda member: kernel(*member)))
-        self.start = jit(jax.vmap(lambda member: jax.tree.map(_strong, kernel(*member)[0])))
+        self.whole = jit(_over_members(lambda member: kernel(*member)))
+        self.start = jit(_over_members(lambda member: jax.tree.map(_strong, kernel(*member)[0])))
         self.segment = jit(self._segment)
-        self.finish = jit(jax.vmap(lambda member, carry: kernel(*member)[2](carry)))
+        self.finish = jit(_over_members(lambda pair: kernel(*pair[0])[2](pair[1])))
         self._signature = signature
         self._executables: dict[tuple[str, Any], jax.stages.Compiled] = {}
         self._compiling = threading.Lock()
@@ -41,14 +44,14 @@ class Program:
         return self._executables[stage, device](*arguments)
 
     def _segment(self, members: Any, carry: Any, items: Any, length: jax.Array) -> Any:
-        step = jax.vmap(lambda member, carry, item: self._kernel(*member)[1](carry, item), (0, 0, None))
+        step = _over_members(lambda pair, item: self._kernel(*pair[0])[1](pair[1], item))
         step = jax.jit(step)  # traced once for the shapes and the loop
 
         def body(i: jax.Array, state: Any) -> Any:
-            carry, row = step(members, state[0], jax.tree.map(lambda x: x[i], items))
+            carry, row = step((members, state[0]), jax.tree.map(lambda x: x[i], items))
             return carry, jax.tree.map(lambda rows, x: rows.at[i].set(x), state[1], row)
 
-        row = jax.eval_shape(step, members, carry, jax.tree.map(lambda x: x[0], items))[1]
+        row = jax.eval_shape(step, (members, carry), jax.tree.map(lambda x: x[0], items))[1]
         rows = jax.tree.map(lambda x: jnp.zeros((_SEGMENT, *x.shape), x.dtype), row)
         return jax.lax.fori_loop(0, length, body, (carry, rows))
 
@@ -61,7 +64,7 @@ class Program:
             pieces.append(jax.tree.map(lambda x, n=length: np.asarray(x)[:n, :kept].swapaxes(0, 1).copy(), rows))
             if cancelled:
                 break
-        last = self._run("finish", device, members, carry)
+        last = self._run("finish", device, (members, carry))
         return last, jax.tree.map(lambda *parts: np.concatenate(parts, 1), *pieces)
 
     def __call__(
@@ -81,6 +84,27 @@ class Program:
             if cancelled:
                 break
         return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+
+def _over_members(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`vmap` over the first argument; or a loop, if the function calls LAPACK.
+
+    jaxlib shares out a batch of matrices among XLA's threads, and waits for them on one of those very threads. With
+    as many such batches at once as there are cores, all wait for ever. A single matrix is never shared out.
+    """
+    single = jax.jit(function)  # traced once, for the test and for use
+
+    def mapped(members: Any, *shared: Any) -> Any:
+        first = jax.tree.map(lambda x: x[0], members)
+        if jax.default_backend() == "cpu" and _calls_lapack(single.trace(first, *shared).jaxpr.jaxpr):
+            return jax.lax.map(lambda member: single(member, *shared), members)
+        return jax.vmap(lambda member: single(member, *shared))(members)
+
+    return mapped
+
+
+def _calls_lapack(jaxpr: Any) -> bool:
+    return any(eqn.primitive.name in _LAPACK for eqn in jaxpr.eqns) or any(map(_calls_lapack, subjaxprs(jaxpr)))
 
 
 def block_size(on_cpu: int, device: Any) -> int:

@@ -1,6 +1,8 @@
 """Equilibria of models with many states, and the refusal of those with too many."""
 
 import itertools
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -59,3 +61,13 @@ def test_too_many_states_for_a_dense_jacobian_are_refused(too_large, ask):
 
 def test_they_can_still_be_simulated(too_large):
     np.testing.assert_allclose(js.simulate(too_large, t=1, backend="xla").N, 1 / (1 + np.exp(-1)), rtol=1e-7)
+
+
+def test_xla_calls_lapack_from_every_thread_at_once():
+    """Batched calls deadlock in jaxlib, so this is run in a process that can be ended."""
+    script = """
+import numpy as np, jaxstage as js
+scan = js.equilibrium(js.catalog.deroos_stages(7), js.grid(P=np.linspace(0.5, 2, 2048)), backend="xla")
+assert not scan.status.any()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
