@@ -9,6 +9,8 @@ from hypothesis import HealthCheck, settings
 
 import jaxstage as js
 
+# Most of the tests' time goes to XLA's compiler, which is three times as quick like this.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None, suppress_health_check=list(HealthCheck)

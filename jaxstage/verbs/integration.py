@@ -7,7 +7,7 @@ from .. import errors
 from ..numerics.integrate.control import Control
 from ..searches.integration import Integration
 from ..searches.solvers import Solver, chosen_solver
-from ..systems.protocol import System
+from ..systems.protocol import LARGEST_JACOBIAN, System
 
 # A tighter tolerance is under the rounding error of a step, and a looser one leaves no digit.
 _RTOL_RANGE = (1e-15, 0.1)
@@ -31,7 +31,8 @@ def checked_solver(system: System, solver: object, backend: str) -> Solver:
     chosen = chosen_solver(solver, system.uses_stepper)
     if chosen.stepper.xla_only and backend == "fused":
         raise ValueError(f"{chosen.stepper.name} runs on xla. Use backend='auto', or solver='auto'.")
-    return chosen
+    # A model too large for the implicit stepper stays with the explicit one, so that only its stiff members fail.
+    return chosen._replace(if_stiff=None) if system.size > LARGEST_JACOBIAN else chosen
 
 
 def checked_integration(
