@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from ..errors import unknown
+from .stable_forms import stably_evaluated
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -94,7 +95,7 @@ class Traced:
                 raise ValueError(f"{what}: {cause}") from cause
             raise
         self.closed: ClosedJaxpr = _with_own_arrays(closed, {})
-        self._run = jax.jit(jaxpr_as_fun(self.closed))
+        self._run = jax.jit(stably_evaluated(self.closed))
         self._structure: Any = jax.tree.structure(self.output)
 
     def __call__(self, *args: Any) -> Any:
