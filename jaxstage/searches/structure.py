@@ -82,17 +82,28 @@ def inflows(system: System, examples: Batch, present: np.ndarray) -> np.ndarray:
 
 
 def faces(system: System, examples: Batch) -> np.ndarray:
-    """The sets of entries that fill no other, as rows of a mask, the smallest first.
+    """The sets of entries that fill no other, as rows of a mask, the smallest first."""
+    found = faces_within(system, examples, np.ones(system.size, bool))
+    if found is None:
+        raise ValueError(
+            f"More than {_MOST_FACES} sets of states could be present alone, too many to search. "
+            "Ask for those you need with equilibrium(absent=...)."
+        )
+    return found
+
+
+def faces_within(system: System, examples: Batch, allowed: np.ndarray) -> np.ndarray | None:
+    """The faces that have only `allowed` entries, or None if they are too many.
 
     From the empty set, one that fills other entries takes those in. One that fills none is a face, and is then tried
     with each further entry.
     """
-    waiting = [~system.densities]
+    waiting = [~system.densities & allowed]
     tried: set[bytes] = set()
     found = []
     while waiting:
         present = waiting.pop()
-        if present.tobytes() in tried:
+        if present.tobytes() in tried or (present & ~allowed).any():
             continue
         tried.add(present.tobytes())
         for filled in inflows(system, examples, present):
@@ -103,8 +114,5 @@ def faces(system: System, examples: Batch) -> np.ndarray:
                 with_one_more = present | np.eye(system.size, dtype=bool)
                 waiting += list(with_one_more[~present])
         if len(found) > _MOST_FACES:
-            raise ValueError(
-                f"More than {_MOST_FACES} sets of states could be present alone, too many to search. "
-                "Ask for those you need with equilibrium(absent=...)."
-            )
+            return None
     return np.array(sorted(found, key=lambda present: (present.sum(), (~present).tolist())))

@@ -11,7 +11,7 @@ from typing import ClassVar
 import jax
 import numpy as np
 
-from ..engine import Batch, Kernel, Runner
+from ..engine import Batch, Runner
 from ..engine.job import FLAG
 from ..model.base import Model
 from ..model.equations import Equations, Parts, Values, declaration
@@ -27,8 +27,9 @@ from ..numerics.integrate.steppers import Stepper
 from ..numerics.integrate.trajectory import Outcome, summarised_trajectory, trajectory
 from ..numerics.orbits.recurrence import Recurrence
 from ..numerics.trees import Array
-from ..searches import blocks, structure
+from ..searches import structure
 from ..searches.integration import Integration
+from ..searches.invasion import invade
 from ..searches.regimes import Verdicts, decide_regimes
 from .protocol import Plan, Simulation, System, system_of
 
@@ -134,9 +135,8 @@ class StageSystem(System):
                 f"The other states give rise to {', '.join(refilled)}, which so cannot be rare. "
                 "List every stage of the invader in invader=."
             )
-        kernel = Kernel(steady.invasion, (self.residual(examples),), self.block(blocks.ONE_ROOT))
         return Plan(
-            lambda run, values: run(kernel, values, residents[None], rare[None]),
+            partial(invade, self.residual(examples), examples, residents, rare),
             options=dict(invader=named(rare), absent=named(~residents & ~rare)),
             variables=dict(residents_stable=FLAG),
         )

@@ -17,7 +17,7 @@ from .residual import Residual
 from .roots import Root
 from .steady import Equilibrium, describe
 from .strategies import strategy_of
-from .verification import is_equilibrium, is_regular
+from .verification import is_at_rest, is_equilibrium, is_regular
 
 # The slots for a face's roots. A root in the last one shows that there may be more than there is room for.
 ROOTS_A_FACE = 8
@@ -69,7 +69,8 @@ def _next_root(residual: Residual, values: Values, present: Array, known: jax.Ar
         is_new = end.converged & ~jnp.any(distances < _SAME_ROOT)
         faded = jnp.any(present & system.densities & (end.y < _FADED * residual.typical(values)))
         regular = is_regular(residual, values, present, end.y)
-        found = is_new & is_equilibrium(residual, values, present, end.y) & (regular | ~faded)
+        is_true = regular | (~faded & is_at_rest(residual, values, present, end.y))
+        found = is_new & is_equilibrium(residual, values, present, end.y) & is_true
         # A Newton attempt that succeeds is made again, now steered away from what it found.
         repeats = found & ~strategy_of(last.attempts).follows_flow
         return _Candidate(jnp.where(repeats, last.attempts, last.attempts + 1), end.y, found, regular)

@@ -88,7 +88,8 @@ class _Attempt:
     def iterate(self, old: Iterate) -> Iterate:
         follows_flow = self.strategy.follows_flow
         local = self._linearise(old)
-        is_exact = jnp.all(jnp.abs(local.rates) <= EPS * local.row_sums)
+        # An infinite rate is within rounding error of an infinite flow, and is no root for that.
+        is_exact = jnp.all(jnp.abs(local.rates) <= EPS * local.row_sums) & (local.row_sums.sum() < jnp.inf)
         is_newton = ~follows_flow | (old.last_move < _ARRIVED)
         damping = jnp.where(old.spent == 0, _FIRST_DAMPING * norm(local.rates), old.damping)
         diagonal = jnp.where(is_newton, 0, damping) + _RIDGE * local.row_sums + _LEAST_RIDGE

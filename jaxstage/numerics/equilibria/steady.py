@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.equations import Values
-from ...status import NOT_FINITE, OK, REPEATED_EIGENVALUE
+from ...status import NOT_FINITE, NOT_FOUND, OK, REPEATED_EIGENVALUE
 from ..derivatives import Packed
 from ..linalg import jacobian
 from ..trees import Array, any_of, first_status
@@ -103,13 +103,23 @@ def sensitivity_without_stability(
     return Equilibrium(residual.system.by_name(y, values), {}, status), derivatives(residual, wrt, y, values, present)
 
 
-def invasion(residual: Residual, values: Values, residents: jax.Array, invader: jax.Array) -> Equilibrium:
-    """With the invader absent the Jacobian is block triangular, so each block has eigenvalues of its own."""
+def invasion(
+    residual: Residual, values: Values, residents: jax.Array, present: jax.Array, invader: jax.Array
+) -> Equilibrium:
+    """At an equilibrium of those residents that are `present`, which is not found if one of the others could invade it.
+
+    With some states absent the Jacobian is block triangular, so each block has eigenvalues of its own.
+    """
     system = residual.system
-    y, status = find_root(residual, values, residents)
-    blocks = jnp.stack([invader, residents])
+    y, status = find_root(residual, values, present)
+    missing = residents & ~present
+    blocks = jnp.stack([invader, residents, missing])
     growths = jax.lax.map(lambda among: system.spectrum(residual, y, values, among).growth, blocks)
-    invaders_growth, residents_growth = growths
-    status = first_status((status != OK, status), (jnp.isnan(growths).any(), NOT_FINITE))
+    invaders_growth, residents_growth, growth_of_missing = growths
+    status = first_status(
+        (status != OK, status),
+        (jnp.isnan(invaders_growth) | jnp.isnan(residents_growth), NOT_FINITE),
+        (missing.any() & ~(growth_of_missing <= 0), NOT_FOUND),
+    )
     measures = dict(growth=invaders_growth, residents_stable=residents_growth < 0)
     return Equilibrium(system.by_name(y, values), measures, status)

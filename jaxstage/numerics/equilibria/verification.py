@@ -18,6 +18,9 @@ _WORST_ERROR = 1e-6
 _REACH, _NONLINEARITY = 300, 0.1
 # An error this small needs no such test, which would itself see only rounding noise.
 _NEGLIGIBLE_ERROR = 1e-10
+# Per capita rates at a true root are some ulp of the flows there. So this share of the flows at a typical state passes
+# every root whose own flows are less than 1e10 times those.
+_AT_REST = 1e-6
 
 
 def is_equilibrium(residual: Residual, values: Values, present: Array, y: jax.Array) -> jax.Array:
@@ -34,6 +37,19 @@ def is_equilibrium(residual: Residual, values: Values, present: Array, y: jax.Ar
     _, matrix = jacobian(lambda x: system.change(x, values), y)
     gross_flows = jnp.abs(matrix) @ residual.scale(y, values)
     return absent_stay_so & totals_kept & jnp.all(jnp.abs(change) <= _BALANCED * gross_flows)
+
+
+def is_at_rest(residual: Residual, values: Values, present: Array, y: jax.Array) -> jax.Array:
+    """Whether the rates at a root that is not regular are small beside those that the model has elsewhere.
+
+    Where a rate is steep enough, one ulp of the state explains any value of it, as in (1 − u)·exp(v) with u rounded to
+    1 and v large. That passes for a root within rounding error, though the rates there are as large as ever.
+    """
+    typical = jnp.where(present, residual.typical(values), 0)
+    ordinary = residual.relative(typical, values, present, residual.typical(values))
+    gross_rates = jnp.abs(ordinary.rates) + jnp.where(present, jnp.abs(ordinary.matrix).sum(1), 0)
+    rates = jnp.where(present, residual(y, values) / residual.scale(y, values), 0)
+    return ~(jnp.abs(rates).max() > _AT_REST * gross_rates.max())
 
 
 def is_regular(residual: Residual, values: Values, present: Array, y: jax.Array) -> jax.Array:

@@ -1,0 +1,29 @@
+"""Finds the residents that an invader meets: all of them if they can be present together, and otherwise fewer."""
+
+import jax
+import numpy as np
+
+from ..engine import Batch, Kernel, Runner, take
+from ..numerics.equilibria import steady
+from ..numerics.equilibria.residual import Residual
+from ..status import NOT_FOUND, OK
+from . import blocks
+from .structure import faces_within
+
+
+def invade(
+    residual: Residual, examples: Batch, residents: np.ndarray, invader: np.ndarray, run: Runner, values: Batch
+) -> steady.Equilibrium:
+    """Each member gets the equilibrium with the most residents that none of the other residents can invade."""
+    kernel = Kernel(steady.invasion, (residual,), residual.system.block(blocks.ONE_ROOT))
+    result: steady.Equilibrium = run(kernel, values, residents[None], residents[None], invader[None])
+    lacking = np.flatnonzero(result.status == NOT_FOUND)
+    faces = faces_within(residual.system, examples, residents) if lacking.size else None
+    for present in () if faces is None else faces[::-1]:
+        if lacking.size and (present != residents).any():
+            fewer = run(kernel, take(values, lacking), residents[None], present[None], invader[None])
+            found = fewer.status == OK
+            for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(fewer)):
+                whole[lacking[found]] = part[found]
+            lacking = lacking[~found]
+    return result
