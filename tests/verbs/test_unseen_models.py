@@ -68,3 +68,24 @@ def test_an_invader_meets_the_residents_that_persist():
     result = js.invasion(web, js.grid(K=[0.5, 0.9, 3]), invader="Q")
     assert words(result.status) == ["ok"] * 3
     np.testing.assert_allclose([result.growth, result.P], [[-0.3, 0.1, 0.2], [0, 0, 2 / 3]], rtol=1e-10)
+
+
+def test_a_stage_that_refills_at_a_kink_long_after_the_start():
+    """Where β < 0.5, de Roos's juveniles all but vanish before births resume, and every member then settles."""
+    model, space = js.catalog.deroos_maintenance, js.grid(mu=np.geomspace(0.005, 2, 24), beta=np.geomspace(0.1, 0.5, 9))
+    fate, steady = js.attractor(model, space), js.equilibrium(model, space)
+    assert steady.stable.all() and (js.labels(fate.regime) == "equilibrium").all()
+    np.testing.assert_allclose(fate.J_mean, steady.J, rtol=1e-8)
+
+
+def test_a_failure_in_large_units_is_not_growth_without_bound(failures_expected):
+    """The prey never pass K unless they cooperate, and then they reach infinity in finite time."""
+
+    @js.ode(state=dict(N=1.0, P=1.0), params=dict(K=1.2e11, help=0.0))
+    def cells(t, y, p):
+        eaten = y.N * y.P / (1e9 + y.N)
+        return dict(N=y.N * (1 - y.N / p.K + p.help * y.N) - eaten, P=0.5 * eaten - 0.1 * y.P)
+
+    fate = js.attractor(cells, js.table(K=[1.2e11, 2e9, 1.2e11], help=[0, 0, 1]))
+    assert words(fate.regime) == ["unresolved", "cycle", "unbounded"]
+    assert words(fate.status) == ["underflow", "ok", "ok"]

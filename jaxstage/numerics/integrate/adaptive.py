@@ -41,6 +41,9 @@ _SHORTEST_HOP = 1 / 4
 _STALL_LIMIT, _HARMFUL_STALL = 2048.0, 512.0
 # A little under the score at which a member counts as stiff, since the score swings about its level.
 _LIMITED_SCORE = 20
+# A state that goes to infinity in finite time stops the steps when it doubles in some 1e-13 of the time so far. One
+# that doubles in under this share is taken to do so.
+_SUDDEN = 1e-10
 
 
 class Attempt(NamedTuple):
@@ -110,7 +113,7 @@ class AdaptiveIntegrator(Integrator):
 
     def detailed_step(self, point: Point, until: Number) -> tuple[Point, Attempt]:
         history = _history(point)
-        shortest = step_size.shortest_step(point.t, history.first_step)
+        shortest = step_size.shortest_step(point.t + self.control.time_before, history.first_step)
         wanted = smaller(larger(point.h, shortest), self.control.max_dt)
         h = self._short_of_switches(point.t, wanted, shortest)
         arrives = h >= until - point.t
@@ -243,6 +246,12 @@ class AdaptiveIntegrator(Integrator):
             Cubic.through(start, end, h * start_rate, h * end_rate)
             for start, end, start_rate, end_rate in zip(starts, ends, start_rates, end_rates)
         ]
+
+    def is_blowing_up(self, point: Point) -> Flag:
+        time = jnp.abs(point.t) + self.control.time_before
+        pairs = zip(self.dynamics.states(point.y), self.dynamics.states(point.slope))
+        size = largest(map(jnp.abs, self.dynamics.states(point.y)))
+        return (point.status == NOT_FINITE) & (_SUDDEN * time * largest(jnp.sign(x) * k for x, k in pairs) > size)
 
     def is_limited_by_stability(self, point: Point) -> Flag:
         return _history(point).stiffness > _LIMITED_SCORE

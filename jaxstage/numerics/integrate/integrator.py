@@ -90,3 +90,7 @@ class Integrator(ABC):
     def is_limited_by_stability(self, point: Point) -> Flag:
         """Whether the last steps were kept short by stiffness, and not by accuracy."""
         return False
+
+    def is_blowing_up(self, point: Point) -> Flag:
+        """Whether the member has failed because it goes to infinity in finite time."""
+        return False

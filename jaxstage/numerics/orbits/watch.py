@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 # Times the largest initial value, or 1. No population in any unit changes by so much.
 UNBOUNDED = 1e30
-# Growth in finite time fails the integrator sooner. A failure counts as that beyond this share of the bound.
+# Growth in finite time fails the integrator sooner. It is believed only beyond this share of the bound.
 _BLOWN_UP = 1e-22
 # A window this near an equilibrium that attracts, in relative terms, has arrived: the linearisation surely holds.
 _ARRIVED = 1e-5
@@ -105,7 +105,7 @@ def watch(
         could_return = lost.any() & (system.spectrum(residual, nearby.y, values, lost).growth > 0)
         status = jnp.where(settled & could_return, UNDERFLOW, status)
 
-    blown_up = (end.status != OK) & (size.max() > _BLOWN_UP * bound)
+    blown_up = integrator.is_blowing_up(end) & (size.max() > _BLOWN_UP * bound)
     return Report(
         window=Window(y, end.h, low, size, peak, amplitude, jnp.where(nearby.attracts, predicted_distance, 0)),
         status=status,

@@ -84,6 +84,7 @@ def _follow(survey: Survey, members: np.ndarray, steps: int) -> Report:
     """One more window."""
     time_left = survey.control.end - survey.elapsed[members]
     control = survey.control._replace(end=time_left, rtol=survey.control.rtol * _LOOSER_BY, max_steps=np.inf)
+    control = control._replace(time_before=survey.elapsed[members])
     report: Report = survey.call(
         watch, (survey.residual,), members, control, take(survey.window, members), float(steps)
     )
