@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from .steep_powers import Steepness, one_sided_product, steepness
+
 # Within this of 1 a value is known better by its excess. Further off, the value itself has all the digits there are.
 _NEAR_ONE = 0.5
 
@@ -31,6 +33,7 @@ class _Value(NamedTuple):
     # Whether the excess is that of an exponential, a power or a quotient. A plain sum's would gain no digits.
     is_subtle: bool = False
     addends: tuple[Any, ...] = ()  # if it is a sum
+    steep: Steepness = None
 
     @property
     def is_near_one(self) -> bool:
@@ -160,10 +163,15 @@ def _applied(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         return [_Value(x) for x in value]
     if getattr(equation.outvars[0].aval, "dtype", None) != np.float64:
         return [_Value(value)]
+    steep = steepness(primitive.name, [x.value for x in operands], [x.steep for x in operands])
+    if primitive.name == "mul" and sum(x.steep is not None for x in operands) == 1:
+        factor, other = sorted(operands, key=lambda x: x.steep is not None)
+        value = one_sided_product(factor.value, other.value, steep)
     if primitive.name == "integer_pow":
-        return [_constant_power(value, operands[0], parameters["y"])]
-    rule = _RULES.get(primitive.name)
-    return [rule(value, *operands) if rule else _Value(value)]
+        result = _constant_power(value, operands[0], parameters["y"])
+    else:
+        result = _RULES[primitive.name](value, *operands) if primitive.name in _RULES else _Value(value)
+    return [result._replace(steep=steep)]
 
 
 def _constant(value: Any) -> _Value:

@@ -87,3 +87,18 @@ def test_a_doomed_parasitoid_dies_out():
 
     fate = js.attractor(beddington, js.grid(a=np.linspace(0.002, 0.0099, 100)))
     assert set(words(fate.regime)) == {"equilibrium"} and not fate.P_persists.any()
+
+
+@pytest.mark.parametrize(
+    ("function", "slope"),
+    [
+        (lambda x: 3 * x * (2 - jnp.sqrt(x)), 6),
+        (lambda x: jnp.exp(-(x**0.3)) * x, 1),
+        (lambda x: (1 + x) * jnp.sqrt(x), None),
+        (lambda x: jnp.sqrt(x) * jnp.sqrt(x), None),
+    ],
+)
+def test_a_slope_at_zero_is_one_sided_or_else_not_finite(function, slope):
+    with jax.enable_x64(True):
+        _, found = jax.jvp(stable(function), (np.float64(0),), (np.float64(1),))
+    assert not np.isfinite(float(found)) if slope is None else float(found) == slope

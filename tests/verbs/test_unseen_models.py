@@ -89,3 +89,16 @@ def test_a_failure_in_large_units_is_not_growth_without_bound(failures_expected)
     fate = js.attractor(cells, js.table(K=[1.2e11, 2e9, 1.2e11], help=[0, 0, 1]))
     assert words(fate.regime) == ["unresolved", "cycle", "unbounded"]
     assert words(fate.status) == ["underflow", "ok", "ok"]
+
+
+def test_a_fractional_power_at_zero_density(backend):
+    """Gilpin and Ayala's harvested population grows from zero at r − E, and rests at K·(1 − E/r)^(1/θ)."""
+
+    @js.ode(state=dict(N=10.0), params=dict(r=1.0, K=100.0, theta=0.5, E=0.2))
+    def harvested(t, y, p):
+        return dict(N=p.r * y.N * (1 - (y.N / p.K) ** p.theta) - p.E * y.N)
+
+    every = js.equilibria(harvested, backend=backend)
+    np.testing.assert_allclose([every.N, every.growth], [[0, 64], [0.8, -0.4]], rtol=1e-10)
+    if backend == "fused":
+        assert js.attractor(harvested.replace(E=1.3)).N_max == 0
