@@ -1,14 +1,18 @@
-"""Decides the long-run regime of age-structured members from ever longer simulations."""
+"""Decides the long-run regime of age-structured members, from the last window of ever longer simulations.
+
+A member is at an equilibrium if its window has come to a stable root of the renewal equation. The root is then
+reported, since it is far more accurate than the simulation. A member cycles if the waves of its births repeat.
+"""
 
 from __future__ import annotations
 
-from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..engine import Batch, Kernel, Runner, take
 from ..numerics.ages import simulation
+from ..numerics.ages.layout import BIRTHS
 from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
 from ..numerics.integrate.control import Control
@@ -23,80 +27,134 @@ if TYPE_CHECKING:
     from ..systems.ages import AgeStructured
 
 ALONG_CHARACTERISTICS = "an age-structured simulation runs on xla"
-_LIFETIMES, _LENGTHENING = 12, 3
-_STILL, _REPEATS = 1e-3, 1e-4
+
+# A window spans this many lifetimes, so that it holds three cycles of up to about four lifetimes each.
+_WINDOW_LIFETIMES = 12
+# The first simulation is so many windows long, and each later one so many times the last. Each starts afresh, so those
+# before the last add half to its cost.
+_LENGTHENING = 3
+# Births whose range is under this share of their size are at rest, and waves so small are not taken for a cycle.
+_AT_REST = 1e-3
+# A simulation rests within this share of the true equilibrium. A heuristic margin for its error at a low resolution.
+_DISCRETISATION_ERROR = 0.02
+# A range under this share of the births is rounding error, which need not shrink any further.
+_ROUNDING = 1e-12
+# Births that are under this and falling are dying out. A heuristic: in ordinary units crowding no longer acts there,
+# so that the stability of the empty state decides.
+_UNCROWDED_BIRTHS = 1e-6
 
 
-def _period(births: np.ndarray) -> tuple[float, float] | None:
-    """The first and last times, in steps, of one full cycle, if the waves of births repeat."""
-    from scipy.interpolate import CubicSpline  # slow to import
+class _Window(NamedTuple):
+    """The end of one member's simulation."""
 
-    spline = CubicSpline(np.arange(len(births)), births - births.mean())
-    crossings = spline.roots(extrapolate=False)
-    rising, area = crossings[spline(crossings, 1) > 0], spline.antiderivative()
-    waves = np.array(
-        [np.abs(np.diff(area(crossings[(crossings >= a) & (crossings <= b)]))).sum() for a, b in pairwise(rising)]
-    )
-    for lag in range(1, len(waves) // 3 + 1):
-        drift = np.abs(waves[lag:] - waves[:-lag]).max() / waves.max()
-        if drift < _REPEATS:
-            return rising[-1 - lag], rising[-1]
-        if drift < 30 * _REPEATS:  # still settling: a multiple of this lag would mislead
-            break
-    return None
+    status: int
+    dt: float
+    series: tuple[np.ndarray, ...]  # of each reported quantity, with a row for each step; births and sizes come first
+
+    @property
+    def births(self) -> np.ndarray:
+        return self.series[BIRTHS]
+
+
+class _Attracting(NamedTuple):
+    """One member's stable equilibrium."""
+
+    levels: tuple[np.ndarray, ...]  # of each reported quantity
+    growth: float
 
 
 def decide(system: AgeStructured, cells: int, control: Control, run: Runner, values: Batch) -> Verdicts:
-    vitals, count = system.equations, max(map(len, values.values()), default=1)
-    verdicts, length = Verdicts(system.reported, count), _LIFETIMES * cells
-    kernel = Kernel(simulation.late_window, (vitals, cells, length), 1, ALONG_CHARACTERISTICS)
-    solver = Kernel(steady.equilibrium, (Residual(system),), system.block(blocks.ONE_ROOT))
-    faces = (np.ones(system.size, bool), ~system.densities)
-    positive, empty = (run(solver, values, present[None]) for present in faces)
-    who, steps = np.arange(count), 3.0 * length
-    while who.size:
-        status, dt, series = run(kernel, take(values, who), steps, control.end)
-        for row, member in enumerate(who.tolist()):
-            own, chosen = [x[row] for x in series], np.array([member])
-            if np.nanmax(own[0], initial=0) > UNBOUNDED:
-                verdicts.decide(chosen, Regime.unbounded)
-            elif status[row] != OK:
-                verdicts.decide(chosen, Regime.unresolved, status=status[row])
-            elif not any(_settle(verdicts, member, own, rest, system.size) for rest in (empty, positive)):
-                _cycle(verdicts, chosen, own, dt[row])
-        is_open = verdicts.is_open[who]
-        who = who[is_open & (steps * dt < control.end) & (steps * _LENGTHENING <= control.max_steps)]
+    """Simulate each member until it is decided, or has reached the last time or the most steps allowed."""
+    count = max(map(len, values.values()), default=1)
+    verdicts = Verdicts(system.reported, count)
+    equilibria = _empty_and_positive_equilibria(system, run, values)
+
+    window_steps = _WINDOW_LIFETIMES * cells
+    kernel = Kernel(simulation.late_window, (system.equations, cells, window_steps), 1, ALONG_CHARACTERISTICS)
+    members = np.arange(count)
+    steps = float(_LENGTHENING * window_steps)
+    while members.size:
+        windows: simulation.LateWindow = run(kernel, take(values, members), steps, control.end)
+        for row, member in enumerate(members.tolist()):
+            window = _Window(int(windows.status[row]), float(windows.dt[row]), tuple(x[row] for x in windows.series))
+            _judge(system, verdicts, member, window, _attracting(system, equilibria, member))
+        has_time_left = steps * np.asarray(windows.dt) < control.end
         steps *= _LENGTHENING
+        members = members[verdicts.is_open[members] & has_time_left & (steps <= control.max_steps)]
     return verdicts
 
 
-def _settle(verdicts: Verdicts, member: int, series: list[np.ndarray], rest: steady.Equilibrium, size: int) -> bool:
-    """Whether the simulation has come to that equilibrium, as nearly as its resolution allows."""
-    if rest.status[member] != OK or not rest.measures["stable"][member]:
-        return False
-    levels = tuple(rest.reported[name][member] for name in verdicts.names)
-    early, late = np.array_split(series[0], 2)
-    if levels[0] == 0:
-        # Births fall at the rate of the empty state only once crowding has ceased to matter.
-        arrived = late.max() < min(early.max(), 1e-6) or not late.any()
-    else:
-        near = all(np.abs(x - level).max() <= 0.02 * level for x, level in zip(series[:size], levels))
-        arrived = near and np.ptp(late) <= min(_STILL * levels[0], np.ptp(early) + 1e-12 * levels[0])
-    if arrived:
-        verdicts.decide(
-            np.array([member]),
-            Regime.equilibrium,
-            Summaries(levels, levels, levels),
-            lyapunov=rest.measures["growth"][member],
+def _empty_and_positive_equilibria(system: AgeStructured, run: Runner, values: Batch) -> list[steady.Equilibrium]:
+    kernel = Kernel(steady.equilibrium, (Residual(system),), system.block(blocks.ONE_ROOT))
+    return [run(kernel, values, present[None]) for present in system.faces(values)]
+
+
+def _attracting(system: AgeStructured, equilibria: list[steady.Equilibrium], member: int) -> list[_Attracting]:
+    """Those of the member's equilibria that were found and are stable."""
+    return [
+        _Attracting(
+            levels=tuple(np.asarray(found.reported[name][member]) for name in system.reported),
+            growth=float(found.measures["growth"][member]),
         )
-    return arrived
+        for found in equilibria
+        if found.status[member] == OK and found.measures["stable"][member]
+    ]
 
 
-def _cycle(verdicts: Verdicts, chosen: np.ndarray, series: list[np.ndarray], dt: float) -> None:
-    from scipy.interpolate import CubicSpline  # slow to import
+def _judge(system: AgeStructured, verdicts: Verdicts, member: int, window: _Window, stable: list[_Attracting]) -> None:
+    """Record the first regime that the window shows. If it shows none, the member stays open."""
+    chosen = np.array([member])
+    if np.nanmax(window.births, initial=0) > UNBOUNDED:
+        verdicts.decide(chosen, Regime.unbounded)
+    elif window.status != OK:
+        verdicts.decide(chosen, Regime.unresolved, status=window.status)
+    elif reached := next((root for root in stable if _has_reached(window, root, system.size)), None):
+        summaries = Summaries(min=reached.levels, max=reached.levels, mean=reached.levels)
+        verdicts.decide(chosen, Regime.equilibrium, summaries, lyapunov=reached.growth)
+    elif cycle := _cycle(window):
+        verdicts.decide(chosen, Regime.cycle, cycle.summaries, period=cycle.period, lyapunov=0.0)
 
-    if np.ptp(series[0]) > _STILL * series[0].max() and (ends := _period(series[0])):
-        moments = np.linspace(*ends, 4000, endpoint=False)
-        laps = [CubicSpline(np.arange(len(x)), x)(moments).clip(x.min() - 0.5 * abs(x.min())) for x in series]
-        summaries = Summaries(*(tuple(getattr(lap, kind)(0) for lap in laps) for kind in Summaries._fields))
-        verdicts.decide(chosen, Regime.cycle, summaries, period=(ends[1] - ends[0]) * dt, lyapunov=0.0)
+
+def _has_reached(window: _Window, root: _Attracting, unknowns: int) -> bool:
+    """Whether the simulation has come to that equilibrium, as nearly as its resolution allows."""
+    if root.levels[BIRTHS] == 0:
+        return _is_dying_out(window.births)
+    is_near = all(
+        np.abs(series - level).max() <= _DISCRETISATION_ERROR * level
+        for series, level in zip(window.series[:unknowns], root.levels)
+    )
+    return is_near and _is_coming_to_rest(window.births, float(root.levels[BIRTHS]))
+
+
+def _is_dying_out(births: np.ndarray) -> bool:
+    early, late = np.array_split(births, 2)
+    return bool(late.max() < min(early.max(), _UNCROWDED_BIRTHS) or not late.any())
+
+
+def _is_coming_to_rest(births: np.ndarray, level: float) -> bool:
+    """Whether the range of births is small, and not growing from the window's first half to its second."""
+    early, late = np.array_split(births, 2)
+    return bool(np.ptp(late) <= min(_AT_REST * level, np.ptp(early) + _ROUNDING * level))
+
+
+class _Cycle(NamedTuple):
+    period: float
+    summaries: Summaries
+
+
+def _cycle(window: _Window) -> _Cycle | None:
+    """The window's last full cycle, if its births oscillate and repeat."""
+    if not np.ptp(window.births) > _AT_REST * window.births.max():
+        return None
+    from ..numerics.ages.period import last_period, over_period  # SciPy is slow to import
+
+    period = last_period(window.births)
+    if period is None:
+        return None
+    resampled = [over_period(series, period) for series in window.series]
+    summaries = Summaries(
+        min=tuple(x.min(0) for x in resampled),
+        max=tuple(x.max(0) for x in resampled),
+        mean=tuple(x.mean(0) for x in resampled),
+    )
+    return _Cycle(period.length * window.dt, summaries)

@@ -19,7 +19,6 @@ from ..numerics.equilibria.residual import Residual
 from ..numerics.equilibria.spectrum import Spectrum
 from ..numerics.equilibria.stability import Stability
 from ..numerics.equilibria.steady import Equilibrium
-from ..numerics.integrate.summary import Summaries
 from ..numerics.integrate.trajectory import Outcome
 from ..numerics.trees import Array
 from ..searches import age_regimes
@@ -93,8 +92,7 @@ class AgeStructured(System):
         times, transient = np.atleast_1d(asked.times) - start, asked.transient - start
 
         def compute(run: Runner, values: Batch) -> tuple[Outcome, Parts]:
-            (status, summaries), rows = run(kernel, values, transient, times.max(), items=times)
-            return Outcome(status, Summaries(**summaries)), rows
+            return run(kernel, values, transient, times.max(), items=times)
 
         options = dict(t0=asked.integration.options["t0"], resolution=asked.resolution)
         return Plan(compute, options, chunk_range=_SIMULATION_CHUNKS)

@@ -1,6 +1,5 @@
 """Runs the cohort scheme for many steps: to given times with summaries, or to a late window of every step."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,9 @@ import jax.numpy as jnp
 from ...model.equations import Parts
 from ...model.vitals import Values, Vitals
 from ...status import OK
+from ..integrate.summary import Summaries
+from ..integrate.trajectory import Outcome
+from ..streams import Stream
 from ..trees import loop
 from .cohorts import Census, Cohorts
 
@@ -24,14 +26,6 @@ class Progress(NamedTuple):
     least: Parts
     greatest: Parts
     integral: Parts  # over time
-
-
-class Stream(NamedTuple):
-    """The three parts of a kernel that gives a row for each of any number of times."""
-
-    start: Progress
-    advance_to: Callable[[Progress, jax.Array], tuple[Progress, Parts]]
-    finish: Callable[[Progress], tuple[jax.Array, dict[str, Parts]]]
 
 
 class LateWindow(NamedTuple):
@@ -54,9 +48,9 @@ def trajectory(vitals: Vitals, cells: int, values: Values, transient: jax.Array,
         progress = loop(is_short, step, progress)
         return progress, cohorts.observe(progress.census, time)
 
-    def finish(progress: Progress) -> tuple[jax.Array, dict[str, Parts]]:
+    def finish(progress: Progress) -> Outcome:
         mean = tuple(integral / (end - transient) for integral in progress.integral)
-        return progress.census.status, dict(min=progress.least, max=progress.greatest, mean=mean)
+        return Outcome(progress.census.status, Summaries(min=progress.least, max=progress.greatest, mean=mean))
 
     census = cohorts.start()
     reported = cohorts.observe(census, 0)
