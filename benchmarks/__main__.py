@@ -2,7 +2,20 @@ import importlib
 import os
 import sys
 
-NAMES = ("odes", "stiff", "maps", "scaling", "equilibria", "sizes", "attractors", "ages", "fits", "stores", "commands")
+NAMES = (
+    "odes",
+    "stiff",
+    "maps",
+    "scaling",
+    "equilibria",
+    "sizes",
+    "diagrams",
+    "attractors",
+    "ages",
+    "fits",
+    "stores",
+    "commands",
+)
 
 os.environ["JAXSTAGE_CACHE"] = "off"  # a first call compiles, unless a benchmark gives it a cache of its own
 for name in sys.argv[1:] or NAMES:

@@ -18,6 +18,7 @@ from ..numerics.equilibria.residual import Residual
 from ..numerics.integrate.control import Control
 from ..numerics.integrate.summary import Summaries
 from ..numerics.orbits.watch import UNBOUNDED
+from ..numerics.trees import Array
 from ..results.categories import Regime
 from ..status import OK
 from . import blocks
@@ -49,7 +50,7 @@ class _Window(NamedTuple):
 
     status: int
     dt: float
-    series: tuple[np.ndarray, ...]  # of each reported quantity, with a row for each step; births and sizes come first
+    series: tuple[Array, ...]  # of each reported quantity, with a row for each step; births and sizes come first
 
     @property
     def births(self) -> np.ndarray:
@@ -59,7 +60,7 @@ class _Window(NamedTuple):
 class _Attracting(NamedTuple):
     """One member's stable equilibrium."""
 
-    levels: tuple[np.ndarray, ...]  # of each reported quantity
+    levels: tuple[Array, ...]  # of each reported quantity
     growth: float
 
 

@@ -51,8 +51,8 @@ class GrowthLaw(ABC):
         """One that grows less than the leading one of any linearisation with this diagonal."""
 
     @abstractmethod
-    def oscillation(self, eigenvalue: complex) -> Kind | None:
-        """The bifurcation at which this eigenvalue has no growth, if it starts an oscillation."""
+    def oscillation(self, eigenvalue: jax.Array) -> jax.Array:
+        """The `Kind` of point at which this eigenvalue has no growth, or `none` if it starts no oscillation."""
 
 
 class Exponents(GrowthLaw):
@@ -84,8 +84,8 @@ class Exponents(GrowthLaw):
     def trailing_eigenvalue(self, diagonal: jax.Array) -> jax.Array:
         return -_beyond_the_trace(diagonal) - _BARELY_NEGATIVE
 
-    def oscillation(self, eigenvalue: complex) -> Kind | None:
-        return Kind.hopf if eigenvalue.imag else None
+    def oscillation(self, eigenvalue: jax.Array) -> jax.Array:
+        return jnp.where(eigenvalue.imag != 0, Kind.hopf, Kind.none)
 
 
 def _beyond_the_trace(diagonal: jax.Array) -> jax.Array:
@@ -122,7 +122,6 @@ class Multipliers(GrowthLaw):
     def trailing_eigenvalue(self, diagonal: jax.Array) -> float:
         return 0.0
 
-    def oscillation(self, eigenvalue: complex) -> Kind | None:
-        if eigenvalue.imag:
-            return Kind.torus
-        return Kind.flip if eigenvalue.real < 0 else None
+    def oscillation(self, eigenvalue: jax.Array) -> jax.Array:
+        if_real = jnp.where(eigenvalue.real < 0, Kind.flip, Kind.none)
+        return jnp.where(eigenvalue.imag != 0, Kind.torus, if_real)

@@ -1,135 +1,47 @@
 """continuation: every branch of non-negative equilibria along one parameter, and its bifurcation points."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
 from .. import errors
-from ..engine import Batch, Kernel, Runner, Variable, take
+from ..engine import Batch, Runner, Variable
 from ..model import Model
 from ..model.base import conform
-from ..numerics.branches import arclength as branches
-from ..numerics.equilibria.residual import Residual
 from ..results.categories import Kind
-from ..searches import blocks
-from ..searches.all_equilibria import all_equilibria
-from ..searches.diagram import Branch, Diagram, Seed
+from ..searches.diagrams import Problem, find_diagrams
 from ..space import Space
-from ..status import MAX_STEPS, NOT_FOUND, OK, TOO_MANY
 from .request import Request, category, flag, without_padding
 
-_SEED_SHARES = np.array([0.5137, 0.2593, 0.7621, 0.1213, 0.3847, 0.6389, 0.8831, 0.0117, 0.9887])  # none is round
+# By default there is room for a branch on each face, and for so many more.
+_SPARE_BRANCHES = 4
+# The room for points, for each branch that there is room for.
 _POINTS_A_BRANCH = 4
+# A member takes a millisecond or more, and its result is large, so chunks are small.
+_CHUNKS = (16, 128)
 
 
-def _stack(items: list[Any]) -> Any:
-    return jax.tree.map(lambda *parts: np.array(parts), *items)
-
-
-@dataclass(frozen=True)
-class Plan:
-    residual: Residual
-    faces: np.ndarray
-    along: str
-    label: str
-    span: tuple[float, float]
-    max_branches: int
-    max_steps: int
-    samples: int
-
-    def _kernel(self, function: Any) -> Kernel:
-        return Kernel(function, (self.residual, self.along), self.residual.system.block(blocks.BRANCH))
-
-    def _seeded(self, run: Runner, values: Batch) -> list[Diagram]:
-        count, (low, high) = max(map(len, values.values())), self.span
-        places = low + (high - low) * _SEED_SHARES
-        if low > 0 and high > 30 * low:
-            places = np.append(places, low * (high / low) ** _SEED_SHARES)
-        repeated = {**take(values, np.arange(count).repeat(len(places))), self.along: np.tile(places, count)}
-        status, rows = all_equilibria(self.residual, self.faces, run, repeated)
-        ys, found = (x.reshape(count, len(places), *x.shape[1:]) for x in (rows.y, rows.found))
-        diagrams, forward = [], np.eye(self.residual.system.size + 1)[-1]
-        for states, kept, codes in zip(ys, found, status.reshape(count, -1)):
-            zs = np.column_stack([states[kept], places[np.nonzero(kept)[0]]])
-            noise = np.where(self.residual.system.densities, 0, 1e-12 * np.abs(zs[:, :-1]).max(initial=1e-8))
-            sizes = [column[column > least] for column, least in zip(np.abs(zs.T[:-1]), noise)]
-            usual = np.median(np.concatenate(sizes)) if any(map(len, sizes)) else 1.0
-            floor = 0.1 * np.array([np.median(size) if len(size) else usual for size in sizes])
-            seeds = [Seed(z, forward, (z[:-1] != 0) | ~self.residual.system.densities) for z in zs]
-            seeds.sort(key=lambda seed: seed.present.sum())
-            code = codes[0] if codes.all() else OK
-            diagrams.append(Diagram(branches.Frame(low, high, floor), self.residual.system.growth_law, seeds, code))
-        return diagrams
-
-    def _follow(self, run: Runner, values: Batch, chosen: list[tuple[int, Diagram, Seed]]) -> None:
-        """Trace one seed of each chosen member, both ways, and examine the points found."""
-        who = np.array([member for member, _, _ in chosen])
-        starts = [
-            (s.present, diagram.frame, s.z, s.direction * (1 if s.one_way else way), s.offset)
-            for _, diagram, s in chosen
-            for way in (1, -1)
-        ]
-        states, rows = run(
-            self._kernel(branches.trace), take(values, who.repeat(2)), *_stack(starts), items=np.arange(self.max_steps)
-        )
-        lengths, located = rows["found"].sum(1), []
-        for i, (member, diagram, seed) in enumerate(chosen):
-            ahead, behind = 2 * i, 2 * i + 1
-            back = 0 if seed.one_way or states[ahead] == branches.CLOSED else lengths[behind]
-            if states[ahead] == branches.RUNNING or (back and states[behind] == branches.RUNNING):
-                diagram.status = MAX_STEPS
-            lane = np.repeat([behind, ahead], [back, lengths[ahead]])
-            step = np.append(np.arange(back)[::-1], np.arange(lengths[ahead]))
-            if len(step) > 2:
-                diagram.branches.append(Branch(seed.present, jax.tree.map(lambda x, at=(lane, step): x[at], rows)))
-                changes = np.argwhere(diagram.branches[-1].rows["changed"])
-                located += [(member, diagram, row, bool(block)) for row, block in changes]
-        if located:
-            places = [(d.branches[-1].present, d.branches[-1].rows["z"][row], block) for _, d, row, block in located]
-            crossings = run(
-                self._kernel(branches.critical), take(values, np.array([x[0] for x in located])), *_stack(places)
-            )
-            for i, (_, diagram, row, block) in enumerate(located):
-                diagram.examine(row, block, {name: x[i] for name, x in crossings.items()})
-
-    def compute(self, variables: dict[str, Variable], run: Runner, values: Batch) -> Batch:
-        diagrams = self._seeded(run, values)
-        for _ in range(3 * self.max_branches):
-            seeds = [(i, d, d.next_seed()) for i, d in enumerate(diagrams) if d.status == OK]
-            if not (chosen := [(i, diagram, seed) for i, diagram, seed in seeds if seed is not None]):
-                break
-            self._follow(run, values, chosen)
-        results = {name: np.full((len(diagrams), *v.shape), v.fill, v.dtype) for name, v in variables.items()}
-        for i, diagram in enumerate(diagrams):
-            self._report(diagram, {name: array[i, ...] for name, array in results.items()})
-        return results
-
-    def _report(self, diagram: Diagram, out: Batch) -> None:
-        points, names = sorted(diagram.points, key=lambda point: point.z[-1]), self.residual.system.reported
-        crowded = len(diagram.branches) > self.max_branches or len(points) > len(out["at"]) or diagram.next_seed()
-        out["status"][...] = diagram.status or (TOO_MANY if crowded else OK if diagram.branches else NOT_FOUND)
-        if out["status"]:
-            return
-        out["branch_count"][...], out["point_count"][...] = len(diagram.branches), len(points)
-        for number, (_, rows) in enumerate(diagram.branches):
-            special, length = np.flatnonzero(rows["changed"].any(1))[: self.samples - 2], len(rows["z"])
-            kept = np.union1d(np.linspace(0, length - 1, self.samples - len(special)).round().astype(int), special)
-            columns = {
-                self.label: rows["z"][:, -1].clip(*self.span),
-                "growth": rows["growth"],
-                **dict(zip(names, rows["seen"])),
-            }
-            for name, column in {**columns, "stable": (rows["growth"] < 0) & ~rows["changed"].any(1)}.items():
-                out[name][number, : len(kept)] = column[kept]
-        for i, point in enumerate(points):
-            out["kind"][i], out["at"][i] = point.kind, point.z[-1].clip(*self.span)
-            out["frequency"][i], out["on_branch"][i] = point.frequency, point.branch
-            for name, column in zip(names, diagram.branches[point.branch].rows["seen"]):
-                out[f"{name}_at"][i] = column[point.row]
+def _compute(problem: Problem, label: str, variables: dict[str, Variable], run: Runner, values: Batch) -> Batch:
+    """The diagrams under the result's names. `label` is the one for the parameter along a branch."""
+    status, samples, points = find_diagrams(problem, run, values)
+    count, names = len(status), problem.residual.system.reported
+    results = {name: np.full((count, *v.shape), v.fill, v.dtype) for name, v in variables.items()}
+    results["status"] = status
+    if samples is not None:
+        columns = {label: samples.parameter, "growth": samples.growth, "stable": samples.stable}
+        columns.update(zip(names, samples.reported))
+        for name, column in columns.items():
+            results[name][samples.member, samples.branch, samples.step] = column
+        results["branch_count"] = np.bincount(samples.member[samples.step == 0], minlength=count)
+    if points is not None:
+        columns = dict(kind=points.kind, at=points.parameter, frequency=points.frequency, on_branch=points.branch)
+        columns.update(zip((f"{name}_at" for name in names), points.reported))
+        for name, column in columns.items():
+            results[name][points.member, points.number] = column
+        results["point_count"] = np.bincount(points.member, minlength=count)
+    return results
 
 
 def continuation(
@@ -181,29 +93,30 @@ def continuation(
     if along in request.space.names:
         raise ValueError(f"{along} is both varied by over and followed along. Leave it out of over.")
     examples = {**request.examples(), along: np.linspace(*span, 8)}
-    residual, masks = request.system.residual(examples), request.system.faces(examples)
-    room = len(masks) + 4 if max_branches is None else errors.whole("max_branches", max_branches)
+    residual, faces = request.system.residual(examples), request.system.faces(examples)
+    room = len(faces) + _SPARE_BRANCHES if max_branches is None else errors.whole("max_branches", max_branches)
     options = dict(
         max_branches=room, max_steps=errors.whole("max_steps", max_steps), samples=errors.whole("samples", samples, 10)
     )
-    plan = Plan(residual, masks, along, f"{along}_initial" if along in model.state else along, span, **options)
+    problem = Problem(residual, faces, along, span, max_points=_POINTS_A_BRANCH * room, **options)
+    label = f"{along}_initial" if along in model.state else along
 
     curves = {**request.add_coordinate("branch", np.arange(room)), **request.add_coordinate("step", np.arange(samples))}
-    points = request.add_coordinate("point", np.arange(_POINTS_A_BRANCH * room))
+    points = request.add_coordinate("point", np.arange(problem.max_points))
     request.add("kind", category(Kind, Kind.none, points))
     for name in ("at", "frequency"):
         request.add(name, Variable(points))
     request.add("on_branch", Variable(points, np.int32, -1))
     request.add_reported("{}_at", points)
-    for name in (plan.label, "growth"):
+    for name in (label, "growth"):
         request.add(name, Variable(curves))
     request.add("stable", flag(curves))
     request.add_reported(dims=curves)
     for name in ("branch_count", "point_count"):
         request.add(name, Variable({}, np.int32, 0))
     return request.run(
-        partial(plan.compute, request.variables),
+        partial(_compute, problem, label, request.variables),
         dict(along=along, span=span, **options),
-        chunk_range=(16, 128),
+        chunk_range=_CHUNKS,
         trim=partial(without_padding, branch="branch_count", point="point_count"),
     )

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -82,3 +83,58 @@ def test_mistakes():
         js.continuation(takens, along="a", span=(2, 1))
     with pytest.raises(ValueError, match="both varied"):
         js.continuation(takens, js.grid(a=[1]), along="a", span=(0, 1))
+
+
+def test_a_diagram_is_the_same_alone_and_in_a_grid():
+    """The members differ in their numbers of branches and points, and so in the rounds that they take."""
+    loops = [0, 1, 0.3, 0.7]
+    together = js.continuation(shapes, js.grid(loop=loops), along="a", span=(-2, 2))
+    assert len(set(together.point_count.values)) > 1
+    for i, loop in enumerate(loops):
+        alone = js.continuation(shapes.replace(loop=loop), along="a", span=(-2, 2))
+        assert together.isel(loop=i, drop=True).sel(branch=alone.branch, point=alone.point).equals(alone)
+
+
+@js.ode(state=dict(N=1.0), params=dict(T=0.0, best=0.0, A=1.0))
+def thermal_window(t, y, p):
+    """Mates are hard to find, so the population lives on a closed loop, which meets no other branch."""
+    births = y.N / (p.A + y.N) * jnp.exp(-((p.T - p.best) ** 2) / 2)
+    return dict(N=y.N * (births - 0.25 - 0.05 * y.N / p.A))
+
+
+def test_a_closed_loop_is_found_wherever_it_lies_and_whatever_its_size():
+    space = js.grid(best=np.linspace(-7, 7, 15), A=np.geomspace(1e-3, 1e3, 7))
+    result = js.continuation(thermal_window, space, along="T", span=(-8.5, 8.5))
+    # At a fold the quadratic (0.25 + 0.05 x)(1 + x) = b x has a double root.
+    half_width = np.sqrt(-2 * np.log(0.3 + 2 * np.sqrt(0.05 * 0.25)))
+    assert words(result["kind"]) == [[["fold", "fold"]] * 7] * 15
+    np.testing.assert_allclose(abs(result["at"] - result.best), half_width, rtol=1e-9)
+
+
+def test_a_long_branch_is_thinned_but_keeps_its_ends_and_its_points():
+    result = js.continuation(catalog.revilla_fecundity, along="K", span=(10, 300), samples=10)
+    consumers = result.isel(branch=2).dropna("step")
+    assert 9 <= consumers.sizes["step"] <= 10
+    np.testing.assert_allclose(consumers.K[[0, -1]], [31.8254881313, 300], rtol=1e-4)
+    assert result["at"].values[1] in consumers.K
+
+
+@pytest.mark.usefixtures("failures_expected")
+@pytest.mark.parametrize(
+    ("space", "options", "statuses"),
+    [
+        (dict(n=[1.0, 2]), dict(max_branches=2), ["ok", "too_many"]),
+        (dict(n=[1.0, 2]), dict(max_steps=5), ["max_steps", "max_steps"]),
+        (dict(d_n=[np.inf, 0.1]), {}, ["not_finite", "ok"]),
+        # Juveniles that neither eat nor die are at rest in any number.
+        (dict(d_n=[0, 0.1]), {}, ["singular", "ok"]),
+    ],
+)
+def test_a_member_fails_on_its_own(space, options, statuses):
+    result = js.continuation(catalog.revilla_fecundity, js.grid(**space), along="K", span=(10, 300), **options)
+    assert words(result.status) == statuses
+    assert (result.K.notnull().any(["branch", "step"]) == (result.status == 0)).all()
+
+
+def test_a_span_with_no_equilibrium():
+    assert words(js.continuation(takens, along="a", span=(-1, 0)).status) == "not_found"

@@ -1,1 +1,11 @@
-"""Follows one branch of equilibria along a parameter."""
+"""The mathematics of one branch of equilibria along a parameter.
+
+A branch is a curve of points z = (y, λ), the state followed by the parameter, on which the residual F(y, λ) is zero.
+It lies on one *face*: a set of entries that are present, while the others stay at zero.
+
+    seeds       the roots on a face at one value of λ, from which branches are followed
+    curve       the equations, the units of arclength, and Newton's corrector
+    monitors    the test functions, which change where something happens on a branch
+    arclength   the steps along a branch, and the search that locates those changes
+    detectors   what kind of point a located change is, and which branch leaves it
+"""

@@ -1,154 +1,296 @@
-"""Pseudo-arclength continuation (Keller 1977) of one branch of equilibria.
+"""Follows a branch one way from a seed, by pseudo-arclength continuation (Keller 1977).
 
-A bifurcation is where the number of unstable eigenvalues changes, so a neutral saddle is never taken for one. It is
-located by bisection, and becomes a point of the branch, so two in one step are both found.
+A step over which a test function changes is cut back to just past the first change. That point becomes a row
+of the branch and the next step starts from it, so two changes within one step are both found.
+
+Every length here is in the units of arclength that `Frame.units` gives.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Values
+from ...model.equations import Parts, Values
 from ..equilibria.residual import Residual
-from ..linalg import Factors, eigenvectors, jacobian, magnitude, norm, restricted
-from ..trees import choose, first_status, larger, loop, smaller
+from ..linalg import norm
+from ..streams import Stream
+from ..trees import Array, Flag, Number, choose, first_status, larger, loop, smaller
+from . import monitors
+from .curve import PARAMETER, STATE, Curve, Frame, cosine
+from .monitors import Reading
 
-_LONGEST_STEP, _SHORTEST_STEP, _LOCATED = 0.02, 1e-9, 1e-13
-_STRAIGHT = 0.985  # the cosine of the largest turn in one step
+# What has become of a branch. It is CLOSED if it has come round to its seed.
 RUNNING, ENDED, CLOSED = 0.0, 1.0, 2.0
 
+# At least fifty steps cross the span, which draws a smooth curve and seldom steps over two changes that cancel.
+_LONGEST_STEP = 0.02
+# A branch ends where a step this short fails, since that is as far as the corrector may be out.
+_SHORTEST_STEP = 1e-9
+# The tangent may turn by ten degrees in a step. More suggests that the corrector has jumped to another branch.
+_LEAST_COSINE = 0.985
+# For the same reason a step may end at most this many times as far away as was predicted.
+_FARTHEST_CORRECTION = 2
+# A turn that is still sharp over a step this short is a kink, which no shorter step would smooth, and is let through.
+_KINK_STEP = 100 * _SHORTEST_STEP
+# A change is located once its bracket is some hundreds of ulp, within which rounding decides an eigenvalue's sign.
+_LOCATED = 1e-13
+# Interpolation locates a smooth change in about seven trials. After nearly twice that it is not smooth: bisect.
+_MOST_INTERPOLATIONS = 12
+# A trial lies at least this far from the interpolated change, so that one on each side make a bracket that is located.
+_LEAST_TRUNCATION = 0.4 * _LOCATED
+# Where branches cross the tangent is undefined. It shows as a turn of over 25 degrees at a located point, after a step
+# that is too long to be one over a kink.
+_CROSSING_COSINE, _CROSSING_STEP = 0.9, 10 * _KINK_STEP
 
-class Frame(NamedTuple):
-    """The span of the parameter, and the size below which each state's changes stop being relative."""
+# The step after the seed or a located point, where no trend is known: a twentieth of the longest.
+_CAUTIOUS_STEP = 1e-3
+# A step is at most this many times the last.
+_MOST_LENGTHENING = 2.0
+# A step goes this far past a predicted change, as a multiple of the way there: it brackets that change and no other.
+_OVERSHOOT = 1.3
+# An eigenvalue that only nears the axis must not stall the branch, so no prediction cuts a step to less than this.
+_LEAST_PREDICTED_STEP = 1e-4
+# A step goes at most this share of the way to a zero density, so that the distance falls fivefold each time.
+_SHARE_OF_ROOM = 0.8
 
-    low: Any
-    high: Any
-    floor: Any
+# A branch this near a zero density has met a smaller face. Any nearer, the corrector's matrix is too nearly singular.
+_AT_BOUNDARY = 1e-6
+# A state this many times its size at the seed is on its way to infinity, which takes some two hundred longest steps.
+_UNBOUNDED_GROWTH = 1e7
+# Near an asymptote the parameter moves by less than this share of a step, and rounding would soon make false folds.
+# Over a step shorter than the cautious one, it may do so at a true fold.
+_VERTICAL = 1e-7
+# So many first steps are still beside the seed, and cannot have come round to it.
+_STEPS_BESIDE_SEED = 4
+# A branch that passes its seed is closed if it is then within this many steps of it.
+_CLOSING_STEPS = 2
 
 
-def metric(frame: Frame, z: Any, xp: Any = jnp) -> Any:
-    """The units of arclength at z, which is the state followed by the parameter."""
-    width = frame.high - frame.low
-    along = xp.where(frame.low > 0, xp.minimum(width, 5 * xp.abs(z[-1:])), width)
-    return xp.concatenate([4 * (xp.abs(z[:-1]) + frame.floor), along])
+class Seed(NamedTuple):
+    """Where a branch is taken up."""
+
+    z: Array
+    direction: Array  # in the units of z. It need only be near enough to the tangent for the corrector to converge.
+    present: Array  # the face
+    offset: Number  # the length of the first step, which is not zero if it must leave another branch
 
 
 class Place(NamedTuple):
-    z: jax.Array
-    direction: jax.Array
-    counts: jax.Array  # the unstable eigenvalues among the present entries and among the absent; and being off the span
-    margins: jax.Array  # how near the axis the nearest of each is
-    growth: jax.Array
-    found: jax.Array
+    """A point of the branch."""
+
+    z: Array
+    tangent: Array
+    reading: Reading
 
 
-def _correct(
-    residual: Residual, along: str, values: Values, present: Any, frame: Frame, old: Place, length: Any
-) -> Place:
-    scale, kept = metric(frame, old.z), jnp.append(present, True)
-    tangent = old.direction / scale
-    tangent = tangent * jax.lax.rsqrt(tangent @ tangent)
+class Progress(NamedTuple):
+    """All that is needed to go on with a branch."""
 
-    def newton(state: Any) -> Any:
-        z, _, _, count = state
-        rates, matrix = jacobian(lambda z: residual(z[:-1], {**values, along: z[-1]}), z)
-        factors = Factors(restricted(jnp.vstack([matrix * scale, tangent]), kept, 1.0))
-        move = jnp.where(kept, factors.solve(jnp.where(kept, jnp.append(rates, 0), 0)), 0)
-        turned = jnp.where(kept, factors.solve(np.eye(len(z))[-1]), 0)
-        return z - move * scale, turned, norm(move), count + 1
-
-    guess = old.z + length * tangent * scale
-    z, turned, size, _ = loop(lambda s: (s[2] > 1e-11) & (s[3] < 8), newton, (guess, tangent, 1.0, 0.0))
-    y, moved = z[:-1], {**values, along: z[-1]}
-    blocks = jnp.stack([present, ~present])
-    growths = jax.lax.map(lambda among: residual.system.spectrum(residual, y, moved, among).growths, blocks)
-    growths = jnp.where(blocks.any(1)[:, None], growths, -jnp.inf)
-    counts = jnp.append((growths > 0).sum(1), (z[-1] < frame.low) | (z[-1] > frame.high)).astype(float)
-    margins = jnp.where(jnp.abs(growths) > 1e-90, jnp.abs(growths), jnp.inf).min(1)
-    found = (size < 1e-9) & jnp.all((y > 0) | ~present | ~residual.system.densities) & ~jnp.isnan(growths.max())
-    found &= jnp.all(present | (residual.system.change(y, moved) == 0)) & (residual.system.validity(y, moved) == 0)
-    return Place(z, turned * scale, counts, margins, growths.max(), found)
+    place: Place
+    next_length: Number
+    steps: Number  # taken so far
+    outcome: Number  # RUNNING, ENDED or CLOSED
 
 
-def _cosine(a: jax.Array, b: jax.Array) -> jax.Array:
-    return a @ b * jax.lax.rsqrt((a @ a) * (b @ b))
+class Row(NamedTuple):
+    """What one step gives."""
+
+    found: Array  # false once the branch has ended, and the other fields then mean nothing
+    z: Array
+    reported: Parts
+    growth: Array
+    changed: Array  # for each monitor, whether its change is located here
 
 
-def trace(
-    residual: Residual, along: str, values: Values, present: Any, frame: Frame, seed: Any, direction: Any, offset: Any
-) -> Any:
-    """A stream with a row for each point. The first lies `offset` from the seed, which lets it leave a branch point."""
+def at_seeds(seeds: Seed) -> Progress:
+    """The progress before the first step, on the host and for a batch."""
+    count = len(seeds.z)
+    place = Place(seeds.z, seeds.direction, monitors.unread(count))
+    return Progress(place, seeds.offset, steps=np.zeros(count), outcome=np.full(count, RUNNING))
 
-    def step(carry: Any, index: jax.Array) -> Any:
-        old, length, state = carry
-        scale, is_first = metric(frame, old.z), index == 0
 
-        def search(s: Any) -> Any:
-            """Shorten the step until it succeeds; then, if the counts have changed, close in on the first change."""
-            trial, below, above, best, _ = s
-            new = _correct(residual, along, values, present, frame, old, trial)
-            bisecting, same = above < jnp.inf, jnp.all(new.counts == old.counts) | is_first
-            near = norm((new.z - old.z) / scale) < 2 * len(scale) ** 0.5 * trial
-            smooth = near & (_cosine(new.direction / scale, old.direction / scale) > _STRAIGHT)
-            # A kink never smooths.
-            usable = new.found & (smooth | bisecting | is_first | (trial < 100 * _SHORTEST_STEP))
-            below, above = jnp.where(usable & same, trial, below), jnp.where(usable & ~same, trial, above)
-            best = choose(usable & (~same | ~bisecting), new, best)
-            done = jnp.where(
-                usable, (same & ~bisecting) | (above - below < _LOCATED), bisecting | (trial < _SHORTEST_STEP)
-            )
-            return jnp.where(usable, (below + above) / 2, trial / 2), below, above, best, done
+def follow(residual: Residual, along: str, values: Values, frame: Frame, seed: Seed, start: Progress) -> Stream:
+    """Each item takes a step, and gives a `Row`. The stream ends with its `Progress`, from which another may go on."""
+    curve = Curve(residual, along, values, seed.present, frame)
 
-        nowhere = old._replace(found=jnp.asarray(False))
-        _, below, above, new, _ = loop(lambda s: ~s[4], search, (length, 0.0, jnp.inf, nowhere, state != RUNNING))
-        located, taken = above < jnp.inf, jnp.where(above < jnp.inf, above, below)
-        # Where branches cross, the tangent is undefined: keep the last one.
-        crossing = located & (_cosine(new.direction / scale, old.direction / scale) < 0.9) & (taken > 1e-6)
-        new = new._replace(direction=jnp.where(crossing, old.direction, new.direction))
-
-        # The next step stops short of a zero density, and only just passes an eigenvalue's predicted crossing.
-        y, velocity = new.z[:-1], new.direction / jnp.sqrt(jnp.sum((new.direction / scale) ** 2))
-        room = jnp.where(present & residual.system.densities & (velocity[:-1] < 0), -y / velocity[:-1], jnp.inf).min()
-        closing = jnp.where(new.margins < old.margins, new.margins / (old.margins - new.margins), jnp.inf).min()
-        wary = jnp.where(
-            located | is_first, 1e-3, larger(smaller(1.3 * closing, 2.0) * taken, smaller(2 * taken, 1e-4))
+    def advance(progress: Progress, _: jax.Array) -> tuple[Progress, Row]:
+        step = _step(curve, progress)
+        old, new = progress.place, step.place
+        room = _room_to_boundary(curve, old, new)
+        outcome = first_status(
+            (progress.outcome != RUNNING, progress.outcome),
+            (~step.found | frame.excludes(new.z), ENDED),
+            ((room < _AT_BOUNDARY) & (progress.steps > 0), ENDED),
+            (_is_unbounded(frame, seed, new) | _is_vertical(frame, old, step), ENDED),
+            ((progress.steps >= _STEPS_BESIDE_SEED) & _passes_seed(frame, seed, old, step), CLOSED),
+            default=RUNNING,
         )
-        length = smaller(smaller(wary, _LONGEST_STEP), 0.8 * room)
+        row = Row(
+            found=step.found,
+            z=new.z,
+            reported=residual.system.observe(new.z[STATE], curve.values_at(new.z)),
+            growth=new.reading.growth,
+            changed=step.is_located & (new.reading.counts != old.reading.counts),
+        )
+        return Progress(new, _next_length(progress, step, room), progress.steps + 1, outcome), row
 
-        unit = metric(frame, seed)
-        before, after, heading = (old.z - seed) / unit, (new.z - seed) / unit, direction / unit
-        closed = (index > 3) & (before @ heading < 0) & (after @ heading >= 0) & (after @ after < (2 * taken) ** 2)
-        endless = jnp.any(jnp.abs(y) > 1e7 * (jnp.abs(seed[:-1]) + frame.floor))
-        # On the way to infinity the parameter may stall within rounding error of an asymptote.
-        endless |= ~located & (taken > 1e-3) & (jnp.abs(new.z - old.z)[-1] < 1e-7 * taken * scale[-1])
-        ended = ~new.found | (new.counts[2] > 0) | ((room < 1e-6) & ~is_first) | endless
-        state = first_status((state != RUNNING, state), (ended, ENDED), (closed, CLOSED), default=RUNNING)
-        seen = residual.system.observe(y, {**values, along: new.z[-1]})
-        changed = located & (new.counts[:2] != old.counts[:2])
-        return (new, length, state), dict(z=new.z, seen=seen, growth=new.growth, found=new.found, changed=changed)
-
-    first = Place(seed, direction, jnp.zeros(3), jnp.zeros(2), jnp.zeros(()), jnp.asarray(True))
-    return (first, offset, jnp.asarray(RUNNING)), step, lambda carry: carry[2]
+    return Stream(start, advance, lambda progress: progress)
 
 
-def critical(
-    residual: Residual, along: str, values: Values, present: Any, z: jax.Array, among_absent: jax.Array
-) -> Any:
-    """The eigenvalue that is crossing at a located point, and the direction in which another branch may leave it."""
-    y, moved = z[:-1], {**values, along: z[-1]}
-    spectrum = residual.system.spectrum(residual, y, moved, present ^ among_absent)
-    # Only a real crossing among absent states gives rise to anything with non-negative densities.
-    steady = magnitude(spectrum.values - spectrum.law.neutral)
-    nearness = jnp.where(among_absent, steady, jnp.abs(spectrum.growths))
-    value, scale = spectrum.pick(-nearness), residual.scale(y, moved)
-    matrix = jacobian(lambda x: residual(x, moved), y)[1] * scale / scale[:, None]
-    vector = eigenvectors(matrix, jnp.zeros(()))[1]
-    return dict(
-        nearness=nearness.min(),
-        real=value.real,
-        imag=value.imag,
-        frequency=spectrum.law.frequency(value),
-        vector=vector * scale,
+# One step
+
+
+class _Step(NamedTuple):
+    place: Place
+    found: Flag
+    length: Number
+    is_located: Flag  # whether it was cut back to a change
+
+
+class _Bracket(NamedTuple):
+    """The longest trial over which nothing has changed, and the shortest over which something has."""
+
+    short: Number
+    long: Number  # infinite until a change is seen
+    before: Place  # where each ends
+    after: Place
+
+    @property
+    def is_closed(self) -> jax.Array:
+        return self.long < jnp.inf
+
+    def including(self, length: Number, place: Place, has_changed: Flag) -> "_Bracket":
+        shortened, lengthened = self._replace(long=length, after=place), self._replace(short=length, before=place)
+        return choose(has_changed, shortened, lengthened)
+
+
+class _Search(NamedTuple):
+    """For a step's length."""
+
+    trial: Number
+    is_interpolated: Flag  # whether that trial is
+    interpolations_left: Number
+    bracket: _Bracket
+    found: Flag
+    done: Flag
+
+
+def _step(curve: Curve, progress: Progress) -> _Step:
+    """Halve the step until it succeeds; and then, if a test function has changed, close in on the first change.
+
+    The two share one loop, so that the corrector and the eigenvalues are compiled once.
+    """
+    old = progress.place
+    units = curve.frame.units(old.z)
+    is_first = progress.steps == 0  # a seed has no reading, and its direction is only a guess
+
+    def attempt(search: _Search) -> _Search:
+        z, tangent, converged = curve.corrected(old.z, old.tangent, search.trial)
+        new = Place(z, tangent, monitors.read(curve, z))
+        is_equilibrium = converged & curve.is_feasible(z) & ~jnp.isnan(new.reading.growth)
+        may_turn = is_first | search.bracket.is_closed | (search.trial < _KINK_STEP)
+        succeeds = is_equilibrium & (may_turn | _is_smooth(old, new, units, search.trial))
+        has_changed = ~is_first & _differ(curve.frame, old, new)
+        bracket = choose(succeeds, search.bracket.including(search.trial, new, has_changed), search.bracket)
+
+        # The corrector fails very near a branch point, and interpolation may land there while the bracket is still
+        # wide. Bisection then takes over, and when that fails too its bracket must do.
+        interpolations_left = jnp.where(search.is_interpolated & ~succeeds, 0, search.interpolations_left)
+        interpolates = bracket.is_closed & (interpolations_left > 0)
+        inside = jnp.where(interpolates, _interpolated(curve.frame, bracket), (bracket.short + bracket.long) / 2)
+        is_settled = ~bracket.is_closed | (bracket.long - bracket.short < _LOCATED)
+        gives_up = jnp.where(bracket.is_closed, ~search.is_interpolated, search.trial < _SHORTEST_STEP)
+        return _Search(
+            trial=jnp.where(bracket.is_closed, inside, search.trial / 2),
+            is_interpolated=interpolates,
+            interpolations_left=interpolations_left - interpolates,
+            bracket=bracket,
+            found=search.found | succeeds,
+            done=jnp.where(succeeds, is_settled, gives_up),
+        )
+
+    first = _Search(
+        trial=progress.next_length,
+        is_interpolated=False,
+        interpolations_left=float(_MOST_INTERPOLATIONS),
+        bracket=_Bracket(short=0.0, long=jnp.inf, before=old, after=old),
+        found=False,
+        done=progress.outcome != RUNNING,
     )
+    end = loop(lambda search: ~search.done, attempt, first)
+    bracket, is_located = end.bracket, end.bracket.is_closed
+    length, place = choose(is_located, (bracket.long, bracket.after), (bracket.short, bracket.before))
+    turns_sharply = cosine(place.tangent / units, old.tangent / units) < _CROSSING_COSINE
+    is_at_crossing = is_located & turns_sharply & (length > _CROSSING_STEP)
+    place = place._replace(tangent=jnp.where(is_at_crossing, old.tangent, place.tangent))
+    return _Step(place, end.found, length, is_located)
+
+
+def _interpolated(frame: Frame, bracket: _Bracket) -> jax.Array:
+    """The next trial within a bracket: by false position, truncated as in the ITP method (Oliveira and Takahashi 2020).
+
+    False position misses the change by about the square of the bracket's width, or less. The trial is moved that far
+    towards the middle, so that it lands beyond the change and the farther end closes in too.
+    """
+    before, after = bracket.before, bracket.after
+    share = jnp.minimum(monitors.share_to_change(before.reading, after.reading), frame.share_to_end(before.z, after.z))
+    width = bracket.long - bracket.short
+    from_middle = jnp.where(jnp.isfinite(share), share - 0.5, 0) * width
+    truncation = larger(width**2, _LEAST_TRUNCATION)
+    return bracket.short + width / 2 + jnp.sign(from_middle) * larger(jnp.abs(from_middle) - truncation, 0)
+
+
+def _is_smooth(old: Place, new: Place, units: jax.Array, length: Number) -> jax.Array:
+    """Whether the step has stayed on its branch: it ends near its prediction, and has hardly turned."""
+    predicted_norm = len(units) ** 0.5 * length  # the largest 1-norm that a step of this length has
+    is_near = norm((new.z - old.z) / units) < _FARTHEST_CORRECTION * predicted_norm
+    return is_near & (cosine(new.tangent / units, old.tangent / units) > _LEAST_COSINE)
+
+
+def _differ(frame: Frame, old: Place, new: Place) -> jax.Array:
+    """Whether a test function has changed. Leaving the span counts, so that a branch stops exactly at its end."""
+    return jnp.any(new.reading.counts != old.reading.counts) | frame.excludes(new.z)
+
+
+# The next step's length
+
+
+def _room_to_boundary(curve: Curve, old: Place, new: Place) -> jax.Array:
+    """The distance along the tangent at which the first density would be zero."""
+    speed = jnp.sqrt(jnp.sum((new.tangent / curve.frame.units(old.z)) ** 2))
+    velocity = (new.tangent / speed)[STATE]
+    is_falling = curve.present & curve.residual.system.densities & (velocity < 0)
+    return jnp.where(is_falling, -new.z[STATE] / velocity, jnp.inf).min()
+
+
+def _next_length(before: Progress, step: _Step, room: jax.Array) -> jax.Array:
+    """Longer than the last, but only just past a predicted change, and short of a zero density."""
+    longest = _MOST_LENGTHENING * step.length
+    past_change = _OVERSHOOT * monitors.steps_to_change(before.place.reading, step.place.reading) * step.length
+    from_trend = smaller(larger(past_change, _LEAST_PREDICTED_STEP), longest)
+    wanted = jnp.where(step.is_located | (before.steps == 0), _CAUTIOUS_STEP, from_trend)
+    return smaller(smaller(wanted, _LONGEST_STEP), _SHARE_OF_ROOM * room)
+
+
+# The ends of a branch
+
+
+def _is_unbounded(frame: Frame, seed: Seed, place: Place) -> jax.Array:
+    return jnp.any(jnp.abs(place.z[STATE]) > _UNBOUNDED_GROWTH * (jnp.abs(seed.z[STATE]) + frame.floor))
+
+
+def _is_vertical(frame: Frame, old: Place, step: _Step) -> jax.Array:
+    moved = jnp.abs(step.place.z - old.z) / frame.units(old.z)
+    return ~step.is_located & (step.length > _CAUTIOUS_STEP) & (moved[PARAMETER] < _VERTICAL * step.length)
+
+
+def _passes_seed(frame: Frame, seed: Seed, old: Place, step: _Step) -> jax.Array:
+    """Whether the step crosses the plane through the seed, beside it and in the direction in which it set out."""
+    units = frame.units(seed.z)
+    before = (old.z - seed.z) / units
+    after = (step.place.z - seed.z) / units
+    heading = seed.direction / units
+    crosses = (before @ heading < 0) & (after @ heading >= 0)
+    return crosses & (after @ after < (_CLOSING_STEPS * step.length) ** 2)

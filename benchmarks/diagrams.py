@@ -1,0 +1,106 @@
+"""Bifurcation diagrams over a grid: the time for a member, and the same beside the first release."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .timing import judged, measured
+
+ROOT = Path(__file__).parents[1]
+RELEASE = "6d241bd"
+SAME_PLACE = 1e-7  # relative
+
+
+class Case(NamedTuple):
+    title: str
+    model: str  # as code
+    varied: str
+    bounds: tuple[float, float]
+    members: int
+    along: str
+    span: tuple[float, float]
+    target: float | None = None
+
+
+CASES = (
+    Case("Revilla's Model I", "revilla_fecundity", "n", (1.5, 3), 256, "K", (10, 400), target=10),
+    Case("Cushing and Li's map", "cushing_li_size", "beta2", (0.1, 6), 256, "n", (0.5, 130)),
+    Case("de Roos's four stages", "deroos_stages(4)", "P", (0.5, 2), 64, "mu", (0.01, 1)),
+    Case("Cushing and Li's ages", "cushing_li_age", "alpha", (0.1, 0.5), 32, "r", (0.5, 30)),
+)
+
+# It uses only what the release has too. The time is the best of three runs, after one member has compiled the kernels.
+PROGRAM = """
+import json, time, numpy as np, jaxstage as js
+model = js.catalog.{case.model}
+def diagrams(members):
+    over = js.grid({case.varied}=np.linspace(*{case.bounds}, members))
+    began = time.perf_counter()
+    result = js.continuation(model, over, along={case.along!r}, span={case.span}, progress=False)
+    return time.perf_counter() - began, result
+diagrams(1)
+times, (result, *_) = zip(*(diagrams({case.members}) for _ in range(3)))
+print(json.dumps([min(times), *(result[name].values.tolist() for name in ("branch_count", "kind", "at"))]))
+"""
+
+
+class Timed(NamedTuple):
+    seconds: float
+    branch_counts: list[int]
+    kinds: list[list[int]]
+    places: list[list[float]]
+
+    def agrees_with(self, other: "Timed") -> bool:
+        if (self.branch_counts, self.kinds) != (other.branch_counts, other.kinds):
+            return False
+        return np.allclose(self.places, other.places, rtol=SAME_PLACE, atol=0, equal_nan=True)
+
+
+def timed(case: Case, source: Path) -> Timed:
+    """In a new process, with the jaxstage in that folder."""
+    environment = {**os.environ, "PYTHONPATH": str(source)}
+    printed = subprocess.check_output([sys.executable, "-c", PROGRAM.format(case=case)], cwd=source, env=environment)
+    return Timed(*json.loads(printed))
+
+
+def unpack_release(folder: Path) -> bool:
+    """False if git cannot give it, as in a shallow clone."""
+    try:
+        archive = subprocess.run(["git", "archive", RELEASE, "jaxstage"], cwd=ROOT, capture_output=True, check=True)
+    except (OSError, subprocess.CalledProcessError):
+        return False
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
+        tar.extractall(folder, filter="data")
+    return True
+
+
+def compare(case: Case, release: Path | None) -> None:
+    print(f"{case.title}: diagrams along {case.along}, for {case.members} values of {case.varied}")
+    own = timed(case, ROOT)
+    measured("a member", 1e3 * own.seconds / case.members, "ms")
+    if release is None:
+        return
+    peer = timed(case, release)
+    agreement = "the same branches and points" if own.agrees_with(peer) else "OTHER BRANCHES OR POINTS"
+    measured(f"a member, at commit {RELEASE}", 1e3 * peer.seconds / case.members, "ms", agreement)
+    if case.target is None:
+        measured("against that commit", peer.seconds / own.seconds, "×")
+    else:
+        judged("against that commit", peer.seconds / own.seconds, "×", least=case.target)
+
+
+def run() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        release = Path(folder) if unpack_release(Path(folder)) else None
+        if release is None:
+            print(f"git cannot give commit {RELEASE}, so diagrams are timed alone.")
+        for case in CASES:
+            compare(case, release)

@@ -1,0 +1,135 @@
+"""The equations of a branch, the units in which its length is measured, and the corrector that returns to it."""
+
+from dataclasses import dataclass
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...model.equations import Values
+from ...status import OK
+from ..equilibria.residual import Residual
+from ..linalg import Factors, jacobian, norm, restricted
+from ..trees import Array, Flag, Number, loop
+
+# Where the state and the parameter lie in z, along the last axis.
+STATE = np.s_[..., :-1]
+PARAMETER = np.s_[..., -1]
+
+# The parameter's whole span is one unit of arclength, and a state's unit is this many times its size. With the longest
+# step of 0.02, a step then changes a state by at most 8%.
+_STATE_UNIT = 4
+# In a positive span the parameter's unit is at most this many times its value, so that a span of several decades is
+# resolved at its low end too: a step changes the parameter by at most 10%.
+_PARAMETER_UNIT = 5
+
+# Newton stops after a move this small, in units of arclength. It converges quadratically, so only rounding is left.
+_CONVERGED = 1e-11
+# Beside a branch point the matrix is nearly singular, and rounding keeps the moves larger. This is still accepted.
+_ACCEPTED = 1e-9
+# From a good prediction Newton takes three or four iterations. One that needs over twice that wants a shorter step.
+_MOST_ITERATIONS = 8
+
+
+class Frame(NamedTuple):
+    """The scales of one member's diagram."""
+
+    low: Number  # the ends of the parameter's span
+    high: Number
+    floor: Array  # for each entry, the size below which its changes stop being relative
+
+    def units(self, z: Array, xp: ModuleType = jnp) -> Array:
+        """The change in each entry of z that is one unit of arclength there. With NumPy as `xp`, z may be a batch."""
+        width = self.high - self.low
+        relative = xp.minimum(width, _PARAMETER_UNIT * xp.abs(z[PARAMETER]))
+        of_parameter = xp.where(self.low > 0, relative, width)
+        of_state = _STATE_UNIT * (xp.abs(z[STATE]) + self.floor)
+        return xp.concatenate([of_state, of_parameter[..., None]], axis=-1)
+
+    def excludes(self, z: jax.Array) -> jax.Array:
+        return (z[PARAMETER] < self.low) | (z[PARAMETER] > self.high)
+
+    def share_to_end(self, inside: jax.Array, z: jax.Array) -> jax.Array:
+        """How far from a point inside the span to z its end lies, by linear interpolation. Infinite if z is inside."""
+        end = jnp.where(z[PARAMETER] < self.low, self.low, self.high)
+        return jnp.where(self.excludes(z), (end - inside[PARAMETER]) / (z - inside)[PARAMETER], jnp.inf)
+
+
+class Corrected(NamedTuple):
+    z: jax.Array
+    tangent: jax.Array  # in the units of z and of no set length, pointing the same way as the prediction
+    converged: Flag
+
+
+class _Iterate(NamedTuple):
+    z: jax.Array
+    tangent: jax.Array  # in units of arclength
+    last_move: Number
+    iterations: Number
+
+
+@dataclass(frozen=True)
+class Curve:
+    """F(y, λ) = 0 for one member, on one face."""
+
+    residual: Residual
+    along: str  # the name of λ
+    values: Values
+    present: Array
+    frame: Frame
+
+    def values_at(self, z: jax.Array) -> Values:
+        return {**self.values, self.along: z[PARAMETER]}
+
+    def __call__(self, z: jax.Array) -> jax.Array:
+        return self.residual(z[STATE], self.values_at(z))
+
+    @property
+    def free(self) -> jax.Array:
+        """The mask of the entries of z that may move."""
+        return jnp.append(self.present, True)
+
+    def corrected(self, z: jax.Array, direction: jax.Array, length: Number) -> Corrected:
+        """One pseudo-arclength step (Keller 1977): predict along `direction`, and return to the curve by Newton.
+
+        Newton moves within the plane normal to the direction t, so its matrix is the Jacobian bordered by the row tᵀ.
+        That stays regular at a fold. The same factors give the new tangent v, from F_z v = 0 and tᵀv = 1.
+        """
+        units = self.frame.units(z)
+        normal = unit_vector(direction / units)
+        last_axis = np.eye(len(z))[-1]
+
+        def newton(old: _Iterate) -> _Iterate:
+            value, matrix = jacobian(self, old.z)
+            bordered = Factors(restricted(jnp.vstack([matrix * units, normal]), self.free, 1.0))
+            move = self._on_face(bordered.solve(self._on_face(jnp.append(value, 0))))
+            tangent = self._on_face(bordered.solve(last_axis))
+            return _Iterate(old.z - move * units, tangent, norm(move), old.iterations + 1)
+
+        def unfinished(iterate: _Iterate) -> jax.Array:
+            return (iterate.last_move > _CONVERGED) & (iterate.iterations < _MOST_ITERATIONS)
+
+        predicted = z + length * normal * units
+        end = loop(unfinished, newton, _Iterate(predicted, normal, last_move=1.0, iterations=0.0))
+        return Corrected(end.z, end.tangent * units, converged=end.last_move < _ACCEPTED)
+
+    def _on_face(self, vector: jax.Array) -> jax.Array:
+        return jnp.where(self.free, vector, 0)
+
+    def is_feasible(self, z: jax.Array) -> jax.Array:
+        """Whether the present densities are positive, nothing flows into the absent ones, and the model is valid."""
+        system, y, values = self.residual.system, z[STATE], self.values_at(z)
+        is_positive = jnp.all((y > 0) | ~self.present | ~system.densities)
+        absent_stay_so = jnp.all(self.present | (system.change(y, values) == 0))
+        return is_positive & absent_stay_so & (system.validity(y, values) == OK)
+
+
+def unit_vector(vector: jax.Array) -> jax.Array:
+    return vector * jax.lax.rsqrt(vector @ vector)
+
+
+def cosine(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Of the angle between two vectors."""
+    return a @ b * jax.lax.rsqrt((a @ a) * (b @ b))

@@ -1,0 +1,19 @@
+"""Puts together the bifurcation diagram of each member of a batch.
+
+Seeds, branches, their rows and their points are each one table for the whole batch, with a column that says whose each
+is. So no work in Python grows with the number of members, and no member's diagram depends on another's.
+
+    problem     what is asked, and the kernels' view of it
+    ragged      operations on such tables
+    seeding     the first seeds: equilibria at several values of the parameter
+    branches    follows seeds, and drops those that lie on a branch already followed
+    points      names the located points, which give further seeds
+    search      repeats the last two until no seed is left
+    sampling    numbers and thins what was found, for a result
+"""
+
+from .problem import Problem
+from .sampling import Diagrams
+from .search import find_diagrams
+
+__all__ = ["Diagrams", "Problem", "find_diagrams"]

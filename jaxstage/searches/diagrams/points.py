@@ -1,0 +1,75 @@
+"""Names the points that were located on branches, and keeps each once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...numerics.branches.detectors import Detection, Located, detect
+from ...results.categories import Kind
+from .branches import Branches
+from .problem import Members, Seeds
+from .ragged import concatenated, marked, matches, select
+
+# A point's neighbours are this many rows away. The next row may be the same point again, as a seed is in both halves.
+_NEIGHBOUR_ROWS = 2
+# Points of one kind that are this near in every entry are one, in units of arclength. A branch point is met on both of
+# its branches, and the corrector's singular matrix leaves it uncertain by a good deal more than √ulp.
+_SAME_POINT = 1e-5
+
+
+class Points(NamedTuple):
+    """A table."""
+
+    member: np.ndarray
+    branch: np.ndarray
+    row: np.ndarray  # among those of all the branches
+    kind: np.ndarray
+    frequency: np.ndarray
+
+    @staticmethod
+    def none() -> "Points":
+        no_indices = np.zeros(0, int)
+        return Points(no_indices, no_indices, no_indices, no_indices, np.zeros(0))
+
+
+def examine(members: Members, branches: Branches, first_branch: int, known: Points) -> tuple[Points, Seeds] | None:
+    """The new points on the branches from `first_branch` on, and the seeds that leave them. None if none is located."""
+    row, monitor = np.nonzero(branches.rows.changed)
+    branch = branches.of_row[row]
+    row, monitor, branch = select((row, monitor, branch), branch >= first_branch)
+    if not len(row):
+        return None
+    member = branches.member[branch]
+    located = _located(branches, branch, row, monitor)
+    detection: Detection = members.run(members.kernel(detect), *members.arguments(member), located)
+
+    points = Points(member, branch, row, detection.kind, detection.frequency)
+    is_new = (points.kind != Kind.none) & ~_are_repeats(members, branches, points, known)
+    seeds = Seeds(member, detection.departure, is_two_way=detection.ways == 2, parent=branch)
+    return select(points, is_new), select(seeds, is_new & (detection.ways > 0))
+
+
+def _located(branches: Branches, branch: np.ndarray, row: np.ndarray, monitor: np.ndarray) -> Located:
+    first_row = branches.first_row[branch]
+    last_row = first_row + branches.length[branch] - 1
+    z = branches.rows.z
+    return Located(
+        z=z[row],
+        present=branches.present[branch],
+        monitor=monitor,
+        earlier=z[np.maximum(row - _NEIGHBOUR_ROWS, first_row)],
+        later=z[np.minimum(row + _NEIGHBOUR_ROWS, last_row)],
+        growth_scale=np.maximum.reduceat(np.abs(branches.rows.growth), branches.first_row)[branch],
+    )
+
+
+def _are_repeats(members: Members, branches: Branches, points: Points, known: Points) -> np.ndarray:
+    """Whether each point is the same as a known one, or as an earlier one of these."""
+    every = concatenated([known, points])
+    point, other = matches(points.member, every.member)
+    point, other = select(
+        (point, other), (other < len(known.member) + point) & (every.kind[other] == points.kind[point])
+    )
+    z = branches.rows.z[points.row[point]]
+    separation = (branches.rows.z[every.row[other]] - z) / members.units(points.member[point], z)
+    return marked(point[np.abs(separation).max(axis=1) < _SAME_POINT], len(points.member))

@@ -1,0 +1,95 @@
+"""Numbers each member's branches and points, and thins long branches, for a result."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...numerics.branches.curve import PARAMETER
+from ...numerics.trees import Array
+from ...status import OK
+from .branches import Branches
+from .points import Points
+from .problem import Problem
+from .ragged import marked, ranks, select
+
+# Both ends of a branch are always among its samples.
+_ENDS = 2
+
+
+class Samples(NamedTuple):
+    """A table of the rows of branches that are reported."""
+
+    member: np.ndarray
+    branch: np.ndarray  # among its member's
+    step: np.ndarray  # among its branch's
+    parameter: np.ndarray
+    reported: tuple[Array, ...]
+    growth: np.ndarray
+    stable: np.ndarray
+
+
+class Bifurcations(NamedTuple):
+    """A table."""
+
+    member: np.ndarray
+    number: np.ndarray  # among its member's, by rising parameter
+    kind: np.ndarray
+    parameter: np.ndarray
+    reported: tuple[Array, ...]
+    frequency: np.ndarray
+    branch: np.ndarray  # among its member's
+
+
+class Diagrams(NamedTuple):
+    """The tables hold only the members that have not failed, and are None if no member has a branch."""
+
+    status: np.ndarray
+    samples: Samples | None = None
+    bifurcations: Bifurcations | None = None
+
+
+def sampled(problem: Problem, status: np.ndarray, branches: Branches, points: Points) -> Diagrams:
+    rows = branches.rows
+    branch_number = ranks(branches.member)
+    parameter = rows.z[PARAMETER].clip(*problem.span)  # a branch ends just outside
+    is_located = rows.changed.any(axis=1)
+
+    branch_of_row = branches.of_row
+    is_wanted = (status[branches.member] == OK)[branch_of_row]
+    row = np.flatnonzero(is_wanted & _are_sampled(branches, is_located, problem.samples))
+    branch = branch_of_row[row]
+    samples = Samples(
+        member=branches.member[branch],
+        branch=branch_number[branch],
+        step=ranks(branch),
+        parameter=parameter[row],
+        reported=select(rows.reported, row),
+        growth=rows.growth[row],
+        stable=(rows.growth[row] < 0) & ~is_located[row],  # at a located point the sign of growth is rounding error
+    )
+
+    points = select(points, status[points.member] == OK)
+    points = select(points, np.argsort(rows.z[PARAMETER][points.row], kind="stable"))
+    bifurcations = Bifurcations(
+        member=points.member,
+        number=ranks(points.member),
+        kind=points.kind,
+        parameter=parameter[points.row],
+        reported=select(rows.reported, points.row),
+        frequency=points.frequency,
+        branch=branch_number[points.branch],
+    )
+    return Diagrams(status, samples, bifurcations)
+
+
+def _are_sampled(branches: Branches, is_located: np.ndarray, most: int) -> np.ndarray:
+    """The mask of each branch's located rows, and of as many evenly spaced ones as there is then room for."""
+    located = np.flatnonzero(is_located)
+    located = located[ranks(branches.of_row[located]) < most - _ENDS]
+    room = most - np.bincount(branches.of_row[located], minlength=len(branches.length))
+
+    count = np.minimum(room, branches.length)
+    spacing = (branches.length - 1) / (count - 1)
+    branch = np.repeat(np.arange(len(count)), count)
+    even = branches.first_row[branch] + np.round(ranks(branch) * spacing[branch]).astype(int)
+    return marked(np.append(located, even), len(is_located))

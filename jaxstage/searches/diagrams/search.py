@@ -1,0 +1,80 @@
+"""Follows seeds a generation at a time: the first seeds, then those that leave their branches, until none is left."""
+
+import numpy as np
+
+from ...engine import Batch, Runner
+from ...status import MAX_STEPS, NOT_FOUND, OK, TOO_MANY
+from .branches import Branches, face_keys, follow, lie_on
+from .points import Points, examine
+from .problem import Members, Problem, Seeds
+from .ragged import concatenated, ranks, select
+from .sampling import Diagrams, sampled
+from .seeding import first_seeds
+
+# A member may follow this many seeds for each branch that it has room for, since some seeds lead nowhere.
+_SEEDS_A_BRANCH = 3
+
+
+def find_diagrams(problem: Problem, run: Runner, values: Batch) -> Diagrams:
+    seeds, floors, status = first_seeds(problem, run, values)
+    search = _Search(Members(problem, run, values, floors), status)
+    generations: list[Branches] = []
+    points = Points.none()
+    while (newest := search.follow_generation(seeds)) is not None:
+        first_branch = sum(len(generation.member) for generation in generations)
+        generations.append(newest)
+        branches = concatenated(generations)
+        examined = examine(search.members, branches, first_branch, points)
+        if examined is None:
+            break
+        new_points, seeds = examined
+        points = concatenated([points, new_points])
+        seeds = select(seeds, ~lie_on(search.members, seeds, branches, seeds.parent))
+
+    if not generations:
+        return Diagrams(np.where(search.status == OK, NOT_FOUND, search.status))
+    branches = concatenated(generations)
+    return sampled(problem, search.final_status(branches, points), branches, points)
+
+
+class _Search:
+    """Keeps each member's status, and counts the seeds that it has followed."""
+
+    def __init__(self, members: Members, status: np.ndarray) -> None:
+        self.members = members
+        self.status = status
+        self._followed = np.zeros(len(status), int)
+
+    def follow_generation(self, seeds: Seeds) -> Branches | None:
+        """The branches through the seeds, each once, in the order of the seeds. None if no seed was to be followed.
+
+        Seeds on different faces lie on different branches, so a round follows the first that is waiting on each face.
+        """
+        waiting = np.arange(len(seeds.member))
+        keys = face_keys(seeds.member, seeds.seed.present)
+        rounds, origins = [], []
+        while (waiting := waiting[self.status[seeds.member[waiting]] == OK]).size:
+            is_next = ranks(keys[waiting]) == 0
+            chosen, waiting = waiting[is_next], waiting[~is_next]
+            followed = follow(self.members, select(seeds, chosen))
+            rounds.append(followed.branches)
+            origins.append(chosen[followed.seed])
+            self._account_for(seeds.member[chosen], seeds.member[chosen[followed.unfinished]])
+            waiting = waiting[~lie_on(self.members, select(seeds, waiting), followed.branches)]
+        if len(rounds) > 1:
+            return concatenated(rounds).chosen(np.argsort(np.concatenate(origins)))
+        return rounds[0] if rounds else None
+
+    def _account_for(self, followed: np.ndarray, unfinished: np.ndarray) -> None:
+        """Each argument lists a member once for each of its seeds."""
+        self._followed += np.bincount(followed, minlength=len(self.status))
+        self.status[unfinished] = MAX_STEPS
+        has_too_many = self._followed > _SEEDS_A_BRANCH * self.members.problem.max_branches
+        self.status[has_too_many & (self.status == OK)] = TOO_MANY
+
+    def final_status(self, branches: Branches, points: Points) -> np.ndarray:
+        problem, count = self.members.problem, len(self.status)
+        branch_count = np.bincount(branches.member, minlength=count)
+        point_count = np.bincount(points.member, minlength=count)
+        is_crowded = (branch_count > problem.max_branches) | (point_count > problem.max_points)
+        return np.select([self.status != OK, is_crowded, branch_count == 0], [self.status, TOO_MANY, NOT_FOUND], OK)
