@@ -138,3 +138,33 @@ def test_a_member_fails_on_its_own(space, options, statuses):
 
 def test_a_span_with_no_equilibrium():
     assert words(js.continuation(takens, along="a", span=(-1, 0)).status) == "not_found"
+
+
+@js.ode(state=dict(R=0.55, C=0.35, P=0.8), params=dict(K=0.95, y_c=2.0))
+def food_chain(t, y, p):
+    grazing, predation = p.y_c * y.R / (y.R + 0.16), 2.9 * y.C / (y.C + 0.5)
+    return dict(
+        R=y.R * (1 - y.R / p.K) - 0.4 * y.C * grazing,
+        C=0.4 * y.C * (grazing - 1) - 0.08 * y.P * predation,
+        P=0.08 * y.P * (predation - 1),
+    )
+
+
+def test_a_hopf_point_on_a_face_where_the_whole_diagonal_is_zero():
+    """Without the top predator this is Rosenzweig and MacArthur's model."""
+    result = js.continuation(food_chain, js.grid(y_c=np.linspace(1.6, 3, 60)), along="K", span=(0.1, 1.1))
+    is_hopf = (js.labels(result["kind"]) == "hopf") & (result.P_at == 0)
+    np.testing.assert_allclose(result["at"].where(is_hopf).sum("point"), 0.16 * (1 + 2 / (result.y_c - 1)), rtol=1e-9)
+    assert (result.branch_count == 4).all()
+
+
+@js.ode(state=dict(N=10.0, P=5.0, Q=1.0), params=dict(h=0.0, a=0.1))
+def volterra(t, y, p):
+    """Harvested prey and predators, whose equilibrium is a centre, and a second predator that always starves."""
+    return dict(N=y.N * (1 - p.h - p.a * y.P), P=y.P * (0.02 * y.N - 0.3 - p.h), Q=y.Q * (1e-3 * y.N - 1 - y.Q))
+
+
+def test_a_branch_of_centres_has_no_hopf_point():
+    result = js.continuation(volterra, js.grid(a=np.geomspace(0.01, 10, 40)), along="h", span=(0, 1.5))
+    assert "hopf" not in js.labels(result["kind"])
+    np.testing.assert_allclose(result["at"], 1, rtol=1e-6)

@@ -13,15 +13,19 @@ import jax.numpy as jnp
 from ...model.equations import Values
 from ...results.categories import Kind
 from ..equilibria.residual import Residual
+from ..equilibria.spectrum import Spectrum
 from ..linalg import eigenvectors, jacobian, magnitude
 from ..trees import Array, Flag, Number, choose
 from .arclength import Seed
 from .curve import PARAMETER, STATE, Curve, Frame
-from .monitors import AMONG_ABSENT
+from .monitors import AMONG_ABSENT, AMONG_PRESENT
 
 # An eigenvalue is on the axis if it is within this share of the branch's own rates of it. A located point has it far
 # nearer, unless it has jumped across at a kink.
 _ON_AXIS = 1e-6
+# A growth under this share of a frequency is zero but for rounding. The margin over an ulp is wide, since a centre's
+# frequency may be far below the rates whose rounding errors make its growth.
+_NEUTRAL = 1e-10
 # An entry of an eigenvector that is under this share of the largest is rounding error: that stage does not invade.
 _NEGLIGIBLE_ENTRY = 1e-9
 # The first step from a branch point, in units of arclength. An invader's branch lies on another face, so the corrector
@@ -49,25 +53,53 @@ class Detection(NamedTuple):
     ways: Number  # in which that is to be followed: 0 if there is none, 1 for its direction alone, or 2
 
 
+class Critical(NamedTuple):
+    """Of some of the eigenvalues, the one nearest the axis."""
+
+    value: jax.Array
+    distance: jax.Array
+    crosses: Flag  # whether more of them are on the axis here than stay there along the branch
+
+
 class Site:
-    """A located point, with the linear algebra that detectors share."""
+    """A located point, with the linear algebra that detectors share. The eigenvalues are those of its monitor."""
 
     def __init__(self, curve: Curve, located: Located) -> None:
         self.curve = curve
         self.located = located
         self.z = located.z
         self.units = curve.frame.units(located.z)
+        self.law = curve.residual.system.growth_law
+        self.is_among_present = located.monitor == AMONG_PRESENT
         self.is_among_absent = located.monitor == AMONG_ABSENT
 
-        block = curve.present ^ self.is_among_absent
-        self.spectrum = curve.residual.system.spectrum(curve.residual, self.z[STATE], curve.values_at(self.z), block)
-        self.law = self.spectrum.law
-        # Among absent entries only a real crossing gives rise to anything with non-negative densities.
-        to_steady = magnitude(self.spectrum.values - self.law.neutral)
-        distances = jnp.where(self.is_among_absent, to_steady, jnp.abs(self.spectrum.growths))
-        self.critical = self.spectrum.pick(-distances)
-        self.frequency = self.law.frequency(self.critical)
-        self.is_on_axis = distances.min() < _ON_AXIS * (located.growth_scale + self.frequency)
+        def eigenvalues_at(z: jax.Array) -> tuple[jax.Array, jax.Array]:
+            block = curve.present ^ self.is_among_absent
+            spectrum = curve.residual.system.spectrum(curve.residual, z[STATE], curve.values_at(z), block)
+            return spectrum.values, spectrum.growths
+
+        values, growths = jax.lax.map(eigenvalues_at, jnp.stack([located.z, located.earlier, located.later]))
+        self.spectrum, *self._neighbours = (Spectrum(*pair, self.law) for pair in zip(values, growths))
+
+    def _distances(self, spectrum: Spectrum, oscillating: bool) -> jax.Array:
+        """From the axis, of the eigenvalues that oscillate or of those that do not. The others' are infinite."""
+        oscillates = self.law.oscillation(spectrum.values) != Kind.none
+        return jnp.where(oscillates == oscillating, jnp.abs(spectrum.growths), jnp.inf)
+
+    @cached_property
+    def neutral(self) -> jax.Array:
+        """The greatest growth that is only rounding error."""
+        return _NEUTRAL * self.law.frequency(self.spectrum.pick(-self._distances(self.spectrum, oscillating=True)))
+
+    def is_on_axis(self, distance: jax.Array, value: jax.Array) -> jax.Array:
+        return distance < _ON_AXIS * (self.located.growth_scale + self.law.frequency(value))
+
+    def critical(self, *, oscillating: bool) -> Critical:
+        """Along a branch of centres a pair stays on the axis, and the changes that rounding makes are no crossing."""
+        distances = self._distances(self.spectrum, oscillating)
+        here = self.is_on_axis(distances, self.spectrum.values).sum()
+        earlier, later = ((self._distances(each, oscillating) <= self.neutral).sum() for each in self._neighbours)
+        return Critical(self.spectrum.pick(-distances), distances.min(), crosses=here > jnp.minimum(earlier, later))
 
     @cached_property
     def null_vector(self) -> jax.Array:
@@ -78,31 +110,45 @@ class Site:
         _, vector = eigenvectors(matrix * scale / scale[:, None], jnp.zeros(()))
         return jnp.append(vector * scale, 0) / self.units
 
-    def detection(self, holds: Flag, kind: Number, departure: Seed | None = None, ways: int = 0) -> Detection:
-        nowhere = Seed(self.z, jnp.zeros_like(self.z), self.curve.present, 0.0)
-        return Detection(jnp.where(holds, kind, Kind.none), self.frequency, departure or nowhere, ways)
+    def detection(self, holds: Flag, kind: Number) -> Detection:
+        """Of a point that has no frequency, and that no other branch leaves."""
+        nowhere = Seed(self.z, jnp.zeros_like(self.z), self.curve.present, offset=0.0)
+        return Detection(jnp.where(holds, kind, Kind.none), frequency=0.0, departure=nowhere, ways=0)
 
 
 def invasion(site: Site) -> Detection:
-    """A transcritical point on a boundary: absent entries begin to grow, and their branch leaves along their mix."""
+    """A transcritical point on a boundary: absent entries begin to grow, and their branch leaves along their mix.
+
+    Only a real eigenvalue, whose vector has one sign, gives rise to anything with non-negative densities.
+    """
+    to_steady = magnitude(site.spectrum.values - site.law.neutral)
+    is_steady = site.is_on_axis(to_steady.min(), site.spectrum.pick(-to_steady))
     mix = jnp.where(site.curve.free, 0, site.null_vector)
     mix = mix / mix[jnp.argmax(jnp.abs(mix))]
     mix = jnp.where(jnp.abs(mix) < _NEGLIGIBLE_ENTRY, 0, mix)
-    holds = site.is_among_absent & site.is_on_axis & jnp.all(mix >= 0)
+    holds = site.is_among_absent & is_steady & jnp.all(mix >= 0)
     departure = Seed(site.z, mix * site.units, site.curve.present | (mix[STATE] > 0), _OFFSET_TO_NEW_FACE)
-    return site.detection(holds, Kind.branch, departure, ways=1)
+    return site.detection(holds, Kind.branch)._replace(departure=departure, ways=1)
 
 
 def oscillation(site: Site) -> Detection:
-    """A Hopf, flip or torus point: the eigenvalue that crosses has a frequency."""
-    return site.detection(~site.is_among_absent & site.is_on_axis, site.law.oscillation(site.critical))
+    """A Hopf, flip or torus point: the eigenvalue that crosses has a frequency.
+
+    It wins a tie with a real one. On a face that is the absent entries' filler, which is zero if the diagonal is.
+    """
+    critical, steady = site.critical(oscillating=True), site.critical(oscillating=False)
+    is_nearest = critical.distance <= jnp.maximum(steady.distance, site.neutral)
+    detection = site.detection(
+        site.is_among_present & critical.crosses & is_nearest, site.law.oscillation(critical.value)
+    )
+    return detection._replace(frequency=site.law.frequency(critical.value))
 
 
 def fold(site: Site) -> Detection:
     """The parameter turns back. At a kink it may do so with no eigenvalue on the axis."""
     from_earlier = (site.z - site.located.earlier)[PARAMETER]
     to_later = (site.located.later - site.z)[PARAMETER]
-    return site.detection(~site.is_among_absent & (from_earlier * to_later < 0), Kind.fold)
+    return site.detection(site.is_among_present & (from_earlier * to_later < 0), Kind.fold)
 
 
 def crossing(site: Site) -> Detection:
@@ -114,7 +160,8 @@ def crossing(site: Site) -> Detection:
     normal = site.null_vector - (site.null_vector @ chord) / (chord @ chord) * chord
     direction = jnp.where(site.curve.free, normal * site.units, 0)
     departure = Seed(site.z, direction, site.curve.present, _OFFSET_ON_SAME_FACE)
-    return site.detection(~site.is_among_absent & site.is_on_axis, Kind.branch, departure, ways=2)
+    holds = site.is_among_present & site.critical(oscillating=False).crosses
+    return site.detection(holds, Kind.branch)._replace(departure=departure, ways=2)
 
 
 # The first that knows a point names it.
