@@ -168,3 +168,17 @@ def test_a_branch_of_centres_has_no_hopf_point():
     result = js.continuation(volterra, js.grid(a=np.geomspace(0.01, 10, 40)), along="h", span=(0, 1.5))
     assert "hopf" not in js.labels(result["kind"])
     np.testing.assert_allclose(result["at"], 1, rtol=1e-6)
+
+
+@js.ode(state=dict(N=0.5), params=dict(H=0.1, effort=0.8))
+def quota(t, y, p):
+    return dict(N=y.N * (1 - y.N) - jnp.minimum(p.effort * y.N, p.H))
+
+
+def test_a_branch_turns_a_corner_and_folds_there():
+    """Below the kink N = 1 − effort whatever the quota, which binds from H = effort · N on."""
+    effort = np.linspace(0.52, 0.98, 47)
+    result = js.continuation(quota, js.grid(effort=effort), along="H", span=(0.001, 0.4))
+    assert words(result["kind"]) == [["fold", "fold"]] * 47
+    np.testing.assert_allclose(result["at"], np.column_stack([effort * (1 - effort), np.full(47, 0.25)]), atol=1e-8)
+    assert (result.branch_count == 2).all()

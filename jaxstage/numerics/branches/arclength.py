@@ -3,6 +3,9 @@
 A step over which a test function changes is cut back to just past the first change. That point becomes a row
 of the branch and the next step starts from it, so two changes within one step are both found.
 
+At a kink in the rates the branch has a corner. Steps pass one of less than a right angle. At a sharper one they fail,
+however short, and the next step then sets out along the tangent of the far side.
+
 Every length here is in the units of arclength that `Frame.units` gives.
 """
 
@@ -34,6 +37,10 @@ _LEAST_COSINE = 0.985
 _FARTHEST_CORRECTION = 2
 # A turn that is still sharp over a step this short is a kink, which no shorter step would smooth, and is let through.
 _KINK_STEP = 100 * _SHORTEST_STEP
+# The step out of a corner: long beside the distance at which steps stopped short of it, and otherwise straight.
+_CORNER_STEP = 1000 * _SHORTEST_STEP
+# Tangents within a degree of each other are the same. That tells a corner's far side from the way back.
+_PARALLEL_COSINE = 0.9999
 # A change is located once its bracket is some hundreds of ulp, within which rounding decides an eigenvalue's sign.
 _LOCATED = 1e-13
 # Interpolation locates a smooth change in about seven trials. After nearly twice that it is not smooth: bisect.
@@ -91,13 +98,14 @@ class Progress(NamedTuple):
     place: Place
     next_length: Number
     steps: Number  # taken so far
+    is_cornering: Flag  # whether the place is at a corner, and its tangent that of the far side
     outcome: Number  # RUNNING, ENDED or CLOSED
 
 
 class Row(NamedTuple):
     """What one step gives."""
 
-    found: Array  # false once the branch has ended, and the other fields then mean nothing
+    found: Array  # false at a corner and after the branch's end, and the other fields then mean nothing
     z: Array
     reported: Parts
     growth: Array
@@ -108,7 +116,9 @@ def at_seeds(seeds: Seed) -> Progress:
     """The progress before the first step, on the host and for a batch."""
     count = len(seeds.z)
     place = Place(seeds.z, seeds.direction, monitors.unread(count))
-    return Progress(place, seeds.offset, steps=np.zeros(count), outcome=np.full(count, RUNNING))
+    return Progress(
+        place, seeds.offset, steps=np.zeros(count), is_cornering=np.zeros(count, bool), outcome=np.full(count, RUNNING)
+    )
 
 
 def follow(residual: Residual, along: str, values: Values, frame: Frame, seed: Seed, start: Progress) -> Stream:
@@ -119,8 +129,10 @@ def follow(residual: Residual, along: str, values: Values, frame: Frame, seed: S
         step = _step(curve, progress)
         old, new = progress.place, step.place
         room = _room_to_boundary(curve, old, new)
+        is_cornering = _is_at_corner(frame, progress, step)
         outcome = first_status(
             (progress.outcome != RUNNING, progress.outcome),
+            (is_cornering, RUNNING),
             (~step.found | frame.excludes(new.z), ENDED),
             ((room < _AT_BOUNDARY) & (progress.steps > 0), ENDED),
             (_is_unbounded(frame, seed, new) | _is_vertical(frame, old, step), ENDED),
@@ -134,7 +146,10 @@ def follow(residual: Residual, along: str, values: Values, frame: Frame, seed: S
             growth=new.reading.growth,
             changed=step.is_located & (new.reading.counts != old.reading.counts),
         )
-        return Progress(new, _next_length(progress, step, room), progress.steps + 1, outcome), row
+        # The corrector's tangents point ahead, but the far side of such a corner leads back.
+        around_corner = old._replace(tangent=-step.tangent_ahead), _CORNER_STEP
+        place, length = choose(is_cornering, around_corner, (new, _next_length(progress, step, room)))
+        return Progress(place, length, progress.steps + 1, is_cornering, outcome), row
 
     return Stream(start, advance, lambda progress: progress)
 
@@ -147,6 +162,7 @@ class _Step(NamedTuple):
     found: Flag
     length: Number
     is_located: Flag  # whether it was cut back to a change
+    tangent_ahead: Array  # at the last prediction
 
 
 class _Bracket(NamedTuple):
@@ -173,6 +189,7 @@ class _Search(NamedTuple):
     is_interpolated: Flag  # whether that trial is
     interpolations_left: Number
     bracket: _Bracket
+    tangent_ahead: Array
     found: Flag
     done: Flag
 
@@ -185,13 +202,14 @@ def _step(curve: Curve, progress: Progress) -> _Step:
     old = progress.place
     units = curve.frame.units(old.z)
     is_first = progress.steps == 0  # a seed has no reading, and its direction is only a guess
+    least_cosine = jnp.where(progress.is_cornering, _PARALLEL_COSINE, _LEAST_COSINE)
 
     def attempt(search: _Search) -> _Search:
-        z, tangent, converged = curve.corrected(old.z, old.tangent, search.trial)
+        z, tangent, tangent_ahead, converged = curve.corrected(old.z, old.tangent, search.trial)
         new = Place(z, tangent, monitors.read(curve, z))
         is_equilibrium = converged & curve.is_feasible(z) & ~jnp.isnan(new.reading.growth)
-        may_turn = is_first | search.bracket.is_closed | (search.trial < _KINK_STEP)
-        succeeds = is_equilibrium & (may_turn | _is_smooth(old, new, units, search.trial))
+        may_turn = is_first | search.bracket.is_closed | ((search.trial < _KINK_STEP) & ~progress.is_cornering)
+        succeeds = is_equilibrium & (may_turn | _is_smooth(old, new, units, search.trial, least_cosine))
         has_changed = ~is_first & _differ(curve.frame, old, new)
         bracket = choose(succeeds, search.bracket.including(search.trial, new, has_changed), search.bracket)
 
@@ -207,6 +225,7 @@ def _step(curve: Curve, progress: Progress) -> _Step:
             is_interpolated=interpolates,
             interpolations_left=interpolations_left - interpolates,
             bracket=bracket,
+            tangent_ahead=tangent_ahead,
             found=search.found | succeeds,
             done=jnp.where(succeeds, is_settled, gives_up),
         )
@@ -216,6 +235,7 @@ def _step(curve: Curve, progress: Progress) -> _Step:
         is_interpolated=False,
         interpolations_left=float(_MOST_INTERPOLATIONS),
         bracket=_Bracket(short=0.0, long=jnp.inf, before=old, after=old),
+        tangent_ahead=old.tangent,
         found=False,
         done=progress.outcome != RUNNING,
     )
@@ -225,7 +245,7 @@ def _step(curve: Curve, progress: Progress) -> _Step:
     turns_sharply = cosine(place.tangent / units, old.tangent / units) < _CROSSING_COSINE
     is_at_crossing = is_located & turns_sharply & (length > _CROSSING_STEP)
     place = place._replace(tangent=jnp.where(is_at_crossing, old.tangent, place.tangent))
-    return _Step(place, end.found, length, is_located)
+    return _Step(place, end.found, length, is_located, end.tangent_ahead)
 
 
 def _interpolated(frame: Frame, bracket: _Bracket) -> jax.Array:
@@ -242,16 +262,23 @@ def _interpolated(frame: Frame, bracket: _Bracket) -> jax.Array:
     return bracket.short + width / 2 + jnp.sign(from_middle) * larger(jnp.abs(from_middle) - truncation, 0)
 
 
-def _is_smooth(old: Place, new: Place, units: jax.Array, length: Number) -> jax.Array:
+def _is_smooth(old: Place, new: Place, units: jax.Array, length: Number, least_cosine: Number) -> jax.Array:
     """Whether the step has stayed on its branch: it ends near its prediction, and has hardly turned."""
     predicted_norm = len(units) ** 0.5 * length  # the largest 1-norm that a step of this length has
     is_near = norm((new.z - old.z) / units) < _FARTHEST_CORRECTION * predicted_norm
-    return is_near & (cosine(new.tangent / units, old.tangent / units) > _LEAST_COSINE)
+    return is_near & (cosine(new.tangent / units, old.tangent / units) > least_cosine)
 
 
 def _differ(frame: Frame, old: Place, new: Place) -> jax.Array:
     """Whether a test function has changed. Leaving the span counts, so that a branch stops exactly at its end."""
     return jnp.any(new.reading.counts != old.reading.counts) | frame.excludes(new.z)
+
+
+def _is_at_corner(frame: Frame, before: Progress, step: _Step) -> jax.Array:
+    """Whether a step has failed where the tangent jumps. The first step, and one out of a corner, just fail."""
+    units = frame.units(before.place.z)
+    jumps = cosine(step.tangent_ahead / units, before.place.tangent / units) < _PARALLEL_COSINE
+    return ~step.found & jumps & (before.steps > 0) & ~before.is_cornering
 
 
 # The next step's length

@@ -60,12 +60,14 @@ class Frame(NamedTuple):
 class Corrected(NamedTuple):
     z: jax.Array
     tangent: jax.Array  # in the units of z and of no set length, pointing the same way as the prediction
+    tangent_at_prediction: jax.Array  # what the Jacobian there gives, which is known even if Newton then fails
     converged: Flag
 
 
 class _Iterate(NamedTuple):
     z: jax.Array
     tangent: jax.Array  # in units of arclength
+    first_tangent: jax.Array
     last_move: Number
     iterations: Number
 
@@ -106,14 +108,15 @@ class Curve:
             bordered = Factors(restricted(jnp.vstack([matrix * units, normal]), self.free, 1.0))
             move = self._on_face(bordered.solve(self._on_face(jnp.append(value, 0))))
             tangent = self._on_face(bordered.solve(last_axis))
-            return _Iterate(old.z - move * units, tangent, norm(move), old.iterations + 1)
+            first_tangent = jnp.where(old.iterations == 0, tangent, old.first_tangent)
+            return _Iterate(old.z - move * units, tangent, first_tangent, norm(move), old.iterations + 1)
 
         def unfinished(iterate: _Iterate) -> jax.Array:
             return (iterate.last_move > _CONVERGED) & (iterate.iterations < _MOST_ITERATIONS)
 
         predicted = z + length * normal * units
-        end = loop(unfinished, newton, _Iterate(predicted, normal, last_move=1.0, iterations=0.0))
-        return Corrected(end.z, end.tangent * units, converged=end.last_move < _ACCEPTED)
+        end = loop(unfinished, newton, _Iterate(predicted, normal, normal, last_move=1.0, iterations=0.0))
+        return Corrected(end.z, end.tangent * units, end.first_tangent * units, converged=end.last_move < _ACCEPTED)
 
     def _on_face(self, vector: jax.Array) -> jax.Array:
         return jnp.where(self.free, vector, 0)

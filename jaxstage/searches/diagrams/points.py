@@ -10,8 +10,9 @@ from .branches import Branches
 from .problem import Members, Seeds
 from .ragged import concatenated, marked, matches, select
 
-# A point's neighbours are this many rows away. The next row may be the same point again, as a seed is in both halves.
-_NEIGHBOUR_ROWS = 2
+# A point's neighbours are at least this many rows away, and this far in units of arclength. Rows may be far closer, as
+# they are before a corner, and would then not show which way the branch runs.
+_NEIGHBOUR_ROWS, _NEIGHBOUR_DISTANCE = 2, 1e-6
 # Points of one kind that are this near in every entry are one, in units of arclength. A branch point is met on both of
 # its branches, and the corrector's singular matrix leaves it uncertain by a good deal more than √ulp.
 _SAME_POINT = 1e-5
@@ -40,7 +41,7 @@ def examine(members: Members, branches: Branches, first_branch: int, known: Poin
     if not len(row):
         return None
     member = branches.member[branch]
-    located = _located(branches, branch, row, monitor)
+    located = _located(members, branches, branch, row, monitor)
     detection: Detection = members.run(members.kernel(detect), *members.arguments(member), located)
 
     points = Points(member, branch, row, detection.kind, detection.frequency)
@@ -49,16 +50,27 @@ def examine(members: Members, branches: Branches, first_branch: int, known: Poin
     return select(points, is_new), select(seeds, is_new & (detection.ways > 0))
 
 
-def _located(branches: Branches, branch: np.ndarray, row: np.ndarray, monitor: np.ndarray) -> Located:
+def _located(members: Members, branches: Branches, branch: np.ndarray, row: np.ndarray, monitor: np.ndarray) -> Located:
+    z = branches.rows.z
+    units = members.units(branches.member[branch], z[row])
     first_row = branches.first_row[branch]
     last_row = first_row + branches.length[branch] - 1
-    z = branches.rows.z
+
+    def neighbour(way: int) -> np.ndarray:
+        other = (row + way * _NEIGHBOUR_ROWS).clip(first_row, last_row)
+        while True:
+            is_too_near = np.abs((z[other] - z[row]) / units).max(axis=1) < _NEIGHBOUR_DISTANCE
+            farther = (other + way * is_too_near).clip(first_row, last_row)
+            if (farther == other).all():
+                return z[other]
+            other = farther
+
     return Located(
         z=z[row],
         present=branches.present[branch],
         monitor=monitor,
-        earlier=z[np.maximum(row - _NEIGHBOUR_ROWS, first_row)],
-        later=z[np.minimum(row + _NEIGHBOUR_ROWS, last_row)],
+        earlier=neighbour(-1),
+        later=neighbour(1),
         growth_scale=np.maximum.reduceat(np.abs(branches.rows.growth), branches.first_row)[branch],
     )
 
