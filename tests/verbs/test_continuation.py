@@ -182,3 +182,32 @@ def test_a_branch_turns_a_corner_and_folds_there():
     assert words(result["kind"]) == [["fold", "fold"]] * 47
     np.testing.assert_allclose(result["at"], np.column_stack([effort * (1 - effort), np.full(47, 0.25)]), atol=1e-8)
     assert (result.branch_count == 2).all()
+
+
+@js.ode(state=dict(N=0.5, P=0.2), params=dict(a=1.0, m=0.25))
+def ratio_dependent(t, y, p):
+    fed = y.N / (y.N + y.P)
+    return dict(N=y.N * (1 - y.N) - p.a * fed * y.P, P=y.P * (0.5 * fed - p.m))
+
+
+def test_a_branch_that_ends_in_a_0_over_0_origin_has_a_point_there():
+    """The prey's equilibrium is N = 1 − a (1 − 2m)."""
+    result = js.continuation(ratio_dependent, js.grid(m=np.linspace(0.05, 0.35, 13)), along="a", span=(0.2, 4))
+    is_branch = js.labels(result["kind"]) == "branch"
+    np.testing.assert_allclose(result["at"].where(is_branch).sum("point"), 1 / (1 - 2 * result.m), rtol=1e-9)
+    assert (result.N_at + result.P_at).where(is_branch, 0).max() == 0
+
+
+@js.ode(state=dict(N=0.5), params=dict(stocking=0.0))
+def stocked(t, y, p):
+    return dict(N=p.stocking - y.N)
+
+
+def test_a_branch_that_just_passes_through_zero_has_none():
+    result = js.continuation(stocked, along="stocking", span=(-1, 1))
+    assert (result.branch_count, result.point_count) == (1, 0)
+
+
+def test_nor_has_one_that_reaches_zero_with_the_span():
+    result = js.continuation(catalog.revilla_fecundity, along="K", span=(0, 100))
+    assert_points(result, "branch", [31.8254881313])

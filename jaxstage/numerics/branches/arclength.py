@@ -110,6 +110,7 @@ class Row(NamedTuple):
     reported: Parts
     growth: Array
     changed: Array  # for each monitor, whether its change is located here
+    at_boundary: Array  # whether the branch ends here, since a density has all but reached zero
 
 
 def at_seeds(seeds: Seed) -> Progress:
@@ -130,11 +131,12 @@ def follow(residual: Residual, along: str, values: Values, frame: Frame, seed: S
         old, new = progress.place, step.place
         room = _room_to_boundary(curve, old, new)
         is_cornering = _is_at_corner(frame, progress, step)
+        at_boundary = (room < _AT_BOUNDARY) & (progress.steps > 0)
         outcome = first_status(
             (progress.outcome != RUNNING, progress.outcome),
             (is_cornering, RUNNING),
             (~step.found | frame.excludes(new.z), ENDED),
-            ((room < _AT_BOUNDARY) & (progress.steps > 0), ENDED),
+            (at_boundary, ENDED),
             (_is_unbounded(frame, seed, new) | _is_vertical(frame, old, step), ENDED),
             ((progress.steps >= _STEPS_BESIDE_SEED) & _passes_seed(frame, seed, old, step), CLOSED),
             default=RUNNING,
@@ -145,6 +147,7 @@ def follow(residual: Residual, along: str, values: Values, frame: Frame, seed: S
             reported=residual.system.observe(new.z[STATE], curve.values_at(new.z)),
             growth=new.reading.growth,
             changed=step.is_located & (new.reading.counts != old.reading.counts),
+            at_boundary=at_boundary,
         )
         # The corrector's tangents point ahead, but the far side of such a corner leads back.
         around_corner = old._replace(tangent=-step.tangent_ahead), _CORNER_STEP

@@ -10,15 +10,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Values
+from ...model.equations import Parts, Values
 from ...results.categories import Kind
 from ..equilibria.residual import Residual
 from ..equilibria.spectrum import Spectrum
-from ..linalg import eigenvectors, jacobian, magnitude
+from ..linalg import eigenvectors, jacobian, magnitude, norm
 from ..trees import Array, Flag, Number, choose
 from .arclength import Seed
 from .curve import PARAMETER, STATE, Curve, Frame
 from .monitors import AMONG_ABSENT, AMONG_PRESENT
+
+# In place of a monitor, for the last row of a branch that ends at a zero density.
+AT_BOUNDARY = -1
 
 # An eigenvalue is on the axis if it is within this share of the branch's own rates of it. A located point has it far
 # nearer, unless it has jumped across at a kink.
@@ -28,6 +31,13 @@ _ON_AXIS = 1e-6
 _NEUTRAL = 1e-10
 # An entry of an eigenvector that is under this share of the largest is rounding error: that stage does not invade.
 _NEGLIGIBLE_ENTRY = 1e-9
+# Densities vanish together if their distances to zero, along the chord, differ by less than this factor. One that falls
+# as the square or the cube of another is within it, and one that stays positive is many orders of magnitude beyond it.
+_TOGETHER = 100
+# A density that makes up less than this share of the chord only tends to zero, and its end is the corrector's error.
+_LEAST_SHARE_OF_CHORD = 1e-6
+# An end this near the span's own, in units of arclength, is no point: a carrying capacity's span may well start at 0.
+_AT_END_OF_SPAN = 1e-5
 # The first step from a branch point, in units of arclength. An invader's branch lies on another face, so the corrector
 # cannot fall back onto the old one, and the step need only clear the distance at which a branch ends on a boundary.
 _OFFSET_TO_NEW_FACE = 1e-5
@@ -36,11 +46,11 @@ _OFFSET_ON_SAME_FACE = 1e-3
 
 
 class Located(NamedTuple):
-    """A row at which a test function changes, and what the rest of its branch says."""
+    """A row at which a test function changes or the branch ends, and what the rest of its branch says."""
 
     z: Array
     present: Array
-    monitor: Array  # the one that changes
+    monitor: Array  # the one that changes, or AT_BOUNDARY
     earlier: Array  # z a little before, on the branch
     later: Array
     growth_scale: Array  # the largest absolute growth on the branch
@@ -48,6 +58,7 @@ class Located(NamedTuple):
 
 class Detection(NamedTuple):
     kind: Number  # `Kind.none` if the detector does not know the point
+    z: Array
     frequency: Number
     departure: Seed  # of another branch
     ways: Number  # in which that is to be followed: 0 if there is none, 1 for its direction alone, or 2
@@ -113,7 +124,7 @@ class Site:
     def detection(self, holds: Flag, kind: Number) -> Detection:
         """Of a point that has no frequency, and that no other branch leaves."""
         nowhere = Seed(self.z, jnp.zeros_like(self.z), self.curve.present, offset=0.0)
-        return Detection(jnp.where(holds, kind, Kind.none), frequency=0.0, departure=nowhere, ways=0)
+        return Detection(jnp.where(holds, kind, Kind.none), self.z, frequency=0.0, departure=nowhere, ways=0)
 
 
 def invasion(site: Site) -> Detection:
@@ -164,14 +175,39 @@ def crossing(site: Site) -> Detection:
     return site.detection(holds, Kind.branch)._replace(departure=departure, ways=2)
 
 
+def collapse(site: Site) -> Detection:
+    """The branch runs into a smaller face, at the point to which its last rows extrapolate.
+
+    As a rule that is an `invasion` seen from the other side. It is not seen there if the rates have no derivative on
+    the smaller face, as where they depend on a ratio that becomes 0/0.
+    """
+    curve, located, system = site.curve, site.located, site.curve.residual.system
+    chord = 2 * site.z - located.earlier - located.later  # at an end, one neighbour is the point itself
+    is_falling = curve.present & system.densities & (chord[STATE] < 0)
+    chords_to_zero = jnp.where(is_falling, -site.z[STATE] / chord[STATE], jnp.inf)
+    vanishes = chords_to_zero < _TOGETHER * chords_to_zero.min()
+    end = jnp.where(jnp.append(vanishes, False), 0, site.z + chords_to_zero.min() * chord)
+
+    shares = jnp.abs(chord / site.units) / norm(chord / site.units)
+    is_transversal = jnp.any(vanishes & (shares[STATE] > _LEAST_SHARE_OF_CHORD))
+    to_end_of_span = jnp.minimum(end[PARAMETER] - curve.frame.low, curve.frame.high - end[PARAMETER])
+    is_inside = to_end_of_span > _AT_END_OF_SPAN * site.units[PARAMETER]
+    # Where a constant harvest takes a density through zero, the smaller face holds no equilibrium to meet.
+    flows = system.change(end[STATE], curve.values_at(site.z - chord))
+    is_face = ~jnp.any(vanishes & (jnp.abs(flows) > 0))
+    holds = (located.monitor == AT_BOUNDARY) & is_transversal & is_inside & is_face
+    return site.detection(holds, Kind.branch)._replace(z=end)
+
+
 # The first that knows a point names it.
-DETECTORS: tuple[Callable[[Site], Detection], ...] = (invasion, oscillation, fold, crossing)
+DETECTORS: tuple[Callable[[Site], Detection], ...] = (invasion, oscillation, fold, crossing, collapse)
 
 
-def detect(residual: Residual, along: str, values: Values, frame: Frame, located: Located) -> Detection:
+def detect(residual: Residual, along: str, values: Values, frame: Frame, located: Located) -> tuple[Detection, Parts]:
+    """What the point is, and all that the model reports there."""
     site = Site(Curve(residual, along, values, located.present, frame), located)
     verdict = site.detection(False, Kind.none)
     for detector in reversed(DETECTORS):
         detection = detector(site)
         verdict = choose(detection.kind != Kind.none, detection, verdict)
-    return verdict
+    return verdict, residual.system.observe(verdict.z[STATE], site.curve.values_at(verdict.z))

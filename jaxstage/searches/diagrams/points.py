@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.branches.detectors import Detection, Located, detect
+from ...numerics.branches.detectors import AT_BOUNDARY, Located, detect
+from ...numerics.trees import Array
 from ...results.categories import Kind
 from .branches import Branches
 from .problem import Members, Seeds
@@ -23,31 +24,45 @@ class Points(NamedTuple):
 
     member: np.ndarray
     branch: np.ndarray
-    row: np.ndarray  # among those of all the branches
     kind: np.ndarray
+    z: np.ndarray
+    reported: tuple[Array, ...]
     frequency: np.ndarray
 
-    @staticmethod
-    def none() -> "Points":
-        no_indices = np.zeros(0, int)
-        return Points(no_indices, no_indices, no_indices, no_indices, np.zeros(0))
+
+class Examined(NamedTuple):
+    points: Points  # all so far
+    departures: Seeds  # from the new ones
 
 
-def examine(members: Members, branches: Branches, first_branch: int, known: Points) -> tuple[Points, Seeds] | None:
-    """The new points on the branches from `first_branch` on, and the seeds that leave them. None if none is located."""
-    row, monitor = np.nonzero(branches.rows.changed)
+def no_points(branches: Branches) -> Points:
+    no_indices = np.zeros(0, int)
+    rows = select(branches.rows, no_indices)
+    return Points(no_indices, no_indices, no_indices, rows.z, rows.reported, np.zeros(0))
+
+
+def examine_changes(members: Members, branches: Branches, first_branch: int, known: Points) -> Examined | None:
+    """Add the points located on the branches from `first_branch` on. None if there is none."""
+    row, monitor = np.nonzero(branches.rows.changed & (branches.of_row >= first_branch)[:, None])
+    return _examine(members, branches, row, monitor, known) if len(row) else None
+
+
+def examine_ends(members: Members, branches: Branches, known: Points) -> Points:
+    """Add the points at which branches end. This comes last, since most are known from the face that they end on."""
+    row = np.flatnonzero(branches.rows.at_boundary)
+    return _examine(members, branches, row, np.full(len(row), AT_BOUNDARY), known).points if len(row) else known
+
+
+def _examine(members: Members, branches: Branches, row: np.ndarray, monitor: np.ndarray, known: Points) -> Examined:
     branch = branches.of_row[row]
-    row, monitor, branch = select((row, monitor, branch), branch >= first_branch)
-    if not len(row):
-        return None
     member = branches.member[branch]
     located = _located(members, branches, branch, row, monitor)
-    detection: Detection = members.run(members.kernel(detect), *members.arguments(member), located)
+    detection, reported = members.run(members.kernel(detect), *members.arguments(member), located)
 
-    points = Points(member, branch, row, detection.kind, detection.frequency)
-    is_new = (points.kind != Kind.none) & ~_are_repeats(members, branches, points, known)
+    points = Points(member, branch, detection.kind, detection.z, reported, detection.frequency)
+    is_new = (points.kind != Kind.none) & ~_are_repeats(members, points, known)
     seeds = Seeds(member, detection.departure, is_two_way=detection.ways == 2, parent=branch)
-    return select(points, is_new), select(seeds, is_new & (detection.ways > 0))
+    return Examined(concatenated([known, select(points, is_new)]), select(seeds, is_new & (detection.ways > 0)))
 
 
 def _located(members: Members, branches: Branches, branch: np.ndarray, row: np.ndarray, monitor: np.ndarray) -> Located:
@@ -75,13 +90,13 @@ def _located(members: Members, branches: Branches, branch: np.ndarray, row: np.n
     )
 
 
-def _are_repeats(members: Members, branches: Branches, points: Points, known: Points) -> np.ndarray:
+def _are_repeats(members: Members, points: Points, known: Points) -> np.ndarray:
     """Whether each point is the same as a known one, or as an earlier one of these."""
     every = concatenated([known, points])
     point, other = matches(points.member, every.member)
     point, other = select(
         (point, other), (other < len(known.member) + point) & (every.kind[other] == points.kind[point])
     )
-    z = branches.rows.z[points.row[point]]
-    separation = (branches.rows.z[every.row[other]] - z) / members.units(points.member[point], z)
+    z = points.z[point]
+    separation = (every.z[other] - z) / members.units(points.member[point], z)
     return marked(point[np.abs(separation).max(axis=1) < _SAME_POINT], len(points.member))

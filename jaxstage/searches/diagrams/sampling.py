@@ -69,13 +69,13 @@ def sampled(problem: Problem, status: np.ndarray, branches: Branches, points: Po
     )
 
     points = select(points, status[points.member] == OK)
-    points = select(points, np.argsort(rows.z[PARAMETER][points.row], kind="stable"))
+    points = select(points, np.argsort(points.z[PARAMETER], kind="stable"))
     bifurcations = Bifurcations(
         member=points.member,
         number=ranks(points.member),
         kind=points.kind,
-        parameter=parameter[points.row],
-        reported=select(rows.reported, points.row),
+        parameter=points.z[PARAMETER].clip(*problem.span),
+        reported=points.reported,
         frequency=points.frequency,
         branch=branch_number[points.branch],
     )

@@ -5,7 +5,7 @@ import numpy as np
 from ...engine import Batch, Runner
 from ...status import MAX_STEPS, NOT_FOUND, OK, TOO_MANY
 from .branches import Branches, face_keys, follow, lie_on
-from .points import Points, examine
+from .points import Points, examine_changes, examine_ends, no_points
 from .problem import Members, Problem, Seeds
 from .ragged import concatenated, ranks, select
 from .sampling import Diagrams, sampled
@@ -17,23 +17,21 @@ _SEEDS_A_BRANCH = 3
 
 def find_diagrams(problem: Problem, run: Runner, values: Batch) -> Diagrams:
     seeds, floors, status = first_seeds(problem, run, values)
-    search = _Search(Members(problem, run, values, floors), status)
-    generations: list[Branches] = []
-    points = Points.none()
-    while (newest := search.follow_generation(seeds)) is not None:
-        first_branch = sum(len(generation.member) for generation in generations)
-        generations.append(newest)
-        branches = concatenated(generations)
-        examined = examine(search.members, branches, first_branch, points)
-        if examined is None:
-            break
-        new_points, seeds = examined
-        points = concatenated([points, new_points])
-        seeds = select(seeds, ~lie_on(search.members, seeds, branches, seeds.parent))
-
-    if not generations:
+    members = Members(problem, run, values, floors)
+    search = _Search(members, status)
+    branches = search.follow_generation(seeds)
+    if branches is None:
         return Diagrams(np.where(search.status == OK, NOT_FOUND, search.status))
-    branches = concatenated(generations)
+
+    points, examined_count = no_points(branches), 0
+    while (examined := examine_changes(members, branches, examined_count, points)) is not None:
+        points, seeds = examined
+        newest = search.follow_generation(select(seeds, ~lie_on(members, seeds, branches, seeds.parent)))
+        if newest is None:
+            break
+        examined_count = len(branches.member)
+        branches = concatenated([branches, newest])
+    points = examine_ends(members, branches, points)
     return sampled(problem, search.final_status(branches, points), branches, points)
 
 

@@ -57,7 +57,7 @@ class Branch:
         located = detectors.Located(
             rows.z[[row]], self.seed.present, monitor, rows.z[[row - 2]], rows.z[[row + 2]], scale
         )
-        detection = Runner("fused")(Kernel(detectors.detect, self.static), *self.arguments, located)
+        detection, _ = Runner("fused")(Kernel(detectors.detect, self.static), *self.arguments, located)
         return rows.z[row], jax.tree.map(lambda column: column[0], detection)
 
 
