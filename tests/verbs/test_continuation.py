@@ -211,3 +211,9 @@ def test_a_branch_that_just_passes_through_zero_has_none():
 def test_nor_has_one_that_reaches_zero_with_the_span():
     result = js.continuation(catalog.revilla_fecundity, along="K", span=(0, 100))
     assert_points(result, "branch", [31.8254881313])
+
+
+def test_a_line_of_equilibria_at_the_end_of_the_span_is_no_branch():
+    """With no deaths, any number of starving consumers is at rest."""
+    result = js.continuation(catalog.rosenzweig_macarthur, js.grid(K=np.linspace(0.5, 8, 24)), along="m", span=(0, 1))
+    assert (result.branch_count == 3).all()

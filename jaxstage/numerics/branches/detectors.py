@@ -190,8 +190,7 @@ def collapse(site: Site) -> Detection:
 
     shares = jnp.abs(chord / site.units) / norm(chord / site.units)
     is_transversal = jnp.any(vanishes & (shares[STATE] > _LEAST_SHARE_OF_CHORD))
-    to_end_of_span = jnp.minimum(end[PARAMETER] - curve.frame.low, curve.frame.high - end[PARAMETER])
-    is_inside = to_end_of_span > _AT_END_OF_SPAN * site.units[PARAMETER]
+    is_inside = curve.frame.depth(end) > _AT_END_OF_SPAN
     # Where a constant harvest takes a density through zero, the smaller face holds no equilibrium to meet.
     flows = system.change(end[STATE], curve.values_at(site.z - chord))
     is_face = ~jnp.any(vanishes & (jnp.abs(flows) > 0))

@@ -17,6 +17,9 @@ from .ragged import concatenated, marked, matches, ranges, select, starts
 _STEPS_A_CALL = 64
 # A seed that gives fewer rows than this has led nowhere: the first step each way may only find the seed itself.
 _FEWEST_ROWS = 3
+# A branch must come this far into the span, in units of arclength, which is the corrector's own accuracy. Where a span
+# ends at a rate of zero, there is often a whole line of equilibria at that one value.
+_INSIDE_SPAN = 1e-9
 # A seed this near a branch's polygon lies on it, in units of arclength. A chord of the longest step, over which the
 # tangent turns as far as it may, strays by a fifth of this.
 _SAME_BRANCH = 2e-3
@@ -71,7 +74,8 @@ def follow(members: Members, seeds: Seeds) -> Followed:
     is_wanted = ~is_back | (outcome[seed_of_half] != CLOSED)
     seed_of_step = seed_of_half[steps.half]
     lengths = np.bincount(seed_of_step[is_wanted[steps.half]], minlength=count)
-    is_branch = lengths >= _FEWEST_ROWS
+    is_inside = members.frames(seeds.member[seed_of_step]).depth(steps.row.z, np) > _INSIDE_SPAN
+    is_branch = (lengths >= _FEWEST_ROWS) & marked(seed_of_step[is_inside], count)
 
     kept = np.flatnonzero(is_wanted[steps.half] & is_branch[seed_of_step])
     position = np.where(is_back[steps.half], -1 - steps.number, steps.number)
