@@ -125,6 +125,7 @@ def test_a_long_branch_is_thinned_but_keeps_its_ends_and_its_points():
     [
         (dict(n=[1.0, 2]), dict(max_branches=2), ["ok", "too_many"]),
         (dict(n=[1.0, 2]), dict(max_steps=5), ["max_steps", "max_steps"]),
+        (dict(n=[1.0, 2]), dict(max_steps=1), ["max_steps", "max_steps"]),
         (dict(d_n=[np.inf, 0.1]), {}, ["not_finite", "ok"]),
         # Juveniles that neither eat nor die are at rest in any number.
         (dict(d_n=[0, 0.1]), {}, ["singular", "ok"]),

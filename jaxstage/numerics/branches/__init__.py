@@ -6,6 +6,7 @@ It lies on one *face*: a set of entries that are present, while the others stay 
     seeds       the roots on a face at one value of λ, from which branches are followed
     curve       the equations, the units of arclength, and Newton's corrector
     monitors    the test functions, which change where something happens on a branch
-    arclength   the steps along a branch, and the search that locates those changes
+    step        one step along a branch, and the search that locates those changes
+    arclength   many steps: their lengths, and where a branch ends
     detectors   what kind of point a located change is, and which branch leaves it
 """

@@ -101,22 +101,27 @@ class _RootSearch:
 
     def status(self, roots: _Roots) -> np.ndarray:
         """A member fails only if `equilibria` would at every station, since one may lie on a singular point."""
-        residual = self.problem.residual
-        station, member = np.indices((len(self.stations), self.count)).reshape(2, -1)
-        status = np.array(
-            self.run(Kernel(seeds.model_status, (residual,), self.block), self._values_at(station, member))
-        )
-        status = status.reshape(len(self.stations), self.count)
+        status = self._model_status()
         if len(roots.y):
-            kernel = Kernel(seeds.root_status, (residual,), self.block)
-            values = self._values_at(roots.site.station, roots.site.member)
-            of_roots = self.run(kernel, values, roots.y, roots.regular, roots.position)
-            # Each station keeps its first failure.
-            order = np.lexsort((roots.position, roots.site.face))
-            failed = order[(of_roots[order] != OK) & (status[roots.site.station, roots.site.member][order] == OK)]
-            first = failed[ranks(roots.site.station[failed] * self.count + roots.site.member[failed]) == 0]
-            status[roots.site.station[first], roots.site.member[first]] = of_roots[first]
+            roots = select(roots, np.lexsort((roots.position, roots.site.face)))
+            of_roots = self._root_status(roots)
+            # Each member keeps its first failure at each station.
+            cell = roots.site.station * self.count + roots.site.member
+            failed = np.flatnonzero((of_roots != OK) & (status.flat[cell] == OK))
+            first = failed[ranks(cell[failed]) == 0]
+            status.flat[cell[first]] = of_roots[first]
         return np.where((status != OK).all(axis=0), status[0], OK)
+
+    def _model_status(self) -> np.ndarray:
+        """By station and member."""
+        station, member = np.indices((len(self.stations), self.count))
+        kernel = Kernel(seeds.model_status, (self.problem.residual,), self.block)
+        return np.array(self.run(kernel, self._values_at(station.ravel(), member.ravel()))).reshape(station.shape)
+
+    def _root_status(self, roots: _Roots) -> np.ndarray:
+        kernel = Kernel(seeds.root_status, (self.problem.residual,), self.block)
+        values = self._values_at(roots.site.station, roots.site.member)
+        return self.run(kernel, values, roots.y, roots.regular, roots.position)
 
 
 def survey(station: np.ndarray) -> Schedule:

@@ -1,0 +1,160 @@
+"""One step along a branch, which is shortened until it succeeds.
+
+A step over which a test function changes is cut back to just past the first change. The next step starts from there,
+so two changes within one step are both found. Lengths are in the units of arclength that `Frame.units` gives.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..linalg import norm
+from ..trees import Array, Flag, Number, choose, larger, loop
+from . import monitors
+from .curve import Curve, Frame, cosine
+from .monitors import Reading
+
+# A branch ends where a step this short fails, since that is as far as the corrector may be out.
+SHORTEST_STEP = 1e-9
+# The tangent may turn by ten degrees in a step. More suggests that the corrector has jumped to another branch.
+_LEAST_COSINE = 0.985
+# For the same reason a step may end at most this many times as far away as was predicted.
+_FARTHEST_CORRECTION = 2
+# A turn that is still sharp over a step this short is a kink, which no shorter step would smooth, and is let through.
+_KINK_STEP = 100 * SHORTEST_STEP
+# Tangents within a degree of each other are the same. That tells a corner's far side from the way back.
+PARALLEL_COSINE = 0.9999
+# A change is located once its bracket is some hundreds of ulp, within which rounding decides an eigenvalue's sign.
+_LOCATED = 1e-13
+# Interpolation locates a smooth change in about seven trials. After nearly twice that it is not smooth: bisect.
+_MOST_INTERPOLATIONS = 12
+# A trial lies at least this far from the interpolated change, so that two, one on each side, locate it.
+_LEAST_TRUNCATION = 0.4 * _LOCATED
+# Where branches cross the tangent is undefined. It shows as a turn of over 25 degrees at a located point, after a step
+# that is too long to be one over a kink.
+_CROSSING_COSINE, _CROSSING_STEP = 0.9, 10 * _KINK_STEP
+
+
+class Place(NamedTuple):
+    """A point of the branch."""
+
+    z: Array
+    tangent: Array
+    reading: Reading
+
+
+class Step(NamedTuple):
+    place: Place
+    found: Flag
+    length: Number
+    is_located: Flag  # whether it was cut back to a change
+    tangent_ahead: Array  # at the last prediction
+
+
+class _Bracket(NamedTuple):
+    """The longest trial over which nothing has changed, and the shortest over which something has."""
+
+    short: Number
+    long: Number  # infinite until a change is seen
+    before: Place  # where each ends
+    after: Place
+
+    @property
+    def is_closed(self) -> jax.Array:
+        return self.long < jnp.inf
+
+    def including(self, length: Number, place: Place, has_changed: Flag) -> "_Bracket":
+        shortened, lengthened = self._replace(long=length, after=place), self._replace(short=length, before=place)
+        return choose(has_changed, shortened, lengthened)
+
+
+class _Search(NamedTuple):
+    """For a step's length."""
+
+    trial: Number
+    is_interpolated: Flag  # whether that trial is
+    interpolations_left: Number
+    bracket: _Bracket
+    tangent_ahead: Array
+    found: Flag
+    done: Flag
+
+
+def take_step(curve: Curve, old: Place, length: Number, *, is_first: Flag, is_cornering: Flag, wanted: Flag) -> Step:
+    """Halve the step until it succeeds; and then, if a test function has changed, close in on the first change.
+
+    The two share one loop, so that the corrector and the eigenvalues are compiled once. The first step is from a
+    seed, which has no reading and whose direction is only a guess. A step that is not `wanted` does nothing.
+    """
+    units = curve.frame.units(old.z)
+    least_cosine = jnp.where(is_cornering, PARALLEL_COSINE, _LEAST_COSINE)
+
+    def attempt(search: _Search) -> _Search:
+        z, tangent, tangent_ahead, converged = curve.corrected(old.z, old.tangent, search.trial)
+        new = Place(z, tangent, monitors.read(curve, z))
+        is_equilibrium = converged & curve.is_feasible(z) & ~jnp.isnan(new.reading.growth)
+        may_turn = is_first | search.bracket.is_closed | ((search.trial < _KINK_STEP) & ~is_cornering)
+        succeeds = is_equilibrium & (may_turn | _is_smooth(old, new, units, search.trial, least_cosine))
+        has_changed = ~is_first & _differ(curve.frame, old, new)
+        bracket = choose(succeeds, search.bracket.including(search.trial, new, has_changed), search.bracket)
+
+        # The corrector fails very near a branch point, and interpolation may land there while the bracket is still
+        # wide. Bisection then takes over, and when that fails too its bracket must do.
+        interpolations_left = jnp.where(search.is_interpolated & ~succeeds, 0, search.interpolations_left)
+        interpolates = bracket.is_closed & (interpolations_left > 0)
+        inside = jnp.where(interpolates, _interpolated(curve.frame, bracket), (bracket.short + bracket.long) / 2)
+        is_settled = ~bracket.is_closed | (bracket.long - bracket.short < _LOCATED)
+        gives_up = jnp.where(bracket.is_closed, ~search.is_interpolated, search.trial < SHORTEST_STEP)
+        return _Search(
+            trial=jnp.where(bracket.is_closed, inside, search.trial / 2),
+            is_interpolated=interpolates,
+            interpolations_left=interpolations_left - interpolates,
+            bracket=bracket,
+            tangent_ahead=tangent_ahead,
+            found=search.found | succeeds,
+            done=jnp.where(succeeds, is_settled, gives_up),
+        )
+
+    first = _Search(
+        trial=length,
+        is_interpolated=False,
+        interpolations_left=float(_MOST_INTERPOLATIONS),
+        bracket=_Bracket(short=0.0, long=jnp.inf, before=old, after=old),
+        tangent_ahead=old.tangent,
+        found=False,
+        done=~wanted,
+    )
+    end = loop(lambda search: ~search.done, attempt, first)
+    bracket, is_located = end.bracket, end.bracket.is_closed
+    taken, place = choose(is_located, (bracket.long, bracket.after), (bracket.short, bracket.before))
+    turns_sharply = cosine(place.tangent / units, old.tangent / units) < _CROSSING_COSINE
+    is_at_crossing = is_located & turns_sharply & (taken > _CROSSING_STEP)
+    place = place._replace(tangent=jnp.where(is_at_crossing, old.tangent, place.tangent))
+    return Step(place, end.found, taken, is_located, end.tangent_ahead)
+
+
+def _interpolated(frame: Frame, bracket: _Bracket) -> jax.Array:
+    """The next trial within a bracket: by false position, truncated as in the ITP method (Oliveira and Takahashi 2020).
+
+    False position misses the change by about the square of the bracket's width, or less. The trial is moved that far
+    towards the middle, so that it lands beyond the change and the farther end closes in too.
+    """
+    before, after = bracket.before, bracket.after
+    share = jnp.minimum(monitors.share_to_change(before.reading, after.reading), frame.share_to_end(before.z, after.z))
+    width = bracket.long - bracket.short
+    from_middle = jnp.where(jnp.isfinite(share), share - 0.5, 0) * width
+    truncation = larger(width**2, _LEAST_TRUNCATION)
+    return bracket.short + width / 2 + jnp.sign(from_middle) * larger(jnp.abs(from_middle) - truncation, 0)
+
+
+def _is_smooth(old: Place, new: Place, units: jax.Array, length: Number, least_cosine: Number) -> jax.Array:
+    """Whether the step has stayed on its branch: it ends near its prediction, and has hardly turned."""
+    predicted_norm = len(units) ** 0.5 * length  # the largest 1-norm that a step of this length has
+    is_near = norm((new.z - old.z) / units) < _FARTHEST_CORRECTION * predicted_norm
+    return is_near & (cosine(new.tangent / units, old.tangent / units) > least_cosine)
+
+
+def _differ(frame: Frame, old: Place, new: Place) -> jax.Array:
+    """Whether a test function has changed. Leaving the span counts, so that a branch stops exactly at its end."""
+    return jnp.any(new.reading.counts != old.reading.counts) | frame.excludes(new.z)
