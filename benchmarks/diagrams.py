@@ -34,10 +34,11 @@ CASES = (
     Case("Revilla's Model I", "revilla_fecundity", "n", (1.5, 3), 256, "K", (10, 400), target=10),
     Case("Cushing and Li's map", "cushing_li_size", "beta2", (0.1, 6), 256, "n", (0.5, 130)),
     Case("de Roos's four stages", "deroos_stages(4)", "P", (0.5, 2), 64, "mu", (0.01, 1)),
-    Case("Cushing and Li's ages", "cushing_li_age", "alpha", (0.1, 0.5), 32, "r", (0.5, 30)),
+    Case("Cushing and Li's ages", "cushing_li_age", "alpha", (0.1, 0.5), 8, "r", (0.5, 30)),
 )
 
-# It uses only what the release has too. The time is the best of three runs, after one member has compiled the kernels.
+# It uses only what the release has too. One member compiles the kernels, and the time is then the best of three runs,
+# or of as many as begin within twenty seconds.
 PROGRAM = """
 import json, time, numpy as np, jaxstage as js
 model = js.catalog.{case.model}
@@ -47,7 +48,10 @@ def diagrams(members):
     result = js.continuation(model, over, along={case.along!r}, span={case.span}, progress=False)
     return time.perf_counter() - began, result
 diagrams(1)
-times, (result, *_) = zip(*(diagrams({case.members}) for _ in range(3)))
+times = []
+while len(times) < 3 and sum(times) < 20:
+    seconds, result = diagrams({case.members})
+    times.append(seconds)
 print(json.dumps([min(times), *(result[name].values.tolist() for name in ("branch_count", "kind", "at"))]))
 """
 
