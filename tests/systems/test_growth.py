@@ -63,12 +63,12 @@ def test_the_linearisation_has_the_flow_s_growths_and_no_stand_in_can_lead(kind)
 @pytest.mark.parametrize(
     ("law", "eigenvalue", "expected"),
     [
-        (Exponents(), 0j, None),
+        (Exponents(), 0j, Kind.none),
         (Exponents(), 2j, Kind.hopf),
-        (Multipliers(), 1 + 0j, None),
+        (Multipliers(), 1 + 0j, Kind.none),
         (Multipliers(), -1 + 0j, Kind.flip),
         (Multipliers(), np.exp(2j), Kind.torus),
     ],
 )
 def test_a_neutral_eigenvalue_names_the_oscillation_that_it_starts(law, eigenvalue, expected):
-    assert law.oscillation(eigenvalue) is expected
+    assert law.oscillation(eigenvalue) == expected
