@@ -20,7 +20,7 @@ from ..equilibria.residual import Residual
 from ..equilibria.roots import Root
 from ..equilibria.steady import describe
 from ..equilibria.strategies import STRATEGIES, starting_state, strategy_of
-from ..equilibria.verification import is_equilibrium, is_regular
+from ..equilibria.verification import is_at_rest, is_equilibrium, is_regular
 from ..trees import Array, Flag, Number, first_status, loop
 
 # The opening attempts take each strategy once, from the initial state or near it.
@@ -95,7 +95,8 @@ def face_roots(residual: Residual, values: Values, present: Array, schedule: Sch
         is_new = end.converged & ~jnp.any(distances < _SAME_ROOT)
         faded = jnp.any(present & system.densities & (end.y < _FADED * residual.typical(values)))
         regular = is_regular(residual, values, present, end.y)
-        found = is_new & is_equilibrium(residual, values, present, end.y) & (regular | ~faded)
+        is_true = regular | (~faded & is_at_rest(residual, values, present, end.y))
+        found = is_new & is_equilibrium(residual, values, present, end.y) & is_true
 
         # A second root shows that the face has several, and a saddle divides the basins of others. A root that is
         # singular, or that the opening missed, shows that they are hard to find.
