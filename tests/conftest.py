@@ -26,6 +26,13 @@ def pytest_configure(config):
         os.environ["JAXSTAGE_CACHE"] = folder.name
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("slow_on_xla") and item.callspec.params["backend"] == "xla":
+            item.add_marker("slow")
+
+
 @pytest.fixture(scope="session", params=["fused", "xla"])
 def backend(request):
     return request.param

@@ -11,6 +11,7 @@ import xarray as xr
 
 import jaxstage as js
 from jaxstage.engine import chunks, runner, xla
+from jaxstage.searches import structure
 
 REVILLA = js.catalog.revilla_fecundity
 
@@ -73,7 +74,7 @@ def test_progress_is_shown_on_request_only(capsys):
     "call",
     [
         lambda: js.simulate(js.catalog.lotka_volterra, t=[1, 2], summary="max", backend="xla"),
-        lambda: js.simulate(js.catalog.lotka_volterra, t=1, solver="implicit"),
+        lambda: js.simulate(js.catalog.lotka_volterra, t=1, solver="implicit", backend="xla"),
         lambda: js.simulate(js.catalog.lpa, t=1, backend="xla"),
         lambda: js.sensitivity(js.catalog.deroos_stages(8), wrt="mu", backend="xla"),
         lambda: js.attractor(js.catalog.lpa, backend="xla"),
@@ -85,7 +86,11 @@ def test_xla_programs_lower_for_cuda(monkeypatch, call):
     class Lowered(Exception):
         pass
 
-    def lower(program, leaves, items, *_):
+    as_usual = xla.Program.__call__
+
+    def lower(program, leaves, items, *others):
+        if program._kernel.function.__module__ == structure.__name__:  # a verb needs its answer to go on
+            return as_usual(program, leaves, items, *others)
         members = jax.tree.unflatten(program._members, [xla._window(x, 0, 4) for x in leaves])
         traced = program.whole.trace(members) if not items else None
         if items:
@@ -126,6 +131,7 @@ def test_every_device_shares_the_scan():
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 4)
 import jaxstage as js
+from jaxstage.searches import structure
 from jaxstage.engine import xla
 seen, call = set(), xla.Program.__call__
 xla.Program.__call__ = lambda *args: seen.add(args[-1].id) or call(*args)

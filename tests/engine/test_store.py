@@ -85,6 +85,7 @@ def test_a_full_disk_is_explained_and_only_the_rest_is_computed(tmp_path, monkey
     xr.testing.assert_equal(resumed, scan())
 
 
+@pytest.mark.slow
 def test_killed_scans_and_rivals_leave_the_same_results(tmp_path):
     store, generator = tmp_path / "scan.zarr", np.random.default_rng(0)
     command = [sys.executable, "-c", SCRIPT, str(store)]
@@ -193,6 +194,7 @@ def test_format_1_opens_whole(tmp_path, name):
     assert set(result) == {"R", "N", "M", "stable", "growth", "frequency", "d_R", "status"}
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
     notebook = {"js": js, "__name__": "__main__"}
     cell = "@js.discrete(state=dict(x=0.1), params=dict(r=2))\ndef model(t, y, p): return dict(x=p.r * y.x * (1 - y.x))"

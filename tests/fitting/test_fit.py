@@ -82,6 +82,7 @@ def test_replicates_given_columns_gaps_and_totals(backend):
     assert fit.params == pytest.approx(dict(g=0.6, mu=0.4, J=2), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth(failures_expected):
     generator, clean, covered = np.random.default_rng(0), growth_curve(np.arange(12.0)), []
     for _ in range(200):

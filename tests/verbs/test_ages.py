@@ -71,6 +71,7 @@ def test_a_breakpoint_is_a_parameter_like_any_other():
         np.testing.assert_allclose(result[f"d_{name}"][1, 0], (result[name][2] - result[name][0]) / 2e-5, 1e-6, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_hopf_point_and_either_side():
     result = js.continuation(OWN, along="r", span=(0.5, 30))
     assert words(result["kind"]) == ["branch", "hopf"]
@@ -98,6 +99,7 @@ def test_simulation_is_second_order():
     assert np.log(coarse / fine) / np.log(4) > 1.9 and fine < 1e-3
 
 
+@pytest.mark.slow
 def test_simulation_with_pulses_reaches_the_equilibrium():
     model = example(5).replace(r=2, pulse_1=0.3, late=0.31, star=0.23)
     late, exact = (

@@ -13,6 +13,7 @@ def assert_points(result, kinds, places, rtol=1e-8):
     np.testing.assert_allclose(result["at"], places, rtol=rtol)
 
 
+@pytest.mark.slow_on_xla
 def test_revilla(backend):
     result = js.continuation(catalog.revilla_fecundity, along="K", span=(10, 300), backend=backend)
     assert_points(result, "branch hopf", [31.8254881313, 163.650976263])

@@ -21,6 +21,7 @@ def slope_by_r(t):
 
 
 @pytest.mark.parametrize("solver", [diffrax.Tsit5, diffrax.Kvaerno5])
+@pytest.mark.slow
 def test_the_deep_troughs_of_model_one(solver):
     rates, times = revilla_rates(1000, 5), np.arange(0, 201, 5.0)
     logs = scipy_solution(lambda t, x: rates(t, np.exp(x)) / np.exp(x), np.log([150, 100, 100]), 200)(times)

@@ -40,6 +40,7 @@ def test_a_start_far_from_the_equilibriums_scale():
 
 
 @given(seed=SEEDS)
+@pytest.mark.slow_on_xla
 def test_revilla_model_1(backend, seed):
     p = random_values(seed, K=(20, 900), n=(1.1, 5), b_n=(0.3, 3), b_m=(0.3, 3), d_n=(0.03, 0.3), R_n=(30, 300))
     R = revilla_resource(**{name: x for name, x in p.items() if name != "K"})
@@ -75,6 +76,7 @@ def test_cushing_and_li_3_1(backend, seed):
 
 
 @given(seed=SEEDS)
+@pytest.mark.slow_on_xla
 def test_cantrell_lemmas_6_to_10(backend, seed):
     p = random_values(seed, ell=(0.2, 1.5), q=(0.3, 9), b1=(1.5, 4), b2=(1.5, 4))
     ell, q, b1, b2 = p.values()

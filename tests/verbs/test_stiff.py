@@ -118,6 +118,16 @@ def test_a_fit():
     assert fit.params["mu"] == pytest.approx(0.3, rel=1e-6)
 
 
+def test_a_stiff_member_comes_to_rest():
+    fed = js.ode(state=dict(J=1.0, A=0.0), params=dict(mu=0.3))(
+        lambda t, y, p: dict(J=1 + 1e6 * (y.A - 2 * y.J), A=1e6 * (2 * y.J - y.A) - p.mu * y.A)
+    )
+    for solver in ("auto", "implicit"):
+        result = js.attractor(fed, js.grid(mu=np.geomspace(1e-3, 10, 9)), solver=solver)
+        assert words(result.regime) == ["equilibrium"] * 9
+        np.testing.assert_allclose(result.A_mean, 1 / result.mu, rtol=1e-6)
+
+
 def test_the_relaxation_cycle_of_van_der_pol():
     result = js.attractor(stiff_problems.van_der_pol)
     assert (words(result.regime), result.solver) == ("cycle", "Dopri8+Rodas5P")
@@ -129,12 +139,13 @@ def test_the_relaxation_cycle_of_van_der_pol():
 def test_the_explicit_solver_finishes_where_the_jacobian_is_undefined():
     @js.ode(state=dict(J=1.0, A=0.0, P=0.0))
     def rooted(t, y, p):
-        return dict(J=1e3 * (y.A - 2 * y.J), A=1e3 * (2 * y.J - y.A) - 0.3 * y.A, P=-jnp.sqrt(y.P))
+        return dict(J=1e3 * (y.A - 2 * y.J), A=1e3 * (2 * y.J - y.A) - 0.3 * y.A - jnp.sqrt(y.P), P=-y.P)
 
     result = js.simulate(rooted, t=10)
+    assert result.solver == "Dopri8+Rodas5P"
     np.testing.assert_allclose(result.A, exchanged(10, g=1e3), rtol=1e-6)
     with pytest.warns(js.JaxstageWarning, match="raise max_steps"):
-        js.simulate(rooted, t=1e4)
+        js.simulate(rooted, t=10, max_steps=1000)
 
 
 def test_a_stage_under_a_fractional_power_starts_to_fill_late():

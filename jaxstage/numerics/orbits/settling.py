@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ...model.equations import Values
 from ..equilibria.residual import Residual
 from ..equilibria.verification import is_equilibrium
-from ..linalg import norm, solve
+from ..linalg import EPS, norm, solve
 from ..trees import Array, Number, larger, loop
 from .window import GONE
 
@@ -17,6 +17,9 @@ _NEWTON_STEPS = 7
 # Newton has converged after a relative move this small. A density that it has brought under the same share of its
 # recent size is zero at the root.
 _CONVERGED = 1e-9
+# In a stiff model, rounding error in the fast flows keeps the moves above that. A move that is only such noise counts
+# as converged if it leaves six digits, as a root of `equilibrium` must.
+_WORST_NOISE = 1e-6
 # The way down to zero is checked at sizes this factor apart, down to this size: far below any threshold that a model
 # in sensible units may have, such as an Allee effect's.
 _SIZE_RATIO, _SMALLEST_CHECKED = 4, 1e-18
@@ -78,7 +81,8 @@ def _newton(residual: Residual, values: Values, live: jax.Array, span: Span) -> 
     def step(old: _Newton) -> _Newton:
         rates, matrix = residual.relative(old.y, values, live, span.scale)
         move = jnp.where(norm(rates) == 0, 0, solve(matrix, rates))
-        return _Newton(old.y - move * span.scale, norm(move), old.steps + 1)
+        is_noise = jnp.all(jnp.abs(rates) <= EPS * jnp.abs(matrix).sum(1)) & (norm(move) < _WORST_NOISE)
+        return _Newton(old.y - move * span.scale, jnp.where(is_noise, 0, norm(move)), old.steps + 1)
 
     first = _Newton(span.end, last_move=1.0, steps=0.0)
     return loop(lambda newton: (newton.last_move > _CONVERGED) & (newton.steps < _NEWTON_STEPS), step, first)

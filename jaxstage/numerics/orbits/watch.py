@@ -14,7 +14,7 @@ from ..equilibria.stability import linearisation
 from ..integrate.control import Control
 from ..integrate.integrator import Point
 from ..integrate.steppers import Stepper
-from ..linalg import norm
+from ..linalg import inverse, norm
 from ..trees import Array, Number, larger, loop, smaller
 from .returns import Return
 from .settling import NearbyEquilibrium, Span, nearby_equilibrium
@@ -33,8 +33,8 @@ _ARRIVED = 1e-5
 _NEAR, _SHARE_OF_RATE = 1e-2, 0.5
 # Gaps are divided by the amplitude, so it is never less than rounding error. Rare entries count as having the first.
 _RARE_AMPLITUDE, _LEAST_AMPLITUDE = 1e-9, 1e-12
-# Near any equilibrium stability limits the step. Only with this ratio between the fastest state's turnover and the
-# slowest's is a member stiff.
+# Near any equilibrium stability limits the step. Only with this ratio between the fastest rate and the
+# slowest is a member stiff.
 _STIFF_SPREAD = 1e3
 
 
@@ -126,5 +126,7 @@ def _has_settled(nearby: NearbyEquilibrium, last: Window) -> jax.Array:
 
 
 def _has_wide_timescales(residual: Residual, y: jax.Array, values: Values) -> jax.Array:
-    turnover = jnp.abs(linearisation(residual, y, values)).sum(1)
-    return turnover.max() > _STIFF_SPREAD * turnover.min()
+    """By the condition number, since the slow mode need not belong to any one state."""
+    matrix = linearisation(residual, y, values)
+    fastest_rate, slowest_time = (jnp.abs(x).sum(1).max() for x in (matrix, inverse(matrix)))
+    return ~(fastest_rate * slowest_time < _STIFF_SPREAD)

@@ -32,6 +32,9 @@ _LOOSER_BY = 3
 # A stiff member is set aside only after this many steps. Most that merely near an equilibrium are decided by then, and
 # so need no second set of kernels.
 _EXPLICIT_STEPS = 1000
+# At rest an implicit stepper's steps grow without limit, and in a long window the time would overflow. So a window
+# lasts at most this many times as long as all before it.
+_LONGEST_LEAP = 100
 
 
 def decide_regimes(
@@ -83,7 +86,11 @@ def _rounds(survey: Survey, cycles: CycleDetector, taking_part: np.ndarray, sets
 def _follow(survey: Survey, members: np.ndarray, steps: int) -> Report:
     """One more window."""
     time_left = survey.control.end - survey.elapsed[members]
-    control = survey.control._replace(end=time_left, rtol=survey.control.rtol * _LOOSER_BY, max_steps=np.inf)
+    end = time_left
+    if survey.stepper.implicit:
+        so_far = survey.elapsed[members]
+        end = np.where(so_far > 0, np.minimum(time_left, _LONGEST_LEAP * so_far), time_left)
+    control = survey.control._replace(end=end, rtol=survey.control.rtol * _LOOSER_BY, max_steps=np.inf)
     control = control._replace(time_before=survey.elapsed[members])
     report: Report = survey.call(
         watch, (survey.residual,), members, control, take(survey.window, members), float(steps)
