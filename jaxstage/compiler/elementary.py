@@ -16,6 +16,8 @@ _FOLDED = Polynomial([0] * 10 + [1 / math.factorial(n) for n in range(12, 16)]).
 _EXP_SERIES = [
     1 / math.factorial(n) + float(x) for n, x in enumerate(_FOLDED.truncate(10).convert(kind=Polynomial).coef, 2)
 ]
+# Beyond these exp is zero or infinite. expm1 has the same limits, so that the two of one argument share their work.
+_EXP_RANGE = (-708.5, 710)
 SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -63,13 +65,13 @@ def _reduced_expm1(x: Node, correction: Node | None = None) -> tuple[Node, Node]
 
 def exp(x: Node, correction: Node | None = None) -> Node:
     """A result under 3e-308 is zero, much as XLA flushes subnormal numbers."""
-    half, p = _reduced_expm1(_clamp(x, -708.5, 710), correction)
+    half, p = _reduced_expm1(_clamp(x, *_EXP_RANGE), correction)
     return _fma(p, half, half) * 2
 
 
 def expm1(x: Node) -> Node:
-    half, p = _reduced_expm1(_clamp(x, -50, 710))
-    return (abs(x) < 1e-300).select(x, _fma(p, half, half - 0.5) * 2)
+    half, p = _reduced_expm1(_clamp(x, *_EXP_RANGE))
+    return (_fma(p, half, half - 0.5) * 2).apply("copysign", x)  # for the sign of a zero
 
 
 def tanh(x: Node) -> Node:

@@ -19,6 +19,8 @@ from .translate import Translator, check_sizes
 _FLOAT = np.dtype(float)
 _SHORT_PROGRAM, _LONG_PROGRAM = 400, 6_000
 _ROLLING_ALLOWANCE = 4  # a graph may pass the limit by this factor, since much of it may yet be rolled into loops
+# Rolled code passes its values through memory, and may run half as fast. So it must be under this share of the length.
+_WORTH_ROLLING = 2 / 3
 
 
 def _receive(graph: Graph, op: str, avals: Sequence[Any], counter: Node | None = None) -> list[np.ndarray]:
@@ -54,6 +56,12 @@ def _build(graph: Graph, traces: Traces) -> list[Node]:
     return stores + [graph.node("output", (x, graph.index(i)), "float") for i, x in enumerate(_floats(values))]
 
 
+def _planned(results: list[Node], graph: Graph, limit: int) -> Plan:
+    """With its repetition rolled into loops, if that shortens it by enough or if it is otherwise too long."""
+    rolled, unrolled = Plan(results, graph.root), Plan(results, graph.root, may_roll=False)
+    return rolled if unrolled.length > limit or rolled.length < _WORTH_ROLLING * unrolled.length else unrolled
+
+
 class _Layout:
     """Where each of several arrays lies along one axis of floats."""
 
@@ -75,7 +83,7 @@ class Program:
 
     def __init__(self, traces: Traces, limit: int, reciprocals: bool) -> None:
         graph = Graph(_ROLLING_ALLOWANCE * limit, reciprocals)
-        plan = Plan(_build(graph, traces), graph.root)
+        plan = _planned(_build(graph, traces), graph, limit)
         if plan.length > limit:
             raise Unsupported(f"it unrolls to more than {limit:,} operations")
         # Several registers a value hide each instruction's latency, but a long program then compiles slowly.
