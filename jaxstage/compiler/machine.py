@@ -72,10 +72,10 @@ def _in_written_order() -> Iterator[None]:
         llvm.set_option("jaxstage", "-enable-misched=true")
 
 
-def assemble(text: str, effort: int) -> Code:
+def assemble(text: str, effort: int, keeps_order: bool) -> Code:
     """Compile the assembly of a kernel. `effort` is LLVM's level of optimisation."""
     object_files: list[bytes] = []
-    with _in_written_order(), _engine(text, effort) as engine:
+    with _in_written_order() if keeps_order else contextlib.nullcontext(), _engine(text, effort) as engine:
         engine.set_object_cache(lambda _module, object_file: object_files.append(object_file))
         engine.finalize_object()
     return Code(object_files[0])

@@ -95,7 +95,8 @@ class Program:
         self._inputs, self._outputs, self._rows = map(
             _Layout, (traces.start.in_avals, traces.output_avals, traces.row_avals)
         )
-        self._function = machine.assemble(text, 2 if registers > 1 else 1)
+        # LLVM's own order is the better one for a short program, and for one with a single register a value.
+        self._function = machine.assemble(text, 2 if registers > 1 else 1, keeps_order=registers == 2)
 
     def _lay_out(self, leaves: Sequence[np.ndarray], width: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """Each input's address and stride, and the memory behind them. A value shared by all has stride 0."""
