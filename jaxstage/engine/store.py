@@ -99,15 +99,23 @@ def _is_vacant(path: Path) -> bool:
     return not path.exists() or (path.is_dir() and not any(path.iterdir()))
 
 
+def _listed_arrays(path: Path) -> set[str]:
+    """Those that the store was made with. One whose folder has been lost since is still listed, and so is missed."""
+    consolidated = json.loads((path / "zarr.json").read_text()).get("consolidated_metadata") or {}
+    return set(consolidated.get("metadata", ()))
+
+
 class Store:
     def __init__(self, path: Path, job: Job) -> None:
         self._path, self._job = path, job
         group = zarr.open_group(path, mode="r+")
         self.attrs = dict(group.attrs)
+        # A store is finished with the variables that it was begun with, though the verb may have gained some since.
+        listed = _listed_arrays(path)
+        held = [name for name in job.work.variables if name in listed or (path / name).exists()]
         # Zarr would otherwise compare each chunk with the fill value before writing it.
         self._arrays: dict[str, Any] = {
-            name: zarr.open_array(path / name, mode="r+").with_config({"write_empty_chunks": True})
-            for name in job.work.variables
+            name: zarr.open_array(path / name, mode="r+").with_config({"write_empty_chunks": True}) for name in held
         }
 
     def missing(self, counts: np.ndarray) -> list[Region]:
@@ -126,7 +134,7 @@ class Store:
         return missing
 
     def write(self, region: Region, arrays: Batch) -> None:
-        for name in sorted(arrays, key="status".__eq__):
+        for name in sorted(self._arrays, key="status".__eq__):
             self._arrays[name][region] = arrays[name]
 
     def note(self, attrs: dict[str, Any]) -> None:
@@ -136,7 +144,7 @@ class Store:
 
     def dataset(self) -> xr.Dataset:
         stored = xr.open_zarr(self._path)
-        return stored[list(self._job.work.variables)].assign_coords(stored.coords)  # in the verb's own order
+        return stored[list(self._arrays)].assign_coords(stored.coords)  # in the verb's own order
 
 
 @contextlib.contextmanager
