@@ -219,3 +219,33 @@ def test_a_line_of_equilibria_at_the_end_of_the_span_is_no_branch():
     """With no deaths, any number of starving consumers is at rest."""
     result = js.continuation(catalog.rosenzweig_macarthur, js.grid(K=np.linspace(0.5, 8, 24)), along="m", span=(0, 1))
     assert (result.branch_count == 3).all()
+
+
+@js.ode(state=dict(N=np.full(12, 0.5)), params=dict(stress=0.3, need=np.linspace(0.05, 0.6, 12)))
+def meadow(t, y, p):
+    """Twelve weak competitors, with 4,096 sets of species. Stress removes them one by one."""
+    return dict(N=y.N * (1 - p.need - p.stress - 0.9 * y.N - 0.1 * y.N.sum()))
+
+
+@pytest.mark.slow
+def test_the_stable_community_is_traced_where_the_sets_of_species_are_too_many_to_list():
+    with pytest.raises(ValueError, match="too many to search"):
+        js.continuation(meadow, along="stress", span=(0, 1))
+    result = js.continuation(meadow, along="stress", span=(0, 1), branches="connected")
+    # With the k hardiest present, each is (1 − need − stress − 0.1·total) / 0.9, and the last is lost where that is 0.
+    need, k = meadow.params["need"], np.arange(1, 13)
+    losses = 1 - need - (k * need - need.cumsum()) / 9
+    assert np.abs(result["at"].values[:, None] - losses).min(axis=0).max() < 1e-8
+    richness = (result.N > 0).sum("N_index").where(result.stable)
+    assert set(np.unique(richness.fillna(0))) == set(range(13))
+    assert result.branch_count < 30
+
+
+def test_connected_branches_begin_where_the_initial_state_is_or_leads():
+    """The loop is out of reach from extinction, which is where too few lead."""
+    space = js.grid(N=[1e-3, 5.0])
+    result = js.continuation(thermal_window, space, along="T", span=(-8.5, 8.5), branches="connected")
+    assert words(result["kind"]) == [["none", "none"], ["fold", "fold"]]
+    assert (result.branch_count == 1).all()
+    threshold = thermal_window.replace(N=7 - 44**0.5)
+    assert js.continuation(threshold, along="T", span=(-8.5, 8.5), branches="connected").point_count == 2

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...model.equations import Parts, Values
 from ...results.categories import Kind
@@ -195,7 +196,8 @@ def collapse(site: Site) -> Detection:
     flows = system.change(end[STATE], curve.values_at(site.z - chord))
     is_face = ~jnp.any(vanishes & (jnp.abs(flows) > 0))
     holds = (located.monitor == AT_BOUNDARY) & is_transversal & is_inside & is_face
-    return site.detection(holds, Kind.branch)._replace(z=end)
+    departure = Seed(end, np.eye(len(end))[-1], curve.present & ~vanishes, offset=0.0)
+    return site.detection(holds, Kind.branch)._replace(z=end, departure=departure, ways=2)
 
 
 # The first that knows a point names it.

@@ -4,11 +4,12 @@ Seeds, branches, their rows and their points are each one table for the whole ba
 is. So no work in Python grows with the number of members, and no member's diagram depends on another's.
 
     problem     what is asked, and the kernels' view of it
-    ragged      operations on such tables
     seeding     the first seeds: equilibria at several values of the parameter
+    initial     or else just one: the equilibrium that the initial state leads to
     branches    follows seeds, and drops those that lie on a branch already followed
     points      names the located points, which give further seeds
     search      repeats the last two until no seed is left
+    criticality whether the oscillation that begins at a point begins gently
     sampling    numbers and thins what was found, for a result
 """
 

@@ -9,8 +9,8 @@ from ...numerics.branches import arclength
 from ...numerics.branches.arclength import CLOSED, RUNNING, Row, Seed
 from ...numerics.branches.curve import PARAMETER
 from ...numerics.trees import TINY
+from ..ragged import concatenated, marked, matches, ranges, select, starts
 from .problem import Members, Seeds
-from .ragged import concatenated, marked, matches, ranges, select, starts
 
 # The steps that a kernel takes in one call, after which only the branches still running go on. Half a branch has about
 # this many, so few rows are wasted and few calls made.

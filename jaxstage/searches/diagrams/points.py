@@ -7,9 +7,9 @@ import numpy as np
 from ...numerics.branches.detectors import AT_BOUNDARY, Located, detect
 from ...numerics.trees import Array
 from ...results.categories import Kind
+from ..ragged import concatenated, marked, matches, select
 from .branches import Branches
 from .problem import Members, Seeds
-from .ragged import concatenated, marked, matches, select
 
 # A point's neighbours are at least this many rows away, and this far in units of arclength. Rows may be far closer, as
 # they are before a corner, and would then not show which way the branch runs.
@@ -33,6 +33,7 @@ class Points(NamedTuple):
 class Examined(NamedTuple):
     points: Points  # all so far
     departures: Seeds  # from the new ones
+    borders_stability: np.ndarray  # for each departure, whether its parent is stable on either side of the point
 
 
 def no_points(branches: Branches) -> Points:
@@ -47,47 +48,42 @@ def examine_changes(members: Members, branches: Branches, first_branch: int, kno
     return _examine(members, branches, row, monitor, known) if len(row) else None
 
 
-def examine_ends(members: Members, branches: Branches, known: Points) -> Points:
-    """Add the points at which branches end. This comes last, since most are known from the face that they end on."""
-    row = np.flatnonzero(branches.rows.at_boundary)
-    return _examine(members, branches, row, np.full(len(row), AT_BOUNDARY), known).points if len(row) else known
+def examine_ends(members: Members, branches: Branches, first_branch: int, known: Points) -> Examined | None:
+    """Add the points at which the branches from `first_branch` on run into a smaller face. None if none does."""
+    row = np.flatnonzero(branches.rows.at_boundary & (branches.of_row >= first_branch))
+    return _examine(members, branches, row, np.full(len(row), AT_BOUNDARY), known) if len(row) else None
 
 
 def _examine(members: Members, branches: Branches, row: np.ndarray, monitor: np.ndarray, known: Points) -> Examined:
     branch = branches.of_row[row]
     member = branches.member[branch]
-    located = _located(members, branches, branch, row, monitor)
+    earlier, later = (_neighbours(members, branches, row, way) for way in (-1, 1))
+    z, growth = branches.rows.z, branches.rows.growth
+    growth_scale = np.maximum.reduceat(np.abs(growth), branches.first_row)[branch]
+    located = Located(z[row], branches.present[branch], monitor, z[earlier], z[later], growth_scale)
     detection, reported = members.run(members.kernel(detect), *members.arguments(member), located)
 
     points = Points(member, branch, detection.kind, detection.z, reported, detection.frequency)
     is_new = (points.kind != Kind.none) & ~_are_repeats(members, points, known)
     seeds = Seeds(member, detection.departure, is_two_way=detection.ways == 2, parent=branch)
-    return Examined(concatenated([known, select(points, is_new)]), select(seeds, is_new & (detection.ways > 0)))
+    departs = is_new & (detection.ways > 0)
+    borders_stability = (growth[earlier] < 0) | (growth[later] < 0)
+    return Examined(concatenated([known, select(points, is_new)]), select(seeds, departs), borders_stability[departs])
 
 
-def _located(members: Members, branches: Branches, branch: np.ndarray, row: np.ndarray, monitor: np.ndarray) -> Located:
-    z = branches.rows.z
+def _neighbours(members: Members, branches: Branches, row: np.ndarray, way: int) -> np.ndarray:
+    """For each row, one a little before it on its branch if `way` is −1, or a little after it if that is 1."""
+    z, branch = branches.rows.z, branches.of_row[row]
     units = members.units(branches.member[branch], z[row])
     first_row = branches.first_row[branch]
     last_row = first_row + branches.length[branch] - 1
-
-    def neighbour(way: int) -> np.ndarray:
-        other = (row + way * _NEIGHBOUR_ROWS).clip(first_row, last_row)
-        while True:
-            is_too_near = np.abs((z[other] - z[row]) / units).max(axis=1) < _NEIGHBOUR_DISTANCE
-            farther = (other + way * is_too_near).clip(first_row, last_row)
-            if (farther == other).all():
-                return z[other]
-            other = farther
-
-    return Located(
-        z=z[row],
-        present=branches.present[branch],
-        monitor=monitor,
-        earlier=neighbour(-1),
-        later=neighbour(1),
-        growth_scale=np.maximum.reduceat(np.abs(branches.rows.growth), branches.first_row)[branch],
-    )
+    other = (row + way * _NEIGHBOUR_ROWS).clip(first_row, last_row)
+    while True:
+        is_too_near = np.abs((z[other] - z[row]) / units).max(axis=1) < _NEIGHBOUR_DISTANCE
+        farther = (other + way * is_too_near).clip(first_row, last_row)
+        if (farther == other).all():
+            return other
+        other = farther
 
 
 def _are_repeats(members: Members, points: Points, known: Points) -> np.ndarray:

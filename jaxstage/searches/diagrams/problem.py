@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,19 +12,24 @@ from ...numerics.branches.curve import Frame
 from ...numerics.equilibria.residual import Residual
 from .. import blocks
 
+if TYPE_CHECKING:
+    from ..regimes import Verdicts
+
 NO_PARENT = -1
 
 
 @dataclass(frozen=True)
 class Problem:
     residual: Residual
-    faces: np.ndarray  # a row of a mask for each
+    faces: np.ndarray | None  # a row of a mask for each; None to follow only what is connected to the initial state
     along: str
     span: tuple[float, float]
     max_branches: int
     max_points: int
     max_steps: int  # of each half of a branch
     samples: int  # the most rows of a branch that are reported
+    has_normal_forms: bool  # whether `change` is the whole dynamics, so that its derivatives tell how cycles begin
+    long_run: Callable[[Runner, Batch], "Verdicts"] | None = None  # the search of `attractor`, if it gives any seeds
 
 
 class Seeds(NamedTuple):

@@ -7,10 +7,11 @@ import numpy as np
 from ...numerics.branches.curve import PARAMETER
 from ...numerics.trees import Array
 from ...status import OK
+from ..ragged import marked, ranks, select
 from .branches import Branches
+from .criticality import lyapunov_coefficients
 from .points import Points
-from .problem import Problem
-from .ragged import marked, ranks, select
+from .problem import Members
 
 # Both ends of a branch are always among its samples.
 _ENDS = 2
@@ -37,6 +38,7 @@ class Bifurcations(NamedTuple):
     parameter: np.ndarray
     reported: tuple[Array, ...]
     frequency: np.ndarray
+    lyapunov_coefficient: np.ndarray
     branch: np.ndarray  # among its member's
 
 
@@ -48,8 +50,8 @@ class Diagrams(NamedTuple):
     bifurcations: Bifurcations | None = None
 
 
-def sampled(problem: Problem, status: np.ndarray, branches: Branches, points: Points) -> Diagrams:
-    rows = branches.rows
+def sampled(members: Members, status: np.ndarray, branches: Branches, points: Points) -> Diagrams:
+    problem, rows = members.problem, branches.rows
     branch_number = ranks(branches.member)
     parameter = rows.z[PARAMETER].clip(*problem.span)  # a branch ends just outside
     is_located = rows.changed.any(axis=1)
@@ -77,6 +79,7 @@ def sampled(problem: Problem, status: np.ndarray, branches: Branches, points: Po
         parameter=points.z[PARAMETER].clip(*problem.span),
         reported=points.reported,
         frequency=points.frequency,
+        lyapunov_coefficient=lyapunov_coefficients(members, points, branches.present[points.branch]),
         branch=branch_number[points.branch],
     )
     return Diagrams(status, samples, bifurcations)

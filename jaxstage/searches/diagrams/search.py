@@ -4,10 +4,11 @@ import numpy as np
 
 from ...engine import Batch, Runner
 from ...status import MAX_STEPS, NOT_FOUND, OK, TOO_MANY
+from ..ragged import concatenated, ranks, select
 from .branches import Branches, face_keys, follow, lie_on
+from .initial import initial_seeds
 from .points import Points, examine_changes, examine_ends, no_points
 from .problem import Members, Problem, Seeds
-from .ragged import concatenated, ranks, select
 from .sampling import Diagrams, sampled
 from .seeding import first_seeds
 
@@ -16,23 +17,43 @@ _SEEDS_A_BRANCH = 3
 
 
 def find_diagrams(problem: Problem, run: Runner, values: Batch) -> Diagrams:
-    seeds, floors, status = first_seeds(problem, run, values)
-    members = Members(problem, run, values, floors)
-    search = _Search(members, status)
-    branches = search.follow_generation(seeds)
-    if branches is None:
+    seed, spread = (initial_seeds, _connected_branches) if problem.faces is None else (first_seeds, _all_branches)
+    seeds, floors, status = seed(problem, run, values)
+    search = _Search(Members(problem, run, values, floors), status)
+    first = search.follow_generation(seeds)
+    if first is None:
         return Diagrams(np.where(search.status == OK, NOT_FOUND, search.status))
+    branches, points = spread(search, first)
+    return sampled(search.members, search.final_status(branches, points), branches, points)
 
+
+def _all_branches(search: "_Search", branches: Branches) -> tuple[Branches, Points]:
+    """Every face has been seeded. So the ends come last, since most are known from the face that they end on."""
+    members = search.members
     points, examined_count = no_points(branches), 0
     while (examined := examine_changes(members, branches, examined_count, points)) is not None:
-        points, seeds = examined
-        newest = search.follow_generation(select(seeds, ~lie_on(members, seeds, branches, seeds.parent)))
-        if newest is None:
-            break
+        points, examined_count = examined.points, len(branches.member)
+        branches = search.extended(branches, examined.departures)
+    ends = examine_ends(members, branches, 0, points)
+    return branches, points if ends is None else ends.points
+
+
+def _connected_branches(search: "_Search", branches: Branches) -> tuple[Branches, Points]:
+    """All that the first branch meets, and from there on only what a stable stretch meets.
+
+    That traces the stable community across the span. To follow all that those meet would reach nearly every face.
+    """
+    points, examined_count = no_points(branches), 0
+    while examined_count < len(branches.member):
+        departures = []
+        for examine in (examine_changes, examine_ends):
+            if (examined := examine(search.members, branches, examined_count, points)) is not None:
+                points = examined.points
+                departures.append(select(examined.departures, examined.borders_stability | (examined_count == 0)))
         examined_count = len(branches.member)
-        branches = concatenated([branches, newest])
-    points = examine_ends(members, branches, points)
-    return sampled(problem, search.final_status(branches, points), branches, points)
+        if departures:
+            branches = search.extended(branches, concatenated(departures))
+    return branches, points
 
 
 class _Search:
@@ -42,6 +63,12 @@ class _Search:
         self.members = members
         self.status = status
         self._followed = np.zeros(len(status), int)
+
+    def extended(self, branches: Branches, departures: Seeds) -> Branches:
+        """With the branches through those seeds that lie on none of these."""
+        is_known = lie_on(self.members, departures, branches, departures.parent)
+        newest = self.follow_generation(select(departures, ~is_known))
+        return branches if newest is None else concatenated([branches, newest])
 
     def follow_generation(self, seeds: Seeds) -> Branches | None:
         """The branches through the seeds, each once, in the order of the seeds. None if no seed was to be followed.

@@ -16,8 +16,8 @@ from ...numerics.branches.seeds import FaceRoots, Schedule
 from ...numerics.equilibria.all_roots import ROOTS_A_FACE
 from ...status import OK
 from .. import blocks
+from ..ragged import concatenated, medians, ranks, select
 from .problem import NO_PARENT, Problem, Seeds
-from .ragged import concatenated, medians, ranks, select
 
 # The stations, as shares of the span: about every eighth, from the middle outwards. None is round, so that none falls
 # on a simple model's bifurcation.
@@ -66,12 +66,15 @@ def stations(span: tuple[float, float]) -> np.ndarray:
 def first_seeds(problem: Problem, run: Runner, values: Batch) -> Seeding:
     search = _RootSearch(problem, run, values)
     roots = search.roots()
-    return Seeding(_as_seeds(problem, roots), _floors(problem, roots, search.count), search.status(roots))
+    floors = floors_from(problem, roots.y, roots.site.member, search.count)
+    return Seeding(_as_seeds(problem, search.faces, roots), floors, search.status(roots))
 
 
 class _RootSearch:
     def __init__(self, problem: Problem, run: Runner, values: Batch) -> None:
+        assert problem.faces is not None
         self.problem = problem
+        self.faces = problem.faces
         self.run = run
         self.values = values
         self.count = max(map(len, values.values()))
@@ -83,11 +86,11 @@ class _RootSearch:
 
     def _attempt(self, sites: _Sites, schedule: Schedule) -> FaceRoots:
         kernel = Kernel(seeds.face_roots, (self.problem.residual,), self.block)
-        return self.run(kernel, self._values_at(sites.station, sites.member), self.problem.faces[sites.face], schedule)
+        return self.run(kernel, self._values_at(sites.station, sites.member), self.faces[sites.face], schedule)
 
     def roots(self) -> _Roots:
         # Members vary fastest, so that neighbouring lanes do much the same work.
-        shape = (len(self.problem.faces), len(self.stations), self.count)
+        shape = (len(self.faces), len(self.stations), self.count)
         sites = _Sites(*np.indices(shape).reshape(len(shape), -1))
         surveyed = self._attempt(sites, survey(sites.station))
 
@@ -138,24 +141,28 @@ def _listed(sites: _Sites, found: FaceRoots) -> _Roots:
     return _Roots(select(sites, site), found.y[site, position], found.regular[site, position], position)
 
 
-def _as_seeds(problem: Problem, roots: _Roots) -> Seeds:
+def _as_seeds(problem: Problem, faces: np.ndarray, roots: _Roots) -> Seeds:
     """Smaller faces come first, then earlier stations, and then smaller states."""
     # In single precision, so that entries that differ only by rounding tie, and the next entry decides.
     entries = roots.y.astype(np.float32).T
-    face_sizes = problem.faces.sum(axis=1)[roots.site.face]
+    face_sizes = faces.sum(axis=1)[roots.site.face]
     keys = (face_sizes, roots.site.station, roots.site.face, roots.site.member, *entries)
     roots = select(roots, np.lexsort(keys[::-1]))  # the last key counts most
 
-    count = len(roots.y)
     z = np.column_stack([roots.y, stations(problem.span)[roots.site.station]])
+    return two_way_seeds(roots.site.member, z, faces[roots.site.face])
+
+
+def two_way_seeds(member: np.ndarray, z: np.ndarray, present: np.ndarray) -> Seeds:
+    count = len(z)
     along_parameter = np.tile(np.eye(z.shape[1])[-1], (count, 1))
-    seed = Seed(z, along_parameter, problem.faces[roots.site.face], offset=np.zeros(count))
-    return Seeds(roots.site.member, seed, is_two_way=np.ones(count, bool), parent=np.full(count, NO_PARENT))
+    seed = Seed(z, along_parameter, present, offset=np.zeros(count))
+    return Seeds(member, seed, is_two_way=np.ones(count, bool), parent=np.full(count, NO_PARENT))
 
 
-def _floors(problem: Problem, roots: _Roots, count: int) -> np.ndarray:
+def floors_from(problem: Problem, roots: np.ndarray, member: np.ndarray, count: int) -> np.ndarray:
     """From each entry's median size where it is not zero. One that always is takes the median of all, or else 1."""
-    system, sizes, member = problem.residual.system, np.abs(roots.y), roots.site.member
+    system, sizes = problem.residual.system, np.abs(roots)
     largest = np.full(count, _LEAST_LARGEST)
     np.maximum.at(largest, member, sizes.max(axis=1))
     noise = np.where(system.densities, 0, _ROUNDING * largest[member, None])
