@@ -249,3 +249,10 @@ def test_connected_branches_begin_where_the_initial_state_is_or_leads():
     assert (result.branch_count == 1).all()
     threshold = thermal_window.replace(N=7 - 44**0.5)
     assert js.continuation(threshold, along="T", span=(-8.5, 8.5), branches="connected").point_count == 2
+
+
+def test_an_invader_takes_with_it_a_stage_that_only_crowding_fills():
+    """Cushing and Li's small adults. From below n = 1 the initial state leads to extinction."""
+    model = catalog.cushing_li_size.replace(n=0.8)
+    result = js.continuation(model, along="n", span=(0.5, 5), branches="connected")
+    assert_points(result, "branch flip", [1, 1.62704510531])

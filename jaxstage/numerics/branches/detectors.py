@@ -16,7 +16,7 @@ from ...results.categories import Kind
 from ..equilibria.residual import Residual
 from ..equilibria.spectrum import Spectrum
 from ..linalg import eigenvectors, jacobian, magnitude, norm
-from ..trees import Array, Flag, Number, choose
+from ..trees import Array, Flag, Number, choose, loop
 from .arclength import Seed
 from .curve import PARAMETER, STATE, Curve, Frame
 from .monitors import AMONG_ABSENT, AMONG_PRESENT
@@ -139,8 +139,22 @@ def invasion(site: Site) -> Detection:
     mix = mix / mix[jnp.argmax(jnp.abs(mix))]
     mix = jnp.where(jnp.abs(mix) < _NEGLIGIBLE_ENTRY, 0, mix)
     holds = site.is_among_absent & is_steady & jnp.all(mix >= 0)
-    departure = Seed(site.z, mix * site.units, site.curve.present | (mix[STATE] > 0), _OFFSET_TO_NEW_FACE)
+    face = _with_inflows(site, site.curve.present | (mix[STATE] > 0))
+    departure = Seed(site.z, mix * site.units, face, _OFFSET_TO_NEW_FACE)
     return site.detection(holds, Kind.branch)._replace(departure=departure, ways=1)
+
+
+def _with_inflows(site: Site, present: jax.Array) -> jax.Array:
+    """With the entries that these fill. One that they fill only when crowded is not in the eigenvector."""
+    system, values = site.curve.residual.system, site.curve.values_at(site.z)
+    y = jnp.where(site.curve.present, site.z[STATE], _OFFSET_TO_NEW_FACE * site.units[STATE])
+
+    def widened(state: tuple[jax.Array, Flag]) -> tuple[jax.Array, Flag]:
+        face, _ = state
+        is_filled = ~face & (system.change(jnp.where(face, y, 0), values) > 0)
+        return face | is_filled, is_filled.any()
+
+    return loop(lambda state: state[1], widened, (present, site.is_among_absent))[0]
 
 
 def oscillation(site: Site) -> Detection:

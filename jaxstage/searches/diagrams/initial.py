@@ -3,6 +3,7 @@
 Where it leads to a cycle or to chaos, the seed is the equilibrium of the states that persist there.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ...engine import Batch, Kernel, Runner, take
 from ...model.equations import split
 from ...numerics.branches import seeds
 from ...numerics.branches.seeds import FaceRoots, Schedule
-from ...numerics.trees import TINY
+from ...numerics.trees import TINY, Array
 from ...status import OK
 from .. import blocks
 from ..ragged import concatenated, select
@@ -51,7 +52,7 @@ def initial_seeds(problem: Problem, run: Runner, values: Batch) -> Seeding:
             break
         members = {name: np.broadcast_to(x, (len(waiting), *x.shape[1:])) for name, x in take(here, waiting).items()}
         verdicts = problem.long_run(run, members)
-        means = _flattened(list(verdicts.summaries.mean[: len(system.states)]), len(waiting))
+        means = _flattened(verdicts.summaries.mean[: len(system.states)], len(waiting))
         status[waiting] = verdicts.status
         # A member that is undecided may yet be circling an equilibrium of the states that it began with.
         means = np.where(np.isfinite(means), means, initial[waiting])
@@ -66,7 +67,7 @@ def initial_seeds(problem: Problem, run: Runner, values: Batch) -> Seeding:
     return Seeding(two_way_seeds(roots.member, roots.z, roots.present), floors, status)
 
 
-def _flattened(parts: list[np.ndarray], count: int) -> np.ndarray:
+def _flattened(parts: Sequence[Array], count: int) -> np.ndarray:
     return np.hstack([np.broadcast_to(part, (count, *part.shape[1:])).reshape(count, -1) for part in parts])
 
 
