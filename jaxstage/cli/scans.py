@@ -148,10 +148,12 @@ def attractor(
 def continuation(
     along: Annotated[str, Option(metavar="NAME", help="The parameter to follow.")],
     span: Annotated[str, Option(metavar="LOW:HIGH", help="Its range.")],
+    branches: Annotated[
+        str | None, Option(metavar="WHICH", help="all, or connected for only those that the initial state leads to.")
+    ] = None,
     max_branches: Annotated[int | None, Option(help="The most branches of one member.")] = None,
     max_steps: o.MaxSteps = None,
     samples: Annotated[int | None, Option(help="The most points kept of one branch.")] = None,
 ) -> Options:
     """Follow the equilibria along one parameter, and locate their bifurcations."""
-    ends = o.bounds("--span", span.replace(",", ":"))
-    return dict(along=along, span=ends, max_branches=max_branches, max_steps=max_steps, samples=samples)
+    return {**locals(), "span": o.bounds("--span", span.replace(",", ":"))}

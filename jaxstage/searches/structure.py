@@ -87,7 +87,8 @@ def faces(system: System, examples: Batch) -> np.ndarray:
     if found is None:
         raise ValueError(
             f"More than {_MOST_FACES} sets of states could be present alone, too many to search. "
-            "Ask for those you need with equilibrium(absent=...)."
+            "Ask for those you need with equilibrium(absent=...), or follow those that the initial state leads to "
+            "with continuation(branches='connected')."
         )
     return found
 
