@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
@@ -12,11 +11,13 @@ import numpy as np
 
 from .. import errors
 from .fingerprint import Fingerprint
+from .resets import Event, Time, spelled
 from .tracing import Shapes
 from .watcher import Watcher
 
 if TYPE_CHECKING:
     from ..systems.protocol import System
+    from .traced_resets import TracedEvent
 
 
 class Mathematics:
@@ -28,14 +29,20 @@ class Mathematics:
     params: Shapes
     reported: Shapes  # what a result holds of the model's own: its states or sizes, and derived quantities
     size: int  # of the flattened state
-    autonomous = True
+    autonomous = True  # whether the rates are free of the time
+    events: tuple[TracedEvent, ...] = ()
+
+    @property
+    def depends_on_time(self) -> bool:
+        """Whether the rates or any event do."""
+        return not self.autonomous or any(event.depends_on_time for event in self.events)
 
     def mask(self, names: Iterable[str]) -> np.ndarray:
-        """Which entries of a flattened state belong to `names`."""
+        """Which entries of a flattened state belong to `names`, each of which is a state or one entry of it."""
         raise NotImplementedError
 
     def named(self, mask: np.ndarray) -> list[str]:
-        """The states that have an entry in a mask."""
+        """The reverse of `mask`."""
         raise NotImplementedError
 
     def __hash__(self) -> int:
@@ -65,14 +72,20 @@ class Definition:
 
     system: type[System]  # its kind
     tracer: Callable[[Definition], Mathematics]
-    functions: dict[str, Any]
+    functions: dict[str, Any]  # all of the user's code, that of the events included, for the watcher
     state_shapes: Shapes
     param_shapes: Shapes
     signed: tuple[str, ...] = ()
+    events: tuple[Event, ...] = ()
+    period: Time | None = None
     _watcher: Watcher[Mathematics] = field(default_factory=Watcher, repr=False)
 
     def traced(self) -> Mathematics:
         return self._watcher.current(self.functions, lambda: self.tracer(self))
+
+    def is_duration(self, name: str) -> bool:
+        """Whether a parameter is the period, or the interval of an event."""
+        return name == self.period or any(name in event.durations for event in self.events)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,6 +141,16 @@ class Model:
         """The states that may be negative."""
         return self._definition.signed
 
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """The events, in the order in which they act at one time."""
+        return self._definition.events
+
+    @property
+    def period(self) -> Time | None:
+        """The time after which the rates and the events repeat: a number, a parameter's name, or None."""
+        return self._definition.period
+
     def _view(self, shapes: Shapes) -> Mapping[str, Any]:
         return MappingProxyType(
             {k: self._values[k] if shape else float(self._values[k]) for k, shape in shapes.items()}
@@ -154,7 +177,8 @@ class Model:
 
     def __repr__(self) -> str:
         listed = (", ".join(f"{k}={np.asarray(v).tolist()}" for k, v in d.items()) for d in (self.state, self.params))
-        return f"<{self.kind} model {self.name}: {'; '.join(filter(None, listed))}>"
+        period = "" if self.period is None else f"period {spelled(self.period)}"
+        return f"<{self.kind} model {self.name}: {'; '.join(filter(None, (*listed, period, *map(str, self.events))))}>"
 
 
 def mathematics(model: Model) -> Mathematics:
@@ -185,30 +209,19 @@ def conform(model: Model, name: str, rows: np.ndarray) -> np.ndarray:
                 f"{name} is a density, but starts negative ({rows.min():g}). "
                 f"Give a value of 0 or more, or declare the model with signed=({name!r},)."
             )
+    if model._definition.is_duration(name):
+        check_durations(name, rows, model._definition.system.whole_steps)
     return rows if rows.ndim > 1 else np.broadcast_to(rows.reshape(-1, *[1] * len(shape)), (len(rows), *shape))
 
 
-def checked_names(**groups: Any) -> None:
-    """Each group is a mapping, and each name can be written after `y.` or `p.` and is used once."""
-    owners: dict[str, str] = {}
-    for group, mapping in groups.items():
-        if not isinstance(mapping, Mapping):
-            raise TypeError(f"{group} must be a dict of names, as in {group}=dict(x=...), not {mapping!r}.")
-        for name in mapping:
-            if not isinstance(name, str) or not name.isidentifier():
-                raise ValueError(f"{name!r} in {group} is not a name. Use letters, digits and underscores.")
-            if owners.setdefault(name, group) != group:
-                raise ValueError(f"{name!r} is in both {owners[name]} and {group}. Rename one of them.")
-
-
-def checked_function(what: str, function: Any, arguments: str) -> Any:
-    try:
-        inspect.signature(function).bind(*arguments.split(","))
-    except TypeError:
-        raise TypeError(f"{what} must be a function of ({arguments}), as in lambda {arguments}: ...") from None
-    except ValueError:  # a built-in that has no signature
-        pass
-    return function
+def check_durations(name: str, times: np.ndarray, whole_steps: bool) -> None:
+    """Of a period, or of the interval between events."""
+    if (bad := times[~((times > 0) & (times < np.inf))]).size:
+        raise ValueError(
+            f"{name} is the time after which something repeats, so it cannot be {bad[0]:g}. Give one above 0."
+        )
+    if whole_steps and (bad := times[times != np.round(times)]).size:
+        raise ValueError(f"{name} is the period of a map, so it cannot be {bad[0]:g}. Give a whole number of steps.")
 
 
 def build(name: str, definition: Definition, values: dict[str, np.ndarray], **about: Any) -> Model:

@@ -12,8 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import errors
-from .base import Definition, Mathematics, Model, build, checked_function, checked_names
-from .fingerprint import fingerprint
+from .base import Definition, Mathematics, Model, build, check_durations
+from .checks import checked_function, checked_names
+from .entries import chosen_entries, entry_mask, masked_entries
+from .fingerprint import Fingerprint, fingerprint
+from .resets import Time, check_name, checked_duration, checked_events
+from .traced_resets import traced_events
 from .tracing import Named, Shapes, Traced, as_float, specs
 
 if TYPE_CHECKING:
@@ -32,22 +36,33 @@ class Equations(Mathematics):
         self.size = sum(map(math.prod, self.states.values()))
         time = jax.ShapeDtypeStruct((), np.int64 if definition.system.whole_steps else np.float64)
         example = tuple(specs(self.states).values()), specs(self.params)
-        self.traced_rates = Traced("The model's function", self._rates, time, *example)
+        self.arguments = time, *example  # the shapes of (t, y, parameters)
+        self.traced_rates = Traced("The model's function", self._rates, *self.arguments)
         self._traced_derived = Traced("A derived quantity", self._derived, *example)
         derived = {name: x.shape for name, x in zip(definition.functions["derived"], self._traced_derived.output)}
         self.reported = {**self.states, **derived}
         self.autonomous = not self.traced_rates.uses(0)
-        names = (definition.system.kind, self.reported, sorted(self.params.items()), self.densities)
-        self.fingerprint = fingerprint(names, [self.traced_rates, self._traced_derived], self.params)
+        self.events = traced_events(self)
+        self.fingerprint = self._fingerprint()
 
-    def _named(self, y: Parts, p: Values) -> tuple[Named, Named]:
+    def _fingerprint(self) -> Fingerprint:
+        definition = self.definition
+        names: tuple[object, ...] = (definition.system.kind, self.reported, sorted(self.params.items()), self.densities)
+        functions = [self.traced_rates, self._traced_derived]
+        if definition.events or definition.period is not None:  # stores know other models by the above alone
+            names += (definition.period, [event.timing for event in definition.events])
+            functions += [function for event in self.events for function in event.traced]
+        return fingerprint(names, functions, self.params)
+
+    def as_named(self, y: Parts, p: Values) -> tuple[Named, Named]:
+        """The `y` and the `p` that a user's function receives."""
         return Named("state", dict(zip(self.states, y))), Named("parameter", p)
 
     def _rates(self, t: jax.Array, y: Parts, p: Values) -> Parts:
-        return _returned(self.definition.functions["rates"](t, *self._named(y, p)), self.states)
+        return _returned(self.definition.functions["rates"](t, *self.as_named(y, p)), self.states)
 
     def _derived(self, y: Parts, p: Values) -> Parts:
-        return tuple(as_float(k, f(*self._named(y, p))) for k, f in self.definition.functions["derived"].items())
+        return tuple(as_float(k, f(*self.as_named(y, p))) for k, f in self.definition.functions["derived"].items())
 
     def parameters(self, values: Values) -> dict[str, jax.Array]:
         return {name: values[name] for name in self.params}
@@ -70,11 +85,10 @@ class Equations(Mathematics):
         return split(vector, self.states)
 
     def mask(self, names: Iterable[str]) -> np.ndarray:
-        chosen = set(names)
-        return np.repeat([name in chosen for name in self.states], [math.prod(s) for s in self.states.values()])
+        return entry_mask(chosen_entries("state", names, self.states), self.states)
 
     def named(self, mask: np.ndarray) -> list[str]:
-        return [name for name in self.states if (mask & self.mask([name])).any()]
+        return list(map(str, masked_entries(mask, self.states)))
 
 
 def split(vector: Any, shapes: Shapes) -> tuple[Any, ...]:
@@ -107,6 +121,14 @@ def _returned(result: Any, states: Shapes) -> Parts:
     return parts
 
 
+def _checked_period(period: object, params: Shapes, whole_steps: bool) -> Time:
+    checked = checked_duration("period", period)
+    check_name("period", checked, params)
+    if not isinstance(checked, str):
+        check_durations("period", np.array([checked]), whole_steps)
+    return checked
+
+
 def declaration(
     system: type[System],
     state: Mapping[str, object],
@@ -115,6 +137,8 @@ def declaration(
     signed: Iterable[str],
     citation: str,
     meanings: Mapping[str, str],
+    events: object = (),
+    period: object = None,
 ) -> Callable[[Callable[..., object]], Model]:
     """Check the names and the values, and give the decorator that makes a model of that kind."""
     if callable(state):
@@ -127,10 +151,15 @@ def declaration(
     state_shapes, param_shapes = ({name: values[name].shape for name in group} for group in (state, params))
     quantities = {name: checked_function(f"The derived quantity {name}", f, "y, p") for name, f in derived.items()}
     signed_names = errors.names("state", signed, state)
+    listed_events = checked_events(events, param_shapes)
+    repeats_after = None if period is None else _checked_period(period, param_shapes, system.whole_steps)
 
     def decorate(function: Callable[..., object]) -> Model:
         functions = dict(rates=checked_function("A model", function, "t, y, p"), derived=quantities)
-        definition = Definition(system, Equations, functions, state_shapes, param_shapes, signed_names)
+        functions["events"] = [event.functions for event in listed_events]
+        definition = Definition(
+            system, Equations, functions, state_shapes, param_shapes, signed_names, listed_events, repeats_after
+        )
         name, description = getattr(function, "__name__", "model"), inspect.getdoc(function) or ""
         return build(name, definition, values, description=description, citation=citation, meanings=meanings)
 

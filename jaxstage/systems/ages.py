@@ -11,7 +11,8 @@ import numpy as np
 
 from .. import errors
 from ..engine import Batch, Kernel, Runner, Variable
-from ..model.base import Definition, Model, build, checked_function, checked_names
+from ..model.base import Definition, Model, build
+from ..model.checks import checked_function, checked_names
 from ..model.equations import Parts, Values
 from ..model.vitals import Vitals
 from ..numerics.ages import balance, simulation

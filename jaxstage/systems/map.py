@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from ..model.base import Model
-from ..model.equations import Values
+from ..model.equations import Values, declaration
 from ..numerics.integrate.control import Control
 from ..numerics.integrate.dynamics import Dynamics
 from ..numerics.integrate.integrator import Integrator
@@ -38,6 +38,8 @@ def discrete(
     derived: Mapping[str, Callable[..., Any]] | None = None,
     signed: Iterable[str] = (),
     *,
+    events: Iterable[object] = (),
+    period: int | str | None = None,
     citation: str = "",
     meanings: Mapping[str, str] | None = None,
 ) -> Callable[[Callable[..., Any]], Model]:
@@ -48,6 +50,9 @@ def discrete(
         params: Each parameter's name and default.
         derived: Functions of `(y, p)` by name, which are reported beside the states.
         signed: The states that may be negative. The others are densities.
+        events: Refused. A map's function can itself do all that an event would, with `jnp.where`.
+        period: The whole number of steps after which the function repeats, or the name of a parameter that holds it.
+            An equilibrium is then the solution that repeats with that period.
         citation: Where the model was published.
         meanings: What each name stands for, as `jaxstage models` prints it.
 
@@ -62,4 +67,9 @@ def discrete(
         >>> js.simulate(doubling, t=[1, 2, 10]).N.values
         array([   2.,    4., 1024.])
     """
-    return Map.declare(state, params, derived, signed, citation=citation, meanings=meanings)
+    if events:
+        raise ValueError(
+            "A map takes no events, since its function already sets each next value. For a harvest at the end of every "
+            "fifth step, return jnp.where(t % 5 == 4, (1 - p.h) * N, N) in place of N, and give period=5."
+        )
+    return declaration(Map, state, params or {}, derived or {}, signed, citation, meanings or {}, period=period)

@@ -7,7 +7,8 @@ import jax
 
 from ..engine import Batch, Runner
 from ..model.base import Model
-from ..model.equations import Parts, Values, split
+from ..model.equations import Parts, Values, declaration, split
+from ..model.resets import Event
 from ..numerics.integrate import dense
 from ..numerics.integrate.adaptive import AdaptiveIntegrator
 from ..numerics.integrate.control import Control
@@ -61,6 +62,8 @@ def ode(
     derived: Mapping[str, Callable[..., Any]] | None = None,
     signed: Iterable[str] = (),
     *,
+    events: Iterable[Event] = (),
+    period: float | str | None = None,
     citation: str = "",
     meanings: Mapping[str, str] | None = None,
 ) -> Callable[[Callable[..., Any]], Model]:
@@ -73,6 +76,9 @@ def ode(
         params: Each parameter's name and default.
         derived: Functions of `(y, p)` by name, which are reported beside the states.
         signed: The states that may be negative. The others are densities.
+        events: Resets of the states, made by `at`, `every` and `when`. Those at one time act in the order listed.
+        period: The time after which the rates and the events repeat, as a number or a parameter's name. An equilibrium
+            is then the solution that repeats with that period.
         citation: Where the model was published.
         meanings: What each name stands for, as `jaxstage models` prints it.
 
@@ -86,4 +92,4 @@ def ode(
         >>> logistic
         <ode model logistic: N=0.1; r=1.0, K=10.0>
     """
-    return Ode.declare(state, params, derived, signed, citation=citation, meanings=meanings)
+    return declaration(Ode, state, params or {}, derived or {}, signed, citation, meanings or {}, events, period)

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from .. import errors
 from ..engine.job import DEFAULT_CHUNK_RANGE, Batch, Variable
 from ..model.base import Mathematics, Model, mathematics
+from ..model.entries import chosen_entries
 from ..model.equations import Parts, Values
 from ..model.tracing import Shapes
 from ..status import OK
@@ -77,6 +77,7 @@ class System(ABC):
     measures: ClassVar[tuple[str, ...]] = ("growth", "frequency")  # of stability
     whole_steps: ClassVar[bool] = False  # whether time moves in whole steps
     uses_stepper: ClassVar[bool] = False  # whether `solver=` has any bearing
+    follows_events: ClassVar[bool] = False  # whether its integrator carries out the model's events
     # The attempts at a root before it is given up: eight for each strategy, by when starts are scattered very widely.
     root_attempts: ClassVar[int] = 32
 
@@ -109,8 +110,8 @@ class System(ABC):
         """The mask of the entries that are never negative, and that may be absent."""
 
     def present(self, absent: Iterable[str], what: str = "absent state") -> np.ndarray:
-        """The mask of the entries that do not belong to the states named."""
-        return ~self.equations.mask(errors.names(what, absent, self.states))
+        """The mask of the entries that are not named, by their state or as "N[0]"."""
+        return ~self.equations.mask(map(str, chosen_entries(what, absent, self.states)))
 
     @abstractmethod
     def observe(self, y: jax.Array, values: Values) -> Parts:
@@ -181,7 +182,11 @@ def system_of(model: Model, verb: str) -> System:
     if verb in ALL_VERBS - system.verbs:
         remedy = system.remedies.get(verb, f"These do: {', '.join(sorted(system.verbs))}.")
         raise ValueError(f"{verb} does not apply to {model.name}, a model of the kind {system.kind!r}. {remedy}")
-    if verb in ALL_VERBS - TRAJECTORY_VERBS and not equations.autonomous:
+    if equations.events and not system.follows_events:
+        raise ValueError(f"{model.name} has events, which a model of the kind {system.kind!r} cannot follow yet.")
+    if verb in ALL_VERBS - TRAJECTORY_VERBS and (equations.events or model.period is not None):
+        raise ValueError(f"{model.name} has events or a period, so {verb} does not apply to it yet. Use simulate.")
+    if verb in ALL_VERBS - TRAJECTORY_VERBS and equations.depends_on_time:
         raise ValueError(
             f"{model.name} depends on the time t, so {verb} does not apply to it. "
             "Use simulate, with summary= and transient= for its long-run extremes and means."
