@@ -1,0 +1,86 @@
+"""Evaluates a function in arithmetic that saturates where floats would underflow.
+
+A map can take a density from 1 to exp(−1000) in one step, and the zero that results looks like a true one, such as a
+total harvest leaves. Only the operations on the way can tell them apart. So the function's jaxpr is run again with a
+floor under the result of each operation that cannot give a true zero from the operands that it has.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+from .underflow import HELD_AT
+
+Result = TypeVar("Result")
+
+
+def _sign_if_finite(x: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(x), jnp.sign(x), 0)
+
+
+def _positive_if_finite(x: jax.Array) -> jax.Array:
+    return jnp.isfinite(x).astype(float)
+
+
+# From an operation's operands to the sign that its exact result has. An infinite operand may give a true zero.
+_EXACT_SIGNS: dict[str, Callable[..., jax.Array]] = {
+    "exp": _positive_if_finite,
+    "exp2": _positive_if_finite,
+    "logistic": _positive_if_finite,
+    "erfc": _positive_if_finite,
+    "square": lambda x: jnp.abs(jnp.sign(x)),
+    "mul": lambda a, b: jnp.sign(a) * jnp.sign(b),
+    "div": lambda a, b: jnp.sign(a) * _sign_if_finite(b),
+    "pow": lambda x, power: (_sign_if_finite(x) > 0) * _positive_if_finite(power),
+}
+
+
+def _exact_sign(equation: JaxprEqn, operands: Sequence[Any]) -> jax.Array | None:
+    """Zero where the exact result may be zero; None if the operation cannot underflow, or is not known."""
+    name = equation.primitive.name
+    if name == "integer_pow":
+        return _sign_if_finite(operands[0]) ** abs(equation.params["y"])
+    if name == "dot_general":  # a sum whose terms all have one sign
+        signs = [jnp.sign(x) for x in operands]
+        net, terms = (equation.primitive.bind(*xs, **equation.params) for xs in (signs, map(jnp.abs, signs)))
+        return jnp.where(jnp.abs(net) == terms, jnp.sign(net), 0)
+    return _EXACT_SIGNS[name](*operands) if name in _EXACT_SIGNS else None
+
+
+def _applied(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    primitive, parameters = equation.primitive, equation.params
+    if primitive.name in ("jit", "custom_jvp_call"):
+        return _evaluated(parameters.get("jaxpr") or parameters["call_jaxpr"], *operands)
+    if primitive.name == "cond":
+        return jax.lax.switch(operands[0], [partial(_evaluated, way) for way in parameters["branches"]], *operands[1:])
+    result = primitive.bind(*operands, **primitive.get_bind_params(parameters))
+    if primitive.multiple_results:
+        return result
+    is_float = getattr(equation.outvars[0].aval, "dtype", None) == np.float64
+    sign = _exact_sign(equation, operands) if is_float else None
+    return [result if sign is None else jnp.where((jnp.abs(result) < HELD_AT) & (sign != 0), sign * HELD_AT, result)]
+
+
+def _evaluated(closed: ClosedJaxpr, *arguments: Any) -> list[Any]:
+    jaxpr = closed.jaxpr
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments)))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else known[variable]
+
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, _applied(equation, list(map(read, equation.invars)))))
+    return list(map(read, jaxpr.outvars))
+
+
+def saturated(function: Callable[..., Result], *arguments: object) -> Result:
+    """`function(*arguments)`, with whatever would underflow held at `HELD_AT`. It has no derivative."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    closed = ClosedJaxpr(closed.jaxpr, jax.lax.stop_gradient(list(closed.consts)))
+    results = _evaluated(closed, *jax.lax.stop_gradient(jax.tree.leaves(arguments)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
