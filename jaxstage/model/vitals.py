@@ -83,6 +83,10 @@ class Vitals(Mathematics):
         named = self._named(sizes, p, births=births)
         return tuple(as_float(name, f(*named)) for name, f in self.definition.functions["derived"].items())
 
+    @property
+    def has_birth_pulses(self) -> bool:
+        return bool(self._traced["pulses"].output.births.size)
+
     def ages(self, values: Values) -> jax.Array:
         return self._traced["ages"](dict(values))
 

@@ -22,12 +22,11 @@ from ..numerics.trees import Array
 from ..results.categories import Regime
 from ..status import OK
 from . import blocks
+from .age_refinement import ALONG_CHARACTERISTICS
 from .regimes import Verdicts
 
 if TYPE_CHECKING:
     from ..systems.ages import AgeStructured
-
-ALONG_CHARACTERISTICS = "an age-structured simulation runs on xla"
 
 # A window spans this many lifetimes, so that it holds three cycles of up to about four lifetimes each.
 _WINDOW_LIFETIMES = 12

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import errors
-from ..engine import Batch, Kernel, Runner, Variable
+from ..engine import Batch, Kernel, Variable
 from ..model.base import Definition, Model, build
 from ..model.checks import checked_function, checked_names
 from ..model.equations import Parts, Values
 from ..model.vitals import Vitals
-from ..numerics.ages import balance, simulation
+from ..numerics.ages import balance
 from ..numerics.equilibria.residual import Residual
 from ..numerics.equilibria.spectrum import Spectrum
 from ..numerics.equilibria.stability import Stability
@@ -23,6 +23,7 @@ from ..numerics.equilibria.steady import Equilibrium
 from ..numerics.integrate.trajectory import Outcome
 from ..numerics.trees import Array
 from ..searches import age_regimes
+from ..searches.age_refinement import Refinement, tolerance_of
 from ..searches.integration import Integration
 from ..searches.regimes import Verdicts
 from .growth import Exponents
@@ -88,15 +89,22 @@ class AgeStructured(System):
         return balance.stability(self.equations, y, values)
 
     def simulation(self, asked: Simulation) -> Plan[tuple[Outcome, Parts]]:
-        kernel = Kernel(simulation.trajectory, (self.equations, asked.resolution), 1, age_regimes.ALONG_CHARACTERISTICS)
-        start = asked.integration.control.start
-        times, transient = np.atleast_1d(asked.times) - start, asked.transient - start
-
-        def compute(run: Runner, values: Batch) -> tuple[Outcome, Parts]:
-            return run(kernel, values, transient, times.max(), items=times)
-
-        options = dict(t0=asked.integration.options["t0"], resolution=asked.resolution)
-        return Plan(compute, options, chunk_range=_SIMULATION_CHUNKS)
+        control, given = asked.integration.control, asked.integration.options
+        refinement = Refinement(
+            self.equations,
+            times=np.atleast_1d(asked.times) - control.start,
+            transient=asked.transient - control.start,
+            is_summarised=asked.is_summarised,
+            resolution=asked.resolution,
+            control=control,
+        )
+        options = dict(t0=given["t0"], resolution=asked.resolution)
+        # The tolerances are recorded only where they bear on the result, so that stores begun without them resume.
+        if control.rtol > tolerance_of(asked.resolution):
+            options["rtol"] = given["rtol"]
+        if given["atol"]:
+            options["atol"] = given["atol"]
+        return Plan(refinement.compute, options, chunk_range=_SIMULATION_CHUNKS)
 
     def long_run(self, integration: Integration, resolution: int, examples: Batch) -> Plan[Verdicts]:
         compute = partial(age_regimes.decide, self, resolution, integration.control)

@@ -3,8 +3,10 @@ import json
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import cumulative_simpson
 
 import jaxstage as js
+from jaxstage.searches import age_refinement
 from tests.oracles import scipy_solution, words
 
 FERTILITY, example = js.catalog.cushing_li_age, js.catalog.cushing_li_example
@@ -128,3 +130,36 @@ def test_a_jump_that_is_not_listed_is_noticed(failures_expected):
         fertility=lambda a, y, p: a > 2.2,
     )
     assert words(js.invasion(model).status) == "inaccurate"
+
+
+DELAYED = js.age_structured(
+    params=dict(b=5.0, tau=0.5, mu=0.1),
+    ages=lambda p: (0.0, p.tau, 20.0),
+    sizes=dict(A=lambda a, p: a >= p.tau),
+    mortality=lambda a, y, p: p.mu,
+    fertility=lambda a, y, p: jnp.where(a < p.tau, 0, p.b),
+    initial=lambda a, p: jnp.exp(-a),
+)
+
+
+def adults_by_steps(b, laps, tau=0.5, mu=0.1):
+    """After so many delays. A·exp(μt) gains b times itself one delay earlier, and at first the initial juveniles."""
+    t = np.linspace(0, tau, 2001)
+    adults = np.exp(t - tau)
+    for _ in range(laps - 1):
+        adults = adults[-1] + b * cumulative_simpson(adults, x=t, initial=0)
+    return adults[-1] * np.exp(-mu * tau * laps)
+
+
+@pytest.mark.slow
+def test_each_member_is_refined_until_it_is_accurate():
+    together = js.simulate(DELAYED, js.grid(b=[0.1, 5]), t=4)
+    np.testing.assert_allclose(together.A, [adults_by_steps(b, 8) for b in (0.1, 5)], rtol=1e-3)
+    assert together.A[0] == js.simulate(DELAYED.replace(b=0.1), t=4).A
+
+
+def test_a_simulation_that_cannot_be_refined_enough_is_inaccurate(monkeypatch):
+    monkeypatch.setattr(age_refinement, "_MOST_WORK", 1.0)
+    with pytest.warns(js.JaxstageWarning, match="inaccurate"):
+        assert words(js.simulate(DELAYED, js.grid(b=[0.1, 5]), t=4).status) == ["ok", "inaccurate"]
+    np.testing.assert_allclose(js.simulate(DELAYED, t=4, rtol=0.05).A, adults_by_steps(5, 8), rtol=0.05)

@@ -11,7 +11,7 @@ from ...status import OK
 from ..integrate.summary import Summaries
 from ..integrate.trajectory import Outcome
 from ..streams import Stream
-from ..trees import loop
+from ..trees import Array, loop
 from .cohorts import Census, Cohorts
 
 # A population above this has plainly grown without bound, and the rest of its transient is skipped. That leaves two
@@ -34,6 +34,11 @@ class LateWindow(NamedTuple):
     series: Parts  # each reported quantity, with a row for each step
 
 
+class Ending(NamedTuple):
+    outcome: Outcome
+    dt: Array
+
+
 def trajectory(vitals: Vitals, cells: int, values: Values, transient: jax.Array, end: jax.Array) -> Stream:
     """What is reported at rising times since the start; and at last the status, and summaries from `transient` on."""
     cohorts = Cohorts(vitals, cells, values)
@@ -48,9 +53,10 @@ def trajectory(vitals: Vitals, cells: int, values: Values, transient: jax.Array,
         progress = loop(is_short, step, progress)
         return progress, cohorts.observe(progress.census, time)
 
-    def finish(progress: Progress) -> Outcome:
+    def finish(progress: Progress) -> Ending:
         mean = tuple(integral / (end - transient) for integral in progress.integral)
-        return Outcome(progress.census.status, Summaries(min=progress.least, max=progress.greatest, mean=mean))
+        summaries = Summaries(min=progress.least, max=progress.greatest, mean=mean)
+        return Ending(Outcome(progress.census.status, summaries), cohorts.dt)
 
     census = cohorts.start()
     reported = cohorts.observe(census, 0)
