@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from . import catalog, plot, pure
     from .errors import JaxstageWarning
     from .fitting import fit, fit_equilibrium
+    from .model.resets import at, every, when
     from .results.labels import labels
     from .space import grid, sample, table
     from .systems.ages import age_structured
@@ -26,12 +27,14 @@ __all__ = [
     "JaxstageWarning",
     "__version__",
     "age_structured",
+    "at",
     "attractor",
     "catalog",
     "continuation",
     "discrete",
     "equilibria",
     "equilibrium",
+    "every",
     "fit",
     "fit_equilibrium",
     "grid",
@@ -44,17 +47,20 @@ __all__ = [
     "sensitivity",
     "simulate",
     "table",
+    "when",
 ]
 
 # The module that defines each public name. The other names are modules themselves.
 _HOMES = {
     "JaxstageWarning": "errors",
     "age_structured": "systems.ages",
+    "at": "model.resets",
     "attractor": "verbs.attractor",
     "continuation": "verbs.continuation",
     "discrete": "systems.map",
     "equilibria": "verbs.equilibria",
     "equilibrium": "verbs.equilibrium",
+    "every": "model.resets",
     "fit": "fitting",
     "fit_equilibrium": "fitting",
     "grid": "space",
@@ -65,6 +71,7 @@ _HOMES = {
     "sensitivity": "verbs.sensitivity",
     "simulate": "verbs.simulate",
     "table": "space",
+    "when": "model.resets",
 }
 
 

@@ -50,5 +50,8 @@ REMEDIES = {
     Status.negative_rate: "a mortality, fertility or weight is negative; clip it with jnp.maximum(..., 0)",
     Status.unordered_ages: "the ages do not increase from 0, or a pulse lies outside them; check ages= and the pulses",
     Status.survival_never_decays: "survival never decays with age; give a positive mortality or a finite last age",
-    Status.inaccurate: "the age grid is too coarse; list each jump of a rate in ages=, or raise panels or resolution",
+    Status.inaccurate: (
+        "the age grid is too coarse; list each jump of a rate in ages=, or raise panels, "
+        "or for a simulation raise resolution or accept rtol=0.01"
+    ),
 }

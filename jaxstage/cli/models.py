@@ -81,4 +81,8 @@ def models(name: Annotated[str | None, typer.Argument(help="A catalog name, or f
         for role, keys in (("size", model.sizes), ("derived", model.derived)):
             for key in keys:
                 table.add_row(key, role, "", model.meanings.get(key, ""))
+        if model.period is not None:
+            table.add_row("", "period", model.period if isinstance(model.period, str) else f"{model.period:g}", "")
+        for event in model.events:
+            table.add_row("", "event", "", str(event))
     console.print(table)

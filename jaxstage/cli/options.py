@@ -1,5 +1,6 @@
 """The options that subcommands share, and the reading of their text."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -54,7 +55,9 @@ def given(**options: Any) -> dict[str, Any]:
 
 
 def names(texts: Words) -> list[str] | None:
-    return [name.strip() for text in texts for name in text.split(",") if name.strip()] if texts else None
+    """Commas part them, but for those within an index, as in N[1,2]."""
+    listed = [name.strip() for text in texts or () for name in re.split(r",(?![^\[]*\])", text)]
+    return list(filter(None, listed)) if texts else None
 
 
 def assignments(flag: str, texts: Words, example: str) -> Iterator[tuple[str, str]]:

@@ -62,8 +62,8 @@ def simulate(
         t0: The time of the initial state.
         summary: Any of "min", "max" and "mean", taken up to the last `t` without keeping the trajectory.
         transient: The time at which summaries begin. By default `t0`.
-        resolution: The steps in a lifetime, for an age-structured model. That is of second order, with no error
-            control: double it to see the error.
+        resolution: The steps in a lifetime with which an age-structured model starts. They are doubled until its error
+            is under 0.1%, or under `rtol` if that is more. A lower resolution than the default asks for less.
         backend: "fused" (SIMD code for the CPU), "xla" (any JAX device), or "auto" to choose.
         store: The path of a Zarr folder, which takes the results as they come. The same call resumes it.
         client: A Dask client, or a scheduler's address, to run on.

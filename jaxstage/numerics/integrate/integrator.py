@@ -38,6 +38,7 @@ class Point(NamedTuple):
     h: Number  # the size of the next step to try
     slope: Parts = ()
     history: History | None = None
+    shadow: Parts = ()  # of a map: what underflow may have taken from each state; see `iteration`
 
     def failed_if_undefined(self, reported: object) -> "Point":
         """A derived quantity may be NaN where the states are not."""
