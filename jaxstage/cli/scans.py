@@ -15,6 +15,7 @@ from . import options as o
 
 COMMANDS: list[Callable[..., None]] = []
 Options = dict[str, Any]
+Eigenvalues = Annotated[bool, Option("--eigenvalues", help="Give every eigenvalue.")]
 
 
 def _scan(
@@ -89,15 +90,18 @@ def simulate(
 
 
 @scanning
-def equilibrium(absent: o.Absent = None, ages: o.Ages = None) -> Options:
+def equilibrium(absent: o.Absent = None, ages: o.Ages = None, eigenvalues: Eigenvalues = False) -> Options:
     """Find an equilibrium of each member, and its stability."""
-    return dict(absent=o.names(absent), ages=o.values("--ages", ages))
+    return dict(absent=o.names(absent), ages=o.values("--ages", ages), eigenvalues=eigenvalues)
 
 
 @scanning
-def equilibria(max_count: Annotated[int | None, Option(help="The most equilibria of one member.")] = None) -> Options:
+def equilibria(
+    max_count: Annotated[int | None, Option(help="The most equilibria of one member.")] = None,
+    eigenvalues: Eigenvalues = False,
+) -> Options:
     """Find every non-negative equilibrium of each member."""
-    return dict(max_count=max_count)
+    return dict(max_count=max_count, eigenvalues=eigenvalues)
 
 
 @scanning

@@ -1,23 +1,60 @@
-"""Lists every equilibrium of each member of a batch, in a set order."""
+"""Lists every equilibrium of each member of a batch, in a set order, and says whether the list looks complete."""
 
-import jax
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
-from ..engine import Batch, Kernel, Runner
-from ..numerics.equilibria.all_roots import ROOTS_A_FACE, Listed, Slot, all_roots
+from ..engine import Batch, Runner
+from ..numerics.equilibria.face_roots import Schedule
+from ..numerics.equilibria.listing import Entry
 from ..numerics.equilibria.residual import Residual
-from . import blocks
+from ..status import OK
+from . import structure
+from .indices import Conditions, lacks_a_root
+from .ragged import marked, select
+from .roots import Roots, RootSearch, listed
 
 
-def all_equilibria(residual: Residual, faces: np.ndarray, run: Runner, values: Batch) -> tuple[np.ndarray, Listed]:
-    """Each member's status and its rows. Those `found` come first: by face, and within a face by size."""
-    slots = Slot(faces.repeat(ROOTS_A_FACE, 0), np.tile(np.arange(ROOTS_A_FACE), len(faces)))
-    kernel = Kernel(all_roots, (residual,), residual.system.block(blocks.ALL_ROOTS))
-    status, rows = run(kernel, values, items=slots)
+class Listing(NamedTuple):
+    member: np.ndarray  # of each equilibrium; a member's come by face, and within a face by size
+    entries: Entry | None  # a row for each; None if there are none
+    status: np.ndarray  # of each member
+    complete: np.ndarray
 
-    face = np.broadcast_to(np.arange(len(faces)).repeat(ROOTS_A_FACE), rows.found.shape)
+
+def all_equilibria(residual: Residual, most: int, with_spectrum: bool, run: Runner, values: Batch) -> Listing:
+    """A member that has more than `most` is not searched to the end."""
+    system = residual.system
+    faces = system.faces(values)
+    closures = [structure.closure(system, values, face) for face in faces]
+    closed = structure.Closure(*(np.stack(column, axis=1) for column in zip(*closures)))
+    residual = replace(residual, is_one_sided=bool(closed.is_undefined.any()))
+    search = RootSearch(residual, run, values, faces, closed.somewhere)
+
+    face, member = np.nonzero(closed.somewhere.T)  # members vary fastest, so that neighbouring lanes do the same work
+    attempts = search.attempts(member, face, Schedule())
+    status = np.full(len(closed.somewhere), OK)
+    status[member] = attempts.status
+    roots, with_continuum = search.without_continua(search.completed(listed(member, face, attempts), most))
+    roots = _in_order(roots)
+
+    entries = search.entries(roots, with_spectrum) if len(roots.y) else None
+    if entries is not None:
+        failed = np.flatnonzero((entries.equilibrium.status != OK) & (status[roots.member] == OK))[::-1]
+        status[roots.member[failed]] = entries.equilibrium.status[failed]  # the first is written last
+        roots = roots._replace(regular=entries.regular)
+
+    escapes, leaks = np.zeros((2, *closed.somewhere.shape), bool)
+    escapes[member, face], leaks[member, face] = attempts.escapes, attempts.leaks
+    # A smaller face may be unable to hold a conserved total, and then has no equilibrium at all.
+    is_invariant = closed.everywhere & (faces.all(1) if residual.redundant else True)
+    jacobians = np.zeros((0, system.size, system.size)) if entries is None else entries.jacobian
+    lacks = lacks_a_root(roots, jacobians, faces, Conditions(is_invariant, escapes, leaks))
+    return Listing(roots.member, entries, status, complete=~lacks & ~marked(with_continuum, len(status)))
+
+
+def _in_order(roots: Roots) -> Roots:
     # In single precision, so that entries that differ only by rounding tie, and the next entry decides.
-    entries = np.moveaxis(rows.y.astype(np.float32), -1, 0)
-    order = np.lexsort((*entries[::-1], face, ~rows.found))  # the last key counts most
-    members = np.arange(len(order))[:, None]
-    return status, jax.tree.map(lambda x: x[members, order], rows)
+    sizes = roots.y.astype(np.float32).T
+    return select(roots, np.lexsort((*sizes[::-1], roots.face, roots.member)))  # the last key counts most

@@ -8,20 +8,28 @@ from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
 from ..status import NOT_FOUND, OK
 from . import blocks
+from .one_equilibrium import or_in_the_limit
 from .structure import faces_within
 
 
 def invade(
-    residual: Residual, examples: Batch, residents: np.ndarray, invader: np.ndarray, run: Runner, values: Batch
+    residents: np.ndarray, invader: np.ndarray, residual: Residual, run: Runner, values: Batch
 ) -> steady.Equilibrium:
     """Each member gets the equilibrium with the most residents that none of the other residents can invade."""
-    kernel = Kernel(steady.invasion, (residual,), residual.system.block(blocks.ONE_ROOT))
-    result: steady.Equilibrium = run(kernel, values, residents[None], residents[None], invader[None])
+
+    def among(present: np.ndarray, values: Batch) -> steady.Equilibrium:
+        def compute(residual: Residual, run: Runner, values: Batch) -> steady.Equilibrium:
+            kernel = Kernel(steady.invasion, (residual,), residual.system.block(blocks.ONE_ROOT))
+            return run(kernel, values, residents[None], present[None], invader[None])
+
+        return or_in_the_limit(compute, present, residual, run, values)
+
+    result = among(residents, values)
     lacking = np.flatnonzero(result.status == NOT_FOUND)
-    faces = faces_within(residual.system, examples, residents) if lacking.size else None
+    faces = faces_within(residual.system, take(values, lacking), residents) if lacking.size else None
     for present in () if faces is None else faces[::-1]:
         if lacking.size and (present != residents).any():
-            fewer = run(kernel, take(values, lacking), residents[None], present[None], invader[None])
+            fewer = among(present, take(values, lacking))
             found = fewer.status == OK
             for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(fewer)):
                 whole[lacking[found]] = part[found]

@@ -1,73 +1,31 @@
-"""Learns a model's structure by evaluating it at scattered states: its conserved totals, and what can be absent."""
+"""Learns which entries can be present alone. Such a set is a *face* of the non-negative states."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
 
-from ..engine import Batch, Kernel, Runner
-from ..model.equations import Values
+from ..engine import Batch
+from ..numerics.equilibria import one_sided
 from ..numerics.equilibria.conserved import probes
-from ..numerics.equilibria.residual import Residual
-from ..numerics.trees import TINY
+from .probing import changes_at, slices
 
 if TYPE_CHECKING:
     from ..systems.protocol import System
 
-# A verb learns from no more members than this, so one block holds them all.
-_EXAMPLES = 8
-# In equilibrated changes, a pivot this small is some hundreds of ulp: that entry's change follows from the others'.
-_DEPENDENT = 1e-13
-# Rank is judged only with this many more finite probes than entries, so that chance cannot make up a dependence.
-_SPARE_PROBES = 2
-# Rows and then columns are scaled to 1 this many times, which is enough for the units of either not to matter.
-_EQUILIBRATIONS = 2
 # Ten species that can each live alone. Every face is searched for every member, so more would take too long.
 _MOST_FACES = 1024
 # A nudge is a share of a value and a little besides, so that it moves a zero too.
 _NUDGE_FACTOR, _NUDGE_OFFSET = 1.01, 1e-3
 
 
-def _changes(system: System, values: Values, factors: jax.Array) -> jax.Array:
-    typical = Residual(system).typical(values)
-    return jax.vmap(lambda factor: system.change(typical * factor, values))(factors)
+class Closure(NamedTuple):
+    """Of one face, for each member. It is closed at a state where nothing flows into the absent entries."""
 
-
-def _probe(system: System, examples: Batch, present: np.ndarray | bool = True) -> np.ndarray:
-    """Changes by example, probe and entry, at states in which only the `present` entries are not zero."""
-    factors = probes(system.size) * present
-    with jax.ensure_compile_time_eval():  # js.pure asks from inside its caller's trace
-        return np.asarray(Runner("xla")(Kernel(_changes, (system,), _EXAMPLES), examples, factors[None]))
-
-
-def _dependent_columns(changes: np.ndarray) -> tuple[int, ...] | None:
-    """By QR with column pivoting, which reveals the rank. None if too few probes are finite to tell."""
-    changes = changes[np.isfinite(changes).all(1)]
-    probe_count, size = changes.shape
-    if probe_count < size + _SPARE_PROBES:
-        return None
-    for axis in (1, 0) * _EQUILIBRATIONS:
-        changes = changes / (np.abs(changes).max(axis, keepdims=True) + TINY)
-    if np.linalg.svd(changes, compute_uv=False).min() > _DEPENDENT:  # no pivot is under the least singular value
-        return ()
-    import scipy.linalg  # slow to import
-
-    triangle, order = scipy.linalg.qr(changes, mode="r", pivoting=True)
-    return tuple(sorted(order[np.abs(np.diagonal(triangle)) < _DEPENDENT].tolist()))
-
-
-def redundant_entries(system: System, examples: Batch) -> tuple[int, ...]:
-    """An entry for each linear total that every example conserves."""
-    found = []
-    for changes in _probe(system, examples):
-        dependent = _dependent_columns(changes)
-        if dependent == ():
-            return ()
-        if dependent is not None:
-            found.append(dependent)
-    return min(found, key=len, default=())
+    somewhere: np.ndarray  # so that it may hold an equilibrium
+    everywhere: np.ndarray  # so that no trajectory leaves it
+    is_undefined: np.ndarray  # whether the model is 0/0 on it, so that only limits can be taken
 
 
 def nudged(value: np.ndarray) -> np.ndarray:
@@ -75,15 +33,37 @@ def nudged(value: np.ndarray) -> np.ndarray:
     return value * _NUDGE_FACTOR + _NUDGE_OFFSET
 
 
-def inflows(system: System, examples: Batch, present: np.ndarray) -> np.ndarray:
-    """Which absent entries the present ones fill, a row for each pattern that was seen."""
-    changes = _probe(system, examples, present).reshape(-1, system.size)
-    return np.unique((np.abs(changes) > 0) & ~present, axis=0)
+def inflows(system: System, values: Batch, present: np.ndarray) -> np.ndarray:
+    """Which absent entries the present ones fill, a row for each pattern that was seen in any member."""
+    factors, patterns = probes(system.size) * present, []
+    for some in slices(values, factors.size):
+        filled = (np.abs(changes_at(system, some, factors)) > 0).reshape(-1, system.size) & ~present
+        differs_from_last = np.append(True, (filled[1:] != filled[:-1]).any(1))  # spares most of the sorting
+        patterns.append(filled[differs_from_last])
+    return np.unique(np.concatenate(patterns), axis=0)
 
 
-def faces(system: System, examples: Batch) -> np.ndarray:
-    """The sets of entries that fill no other, as rows of a mask, the smallest first."""
-    found = faces_within(system, examples, np.ones(system.size, bool))
+def closure(system: System, values: Batch, present: np.ndarray) -> Closure:
+    scattered = probes(system.size)
+
+    def of(some: Batch) -> Closure:
+        def with_absent_at(share: float) -> np.ndarray:
+            return changes_at(system, some, scattered * np.where(present, 1, share))[..., ~present]
+
+        changes = with_absent_at(0)
+        stays_absent, is_undefined = changes == 0, np.isnan(changes)
+        if is_undefined.any():
+            in_the_limit = one_sided.vanishes(with_absent_at(one_sided.NEAR), with_absent_at(one_sided.NEARER))
+            stays_absent |= is_undefined & in_the_limit
+        is_closed = stays_absent.all(2)
+        return Closure(is_closed.any(1), is_closed.all(1), (is_closed & is_undefined.any(2)).any(1))
+
+    return Closure(*map(np.concatenate, zip(*map(of, slices(values, scattered.size)))))
+
+
+def faces(system: System, values: Batch) -> np.ndarray:
+    """The sets of entries that fill no other, in some member. They are rows of a mask, the smallest first."""
+    found = faces_within(system, values, np.ones(system.size, bool))
     if found is None:
         raise ValueError(
             f"More than {_MOST_FACES} sets of states could be present alone, too many to search. "
@@ -93,7 +73,7 @@ def faces(system: System, examples: Batch) -> np.ndarray:
     return found
 
 
-def faces_within(system: System, examples: Batch, allowed: np.ndarray) -> np.ndarray | None:
+def faces_within(system: System, values: Batch, allowed: np.ndarray) -> np.ndarray | None:
     """The faces that have only `allowed` entries, or None if they are too many.
 
     From the empty set, one that fills other entries takes those in. One that fills none is a face, and is then tried
@@ -107,7 +87,7 @@ def faces_within(system: System, examples: Batch, allowed: np.ndarray) -> np.nda
         if present.tobytes() in tried or (present & ~allowed).any():
             continue
         tried.add(present.tobytes())
-        for filled in inflows(system, examples, present):
+        for filled in inflows(system, values, present):
             if filled.any():
                 waiting.append(present | filled)
             else:

@@ -15,6 +15,7 @@ from ..model.base import Mathematics, Model, mathematics
 from ..model.entries import chosen_entries
 from ..model.equations import Parts, Values
 from ..model.tracing import Shapes
+from ..searches.residuals import Residuals
 from ..status import OK
 from .growth import GrowthLaw
 
@@ -142,6 +143,10 @@ class System(ABC):
     def residual(self, examples: Batch) -> Residual:
         """The equations of an equilibrium, with any structure learnt from the values of some members."""
 
+    def residuals(self, examples: Batch) -> Residuals:
+        """The same for each member by itself, in a kind whose members may differ in their structure."""
+        return Residuals(self.residual(examples))
+
     @abstractmethod
     def faces(self, examples: Batch) -> np.ndarray:
         """Each set of entries that may be present alone at an equilibrium, as a row of a mask, the smallest first."""
@@ -155,6 +160,13 @@ class System(ABC):
     @abstractmethod
     def stability(self, residual: Residual, y: jax.Array, values: Values) -> Stability:
         """The `measures` at an equilibrium."""
+
+    def mode_count(self) -> int:
+        """The number of eigenvalues in the whole spectrum."""
+        raise ValueError(
+            f"A model of the kind {self.kind!r} has infinitely many eigenvalues. Leave out eigenvalues=True: "
+            f"{', '.join(self.measures)} describe the leading ones."
+        )
 
     # How it advances, and the verbs whose work differs from kind to kind.
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..engine import Batch, Runner
@@ -26,11 +27,14 @@ from ..numerics.integrate.integrator import Integrator
 from ..numerics.integrate.steppers import Stepper
 from ..numerics.integrate.trajectory import Outcome, summarised_trajectory, trajectory
 from ..numerics.orbits.recurrence import Recurrence
-from ..numerics.trees import Array
+from ..numerics.trees import Array, summed
 from ..searches import structure
 from ..searches.integration import Integration
 from ..searches.invasion import invade
+from ..searches.one_equilibrium import is_doubtful
 from ..searches.regimes import Verdicts, decide_regimes
+from ..searches.residuals import LearntResiduals, Residuals
+from ..searches.simplices import Simplex
 from .protocol import Plan, Simulation, System, system_of
 
 # Fewer members than the first do not fill a vector register's lanes twice. More than the second gain nothing.
@@ -46,6 +50,7 @@ class StageSystem(System):
     """A kind gives `integrator`, `change`, `growth_law` and `recurrence`, and so gets every verb."""
 
     equations: Equations
+    simplices: tuple[Simplex, ...] = field(default=(), kw_only=True)  # sets of states that are taken for frequencies
 
     recurrence: ClassVar[Recurrence]
 
@@ -76,10 +81,20 @@ class StageSystem(System):
         """The field that `integrator` follows: by default, what the model's function returns."""
         return self.equations.rates(t, y, values)
 
+    def _field(self, t: jax.Array | int, y: Parts, values: Values) -> Parts:
+        """`rates`. Beside a simplex they are scaled from those on it, so that its total is conserved at any value."""
+        if not self.simplices:
+            return self.rates(t, y, values)
+        by_name = dict(zip(self.states, y))
+        totals = {name: summed(by_name[other] for other in simplex) for simplex in self.simplices for name in simplex}
+        scales = [jnp.where(totals[name] > 0, totals[name], 1) if name in totals else 1 for name in self.states]
+        on_simplices = tuple(x / scale for x, scale in zip(y, scales))
+        return tuple(rate * scale for rate, scale in zip(self.rates(t, on_simplices, values), scales))
+
     def dynamics(self, values: Values) -> Dynamics:
         roles = tuple(Role.DENSITY if is_density else Role.SIGNED for is_density in self.equations.densities)
         limit = None if self.equations.autonomous else partial(safe_step, self.equations, values)
-        return Dynamics(lambda t, y: self.rates(t, y, values), roles, limit)
+        return Dynamics(lambda t, y: self._field(t, y, values), roles, limit)
 
     @abstractmethod
     def integrator(self, dynamics: Dynamics, control: Control, stepper: Stepper) -> Integrator:
@@ -92,10 +107,16 @@ class StageSystem(System):
 
     def flat_rates(self, y: jax.Array, values: Values) -> jax.Array:
         """`rates` of a flattened state, for a model that does not depend on time."""
-        return self.equations.flatten(self.rates(0, self.equations.unflatten(y), values))
+        return self.equations.flatten(self._field(0, self.equations.unflatten(y), values))
 
     def residual(self, examples: Batch) -> Residual:
-        return Residual(self, structure.redundant_entries(self, examples))
+        return self.residuals(examples).usual
+
+    def residuals(self, examples: Batch) -> Residuals:
+        return LearntResiduals.of(self, examples)
+
+    def mode_count(self) -> int:
+        return self.size
 
     def faces(self, examples: Batch) -> np.ndarray:
         return structure.faces(self, examples)
@@ -119,7 +140,9 @@ class StageSystem(System):
         return Plan(compute, integration.options)
 
     def long_run(self, integration: Integration, resolution: int, examples: Batch) -> Plan[Verdicts]:
-        compute = partial(decide_regimes, self, self.residual(examples), integration)
+        residual = self.residual(examples)
+        system = cast(StageSystem, residual.system)
+        compute = partial(decide_regimes, system, residual, replace(integration, system=system))
         return Plan(compute, chunk_range=_ATTRACTOR_CHUNKS)
 
     def invasion(self, invader: Iterable[str], absent: Iterable[str], examples: Batch) -> Plan[steady.Equilibrium]:
@@ -136,7 +159,7 @@ class StageSystem(System):
                 "List every stage of the invader in invader=."
             )
         return Plan(
-            partial(invade, self.residual(examples), examples, residents, rare),
+            partial(self.residuals(examples).usual_first, partial(invade, residents, rare), is_doubtful),
             options=dict(invader=named(rare), absent=named(~residents & ~rare)),
             variables=dict(residents_stable=FLAG),
         )

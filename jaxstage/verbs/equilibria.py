@@ -1,39 +1,73 @@
 """equilibria: every non-negative steady state of each member."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
 from .. import errors
 from ..engine import Batch, Runner, Variable
+from ..engine.begun import Begun, begun
 from ..model import Model
-from ..numerics.equilibria.all_roots import ROOTS_A_FACE
 from ..numerics.equilibria.residual import Residual
 from ..searches.all_equilibria import all_equilibria
+from ..searches.ragged import ranks
 from ..space import Space
-from ..status import OK, TOO_MANY
-from .equilibrium import add_stability, as_variables
-from .request import Request, without_padding
+from ..status import OK, SINGULAR, TOO_MANY
+from .equilibrium import add_spectrum, add_stability, as_variables
+from .request import Request, flag, without_padding
 
 # By default there is room for an equilibrium on each face, and for this many more where a face has several.
 _SPARE_ROOM = 6
+# In memory the default room grows as members need it, up to this. A periodic rate may have roots without end.
+_MOST_ROOM = 2048
+# Release 0.1.0 gave a store room for at most this many equilibria a face, whatever was asked.
+_RELEASED_ROOM_A_FACE = 8
 # A chunk has at least the first number of members, and as many more as make the second number of searched faces.
 _FEWEST_MEMBERS, _FACES_A_CHUNK = 64, 16_384
+# With more entries than this a chunk has fewer members, since each equilibrium's Jacobian is kept.
+_SMALL_SIZE = 16
 
 
-def _compute(residual: Residual, faces: np.ndarray, room: int, run: Runner, values: Batch) -> Batch:
-    status, rows = all_equilibria(residual, faces, run, values)
-    count = rows.found.sum(1)
+class _NeedsRoom(Exception):
+    """A member has more equilibria than the result has room for. Its argument is their number."""
 
-    def padded(x: np.ndarray) -> np.ndarray:
-        x[~rows.found] = np.nan if x.dtype.kind == "f" else False
-        return x[:, :room]
 
-    status = np.where((status == OK) & (count > room), TOO_MANY, status)
-    return {**as_variables(jax.tree.map(padded, rows.equilibrium)), "count": count, "status": status}
+@dataclass(frozen=True)
+class _Layout:
+    """Puts each member's equilibria side by side."""
+
+    variables: dict[str, Variable]
+    room: int
+    can_grow: bool
+    with_spectrum: bool
+    flags: frozenset[str]  # which of `regular` and `complete` the result holds
+
+    def compute(self, residual: Residual, run: Runner, values: Batch) -> Batch:
+        most = _MOST_ROOM if self.can_grow else self.room
+        member, entries, status, complete = all_equilibria(residual, most, self.with_spectrum, run, values)
+        count = np.bincount(member, minlength=len(status))
+        needed = count[(status == OK) & (count <= most)].max(initial=0)
+        if needed > self.room:
+            raise _NeedsRoom(int(needed))
+        status = np.where((status == OK) & (count > self.room), TOO_MANY, status)
+
+        results = {name: np.full((len(status), *v.shape), v.fill, v.dtype) for name, v in self.variables.items()}
+        if entries is not None:
+            rows = as_variables(entries.equilibrium)
+            if "regular" in self.flags:
+                rows["regular"] = entries.regular
+            else:
+                status[member[~entries.regular & (status[member] == OK)]] = SINGULAR
+            position = ranks(member)
+            fits = position < self.room
+            for name, variable in self.variables.items():
+                if "equilibrium" in variable.dims:
+                    results[name][member[fits], position[fits]] = rows[name][fits]
+        verdict = dict(complete=complete) if "complete" in self.flags else {}
+        return {**results, **verdict, "count": count, "status": status}
 
 
 def equilibria(
@@ -41,6 +75,7 @@ def equilibria(
     over: Space | None = None,
     *,
     max_count: int | None = None,
+    eigenvalues: bool = False,
     backend: str = "auto",
     store: Any = None,
     client: Any = None,
@@ -51,8 +86,9 @@ def equilibria(
     Args:
         model: The model, from a decorator such as `js.ode` or from `js.catalog`.
         over: The members, from `js.grid`, `js.table` or `js.sample`. By default one, with the model's own values.
-        max_count: The room for one member's equilibria. By default, one for each set of states that can be present
-            alone, and six more.
+        max_count: The room for one member's equilibria. By default as much as is needed, up to 2,048; in a store, one
+            for each set of states that can be present alone, and six more.
+        eigenvalues: Whether to give every eigenvalue, as `equilibrium` does.
         backend: "fused" (SIMD code for the CPU), "xla" (any JAX device), or "auto" to choose.
         store: The path of a Zarr folder, which takes the results as they come. The same call resumes it.
         client: A Dask client, or a scheduler's address, to run on.
@@ -60,7 +96,8 @@ def equilibria(
 
     Returns:
         What `equilibrium` gives, along the dimension `equilibrium` and padded with NaN, and their `count`. Those with
-        the fewest states present come first.
+        the fewest states present come first. An equilibrium is not `regular` if it is on a fold or a line of others,
+        or if the model has no Jacobian there. `complete` is false where there is evidence that one is missing.
 
     Example:
         Nobody, the prey alone, and both species:
@@ -69,18 +106,64 @@ def equilibria(
         >>> every.R.values.round(6), every.stable.values
         (array([0., 2., 1.]), array([False, False,  True]))
     """
-    request = Request("equilibria", model, over, backend, store, client, progress)
-    examples = request.examples()
-    residual, faces = request.system.residual(examples), request.system.faces(examples)
-    room = len(faces) + _SPARE_ROOM if max_count is None else errors.whole("max_count", max_count)
-    room = min(room, len(faces) * ROOTS_A_FACE)
+    ask = partial(Request, "equilibria", model, over, backend, store, client, progress)
+    request, earlier = ask(), begun(store)
+    face_count = len(request.system.faces(request.examples()))
+    room = _room(max_count, face_count, earlier)
+    while True:
+        try:
+            can_grow = max_count is None and store is None
+            result = _scan(request, face_count, room, can_grow, bool(eigenvalues), earlier)
+        except _NeedsRoom as need:
+            request, room = ask(), 2 * need.args[0]
+        else:
+            return result
+
+
+def _room(max_count: int | None, face_count: int, earlier: Begun | None) -> int:
+    """A store keeps the room that the same call began it with."""
+    asked = face_count + _SPARE_ROOM if max_count is None else errors.whole("max_count", max_count)
+    released = min(asked, _RELEASED_ROOM_A_FACE * face_count)
+    return released if earlier and earlier.options.get("max_count") == released else asked
+
+
+def _scan(
+    request: Request, face_count: int, room: int, can_grow: bool, with_spectrum: bool, earlier: Begun | None
+) -> xr.Dataset:
+    system, options = request.system, dict(max_count=room)
     dims = request.add_coordinate("equilibrium", np.arange(room))
     request.add_reported(dims=dims)
     add_stability(request, dims)
+    if with_spectrum:  # a store that does not record it was begun without
+        add_spectrum(request, dims)
+        options["eigenvalues"] = True
     request.add("count", Variable({}, np.int32, 0))
-    return request.run(
-        partial(_compute, residual, faces, room),
-        dict(max_count=room),
-        chunk_range=(_FEWEST_MEMBERS, max(_FEWEST_MEMBERS, _FACES_A_CHUNK // len(faces))),
+
+    # A model may use these names, and a store of release 0.1.0 lacks them. A singular root then fails its member.
+    flags = dict(regular=flag(dims), complete=flag())
+    taken = {*system.reported, *request.space.names}
+    flags = {name: v for name, v in flags.items() if name not in taken and (not earlier or name in earlier.variables)}
+    for name, variable in flags.items():
+        request.add(name, variable)
+
+    layout = _Layout(dict(request.variables), room, can_grow, with_spectrum, frozenset(flags))
+    faces_a_chunk = _FACES_A_CHUNK * _SMALL_SIZE**2 // max(system.size, _SMALL_SIZE) ** 2
+    result = request.run(
+        partial(system.residuals(request.examples()).each_with_its_own, layout.compute),
+        options,
+        chunk_range=(_FEWEST_MEMBERS, max(_FEWEST_MEMBERS, faces_a_chunk // face_count)),
         trim=partial(without_padding, equilibrium="count"),
     )
+    if "complete" in flags:
+        _warn_if_incomplete(result)
+    return result
+
+
+def _warn_if_incomplete(result: xr.Dataset) -> None:
+    status, complete = result["status"].values, result["complete"].values
+    if count := np.count_nonzero((status == OK) & ~complete):
+        errors.warn(
+            f"{count:,} of {status.size:,} members have equilibria that are not listed, and `complete` is false for "
+            "them. Those listed are right. If one is not `regular`, they form a line; move the parameters a little. "
+            "Otherwise one was missed; give initial values nearer to it, or follow the branches with continuation."
+        )

@@ -1,16 +1,23 @@
 """equilibrium: one steady state of each member, and its stability."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from ..engine import Batch, Kernel, Variable
+from ..engine import Batch, Kernel, Runner, Variable
 from ..model import Model
 from ..numerics.equilibria import steady
+from ..numerics.equilibria.residual import Residual
+from ..numerics.trees import Array
 from ..searches import blocks
+from ..searches.one_equilibrium import is_doubtful, or_in_the_limit
 from ..space import Space
 from .request import Request, flag
+
+_SPECTRUM = ("eigenvalue_real", "eigenvalue_imag")
 
 
 def add_stability(request: Request, dims: dict[str, int] | None = None) -> None:
@@ -19,8 +26,31 @@ def add_stability(request: Request, dims: dict[str, int] | None = None) -> None:
         request.add(name, Variable(dims or {}))
 
 
+def add_spectrum(request: Request, dims: dict[str, int] | None = None) -> None:
+    modes = request.add_coordinate("mode", np.arange(request.system.mode_count()))
+    for name in _SPECTRUM:
+        request.add(name, Variable({**(dims or {}), **modes}))
+
+
 def as_variables(found: steady.Equilibrium) -> Batch:
-    return {**found.measures, **found.reported, "status": found.status}
+    return {**_with_modes_in_order(found.measures), **found.reported, "status": found.status}
+
+
+def _with_modes_in_order(measures: Mapping[str, Array]) -> Batch:
+    """The fastest growth comes first, and of a conjugate pair the one with the positive imaginary part."""
+    if "growths" not in measures:
+        return dict(measures)
+    # In single precision, so that the two of a pair tie.
+    order = np.lexsort((-measures["eigenvalue_imag"], -measures["growths"].astype(np.float32)))
+    return {**measures, **{name: np.take_along_axis(measures[name], order, -1) for name in _SPECTRUM}}
+
+
+def _solve(
+    with_spectrum: bool, present: np.ndarray, residual: Residual, run: Runner, values: Batch
+) -> steady.Equilibrium:
+    function = steady.equilibrium_with_spectrum if with_spectrum else steady.equilibrium
+    kernel = Kernel(function, (residual,), residual.system.block(blocks.ONE_ROOT))
+    return run(kernel, values, present[None])
 
 
 def equilibrium(
@@ -29,6 +59,7 @@ def equilibrium(
     *,
     absent: Iterable[str] = (),
     ages: Any = None,
+    eigenvalues: bool = False,
     backend: str = "auto",
     store: Any = None,
     client: Any = None,
@@ -41,8 +72,10 @@ def equilibrium(
     Args:
         model: The model, from a decorator such as `js.ode` or from `js.catalog`.
         over: The members, from `js.grid`, `js.table` or `js.sample`. By default one, with the model's own values.
-        absent: The names of the states that are held at zero.
+        absent: The names of the states that are held at zero. "N[0]" names one entry of an array.
         ages: The ages at which to report an age-structured model's `density`.
+        eigenvalues: Whether to give every eigenvalue, as `eigenvalue_real` and `eigenvalue_imag` along `mode`, the
+            leading one first. A map's are its multipliers.
         backend: "fused" (SIMD code for the CPU), "xla" (any JAX device), or "auto" to choose.
         store: The path of a Zarr folder, which takes the results as they come. The same call resumes it.
         client: A Dask client, or a scheduler's address, to run on.
@@ -65,6 +98,12 @@ def equilibrium(
     system = request.system
     request.add_reported()
     add_stability(request)
-    kernel = Kernel(steady.equilibrium, (system.residual(request.examples()),), system.block(blocks.ONE_ROOT))
-    options = dict(absent=system.equations.named(~present), ages=ages)
-    return request.run(lambda run, values: as_variables(run(kernel, values, present[None])), options)
+    options: dict[str, object] = dict(absent=system.equations.named(~present), ages=ages)
+    if eigenvalues:  # a store that does not record it was begun without
+        add_spectrum(request)
+        options["eigenvalues"] = True
+    residuals = system.residuals(request.examples())
+    solve = partial(or_in_the_limit, partial(_solve, bool(eigenvalues), present), present)
+    return request.run(
+        lambda run, values: as_variables(residuals.usual_first(solve, is_doubtful, run, values)), options
+    )

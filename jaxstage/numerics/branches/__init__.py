@@ -3,7 +3,6 @@
 A branch is a curve of points z = (y, λ), the state followed by the parameter, on which the residual F(y, λ) is zero.
 It lies on one *face*: a set of entries that are present, while the others stay at zero.
 
-    seeds       the roots on a face at one value of λ, from which branches are followed
     curve       the equations, the units of arclength, and Newton's corrector
     monitors    the test functions, which change where something happens on a branch
     step        one step along a branch, and the search that locates those changes

@@ -51,7 +51,10 @@ def totals(change: Callable[[jax.Array], jax.Array], typical: jax.Array, redunda
     states = typical * probes(size)
     changes = jax.vmap(change)(states)
     rates = jnp.abs(changes).sum(1) / states.sum(1)
-    changes = changes / (jnp.abs(changes).sum(1, keepdims=True) + TINY)
+    logarithms = jnp.log(rates + _LEAST_RATE_SHARE * rates.max() + _LEAST_RATE)
+    usual_rate = jax.lax.stop_gradient(jnp.exp(logarithms.mean()))
+    # A probe that changes unusually slowly counts for less, since rounding error is a larger part of its change.
+    changes = changes / ((rates + usual_rate) * states.sum(1) + TINY)[:, None]
 
     # Each entry's changes are followed by its unit vector, which records what Gram–Schmidt subtracts from it.
     columns = jnp.concatenate([changes, np.eye(size)]).T
@@ -64,8 +67,7 @@ def totals(change: Callable[[jax.Array], jax.Array], typical: jax.Array, redunda
             column = column - (column * other)[:-size].sum() * other
         weights.append(column[-size:])
 
-    logarithms = jnp.log(rates + _LEAST_RATE_SHARE * rates.max() + _LEAST_RATE)
-    return Totals(jnp.stack(weights), jax.lax.stop_gradient(jnp.exp(logarithms.mean())))
+    return Totals(jnp.stack(weights), usual_rate)
 
 
 def projection(conserved: Totals, sizes: jax.Array) -> Projection:

@@ -18,7 +18,7 @@ from .residual import Residual
 from .strategies import starting_state, strategy_of, tolerated_nonlinearity
 
 # An attempt's budget, of which a Newton step uses two: Newton converges soon or not at all.
-_BUDGET, _NEWTON_COST = 160, 2
+BUDGET, _NEWTON_COST = 160, 2
 # Newton converges quadratically, so after a relative move this small the root is good to rounding.
 _CONVERGED = 1e-8
 # A move that was damped to less than this share of Newton's own is no evidence of convergence.
@@ -74,7 +74,13 @@ def _nearly_exp(move: jax.Array) -> jax.Array:
 
 class _Attempt:
     def __init__(
-        self, residual: Residual, values: Values, present: Array, number: jax.Array, known: jax.Array | None
+        self,
+        residual: Residual,
+        values: Values,
+        present: Array,
+        number: jax.Array,
+        known: jax.Array | None,
+        start: jax.Array,
     ) -> None:
         self.residual = residual
         self.values = values
@@ -83,7 +89,7 @@ class _Attempt:
         self.densities = residual.system.densities
         self.strategy = strategy_of(number)
         self.tolerated = tolerated_nonlinearity(number)
-        self.start = starting_state(residual, values, present, number)
+        self.start = start
 
     def iterate(self, old: Iterate) -> Iterate:
         follows_flow = self.strategy.follows_flow
@@ -121,7 +127,7 @@ class _Attempt:
             y=y,
             last_move=last_move,
             damping=jnp.where(accepted, damping * factor, cautious),
-            spent=jnp.where(lost, _BUDGET, old.spent + jnp.where(follows_flow, 1, _NEWTON_COST)),
+            spent=jnp.where(lost, BUDGET, old.spent + jnp.where(follows_flow, 1, _NEWTON_COST)),
             converged=is_exact | (is_newton & (size < _CONVERGED) & (share > _FULL_ENOUGH)),
             is_saddle=factors.is_negative & (is_newton | is_exact),
         )
@@ -160,9 +166,16 @@ class _Attempt:
 
 
 def descend(
-    residual: Residual, values: Values, present: Array, number: jax.Array, known: jax.Array | None = None
+    residual: Residual,
+    values: Values,
+    present: Array,
+    number: jax.Array,
+    known: jax.Array | None = None,
+    start: jax.Array | None = None,
+    budget: Number = BUDGET,
 ) -> Iterate:
     """The attempt with that number. Newton is steered away from the `known` roots, of which a NaN row is none."""
-    attempt = _Attempt(residual, values, present, number, known)
-    first = Iterate(attempt.start, last_move=1.0, damping=0.0, spent=0.0, converged=False, is_saddle=False)
-    return loop(lambda iterate: ~iterate.converged & (iterate.spent < _BUDGET), attempt.iterate, first)
+    start = starting_state(residual, values, present, number) if start is None else start
+    attempt = _Attempt(residual, values, present, number, known, start)
+    first = Iterate(start, last_move=1.0, damping=0.0, spent=0.0, converged=False, is_saddle=False)
+    return loop(lambda iterate: ~iterate.converged & (iterate.spent < budget), attempt.iterate, first)

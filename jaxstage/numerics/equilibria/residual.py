@@ -33,6 +33,7 @@ class Residual:
 
     system: System
     redundant: tuple[int, ...] = ()  # the entries whose changes follow from the others', one for each conserved total
+    is_one_sided: bool = False  # whether to take limits from the positive side where the model is 0/0
 
     def __call__(self, y: jax.Array, values: Values) -> jax.Array:
         """The change, and a pull towards the initial totals, which isolates the equilibrium that has those totals."""

@@ -1,15 +1,18 @@
 """The stability of an equilibrium, from the eigenvalues of its Jacobian."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...model.equations import Values
 from ...status import OK
 from ..linalg import eigenvalues, eigenvectors, jacobian, restricted
-from ..trees import Array, Flag, Number
+from ..trees import Array, Flag, Number, only_if
+from . import one_sided
 from .residual import Residual
 from .spectrum import Spectrum
 
@@ -29,13 +32,18 @@ class Stability(NamedTuple):
     perturbation: Callable[[], Perturbation]  # a function, since it is costly and seldom wanted
 
 
-def linearisation(residual: Residual, y: jax.Array, values: Values) -> jax.Array:
+def linearisation(residual: Residual, y: jax.Array, values: Values, among: Array | None = None) -> jax.Array:
     """The matrix whose eigenvalues decide stability, balanced by the state's own sizes.
 
-    A conserved total's neutral eigenvalue is moved out of the lead, by Wielandt's deflation.
+    A conserved total's neutral eigenvalue is moved out of the lead, by Wielandt's deflation. Where only limits can
+    be taken, the matrix holds for the entries `among`, which by default are all.
     """
     system = residual.system
     _, matrix = jacobian(lambda x: system.change(x, values), y)
+    if residual.is_one_sided:
+        wanted = np.ones(system.size, bool) if among is None else among
+        limit = partial(one_sided.limit_of_jacobian, residual, values=values, among=wanted)
+        matrix = only_if(jnp.isnan(matrix).any(), limit, y, otherwise=matrix)
     if residual.redundant:
         reading, spreading, _ = residual.projection(y, values)
         matrix = matrix - system.growth_law.deflating_shift(matrix) * spreading @ reading
@@ -46,7 +54,7 @@ def linearisation(residual: Residual, y: jax.Array, values: Values) -> jax.Array
 def jacobian_spectrum(residual: Residual, y: jax.Array, values: Values, among: Array | None = None) -> Spectrum:
     """All the eigenvalues, or those of the entries `among` with the rest replaced by ones that cannot lead."""
     law = residual.system.growth_law
-    matrix = linearisation(residual, y, values)
+    matrix = linearisation(residual, y, values, among)
     if among is not None:
         matrix = restricted(matrix, among, law.trailing_eigenvalue(jnp.where(among, jnp.diagonal(matrix), 0)))
     return Spectrum.of(eigenvalues(matrix), law)

@@ -1,6 +1,7 @@
 """What is asked of one equilibrium: its stability, its sensitivities, and who can invade it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -45,9 +46,21 @@ def describe(residual: Residual, values: Values, root: Root) -> tuple[Equilibriu
     return Equilibrium(reported, measures, status), stability
 
 
+def whole_spectrum(residual: Residual, y: jax.Array, values: Values) -> Measures:
+    """Every eigenvalue, in no order, with its growth. A conserved total's neutral one is among them."""
+    spectrum = residual.system.spectrum(replace(residual, redundant=()), y, values)
+    return dict(eigenvalue_real=spectrum.values.real, eigenvalue_imag=spectrum.values.imag, growths=spectrum.growths)
+
+
 def equilibrium(residual: Residual, values: Values, present: Array) -> Equilibrium:
     described, _ = describe(residual, values, find_root(residual, values, present))
     return described
+
+
+def equilibrium_with_spectrum(residual: Residual, values: Values, present: Array) -> Equilibrium:
+    root = find_root(residual, values, present)
+    described, _ = describe(residual, values, root)
+    return described._replace(measures=described.measures | whole_spectrum(residual, root.y, values))
 
 
 def derivatives(

@@ -1,12 +1,15 @@
 """Judges whether a root of the residual is an equilibrium that can be trusted."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...model.equations import Values
 from ..linalg import EPS, inverse, jacobian
-from ..trees import Array
+from ..trees import Array, only_if
+from . import one_sided
 from .residual import Residual
 
 # Relative to the terms that cancel in it: a true root leaves some ulp, and the pull's spurious roots leave far more.
@@ -28,6 +31,12 @@ def is_equilibrium(residual: Residual, values: Values, present: Array, y: jax.Ar
     system = residual.system
     change = system.change(y, values)
     absent_stay_so = jnp.all(present | (change == 0))
+    if residual.is_one_sided:
+        is_undefined = jnp.any(~present & jnp.isnan(change))
+        in_the_limit = partial(one_sided.stay_absent, residual, values, present)
+        absent_stay_so = only_if(is_undefined, in_the_limit, y, otherwise=absent_stay_so)
+        y = jnp.where(is_undefined & ~present, one_sided.NEAR * residual.typical(values), y)
+        change = jnp.where(present, change, 0)
     if not residual.redundant:
         return absent_stay_so
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from ...engine import Batch, Kernel, Runner, take
 from ...model.equations import split
-from ...numerics.branches import seeds
-from ...numerics.branches.seeds import FaceRoots, Schedule
+from ...numerics.equilibria.face_roots import FaceRoots, Schedule, face_roots
 from ...numerics.trees import TINY, Array
 from ...status import OK
 from .. import blocks
@@ -76,8 +75,9 @@ def _nearest_roots(problem: Problem, run: Runner, values: Batch, member: np.ndar
     system = problem.residual.system
     present = (y != 0) | ~system.densities
     from_there = {**take(values, member), **dict(zip(system.states, split(y, system.states)))}
-    kernel = Kernel(seeds.face_roots, (problem.residual,), system.block(blocks.ALL_ROOTS))
-    roots: FaceRoots = run(kernel, from_there, present, Schedule(turn=0.0, period=1.0, if_homogeneous=0.0))
+    kernel = Kernel(face_roots, (problem.residual,), system.block(blocks.ALL_ROOTS))
+    no_guess = np.full((1, system.size), np.nan)
+    roots: FaceRoots = run(kernel, from_there, present, Schedule(if_homogeneous=0.0), no_guess)
 
     sizes = np.where(system.densities, y, np.abs(y).max(axis=1, keepdims=True))[:, None]
     distances = (np.abs(roots.y - y[:, None]) / (np.maximum(sizes, np.abs(roots.y)) + TINY)).max(axis=2)

@@ -2,21 +2,21 @@
 
 A branch needs only one seed, and most cross many stations. So a face is first *surveyed*: each station makes every
 attempt, but most are cut short. If a root then hints at others, as a second one or a saddle does, that member's face is
-searched again with none cut short.
+searched again with none cut short. A branch that meets no other must reach an end of the span, unless it is a loop. So
+the two outermost stations also follow curves from their roots, to those that attempts do not find.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...engine import Batch, Kernel, Runner, take
-from ...numerics.branches import seeds
+from ...engine import Batch, Runner, take
 from ...numerics.branches.arclength import Seed
-from ...numerics.branches.seeds import FaceRoots, Schedule
-from ...numerics.equilibria.all_roots import ROOTS_A_FACE
-from ...status import OK
-from .. import blocks
+from ...numerics.equilibria.face_roots import OPENING, Schedule, attempts_a_face
+from ...status import NOT_FINITE, OK, SINGULAR
+from ..probing import member_count
 from ..ragged import concatenated, medians, ranks, select
+from ..roots import Roots, RootSearch, listed
 from .problem import NO_PARENT, Problem, Seeds
 
 # The stations, as shares of the span: about every eighth, from the middle outwards. None is round, so that none falls
@@ -25,6 +25,8 @@ _STATION_SHARES = np.array([0.5137, 0.2593, 0.7621, 0.1213, 0.3847, 0.6389, 0.88
 # A positive span whose ends differ by more than this factor has stations on a log scale too, since its lowest decade
 # would otherwise have at most two.
 _WIDE_SPAN = 30
+# A station may have this many roots for each branch that there is room for, as where a branch is an S.
+_CROSSINGS_A_BRANCH = 3
 # An entry's floor is this share of its median size, so that steps resolve its usual range and soon reach zero.
 _FLOOR_SHARE = 0.1
 # A signed entry under this share of the member's largest is zero but for rounding error, and tells nothing of its size.
@@ -38,23 +40,6 @@ class Seeding(NamedTuple):
     status: np.ndarray  # of each member
 
 
-class _Sites(NamedTuple):
-    """A table of where roots are sought."""
-
-    face: np.ndarray
-    station: np.ndarray
-    member: np.ndarray
-
-
-class _Roots(NamedTuple):
-    """A table."""
-
-    site: _Sites
-    y: np.ndarray
-    regular: np.ndarray
-    position: np.ndarray  # in the order in which those of its site were found
-
-
 def stations(span: tuple[float, float]) -> np.ndarray:
     low, high = span
     even = low + (high - low) * _STATION_SHARES
@@ -64,67 +49,50 @@ def stations(span: tuple[float, float]) -> np.ndarray:
 
 
 def first_seeds(problem: Problem, run: Runner, values: Batch) -> Seeding:
-    search = _RootSearch(problem, run, values)
-    roots = search.roots()
-    floors = floors_from(problem, roots.y, roots.site.member, search.count)
-    return Seeding(_as_seeds(problem, search.faces, roots), floors, search.status(roots))
+    """Each pair of a station and a member is a *case*, which the search for roots takes for a member of its own."""
+    places, count = stations(problem.span), member_count(values)
+    station, member = np.indices((len(places), count)).reshape(2, -1)
+    cases = {**take(values, member), problem.along: places[station]}
+    faces = problem.residual.system.faces(cases)
+    search = RootSearch(problem.residual, run, cases, faces, holds=np.ones((len(station), len(faces)), bool))
+
+    roots, status = _attempted_roots(search, station, member)
+    is_outermost = np.isin(station[roots.member], (places.argmin(), places.argmax()))
+    completed = search.completed(select(roots, is_outermost), most=problem.max_branches * _CROSSINGS_A_BRANCH)
+    roots = concatenated([select(roots, ~is_outermost), completed])
+
+    status = _with_failed_roots(search, roots, status).reshape(len(places), count)
+    status = np.where((status != OK).all(axis=0), status[0], OK)  # any one station may lie on a singular point
+    seeds = _as_seeds(faces, roots, station[roots.member], member[roots.member], places)
+    return Seeding(seeds, floors_from(problem, roots.y, member[roots.member], count), status)
 
 
-class _RootSearch:
-    def __init__(self, problem: Problem, run: Runner, values: Batch) -> None:
-        assert problem.faces is not None
-        self.problem = problem
-        self.faces = problem.faces
-        self.run = run
-        self.values = values
-        self.count = max(map(len, values.values()))
-        self.stations = stations(problem.span)
-        self.block = problem.residual.system.block(blocks.ALL_ROOTS)
+def _attempted_roots(search: RootSearch, station: np.ndarray, member: np.ndarray) -> tuple[Roots, np.ndarray]:
+    """Also whether the model makes sense in each case."""
+    face, case = np.nonzero(search.holds.T)  # members vary fastest, so that neighbouring lanes do much the same work
+    surveyed = search.attempts(case, face, survey(station[case]))
+    status = np.array(surveyed.status[: len(station)])
 
-    def _values_at(self, station: np.ndarray, member: np.ndarray) -> Batch:
-        return {**take(self.values, member), self.problem.along: self.stations[station]}
+    hints = surveyed.suggests_more.reshape(len(search.faces), station.max() + 1, -1).any(axis=1)
+    is_suspect = hints[face, member[case]]
+    tables = [listed(case[~is_suspect], face[~is_suspect], select(surveyed, ~is_suspect))]
+    if is_suspect.any():
+        in_full = Schedule(if_homogeneous=float(attempts_a_face(search.residual)))
+        case, face = case[is_suspect], face[is_suspect]
+        tables.append(listed(case, face, search.attempts(case, face, in_full)))
+    return concatenated(tables), status
 
-    def _attempt(self, sites: _Sites, schedule: Schedule) -> FaceRoots:
-        kernel = Kernel(seeds.face_roots, (self.problem.residual,), self.block)
-        return self.run(kernel, self._values_at(sites.station, sites.member), self.faces[sites.face], schedule)
 
-    def roots(self) -> _Roots:
-        # Members vary fastest, so that neighbouring lanes do much the same work.
-        shape = (len(self.faces), len(self.stations), self.count)
-        sites = _Sites(*np.indices(shape).reshape(len(shape), -1))
-        surveyed = self._attempt(sites, survey(sites.station))
-
-        is_suspect = surveyed.suggests_more.reshape(shape).any(axis=1)[sites.face, sites.member]
-        tables = [_listed(select(sites, ~is_suspect), select(surveyed, ~is_suspect))]
-        if is_suspect.any():
-            suspects = select(sites, is_suspect)
-            every = Schedule(turn=0.0, period=1.0, if_homogeneous=float(seeds.attempts_a_face(self.problem.residual)))
-            tables.append(_listed(suspects, self._attempt(suspects, every)))
-        return concatenated(tables)
-
-    def status(self, roots: _Roots) -> np.ndarray:
-        """A member fails only if `equilibria` would at every station, since one may lie on a singular point."""
-        status = self._model_status()
-        if len(roots.y):
-            roots = select(roots, np.lexsort((roots.position, roots.site.face)))
-            of_roots = self._root_status(roots)
-            # Each member keeps its first failure at each station.
-            cell = roots.site.station * self.count + roots.site.member
-            failed = np.flatnonzero((of_roots != OK) & (status.flat[cell] == OK))
-            first = failed[ranks(cell[failed]) == 0]
-            status.flat[cell[first]] = of_roots[first]
-        return np.where((status != OK).all(axis=0), status[0], OK)
-
-    def _model_status(self) -> np.ndarray:
-        """By station and member."""
-        station, member = np.indices((len(self.stations), self.count))
-        kernel = Kernel(seeds.model_status, (self.problem.residual,), self.block)
-        return np.array(self.run(kernel, self._values_at(station.ravel(), member.ravel()))).reshape(station.shape)
-
-    def _root_status(self, roots: _Roots) -> np.ndarray:
-        kernel = Kernel(seeds.root_status, (self.problem.residual,), self.block)
-        values = self._values_at(roots.site.station, roots.site.member)
-        return self.run(kernel, values, roots.y, roots.regular, roots.position)
+def _with_failed_roots(search: RootSearch, roots: Roots, status: np.ndarray) -> np.ndarray:
+    """Each case that has no failure yet takes that of its first root from which no branch can be followed."""
+    if len(roots.y):
+        entries = search.entries(roots)
+        flaw = np.where(entries.regular, OK, np.where(roots.regular, NOT_FINITE, SINGULAR))
+        of_roots = np.where(entries.equilibrium.status != OK, entries.equilibrium.status, flaw)
+        failed = np.flatnonzero((of_roots != OK) & (status[roots.member] == OK))
+        first = failed[ranks(roots.member[failed]) == 0]
+        status[roots.member[first]] = of_roots[first]
+    return status
 
 
 def survey(station: np.ndarray) -> Schedule:
@@ -133,24 +101,16 @@ def survey(station: np.ndarray) -> Schedule:
     A homogeneous face is tried at one station only. That is enough to notice a ray of singular roots.
     """
     period = float(len(_STATION_SHARES))
-    return Schedule(station % period, period, if_homogeneous=np.where(station == 0, float(seeds.OPENING), 0.0))
+    return Schedule(station % period, period, if_homogeneous=np.where(station == 0, float(OPENING), 0.0))
 
 
-def _listed(sites: _Sites, found: FaceRoots) -> _Roots:
-    site, position = np.nonzero(np.arange(ROOTS_A_FACE) < found.count[:, None])
-    return _Roots(select(sites, site), found.y[site, position], found.regular[site, position], position)
-
-
-def _as_seeds(problem: Problem, faces: np.ndarray, roots: _Roots) -> Seeds:
+def _as_seeds(faces: np.ndarray, roots: Roots, station: np.ndarray, member: np.ndarray, places: np.ndarray) -> Seeds:
     """Smaller faces come first, then earlier stations, and then smaller states."""
     # In single precision, so that entries that differ only by rounding tie, and the next entry decides.
     entries = roots.y.astype(np.float32).T
-    face_sizes = faces.sum(axis=1)[roots.site.face]
-    keys = (face_sizes, roots.site.station, roots.site.face, roots.site.member, *entries)
-    roots = select(roots, np.lexsort(keys[::-1]))  # the last key counts most
-
-    z = np.column_stack([roots.y, stations(problem.span)[roots.site.station]])
-    return two_way_seeds(roots.site.member, z, faces[roots.site.face])
+    keys = (faces.sum(axis=1)[roots.face], station, roots.face, member, *entries)
+    z = np.column_stack([roots.y, places[station]])
+    return select(two_way_seeds(member, z, faces[roots.face]), np.lexsort(keys[::-1]))  # the last key counts most
 
 
 def two_way_seeds(member: np.ndarray, z: np.ndarray, present: np.ndarray) -> Seeds:

@@ -5,7 +5,7 @@ import pytest
 
 import jaxstage as js
 from jaxstage.model.base import defaults
-from jaxstage.numerics.branches import seeds
+from jaxstage.numerics.equilibria import face_roots
 from jaxstage.numerics.equilibria.residual import Residual
 from jaxstage.searches.diagrams import seeding
 from jaxstage.systems.protocol import system_of
@@ -20,7 +20,7 @@ def consumers(t, y, p):
 
 @jax.jit
 def is_homogeneous(values, present):
-    return seeds.is_homogeneous(Residual(system_of(consumers, "continuation")), values, present)
+    return face_roots.is_homogeneous(Residual(system_of(consumers, "continuation")), values, present)
 
 
 @pytest.mark.parametrize(
@@ -41,6 +41,6 @@ def test_a_survey_completes_every_attempt_somewhere_and_every_strategy_everywher
     numbers = np.arange(48.0)
     budgets = seeding.survey(np.arange(9)).budget(numbers[:, None], has_root=np.False_)
     is_whole = np.array(budgets == budgets.max())
-    assert is_whole.sum(1).tolist() == [9] * seeds.OPENING + [1] * (48 - seeds.OPENING)
+    assert is_whole.sum(1).tolist() == [9] * face_roots.OPENING + [1] * (48 - face_roots.OPENING)
     for at_station in is_whole.T:
-        assert set(numbers[at_station][seeds.OPENING :] % 4) == {0, 1, 2, 3}
+        assert set(numbers[at_station][face_roots.OPENING :] % 4) == {0, 1, 2, 3}

@@ -1,0 +1,36 @@
+"""What a list of equilibria says of each."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...model.equations import Values
+from ...status import NOT_FINITE, OK
+from ..linalg import jacobian
+from ..trees import Array, Flag, first_status
+from .residual import Residual
+from .roots import Root
+from .steady import Equilibrium, describe, whole_spectrum
+
+
+class Entry(NamedTuple):
+    equilibrium: Equilibrium  # its status is a failure only if the whole member is one
+    regular: Flag  # whether it is a simple root, at which the model has a Jacobian
+    jacobian: Array  # of the residual, in units of each entry's own size
+
+
+def entry_of(residual: Residual, with_spectrum: bool, values: Values, y: jax.Array, is_simple: Flag) -> Entry:
+    described, _ = describe(residual, values, Root(y, jnp.asarray(OK)))
+    # A singular root's growth is zero but for rounding, whatever its sign.
+    measures = dict(described.measures, stable=described.measures["stable"] & is_simple)
+    if with_spectrum:
+        measures |= whole_spectrum(residual, y, values)
+
+    # What is NaN at this equilibrium alone, such as the share of juveniles among nobody, leaves the others standing.
+    validity = residual.system.validity(y, values)
+    status = first_status((validity != OK, validity), (is_simple & (described.status != NOT_FINITE), described.status))
+    scale = residual.scale(y, values)
+    _, matrix = jacobian(lambda x: residual(x, values), y)
+    regular = is_simple & jnp.isfinite(matrix).all() & ~jnp.isnan(measures["growth"])
+    return Entry(Equilibrium(described.reported, measures, status), regular, matrix / scale[:, None] * scale)

@@ -1,0 +1,108 @@
+"""Limits from the positive side, on a face where the model is 0/0: ratio dependence, or mating without either sex.
+
+Near such a face the absent entries' changes are homogeneous of degree one, but not linear. There is no Jacobian.
+What takes the place of its leading eigenvalue is the fastest growth along a ray that the flow keeps (Hadeler 1992).
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...model.equations import Values
+from ..linalg import diagonal_matrix, jacobian, norm
+from ..trees import TINY, Array, Flag, Number, loop
+
+if TYPE_CHECKING:
+    from .residual import Residual
+
+# Absent entries are put at these shares of their typical sizes. No crowding is felt there, and the fourth powers that
+# the derivative of a quotient of squares needs are still normal floats.
+NEAR, NEARER = 1e-40, 1e-50
+# A change vanishes in the limit if it falls by this factor between the two, as any power of the density over 0.1 does.
+_VANISHING = 0.1
+# On a ray along an axis the other entries have this share: too little to matter, and enough to keep off 0/0.
+_OFF_AXIS = 1e-20
+# A direction is a ray once its change is parallel to it within this share of the fastest rate.
+_ON_RAY = 1e-13
+# The power iteration gains a factor e in about as many steps as the fastest rate is times the slowest.
+_MOST_STEPS = 200_000
+# The growth along a ray must agree to this share of the fastest rate at the two distances, or it has no limit.
+_HAS_LIMIT = 1e-7
+
+
+def vanishes(near: Array, nearer: Array) -> Array:
+    """Whether changes tend to zero, from their values with the absent entries at `NEAR` and `NEARER`."""
+    return (abs(nearer) <= _VANISHING * abs(near)) & (abs(near) < np.inf)
+
+
+def stay_absent(residual: Residual, values: Values, present: Array, y: jax.Array) -> jax.Array:
+    """Whether the absent entries' changes vanish however the face is approached.
+
+    It is approached with all of them rare, and with each in turn left at zero. The latter shows a pole such as P²/N.
+    """
+    system, typical = residual.system, residual.typical(values)
+
+    def vanish_along(rare: jax.Array) -> jax.Array:
+        def change_at(share: jax.Array) -> jax.Array:
+            return system.change(jnp.where(present, y, share * typical * rare), values)
+
+        near, nearer = jax.lax.map(change_at, np.array([NEAR, NEARER]))
+        is_on_smaller_face = jnp.any(~present & (rare == 0))
+        return jnp.all(present | vanishes(near, nearer) | (is_on_smaller_face & jnp.isnan(near)))
+
+    return jax.lax.map(vanish_along, 1 - np.eye(system.size + 1, system.size)).all()
+
+
+class _Iterate(NamedTuple):
+    direction: jax.Array  # in units of the typical sizes; it adds up to 1
+    rate: Number  # of change along it
+    fastest: Number  # of the rates that it has met
+    is_ray: Flag
+    steps: Number
+
+
+def _rate_on_ray(residual: Residual, values: Values, y: jax.Array, rare: Array, start: jax.Array) -> jax.Array:
+    """On the ray that the direction `start` leads to, by the power method. NaN if it leads to none."""
+    typical, is_absent = residual.typical(values), residual.system.densities & (y == 0)
+
+    def change_along(direction: jax.Array, share: float) -> jax.Array:
+        state = jnp.where(is_absent, share * typical * jnp.maximum(direction, _OFF_AXIS), y)
+        return jnp.where(rare, residual.system.change(state, values) / (share * typical), 0)
+
+    def step(last: _Iterate) -> _Iterate:
+        change = change_along(last.direction, NEAR)
+        rate = change.sum()
+        losses = -change / jnp.maximum(last.direction, _OFF_AXIS)
+        fastest = jnp.maximum(jnp.maximum(losses.max(), jnp.abs(rate)), last.fastest)
+        off_ray = norm(change - rate * last.direction)
+        # No entry loses over half of itself in a step, so none turns negative and no mode alternates.
+        moved = last.direction + change / (2 * jnp.maximum(fastest, off_ray) + TINY)
+        return _Iterate(moved / moved.sum(), rate, fastest, ~(off_ray > _ON_RAY * fastest), last.steps + 1)
+
+    first = _Iterate(start / start.sum(), rate=0.0, fastest=0.0, is_ray=False, steps=0.0)
+    end = loop(lambda iterate: ~iterate.is_ray & (iterate.steps < _MOST_STEPS), step, first)
+    has_limit = jnp.abs(change_along(end.direction, NEARER).sum() - end.rate) <= _HAS_LIMIT * end.fastest
+    return jnp.where(end.is_ray & has_limit, end.rate, jnp.nan)
+
+
+def limit_of_jacobian(residual: Residual, y: jax.Array, values: Values, among: Array) -> jax.Array:
+    """A matrix to stand for the Jacobian of `System.change`. Each absent entry `among` has the fastest ray's rate.
+
+    Rays are sought from each axis, which finds a species that invades alone, and from the mixture of all.
+    """
+    system, typical = residual.system, residual.typical(values)
+    is_absent = system.densities & (y == 0)
+    rare = is_absent & among
+
+    def from_start(start: jax.Array) -> jax.Array:
+        is_start = jnp.any(rare & (start > 0))
+        return jnp.where(is_start, _rate_on_ray(residual, values, y, rare, jnp.where(rare, start, 0.0)), -jnp.inf)
+
+    rates = jax.lax.map(from_start, np.vstack([np.eye(system.size), np.ones(system.size)]))
+    _, beside = jacobian(lambda x: system.change(x, values), jnp.where(is_absent, NEAR * typical, y))
+    of_present = jnp.where(is_absent[:, None] | is_absent[None, :], 0, beside)
+    return of_present + diagonal_matrix(jnp.where(rare, rates.max(), 0))

@@ -1,0 +1,32 @@
+"""Second tries for members whose one equilibrium was not found with the scan's usual equations."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..engine import Batch, Runner, take
+from ..numerics.equilibria.residual import Residual
+from ..numerics.equilibria.steady import Equilibrium
+from ..status import NOT_FINITE, NOT_FOUND, OK
+from .residuals import Compute, with_rows
+from .structure import closure
+
+
+def is_doubtful(found: Equilibrium) -> np.ndarray:
+    """The members that may conserve other totals than the usual ones. A total that was missed has a growth of 0."""
+    return (found.status != OK) | (found.measures["growth"] == 0)
+
+
+def or_in_the_limit(
+    compute: Compute[Equilibrium], present: np.ndarray, residual: Residual, run: Runner, values: Batch
+) -> Equilibrium:
+    """Members that fail because the model is 0/0 on the face are computed again, with limits from the positive side."""
+    found = compute(residual, run, values)
+    failed = np.flatnonzero((found.status == NOT_FOUND) | (found.status == NOT_FINITE))
+    if present.all() or not failed.size:
+        return found
+    is_undefined = closure(residual.system, take(values, failed), present).is_undefined
+    members = failed[is_undefined | (found.status[failed] == NOT_FINITE)]
+    if not members.size:
+        return found
+    return with_rows(found, members, compute(replace(residual, is_one_sided=True), run, take(values, members)))

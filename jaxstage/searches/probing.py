@@ -1,0 +1,59 @@
+"""Evaluates a model at scattered states, from which its structure is learnt."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from ..engine import Batch, Kernel, Runner, take
+from ..model.equations import Values
+from ..numerics.equilibria.residual import Residual
+from ..numerics.streams import Stream
+from . import blocks
+
+if TYPE_CHECKING:
+    from ..systems.protocol import System
+
+# With more entries than this, XLA compiles the model sooner than the fused back end does.
+_QUICKLY_FUSED = 64
+# The probes of a slice of members hold about this many numbers, so that a large model's take little memory.
+_NUMBERS_A_SLICE = 4_000_000
+
+
+class Probes(NamedTuple):
+    """Each row is a state: the member's typical one times `factors`, plus `offsets`."""
+
+    factors: np.ndarray
+    offsets: np.ndarray
+
+
+def _changes(system: System, values: Values) -> Stream:
+    typical = Residual(system).typical(values)
+
+    def step(carry: float, probe: Probes) -> tuple[float, jax.Array]:
+        return carry, system.change(typical * probe.factors + probe.offsets, values)
+
+    return Stream(0.0, step, lambda carry: carry)
+
+
+def changes_at(system: System, values: Batch, factors: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
+    """By member, probe and entry."""
+    run = Runner("auto" if system.size <= _QUICKLY_FUSED else "xla")
+    kernel = Kernel(_changes, (system,), system.block(blocks.ALL_ROOTS))
+    items = Probes(factors, np.zeros_like(factors) if offsets is None else offsets)
+    with jax.ensure_compile_time_eval():  # js.pure asks from inside its caller's trace
+        _, changes = run(kernel, values, items=items)
+    return changes
+
+
+def member_count(values: Batch) -> int:
+    return max(map(len, values.values()), default=1)
+
+
+def slices(values: Batch, numbers_a_member: int) -> Iterator[Batch]:
+    count, length = member_count(values), max(1, _NUMBERS_A_SLICE // numbers_a_member)
+    for first in range(0, count, length):
+        yield values if length >= count else take(values, np.arange(first, min(first + length, count)))

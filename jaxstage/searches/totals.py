@@ -1,0 +1,88 @@
+"""Learns which linear totals each member conserves, from the rank of its changes at scattered states."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..engine import Batch, take
+from ..numerics.equilibria.conserved import probes
+from ..numerics.linalg import EPS
+from ..numerics.trees import TINY
+from .probing import changes_at, slices
+
+if TYPE_CHECKING:
+    from ..systems.protocol import System
+
+# In equilibrated changes, a pivot this small is some hundreds of ulp: that entry's change follows from the others'.
+_DEPENDENT = 1e-13
+# Rounding error is measured only if the changes are this near to dependent. So it may be 1e-4 of a change and be seen.
+_SUSPECT = 1e-4
+# It is measured over so many states, this far apart: thousands of ulp, so that each rounds in its own way, and yet so
+# near that the true changes lie on a line. They are unevenly spaced, or their errors might lie on one too.
+_DITHERED_COPIES, _DITHER = 8, 1.234e-12
+# Rank is judged only with this many more finite probes than entries, so that chance cannot make up a dependence.
+_SPARE_PROBES = 2
+# Rows and then columns are scaled to 1 this many times, which is enough for the units of either not to matter.
+_EQUILIBRATIONS = 2
+# The pivot is the first column that has this share of the largest one's length. Members with the same totals then
+# choose the same entries, and so share compiled code, which they would not if rounding broke the ties.
+_GOOD_PIVOT = 0.05
+
+
+def redundant_entries(system: System, values: Batch) -> np.ndarray:
+    """By member, the mask of one entry for each total that it conserves."""
+    numbers = probes(system.size).size * _DITHERED_COPIES
+    return np.concatenate([_redundant_entries(system, some) for some in slices(values, numbers)])
+
+
+def _redundant_entries(system: System, values: Batch) -> np.ndarray:
+    factors = probes(system.size)
+    changes = changes_at(system, values, factors)
+    least_singular_value = np.linalg.svd(_equilibrated(changes, np.abs(changes)), compute_uv=False).min(1)
+    can_tell = np.isfinite(changes).all(2).sum(1) >= system.size + _SPARE_PROBES
+    suspects = np.flatnonzero((least_singular_value < _SUSPECT) & can_tell)
+
+    redundant = np.zeros((len(changes), system.size), bool)
+    if suspects.size:
+        gross = np.abs(changes[suspects]) + _rounding_error(system, take(values, suspects), factors) / EPS
+        redundant[suspects] = _left_by_gram_schmidt(_equilibrated(changes[suspects], gross))
+    return redundant
+
+
+def _rounding_error(system: System, values: Batch, factors: np.ndarray) -> np.ndarray:
+    """In each change, from its scatter about a line through states that are nearly the same (Moré and Wild 2011).
+
+    It can be far more than an ulp of the change: a map's is an ulp of the state, and births may cancel deaths.
+    """
+    places = np.log(np.arange(1, _DITHERED_COPIES + 1))[:, None]
+    dithered = factors[:, None] * (1 + _DITHER * places)
+    changes = changes_at(system, values, dithered.reshape(-1, system.size)).reshape(-1, *dithered.shape)
+    rises = changes - changes[:, :, :1]
+    return np.abs(rises - rises[:, :, -1:] * places / places[-1]).max(2)
+
+
+def _equilibrated(changes: np.ndarray, gross: np.ndarray) -> np.ndarray:
+    """With rows and columns scaled so that the largest `gross` size in each is 1. A probe that is not finite is 0."""
+    is_finite = np.isfinite(gross).all(2, keepdims=True)
+    changes, gross = np.where(is_finite, changes, 0), np.where(is_finite, gross, 0)
+    for axis in (2, 1) * _EQUILIBRATIONS:
+        largest = gross.max(axis, keepdims=True) + TINY
+        changes, gross = changes / largest, gross / largest
+    return changes
+
+
+def _left_by_gram_schmidt(columns: np.ndarray) -> np.ndarray:
+    """The columns that never become pivots. With column pivoting, modified Gram–Schmidt reveals the rank."""
+    count, _, size = columns.shape
+    members, left = np.arange(count), np.ones((count, size), bool)
+    for _ in range(size):
+        lengths = np.sqrt(np.einsum("mpe,mpe->me", columns, columns)) * left
+        longest = lengths.max(1)
+        pivot = np.argmax(lengths >= _GOOD_PIVOT * longest[:, None], axis=1)
+        goes_on = longest >= _DEPENDENT
+        left[members[goes_on], pivot[goes_on]] = False
+        unit = columns[members, :, pivot] * (goes_on / (lengths[members, pivot] + TINY))[:, None]
+        columns -= unit[:, :, None] * (unit[:, None, :] @ columns)
+    return left
