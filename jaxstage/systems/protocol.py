@@ -79,8 +79,18 @@ class System(ABC):
     whole_steps: ClassVar[bool] = False  # whether time moves in whole steps
     uses_stepper: ClassVar[bool] = False  # whether `solver=` has any bearing
     follows_events: ClassVar[bool] = False  # whether its integrator carries out the model's events
+    has_period: ClassVar[bool] = False  # whether its step is one period of `flow`, so that cycles are multiples of that
     # The attempts at a root before it is given up: eight for each strategy, by when starts are scattered very widely.
     root_attempts: ClassVar[int] = 32
+
+    @property
+    def flow(self) -> System:
+        """The model in its own time. It is another system only for a model with a period."""
+        return self
+
+    def suited_to(self, examples: Callable[[], Batch]) -> System:
+        """The same, with whatever it must learn from the values of some members before anything else is asked."""
+        return self
 
     # What it holds.
 
@@ -135,6 +145,15 @@ class System(ABC):
     def change(self, y: jax.Array, values: Values) -> jax.Array:
         """Zero at an equilibrium. Elsewhere it points roughly the way that the state moves."""
 
+    def conserving_change(self, y: jax.Array, values: Values) -> jax.Array:
+        """`change`, or something cheaper that leaves the same linear totals as they are."""
+        return self.change(y, values)
+
+    @property
+    def noise(self) -> float | None:
+        """The error in `change` as a share of the state, or None if it is only the rounding of the model's own terms."""
+        return None
+
     def validity(self, y: jax.Array, values: Values) -> Number:
         """A status, for kinds of model whose values may make no sense."""
         return OK
@@ -152,6 +171,10 @@ class System(ABC):
         """Each set of entries that may be present alone at an equilibrium, as a row of a mask, the smallest first."""
 
     # How a linearisation turns into growth rates.
+
+    def growth_law_at(self, values: Values) -> GrowthLaw:
+        """For one member, in the model's own unit of time."""
+        return self.growth_law
 
     @abstractmethod
     def spectrum(self, residual: Residual, y: jax.Array, values: Values, among: Array | None = None) -> Spectrum:

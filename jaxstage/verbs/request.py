@@ -69,6 +69,7 @@ class Request:
         self.verb, self.model, self.system = verb, model, system or system_of(model, verb)
         self.space = _conformed(model, over)
         self.backend, self._where = errors.one_of("backend", backend, BACKENDS), where
+        self.system = self.system.suited_to(self.examples)
         self.variables: dict[str, Variable] = {}
         self._coords: dict[str, Any] = {}
 
