@@ -18,6 +18,7 @@ class Status(IntEnum):
     unordered_ages = 11
     survival_never_decays = 12
     inaccurate = 13
+    not_periodic = 14
 
 
 # Plain integers for traced code. STIFF never reaches a result: the member goes on with the implicit solver.
@@ -36,6 +37,7 @@ class Status(IntEnum):
     UNORDERED_AGES,
     SURVIVAL_NEVER_DECAYS,
     INACCURATE,
+    NOT_PERIODIC,
 ) = map(int, Status)
 STIFF = -1
 
@@ -50,6 +52,7 @@ REMEDIES = {
     Status.negative_rate: "a mortality, fertility or weight is negative; clip it with jnp.maximum(..., 0)",
     Status.unordered_ages: "the ages do not increase from 0, or a pulse lies outside them; check ages= and the pulses",
     Status.survival_never_decays: "survival never decays with age; give a positive mortality or a finite last age",
+    Status.not_periodic: "the rates or an event do not repeat with the period at these values; check period=",
     Status.inaccurate: (
         "the age grid is too coarse; list each jump of a rate in ages=, or raise panels, "
         "or for a simulation raise resolution or accept rtol=0.01"

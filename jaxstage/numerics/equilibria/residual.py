@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -59,7 +60,9 @@ class Residual:
         return jnp.isfinite(self.system.change(self.typical(values), values).sum())
 
     def totals(self, values: Values) -> conserved.Totals:
-        return conserved.totals(lambda y: self.system.change(y, values), self.typical(values), self.redundant)
+        return conserved.totals(
+            partial(self.system.conserving_change, values=values), self.typical(values), self.redundant
+        )
 
     def projection(self, y: jax.Array, values: Values) -> conserved.Projection:
         sizes = jnp.where(self.system.densities, y, self.scale(y, values))

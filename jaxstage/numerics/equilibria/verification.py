@@ -68,8 +68,8 @@ def is_regular(residual: Residual, values: Values, present: Array, y: jax.Array)
     """
     scale = residual.scale(y, values)
     rates, matrix = residual.relative(y, values, present, scale)
-    terms = jnp.abs(matrix).sum(1) + _cancelling_terms(residual, values, y, scale)
-    noise = EPS * jnp.where(present, terms, 0)
+    noise = residual.system.noise or EPS * (jnp.abs(matrix).sum(1) + _cancelling_terms(residual, values, y, scale))
+    noise = jnp.where(present, noise, 0)
     inverted = inverse(matrix)
     error = (jnp.abs(inverted) @ noise).max()
 
