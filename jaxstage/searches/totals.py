@@ -19,9 +19,10 @@ if TYPE_CHECKING:
 _DEPENDENT = 1e-13
 # Rounding error is measured only if the changes are this near to dependent. So it may be 1e-4 of a change and be seen.
 _SUSPECT = 1e-4
-# It is measured over so many states, this far apart: thousands of ulp, so that each rounds in its own way, and yet so
-# near that the true changes lie on a line. They are unevenly spaced, or their errors might lie on one too.
-_DITHERED_COPIES, _DITHER = 8, 1.234e-12
+# It is measured over so many states, within this share of one another. That moves a small term past some ulp of a large
+# one, and a polynomial of this degree still follows the true changes to rounding. They are unevenly spaced, or their
+# errors might lie on a line too.
+_DITHERED_COPIES, _DITHER, _DEGREE = 12, 3e-4, 4
 # Rank is judged only with this many more finite probes than entries, so that chance cannot make up a dependence.
 _SPARE_PROBES = 2
 # Rows and then columns are scaled to 1 this many times, which is enough for the units of either not to matter.
@@ -52,15 +53,16 @@ def _redundant_entries(system: System, values: Batch) -> np.ndarray:
 
 
 def _rounding_error(system: System, values: Batch, factors: np.ndarray) -> np.ndarray:
-    """In each change, from its scatter about a line through states that are nearly the same (Moré and Wild 2011).
+    """In each change, from its scatter about a smooth curve through nearby states (Moré and Wild 2011).
 
     It can be far more than an ulp of the change: a map's is an ulp of the state, and births may cancel deaths.
     """
-    places = np.log(np.arange(1, _DITHERED_COPIES + 1))[:, None]
-    dithered = factors[:, None] * (1 + _DITHER * places)
+    places = np.linspace(0, 1, _DITHERED_COPIES) ** np.sqrt(2)
+    dithered = factors[:, None] * (1 + _DITHER * places[:, None])
     changes = changes_at(system, values, dithered.reshape(-1, system.size)).reshape(-1, *dithered.shape)
+    polynomials, _ = np.linalg.qr(np.vander(places, _DEGREE + 1))
     rises = changes - changes[:, :, :1]
-    return np.abs(rises - rises[:, :, -1:] * places / places[-1]).max(2)
+    return np.abs(rises - polynomials @ (polynomials.T @ rises)).max(2)
 
 
 def _equilibrated(changes: np.ndarray, gross: np.ndarray) -> np.ndarray:
