@@ -38,8 +38,11 @@ class Residuals:
         """Each residual, with the indices of its members."""
         yield self.usual, np.arange(member_count(values))
 
-    def each_with_its_own(self, compute: Compute[Result], run: Runner, values: Batch) -> Result:
-        groups = list(self.groups(values))
+    def each_with_its_own(
+        self, compute: Compute[Result], run: Runner, values: Batch, probed_at: Batch | None = None
+    ) -> Result:
+        """`probed_at` has values to learn the structure at, in place of those that the work will itself vary."""
+        groups = list(self.groups({**values, **(probed_at or {})}))
         if len(groups) == 1:
             return compute(groups[0][0], run, values)
         results = [compute(residual, run, take(values, members)) for residual, members in groups]

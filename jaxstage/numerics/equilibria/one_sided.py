@@ -60,7 +60,7 @@ def stay_absent(residual: Residual, values: Values, present: Array, y: jax.Array
 class _Iterate(NamedTuple):
     direction: jax.Array  # in units of the typical sizes; it adds up to 1
     rate: Number  # of change along it
-    fastest: Number  # of the rates that it has met
+    fastest: Number  # of the entries' rates of turnover there
     is_ray: Flag
     steps: Number
 
@@ -70,14 +70,15 @@ def _rate_on_ray(residual: Residual, values: Values, y: jax.Array, rare: Array, 
     typical, is_absent = residual.typical(values), residual.system.densities & (y == 0)
 
     def change_along(direction: jax.Array, share: float) -> jax.Array:
-        state = jnp.where(is_absent, share * typical * jnp.maximum(direction, _OFF_AXIS), y)
+        state = jnp.where(is_absent, share * typical * direction, y)
         return jnp.where(rare, residual.system.change(state, values) / (share * typical), 0)
 
     def step(last: _Iterate) -> _Iterate:
-        change = change_along(last.direction, NEAR)
+        direction = jnp.maximum(last.direction, _OFF_AXIS)
+        change, slopes = jacobian(lambda x: change_along(x, NEAR), direction)
         rate = change.sum()
-        losses = -change / jnp.maximum(last.direction, _OFF_AXIS)
-        fastest = jnp.maximum(jnp.maximum(losses.max(), jnp.abs(rate)), last.fastest)
+        fastest = jnp.maximum(-change / direction, jnp.abs(jnp.diagonal(slopes))).max()
+        fastest = jnp.maximum(fastest, jnp.abs(rate))
         off_ray = norm(change - rate * last.direction)
         # No entry loses over half of itself in a step, so none turns negative and no mode alternates.
         moved = last.direction + change / (2 * jnp.maximum(fastest, off_ray) + TINY)
@@ -85,7 +86,8 @@ def _rate_on_ray(residual: Residual, values: Values, y: jax.Array, rare: Array, 
 
     first = _Iterate(start / start.sum(), rate=0.0, fastest=0.0, is_ray=False, steps=0.0)
     end = loop(lambda iterate: ~iterate.is_ray & (iterate.steps < _MOST_STEPS), step, first)
-    has_limit = jnp.abs(change_along(end.direction, NEARER).sum() - end.rate) <= _HAS_LIMIT * end.fastest
+    nearer = change_along(jnp.maximum(end.direction, _OFF_AXIS), NEARER)
+    has_limit = jnp.abs(nearer.sum() - end.rate) <= _HAS_LIMIT * end.fastest
     return jnp.where(end.is_ray & has_limit, end.rate, jnp.nan)
 
 
