@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.equations import Values
-from ..linalg import diagonal_matrix, jacobian, norm
+from ..linalg import diagonal_matrix, jacobian
 from ..trees import TINY, Array, Flag, Number, loop
 
 if TYPE_CHECKING:
@@ -26,8 +26,9 @@ NEAR, NEARER = 1e-40, 1e-50
 _VANISHING = 0.1
 # On a ray along an axis the other entries have this share: too little to matter, and enough to keep off 0/0.
 _OFF_AXIS = 1e-20
-# A direction is a ray once its change is parallel to it within this share of the fastest rate.
-_ON_RAY = 1e-13
+# A direction is a ray once each entry's rate per head is the common one, within this share of the fastest rate. An
+# entry under the second share is off the ray, and passes if it has no inflow.
+_ON_RAY, _NEGLIGIBLE = 1e-12, 1e-18
 # The power iteration gains a factor e in about as many steps as the fastest rate is times the slowest.
 _MOST_STEPS = 200_000
 # The growth along a ray must agree to this share of the fastest rate at the two distances, or it has no limit.
@@ -79,10 +80,11 @@ def _rate_on_ray(residual: Residual, values: Values, y: jax.Array, rare: Array, 
         rate = change.sum()
         fastest = jnp.maximum(-change / direction, jnp.abs(jnp.diagonal(slopes))).max()
         fastest = jnp.maximum(fastest, jnp.abs(rate))
-        off_ray = norm(change - rate * last.direction)
+        off_ray = jnp.abs(change - rate * direction)
+        is_ray = ~jnp.any(rare & (off_ray > fastest * (_ON_RAY * direction + _NEGLIGIBLE)))
         # No entry loses over half of itself in a step, so none turns negative and no mode alternates.
-        moved = last.direction + change / (2 * jnp.maximum(fastest, off_ray) + TINY)
-        return _Iterate(moved / moved.sum(), rate, fastest, ~(off_ray > _ON_RAY * fastest), last.steps + 1)
+        moved = last.direction + change / (2 * jnp.maximum(fastest, off_ray.sum()) + TINY)
+        return _Iterate(moved / moved.sum(), rate, fastest, is_ray, last.steps + 1)
 
     first = _Iterate(start / start.sum(), rate=0.0, fastest=0.0, is_ray=False, steps=0.0)
     end = loop(lambda iterate: ~iterate.is_ray & (iterate.steps < _MOST_STEPS), step, first)
