@@ -5,7 +5,7 @@ A member that fails has NaN values and zero derivatives, so it puts no NaN into 
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ import numpy as np
 from . import errors
 from .model import Model
 from .model.base import conform, defaults
+from .model.equations import Values
+from .numerics.derivatives import Causes, Packed
 from .numerics.equilibria import steady
 from .numerics.equilibria.residual import Residual
 from .numerics.equilibria.roots import find_root
@@ -25,14 +27,20 @@ from .numerics.streams import Stream
 from .numerics.trees import choose, strongly_typed
 from .searches.solvers import Solver, chosen_solver
 from .searches.structure import nudged
-from .status import NEGATIVE, OK
+from .status import NEGATIVE, OK, REMEDIES, Status
 from .systems.protocol import system_of
 from .systems.stages import StageSystem, stage_system_of
 from .verbs.integration import checked_times
 
-__all__ = ["equilibrium", "simulate"]
+__all__ = ["equilibrium", "explain", "simulate"]
 
 Arrays = dict[str, jax.Array]
+
+
+class Solution(NamedTuple):
+    status: jax.Array
+    # The results, and their derivatives in the order of `lifted`, with a last axis for each differentiation.
+    groups: list[Arrays]
 
 
 def _is_traced(value: Any) -> bool:
@@ -48,50 +56,60 @@ def _given(model: Model, values: Mapping[str, Any] | None) -> Arrays:
     return given
 
 
-def _differentiable(model: Model, given: Arrays, solve: Callable[..., Any], *constants: Any) -> Arrays:
-    """`solve(wrt, values, *constants)` returns a status, results, and their derivatives along a last axis.
+def _differentiable(
+    model: Model, given: Arrays, solve: Callable[..., Solution], with_status: bool, *constants: Any
+) -> Arrays:
+    """The results of `solve(causes, values, *constants)`, as a function of `given` with derivatives of every order.
 
-    Derivatives are taken forward and contracted here, a linear step that reverse mode can transpose.
-    All of it runs in float64, and is then rounded to the caller's precision.
+    Derivatives are taken forward and contracted here, a linear step that reverse mode can transpose. Each order is a
+    solution of its own, under its own error control. All of it runs in float64, and is then rounded to the caller's
+    precision.
     """
     precision = jnp.result_type(float)
 
-    def evaluate(wrt: tuple[str, ...], given: Arrays, constants: Any) -> Any:
+    def evaluate(causes: Causes, given: Arrays, constants: Any) -> Solution:
         with jax.enable_x64(True):
             values = {name: jnp.asarray(value, float) for name, value in {**defaults(model), **given}.items()}
-            status, results, slopes = solve(wrt, values, *constants)
+            status, (results, *derivatives) = solve(causes, values, *constants)
             for name in set(given) & set(model.state) - set(model.signed):
                 status = jnp.where(jnp.any(values[name] < 0), NEGATIVE, status)
-            results = {k: jnp.where(status == OK, x, jnp.nan).astype(precision) for k, x in results.items()}
-            slopes = {k: jnp.where(status == OK, x, 0).astype(precision) for k, x in slopes.items()}
-            return results, slopes, status == OK
 
-    @jax.custom_jvp
-    def function(given: Arrays, constants: Any) -> Arrays:
-        return evaluate((), given, constants)[0]
+            def masked(group: Arrays, filler: float) -> Arrays:
+                return {name: jnp.where(status == OK, x, filler).astype(precision) for name, x in group.items()}
 
-    @partial(function.defjvp, symbolic_zeros=True)
-    def derivative(primals: Any, directions: Any) -> tuple[Arrays, Arrays]:
-        is_zero = jax.custom_derivatives.SymbolicZero
-        if not all(isinstance(x, is_zero) for x in jax.tree.leaves(directions[1])):
-            raise TypeError("There is no derivative with respect to t. The model's own function gives that rate.")
-        moving = {name: x for name, x in directions[0].items() if not isinstance(x, is_zero)}
-        results, slopes, ok = evaluate(tuple(moving), *primals)
-        direction = jnp.concatenate([jnp.ravel(x) for x in moving.values()])
-        return results, {name: jnp.where(ok, slopes[name] @ direction, 0) for name in results}
+            return Solution(status.astype(precision), [masked(results, jnp.nan), *(masked(x, 0) for x in derivatives)])
 
-    return function(given, constants)
+    def differentiated(causes: Causes) -> Callable[[Arrays, Any], Solution]:
+        function = jax.custom_jvp(lambda given, constants: evaluate(causes, given, constants))
+
+        @partial(function.defjvp, symbolic_zeros=True)
+        def derivative(primals: Any, directions: Any) -> tuple[Solution, Solution]:
+            is_zero = jax.custom_derivatives.SymbolicZero
+            if not all(isinstance(x, is_zero) for x in jax.tree.leaves(directions[1])):
+                raise TypeError("There is no derivative with respect to t. The model's own function gives that rate.")
+            moving = {name: x for name, x in directions[0].items() if not isinstance(x, is_zero)}
+            status, groups = differentiated((*causes, tuple(moving)))(*primals)
+            direction, half = jnp.concatenate([jnp.ravel(x) for x in moving.values()]), len(groups) // 2
+            changes = jax.tree.map(lambda slopes: jnp.where(status == OK, slopes @ direction, 0), groups[half:])
+            return Solution(status, groups[:half]), Solution(jnp.zeros_like(status), changes)
+
+        return function
+
+    status, (results,) = differentiated(())(given, constants)
+    return {**results, "status": status.astype(jnp.int32)} if with_status else results
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _trajectory(
-    system: StageSystem, solver: Solver, wrt: tuple[str, ...], values: Arrays, times: Any, control: Control
-) -> Any:
+    system: StageSystem, solver: Solver, causes: Causes, values: Arrays, times: Any, control: Control
+) -> Solution:
     moments = jnp.atleast_1d(times).astype(float)
     control = control._replace(end=moments[-1])
+    wrt, *again = causes or ((),)
+    stream = partial(tangents.sensitivities, again=tuple(again))
 
     def run(wrapper: Callable[..., Stream], stepper: Stepper, control: Control, *pause: Pause) -> Any:
-        first, step, finish = wrapper(tangents.sensitivities, system, stepper, wrt, control, values, *pause)
+        first, step, finish = wrapper(stream, system, stepper, wrt, control, values, *pause)
         last, rows = jax.lax.scan(step, strongly_typed(first), moments)
         return finish(last), rows
 
@@ -102,10 +120,18 @@ def _trajectory(
         is_later = np.arange(len(moments)) >= pause.finished_rows
         rows = jax.vmap(choose)(is_later, later_rows, rows)
 
-    seen, slopes = rows.values, [jnp.moveaxis(x, 1, -1) for x in rows.derivatives]
+    def arranged(row: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        """The axes of the causes come after the time, the last first. They go to the end, in their own order."""
+        of_causes = range(1, row.ndim - len(shape))
+        row = jnp.moveaxis(row, list(of_causes), [-axis for axis in of_causes])
+        return row if jnp.ndim(times) else row[0]
+
+    parts = iter(rows.values + rows.derivatives)
+    groups = [
+        {k: arranged(next(parts), shape) for k, shape in system.reported.items()} for _ in range(2 ** len(causes))
+    ]
     ordered = jnp.all(jnp.diff(moments, prepend=control.start) >= 0)
-    named = ({k: x if jnp.ndim(times) else x[0] for k, x in zip(system.reported, xs)} for xs in (seen, slopes))
-    return jnp.where(ordered, outcome.status, NEGATIVE), *named
+    return Solution(jnp.where(ordered, outcome.status, NEGATIVE), groups)
 
 
 def simulate(
@@ -119,6 +145,7 @@ def simulate(
     max_steps: int = 500_000,
     max_dt: float | None = None,
     t0: float = 0,
+    status: bool = False,
 ) -> Arrays:
     """Follow one member from its initial state, as a function that JAX can transform.
 
@@ -134,6 +161,7 @@ def simulate(
         max_steps: The most steps of an ODE.
         max_dt: The longest step.
         t0: The time of the initial state.
+        status: Whether to add the member's `status`, a code that is 0 for ok and that `explain` puts into words.
 
     Returns:
         A dict of each state and derived quantity, along a first axis if `t` is an array. If the member fails they are
@@ -150,30 +178,43 @@ def simulate(
     control = Control.of(float(t0), 0.0, errors.number("rtol", rtol, 1e-15, 0.1), atol, max_steps, max_dt)
     traced = (jnp.asarray(t),) if _is_traced(t) else ()
 
-    def solve(wrt: tuple[str, ...], values: Arrays, *traced: Any) -> Any:
+    def solve(causes: Causes, values: Arrays, *traced: Any) -> Solution:
         times = traced[0] if traced else checked_times(system, model.name, t, t0)
-        return _trajectory(system, chosen, wrt, values, times, control)
+        return _trajectory(system, chosen, causes, values, times, control)
 
-    return _differentiable(model, _given(model, values), solve, *traced)
+    return _differentiable(model, _given(model, values), solve, status, *traced)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _steady(residual: Residual, wrt: tuple[str, ...], values: Arrays, present: np.ndarray) -> Any:
-    y, status = find_root(residual, jax.lax.stop_gradient(values), present)
-    # Newton steps from the root leave it in place, and give it the right higher derivatives.
-    for _ in range(2 if wrt else 0):
-        y = y + residual.response(y, values, present, residual(y, values)[:, None])[:, 0]
-    slopes = steady.derivatives(residual, wrt, y, values, present).reported if wrt else {}
-    return status, residual.system.by_name(y, values), slopes
+def _steady(residual: Residual, causes: Causes, values: Arrays, present: np.ndarray) -> Solution:
+    root, status = find_root(residual, values, present)
+
+    def groups(causes: Causes, values: Values) -> list[Arrays]:
+        if len(causes) > 1:
+            packed = Packed(values, causes[-1])
+            slopes = jax.jacfwd(lambda vector: groups(causes[:-1], packed.unpacked(vector)))(packed.vector)
+            return groups(causes[:-1], values) + slopes
+        # Newton steps from the root leave it in place, and each doubles the number of its derivatives that are right.
+        y = root
+        for _ in range(newton_steps):
+            y = y + residual.response(y, values, present, residual(y, values)[:, None])[:, 0]
+        slopes = [steady.derivatives(residual, wrt, y, values, present).reported for wrt in causes]
+        return [residual.system.by_name(y, values), *slopes]
+
+    newton_steps = len(causes).bit_length()
+    return Solution(status, groups(causes, values))
 
 
-def equilibrium(model: Model, values: Mapping[str, Any] | None = None, *, absent: Iterable[str] = ()) -> Arrays:
+def equilibrium(
+    model: Model, values: Mapping[str, Any] | None = None, *, absent: Iterable[str] = (), status: bool = False
+) -> Arrays:
     """Find the equilibrium that `js.equilibrium` does, for one member, as a function that JAX can transform.
 
     Args:
         model: A model of any kind that does not depend on time.
         values: Parameters or initial values in place of the model's own. They may be traced.
         absent: The names of the states that are held at zero.
+        status: Whether to add the member's `status`, a code that is 0 for ok and that `explain` puts into words.
 
     Returns:
         A dict of each state and derived quantity. If there is no such equilibrium they are NaN, and their derivatives
@@ -193,4 +234,24 @@ def equilibrium(model: Model, values: Mapping[str, Any] | None = None, *, absent
     base = defaults(model.replace(**known))
     changed = {name: nudged(base[name]) for name in given if name not in known}
     residual = system.residual({name: np.stack([x, changed.get(name, x)]) for name, x in base.items()})
-    return _differentiable(model, given, lambda wrt, values: _steady(residual, wrt, values, present))
+    return _differentiable(model, given, lambda causes, values: _steady(residual, causes, values, present), status)
+
+
+def explain(status: Any) -> str:
+    """Say what became of a member, and what to do about it.
+
+    Args:
+        status: One code, from a call with `status=True`. Return it from any jitted function first.
+
+    Returns:
+        The status's name, and for a failure its cause and remedy.
+
+    Example:
+        >>> doubling = js.discrete(state=dict(N=1.0))(lambda t, y, p: dict(N=2 * y.N))
+        >>> js.pure.explain(js.pure.simulate(doubling, None, t=2000, status=True)["status"]).split(":")[0]
+        'not_finite'
+    """
+    if _is_traced(status) or np.size(status) != 1:
+        raise ValueError("explain takes one status that is not traced. Call it outside jax.jit, for each member.")
+    code = Status(int(np.asarray(status).item()))
+    return f"{code.name}: {REMEDIES[code]}." if code in REMEDIES else code.name

@@ -31,6 +31,7 @@ class Ode(StageSystem):
 
     kind = "ode"
     uses_stepper = True
+    follows_events = True
     growth_law = Exponents()
     recurrence = FlowRecurrence()
 

@@ -1,262 +1,233 @@
-"""Integrates an ODE with any stepper, under error control that is relative however small a density gets."""
+"""Integrates an ODE through its events and switches. Between them the steps are those of `SmoothIntegrator`."""
 
+from dataclasses import replace
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.lax import stop_gradient
 
 from ...model.equations import Parts
-from ...status import MAX_STEPS, NEGATIVE, NOT_FINITE, OK, STIFF, UNDERFLOW
+from ...status import NOT_FINITE, OK, PILED_UP
 from ..trees import (
-    Flag,
+    TINY,
     Number,
     all_finite,
     any_of,
     choose,
-    computed_once,
     first_status,
     larger,
     largest,
     smaller,
     strongly_typed,
-    summed,
 )
-from . import filling, step_size, stiffness, underflow
+from . import location, underflow
 from .control import Control
 from .dynamics import Dynamics
 from .hermite import Cubic
-from .integrator import History, Integrator, Observer, Point
-from .steppers import Evaluation, Step, Stepper, StepRequest
+from .integrator import Point, Side
+from .regime import ROUNDING, Motion, Reading, Regime
+from .smooth import Attempt, SmoothIntegrator, history_of
+from .steppers import Evaluation, Stepper
+from .transitions import Course, Transitions, course_of
 
-# A signed state passes through zero, so its error is relative to this share of its peak too.
-_SIGNED_FLOOR = 1e-3
-# An empty stage has no size of its own, so an implicit stepper resolves it to the rounding of the largest state.
-_ROUNDING = 1e-16
-# A step that ends at a switch may be this much shorter than any other, so that it can stop just short of the switch.
-_SHORTEST_HOP = 1 / 4
-# Shortest steps that fail the error test are let through until their penalties add up to this. A harmless one costs 1,
-# which lets a long chain of empty stages start to fill. One whose error is large beside the largest state costs so
-# much that only a few may pass in a row: enough for a jump in a rate, but not for a singularity.
-_STALL_LIMIT, _HARMFUL_STALL = 2048.0, 512.0
-# A little under the score at which a member counts as stiff, since the score swings about its level.
-_LIMITED_SCORE = 20
-# A state that goes to infinity in finite time stops the steps when it doubles in some 1e-13 of the time so far. One
-# that doubles in under this share is taken to do so.
-_SUDDEN = 1e-10
+# The last of the way to a threshold is a straight line, whose error may be about this share of a step's.
+_LANDING_ERROR = 1e-2
+# Levels cross together if the times between them are under this many times that error.
+_TOGETHER = 10
 
 
-class Attempt(NamedTuple):
-    """A step as the stepper took it, from `y` at the time `t`."""
+class _Landing(NamedTuple):
+    """From the end of a step to the nearest threshold."""
 
-    t: jax.Array
-    h: jax.Array
-    y: Parts
-    step: Step
-    end_slope: Parts  # with which the next step begins
-
-    @property
-    def end(self) -> Evaluation:
-        return Evaluation(self.step.y, self.end_slope)
+    has_arrived: jax.Array  # of each level, whether its bound is within reach of a straight line
+    crossing: jax.Array  # the heading of each level that is on its bound afterwards; 0 for the others
+    wait: jax.Array  # how long the line is
 
 
-class _Assessment(NamedTuple):
-    """How good a step is."""
-
-    error: jax.Array  # the largest, as a multiple of what is allowed; infinite if the step is unusable
-    weights: Parts  # one over the error allowed in each part
-    finite: jax.Array
-    negative: jax.Array  # whether a density fell below zero by more than its allowed error
-    harmful: jax.Array  # whether the error is too large even beside all the parts together
-
-
-class _Settled(NamedTuple):
-    """The parts after a step, once dying densities are held up."""
-
-    y: Parts
-    marks: Parts
-    underflowed: jax.Array
-
-
-class AdaptiveIntegrator(Integrator):
-    """Accepts a step if each part's estimated error is under `rtol` of that part's own size, plus `atol`."""
-
-    flags_underflow = True
+class AdaptiveIntegrator(SmoothIntegrator):
+    """A step ends at the next event or switch, and carries it out. A model with neither pays nothing for that."""
 
     def __init__(self, dynamics: Dynamics, control: Control, stepper: Stepper) -> None:
-        super().__init__(dynamics, control)
-        self.stepper = stepper
+        super().__init__(dynamics, control, stepper)
+        if dynamics.hybrid is not None:
+            self._motion = motion = Motion(dynamics)
+            self._transitions = Transitions(dynamics, motion, control.rtol)
+            switches = motion.switches
+            # The levels that are straight lines in time, so that a step can be aimed at them beforehand.
+            self._is_foreseen = motion.padded(switches.is_of_time & switches.is_affine)
 
-    def field(self, t: jax.Array, y: Parts) -> Parts:
-        """The derivatives of all the parts."""
-        dynamics = self.dynamics
-        return dynamics.field(t, dynamics.without_integrals(y)) + dynamics.integrands(t, dynamics.states(y))
+    def smooth_from(self, point: Point) -> SmoothIntegrator:
+        """What takes the steps in that point's regime."""
+        return self if self.dynamics.hybrid is None else self._smooth_in(course_of(point).regime)
 
-    def stage_field(self, t: jax.Array, stage: Parts) -> Parts:
-        """The field as the stepper gets it. A stage may dip below zero, where the model need not be defined."""
-        return self.field(t, stage if self.stepper.iterates else self.dynamics.clipped(stage))
+    def _smooth_in(self, regime: Regime) -> SmoothIntegrator:
+        dynamics = replace(self.dynamics, field=partial(self._motion.field, regime), hybrid=None)
+        return SmoothIntegrator(dynamics, self.control, self.stepper, regime.modes)
+
+    # The first point.
 
     def start(self, y: Parts, h: Number = 0.0) -> Point:
-        t = jnp.asarray(self.control.start, float)
-        slope = self.field(t, y)
-        first = jnp.where(h > 0, h, step_size.first_step(y, slope, self.control.end - t))
-        marks = tuple(
-            underflow.is_under_floor(x) if is_density else jnp.zeros_like(x) for x, is_density in self.dynamics.each(y)
+        return super().start(y, h) if self.dynamics.hybrid is None else self._first_point(y, h, is_before=False)[0]
+
+    def begin(self, y: Parts) -> Point:
+        if self.dynamics.hybrid is None:
+            return self.start(y)
+        point, crossing = self._first_point(y, 0.0, is_before=True)
+        return self.refilling(self._transitions.settle(point, crossing, self.shortest_step(point))[0], True)
+
+    def _first_point(self, y: Parts, h: Number, is_before: bool) -> tuple[Point, jax.Array]:
+        """Before or after what happens at the start, and the headings of the levels that have yet to cross there."""
+        t, motion = jnp.asarray(self.control.start, float), self._motion
+        regime, crossing = self._first_regime(t, self.dynamics.states(y), is_before)
+        point = self._smooth_in(regime).start(y, h)
+        tables = self._transitions.timetables
+        course = Course(
+            regime=regime,
+            reading=self._reading(regime, point),
+            upcoming=self._transitions.upcoming(t, inclusive=is_before),
+            aim=jnp.inf,
+            arrival=Evaluation(point.y, point.slope),
+            last_acted=jnp.full(motion.switches.count, -jnp.inf),
+            has_cleared=jnp.ones(motion.switches.count, bool),
+            last_jump=-jnp.inf,
+            crowd=0.0,
         )
-        floor = filling.floor_from([x for x, is_density in self.dynamics.each(y) if is_density])
-        history = History(marks, steps=0.0, stalls=0.0, stiffness=0.0, first_step=first, filling_floor=floor)
-        status = jnp.where(all_finite(slope), OK, NOT_FINITE)
-        return strongly_typed(Point(t, y, status, first, slope, history))
+        is_endless = any_of(table.is_endless for table in tables if table)
+        status = first_status((is_endless, PILED_UP), (~all_finite(point.slope), NOT_FINITE), default=OK)
+        return strongly_typed(point._replace(status=status, course=course)), crossing
 
-    def step(self, point: Point, until: Number) -> Point:
-        return self.detailed_step(point, until)[0]
+    def _first_regime(self, t: jax.Array, y: Parts, is_before: bool) -> tuple[Regime, jax.Array]:
+        """A level that starts on its bound has crossed already, but for one of the time if `is_before`."""
+        motion, switches, values = self._motion, self._motion.switches, self.dynamics.values
+        count, modes = switches.count, switches.natural_modes(t, y, values)
+        reading = motion.reading(motion.free(modes), t, y, motion.rates(motion.free(modes), t, y, values))
+        heading, noise = jnp.sign(reading.rate), reading.noise(t)
+        is_about_to, has_just = (reading.gap(side) <= noise for side in (heading, -heading))
+        is_pending = motion.padded(is_before & switches.is_of_time & ~switches.is_condition)
+        change = heading * jnp.where(is_pending, -1.0 * has_just, 1.0 * is_about_to)
+        is_tied = is_about_to | has_just
+        slack = jnp.where(change != 0, jnp.inf, noise)
+        modes = switches.settled(t, y, values, modes + change[:count], reading.value[:count], slack[:count])
+        after = switches.levels(t, y, values, modes).value
+        is_unchanged = jnp.pad(jnp.abs(after - reading.value[:count]) <= noise[:count], (0, motion.slide_count))
+        return motion.free(modes), jnp.where(is_pending & is_tied & is_unchanged, heading, 0)
 
-    def detailed_step(self, point: Point, until: Number) -> tuple[Point, Attempt]:
-        history = _history(point)
-        shortest = step_size.shortest_step(point.t + self.control.time_before, history.first_step)
-        wanted = smaller(larger(point.h, shortest), self.control.max_dt)
-        h = self._short_of_switches(point.t, wanted, shortest)
-        arrives = h >= until - point.t
-        h = jnp.where(arrives, until - point.t, h)
-
-        elapsed, wait = point.t + h - self.control.start, until - self.control.start
-        floor = filling.floor_for_step(history.filling_floor, elapsed, history.first_step, wait)
-        attempt = self._attempt(point, h, floor)
-        step, end = attempt.step, attempt.end
-        assessment = self._assess(point, step, end, h, floor)
-        passed = assessment.error <= 1
-        # No step passes where a rate jumps or an empty stage starts to fill, so the shortest one is let through.
-        stalled = ~passed & (h <= shortest)
-        accepted = passed | (stalled & assessment.finite)
-
-        following = step_size.next_step(h, assessment.error, self.stepper.order)
-        was_cut_short = (h < wanted) & accepted  # which says nothing against the size that was wanted
-        following = jnp.where(was_cut_short, larger(following, wanted), following)
-
-        settled = self._settle(point, step.y)
-        penalty = jnp.where(assessment.harmful, _HARMFUL_STALL, 1)
-        history = history._replace(
-            marks=choose(accepted, settled.marks, history.marks),
-            steps=jnp.where(arrives & accepted, history.steps, history.steps + 1),
-            stalls=jnp.where(stalled, history.stalls + penalty, jnp.where(passed, 0, history.stalls)),
-            stiffness=jnp.where(passed, self._stiffness(point, step, end, assessment, h), history.stiffness),
-        )
-        status = first_status(
-            (stalled & ~assessment.finite, NOT_FINITE),
-            (history.stalls > _STALL_LIMIT, jnp.where(assessment.negative, NEGATIVE, NOT_FINITE)),
-            (accepted & settled.underflowed, UNDERFLOW),
-            (self._should_hand_over(point, history, wanted), STIFF),
-            (history.steps >= self.control.max_steps, MAX_STEPS),
-            default=point.status,
-        )
-        moved = jnp.where(arrives, until, point.t + h), settled.y, end.slope
-        t, y, slope = choose(accepted, moved, (point.t, point.y, point.slope))
-        return Point(t, y, status, following, slope, history), attempt
-
-    def _short_of_switches(self, t: jax.Array, h: jax.Array, shortest: jax.Array) -> jax.Array:
-        if self.dynamics.safe_step is None:
-            return h
-        return smaller(larger(stop_gradient(self.dynamics.safe_step(t)), shortest * _SHORTEST_HOP), h)
-
-    def _attempt(self, point: Point, h: jax.Array, floor: Number) -> Attempt:
-        dynamics = self.dynamics
-        parts = dynamics.each(point.y, point.slope)
-        sitting_out = [is_density and underflow.sits_out(x, k, h) for x, k, is_density in parts]
-        y = tuple(jnp.where(out, 0, x) for out, x in zip(sitting_out, point.y))
-        slope = tuple(jnp.where(out, 0, k) for out, k in zip(sitting_out, point.slope))
-        tolerances = self._tolerances(point, y, slope, h, floor)
-        step = self.stepper.step(StepRequest(self.stage_field, point.t, h, y, slope, tolerances, dynamics.roles))
-
-        # The last slope is taken with those that sat out held again, which shows when they stop falling.
-        ends = zip(sitting_out, dynamics.clipped(step.y))
-        held = tuple(jnp.where(out & (x < underflow.HELD_AT), underflow.HELD_AT, x) for out, x in ends)
-        return Attempt(point.t, h, y, step, computed_once(self.field(point.t + h, held), point.t))
-
-    def _tolerances(self, point: Point, y: Parts, slope: Parts, h: jax.Array, floor: Number) -> Parts:
-        """The errors allowed, as far as they can be known before the step."""
-        largest_state = largest(jnp.abs(x + h * k) for x, k in zip(y, slope))
-        allowed = self._allowed_errors(point, Evaluation(y, slope), h, floor)
-        return tuple(jnp.where(x == 0, a + _ROUNDING * largest_state, a) for x, a in zip(point.y, allowed))
-
-    def _allowed_errors(self, point: Point, end: Evaluation, h: jax.Array, filling_floor: Number) -> Parts:
-        dynamics = self.dynamics
-        floored = tuple(larger(x, filling_floor) if is_density else x for x, is_density in dynamics.each(end.y))
-        floors = (
-            *(_SIGNED_FLOOR * peak for peak in dynamics.states(_history(point).marks)),
-            *dynamics.tangent_floors(floored, end.slope, h),
-            *dynamics.integral_floors(floored, end.slope, h),
-        )
-        allowed = []
-        for old, new, floor, is_density in dynamics.each(point.y, floored, floors):
-            size = larger(old, new) if is_density else larger(floor, larger(jnp.abs(old), jnp.abs(new)))
-            allowed.append(self.control.rtol * size + self.control.atol)
-        return tuple(allowed)
-
-    def _assess(self, point: Point, step: Step, end: Evaluation, h: jax.Array, floor: Number) -> _Assessment:
-        """Step sizes are not differentiated: a derivative is that of the steps as they were taken."""
-        y, errors = stop_gradient((step.y, step.error))
-        allowed = stop_gradient(self._allowed_errors(point, end, h, floor))
-        weights = tuple(1 / a for a in allowed)
-        total_size, total_error = summed(map(jnp.abs, y)), summed(map(jnp.abs, errors))
-        finite = total_size + total_error < jnp.inf  # a sum keeps inf and NaN
-        negative = any_of(x * weight < -1 for x, weight, is_density in self.dynamics.each(y, weights) if is_density)
-        error = largest(jnp.abs(e) * weight for e, weight in zip(errors, weights))
-        error = computed_once(jnp.where(finite & ~negative, error, jnp.inf), point.t)
-        return _Assessment(error, weights, finite, negative, harmful=total_error > self.control.rtol * total_size)
-
-    def _settle(self, point: Point, new: Parts) -> _Settled:
-        y, marks, returned = [], [], []
-        for old, x, mark, is_density in self.dynamics.each(point.y, new, _history(point).marks):
-            if is_density:
-                x = underflow.held(old, x)
-                returned.append(underflow.has_returned(mark, x))
-                marks.append(underflow.stays_under(mark, old, x))
-            else:
-                marks.append(larger(stop_gradient(jnp.abs(x)), mark))
-            y.append(x)
-        return _Settled(tuple(y), tuple(marks), any_of(returned))
-
-    def _stiffness(self, point: Point, step: Step, end: Evaluation, assessment: _Assessment, h: jax.Array) -> Number:
-        """Judged by the states alone, since tangents have the same eigenvalues and integrals have none."""
-        score = _history(point).stiffness
-        if step.neighbour is None:
-            return score
-        start, end, neighbour = stop_gradient((point.y, end, step.neighbour))
-        weights = self.dynamics.states(assessment.weights)
-        return stiffness.updated_score(score, start, end, neighbour, weights, h, self.control.rtol)
-
-    def _should_hand_over(self, point: Point, history: History, h: jax.Array) -> Flag:
-        control = self.control
-        worth_saving = stiffness.steps_worth_saving(sum(map(jnp.size, self.dynamics.states(point.y))))
-        affordable_time = smaller(control.max_steps - history.steps, worth_saving) * h
-        is_stiff = history.stiffness > stiffness.STIFF_SCORE
-        return control.stops_if_stiff & is_stiff & (control.end - point.t > affordable_time)
-
-    def reported(self, point: Point) -> Parts:
-        return tuple(underflow.as_reported(x) if is_density else x for x, is_density in self.dynamics.each(point.y))
+    def _reading(self, regime: Regime, point: Point) -> Reading:
+        return self._motion.reading(regime, point.t, self.dynamics.states(point.y), self.dynamics.states(point.slope))
 
     def refreshed(self, point: Point) -> Point:
-        return point._replace(slope=self.field(point.t, point.y))
+        if self.dynamics.hybrid is None:
+            return super().refreshed(point)
+        upcoming = self._transitions.upcoming(point.t, inclusive=False)
+        point = point._replace(course=course_of(point)._replace(upcoming=upcoming))
+        return self._transitions.after_change(point, self.shortest_step(point))
 
-    def between(self, old: Point, new: Point, observe: Observer) -> list[Cubic]:
-        states, h = self.dynamics.states, new.t - old.t
-        starts, start_rates = jax.jvp(observe, (states(old.y),), (states(old.slope),))
-        ends, end_rates = jax.jvp(observe, (states(new.y),), (states(new.slope),))
-        return [
-            Cubic.through(start, end, h * start_rate, h * end_rate)
-            for start, end, start_rate, end_rate in zip(starts, ends, start_rates, end_rates)
-        ]
+    # A step.
 
-    def is_blowing_up(self, point: Point) -> Flag:
-        time = jnp.abs(point.t) + self.control.time_before
-        pairs = zip(self.dynamics.states(point.y), self.dynamics.states(point.slope))
-        size = largest(map(jnp.abs, self.dynamics.states(point.y)))
-        return (point.status == NOT_FINITE) & (_SUDDEN * time * largest(jnp.sign(x) * k for x, k in pairs) > size)
+    def detailed_step(self, point: Point, until: Number, aim: Number | None = None) -> tuple[Point, Attempt]:
+        if self.dynamics.hybrid is None:
+            return super().detailed_step(point, until, aim)
+        return self._interrupted_step(point, until, keeps_sides=False)[:2]
 
-    def is_limited_by_stability(self, point: Point) -> Flag:
-        return _history(point).stiffness > _LIMITED_SCORE
+    def step_with_sides(self, point: Point, until: Number) -> tuple[Point, list[Side]]:
+        if self.dynamics.hybrid is None:
+            return self.step(point, until), []
+        point, _, sides = self._interrupted_step(point, until, keeps_sides=True)
+        return point, sides
 
+    def before_events(self, point: Point) -> Point:
+        return point if point.course is None else point._replace(**point.course.arrival._asdict())
 
-def _history(point: Point) -> History:
-    assert point.history is not None, "this point was not made by AdaptiveIntegrator.start"
-    return point.history
+    def _interrupted_step(self, old: Point, until: Number, keeps_sides: bool) -> tuple[Point, Attempt, list[Side]]:
+        course, shortest = course_of(old), self.shortest_step(old)
+        stop = reduce(smaller, (occurrence.time for occurrence in course.upcoming if occurrence), until)
+        aim = jnp.append(jnp.where(self._is_foreseen, course.reading.wait, jnp.inf), course.aim).min()
+        new, attempt = self.smooth_from(old).detailed_step(old, stop, aim if self._motion.count else None)
+        new, crossing = new._replace(course=course), jnp.zeros(0)
+        if self._motion.count:
+            new, crossing = self._located(old, new, stop, shortest)
+
+        arrived = new._replace(course=course_of(new)._replace(arrival=Evaluation(new.y, new.slope)))
+        new, sides = self._transitions.settle(arrived, crossing, shortest, keeps_sides=keeps_sides)
+        before, after = course_of(arrived), course_of(new)
+        has_jumped = (after.last_jump != before.last_jump) | (after.crowd != before.crowd)
+        # A step that ends at an event was not counted, and events may be more than any budget allows.
+        history = history_of(new)
+        new = new._replace(history=history._replace(steps=history.steps + has_jumped))
+        return self.refilling(new, has_jumped), attempt, sides
+
+    def _located(self, old: Point, new: Point, stop: Number, shortest: jax.Array) -> tuple[Point, jax.Array]:
+        """The point to go on from, which is `old` if the step passed a threshold, and the levels that cross there."""
+        course, h = course_of(old), new.t - old.t
+        is_taken = h > 0
+        reading = self._reading(course.regime, new)
+        landing = self._landing(old, new, reading, stop, shortest)
+        crossing = jnp.where(is_taken, landing.crossing, 0)
+        moved = course._replace(reading=reading, aim=jnp.where(is_taken, jnp.inf, course.aim))
+        landed = self._landed(old, new._replace(course=moved), jnp.where(is_taken, landing.wait, 0), shortest)
+        if self._is_foreseen.all():
+            return landed, crossing
+
+        count, blur = self._motion.switches.count, self._transitions.blur(reading, new.t)
+        passage = location.Passage(course.reading, reading, h, self._samples(old, new), blur)
+        finding = location.examined(passage, landing.has_arrived, shortest)
+        has_cleared = course.has_cleared | (is_taken & (finding.reach > blur)[:count])
+        landed = landed._replace(course=course_of(landed)._replace(has_cleared=has_cleared))
+
+        at_start = jnp.where(is_taken, finding.at_start, 0)
+        crosses_at_start = (at_start != 0).any()
+        again = self.retaken(old, new, old.h)
+        again = again._replace(
+            course=course._replace(aim=jnp.where(crosses_at_start, jnp.inf, finding.cut * h)),
+            history=history_of(again)._replace(steps=history_of(old).steps + 1),
+        )
+        is_dropped = crosses_at_start | (is_taken & (finding.cut < 1))
+        return choose(is_dropped, (again, at_start), (landed, crossing))
+
+    def _samples(self, old: Point, new: Point) -> jax.Array | None:
+        motion, states, h = self._motion, self.dynamics.states, new.t - old.t
+        if motion.switches.is_affine.all() and not motion.slide_count:
+            return None
+        ends = zip(*map(states, (old.y, new.y, old.slope, new.slope)))
+        paths = [Cubic.through(start, end, h * first, h * last) for start, end, first, last in ends]
+
+        def levels(share: jax.Array) -> jax.Array:
+            y = self.dynamics.clipped(tuple(path.at(share) for path in paths))
+            return motion.levels(course_of(old).regime, old.t + share * h, y, self.dynamics.values).value
+
+        return jax.vmap(levels)(location.SAMPLES)
+
+    def _landing(self, old: Point, new: Point, reading: Reading, stop: Number, shortest: jax.Array) -> _Landing:
+        states, h, rtol = self.dynamics.states, new.t - old.t, self.control.rtol
+        ends = zip(*map(states, (old.y, new.y, old.slope, new.slope)))
+        bending = largest(jnp.abs(k1 - k0) / (jnp.abs(x0) + jnp.abs(x1) + TINY) for x0, x1, k0, k1 in ends) / h
+        timescale = smaller(jax.lax.rsqrt(bending), old.h)
+        own_timescale = h * jnp.abs(reading.rate / (reading.rate - course_of(old).reading.rate))
+        # After a stiff step a slope is much less accurate than its state, so a line along it must be shorter.
+        share = rtol if self.stepper.implicit else jnp.sqrt(_LANDING_ERROR * rtol)
+        reach = larger(share * smaller(own_timescale, timescale), shortest)
+
+        wait = reading.wait
+        is_near = (wait <= smaller(reach, stop - new.t + shortest)) & (self._is_foreseen | (wait >= -reach))
+        has_arrived = is_near & (self._is_foreseen | (jnp.abs(reading.rate) * old.h > reading.rounding))
+        first = jnp.min(jnp.where(has_arrived, wait, jnp.inf))
+        is_first = has_arrived & (wait <= first + shortest + _TOGETHER * _LANDING_ERROR * rtol * timescale)
+        return _Landing(
+            has_arrived, jnp.where(is_first, jnp.sign(reading.rate), 0), jnp.where(first < jnp.inf, first, 0)
+        )
+
+    def _landed(self, old: Point, new: Point, wait: jax.Array, shortest: jax.Array) -> Point:
+        """A wait that is lost in the rounding of the time moves only the states, so that no output is missed."""
+        y = []
+        for x, slope, is_density in self.dynamics.each(new.y, new.slope):
+            moved = x + wait * slope
+            if is_density:
+                moved = jnp.where(jnp.abs(moved) < ROUNDING * x, 0, underflow.held(x, moved))
+            y.append(jnp.where(wait == 0, x, moved))
+        t = jnp.where(jnp.abs(wait) > shortest, larger(new.t + wait, old.t), new.t)
+        landed, course = new._replace(t=t, y=tuple(y)), course_of(new)
+        value = self._motion.switches.levels(t, landed.y, self.dynamics.values, course.regime.modes).value
+        shares = (course.reading.value + wait * course.reading.rate)[len(value) :]
+        reading = course.reading._replace(value=jnp.concatenate([value, shares]))
+        return landed._replace(course=course._replace(reading=reading))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import cycle
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -58,5 +59,10 @@ def through_census(
         return point, jnp.stack([jnp.append(reported[name], derivatives.get(name, np.zeros(0))) for name in names])
 
     first = model_at(0)
-    start = system.integrator(first.dynamics, control, stepper).start(first.initial(schedule.start))
+    integrator, y = system.integrator(first.dynamics, control, stepper), first.initial(schedule.start)
+    start = integrator.begin(y)
+    if system.equations.events and schedule.start:
+        # A state that was observed at the time of an event is the state after it.
+        known = [~jnp.isnan(schedule.start.get(name, np.nan)) for name in system.states]
+        start = integrator.start(tuple(map(jnp.where, cycle(known), y, start.y)))
     return Stream(start, step, lambda point: Outcome(point.status))

@@ -17,9 +17,11 @@ from ...status import OK
 from ..streams import Stream
 from ..trees import Flag, choose, loop, only_if
 from . import filling
-from .adaptive import AdaptiveIntegrator, Attempt
+from .adaptive import AdaptiveIntegrator
+from .agenda import same_time
 from .control import Control
 from .integrator import Point
+from .smooth import Attempt, SmoothIntegrator
 from .steppers import Stepper
 from .steppers.runge_kutta import ExplicitPair
 from .trajectory import Outcome
@@ -71,7 +73,7 @@ def dense_trajectory(system: StageSystem, stepper: Stepper, control: Control, va
         row = jax.vmap(report, (None, 0))(point, states)
         return Filled(point.failed_if_undefined(row), states), row
 
-    start = integrator.start(system.equations.initial(values))
+    start = integrator.begin(system.equations.initial(values))
     return Stream(Filled(start, _repeated(start.y)), step, lambda last: Outcome(last.point.status))
 
 
@@ -80,7 +82,7 @@ def _repeated(y: Parts) -> Parts:
 
 
 def _one_step(integrator: AdaptiveIntegrator, filled: Filled, times: jax.Array) -> Filled:
-    old, start = filled.point, integrator.control.start
+    old, start = filled.point, integrator.filling_since(filled.point)
     is_ahead = times > old.t
     until = _first(is_ahead, times)
     interpolates: Flag = False
@@ -94,8 +96,11 @@ def _one_step(integrator: AdaptiveIntegrator, filled: Filled, times: jax.Array) 
     values = _repeated(new.y)
     if can_interpolate(integrator.stepper):
         interpolates &= new.t > old.t
-        values = only_if(interpolates, lambda taken: _interpolated(integrator, taken, times), attempt, values)
-        is_unfit = interpolates & ~_is_fit(integrator, old, new, values)
+        smooth = integrator.smooth_from(old)
+        values = only_if(interpolates, lambda taken: _interpolated(smooth, taken, times), attempt, values)
+        is_unfit = interpolates & ~_is_fit(integrator, old, integrator.before_events(new), values)
+        if new.course is not None:  # a time at which the step ends is after any event then
+            values = jax.vmap(choose, (0, None, 0))(times >= new.t - same_time(new.t), new.y, values)
         new = choose(is_unfit, integrator.retaken(old, new, _SHORTENING * attempt.h), new)
     return Filled(new, jax.vmap(choose)(is_ahead, values, filled.states))
 
@@ -108,7 +113,7 @@ def _first(chosen: jax.Array, times: jax.Array) -> jax.Array:
     return first
 
 
-def _interpolated(integrator: AdaptiveIntegrator, attempt: Attempt, times: jax.Array) -> Parts:
+def _interpolated(integrator: SmoothIntegrator, attempt: Attempt, times: jax.Array) -> Parts:
     stepper = integrator.stepper
     assert isinstance(stepper, ExplicitPair)
     path = stepper.interpolant(integrator.stage_field, attempt.t, attempt.h, attempt.y, attempt.step, attempt.end_slope)

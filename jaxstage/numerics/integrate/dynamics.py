@@ -3,15 +3,21 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Parts
+from ...model.equations import Parts, Values
+from ...model.switches import Switches
+from ...model.traced_resets import TracedEvent
+from ..derivatives import Causes, lifted
+from .forcing import Forcing
 
 # Of the time and the parts: their derivatives for a flow, or their next values for a map.
 Field = Callable[[jax.Array, Parts], Parts]
+# The same of the states alone, and of the model's values too, so that it can be differentiated by them.
+Rates = Callable[[jax.Array, Parts, Values], Parts]
 # Of all the parts, their slopes and the step size: for each part of one role, the least size that its error is
 # relative to. A tangent or an integral may pass through zero, where a purely relative error would stall the solver.
 Floors = Callable[[Parts, Parts, jax.Array], Parts]
@@ -22,8 +28,16 @@ class Role(Enum):
 
     DENSITY = auto()  # a state that is never negative
     SIGNED = auto()  # a state of either sign
-    TANGENT = auto()  # derivatives of one state, stacked along a first axis
+    TANGENT = auto()  # derivatives of one state, stacked along a first axis for each time that it is differentiated
     INTEGRAL = auto()  # the running total of a function of the states
+
+
+class Hybrid(NamedTuple):
+    """What interrupts a model's smooth motion."""
+
+    switches: Switches
+    events: tuple[TracedEvent, ...]
+    held_rates: Callable[[jax.Array], Rates]  # of the switches' modes
 
 
 def _nothing(*_: object) -> Parts:
@@ -36,21 +50,55 @@ class Dynamics:
 
     field: Field  # of the states and the tangents
     roles: tuple[Role, ...]
-    # Of the time: the longest step that passes over no abrupt change. None if the equations do not depend on time.
-    safe_step: Callable[[jax.Array], jax.Array] | None = None
+    rates: Rates
+    values: Values
+    forcing: Forcing | None = None  # None if no step could pass over a pulse
+    hybrid: Hybrid | None = None  # None if there are no events or switches
+    may_fill_later: bool = False  # whether an empty stage may suddenly begin to fill after the start
+    causes: Causes = ()
+    tangents_are_results: bool = False  # whether each is held to its own size, even under its floor
     integrands: Field = _nothing  # of the states alone
     tangent_floors: Floors = _nothing
     integral_floors: Floors = _nothing
 
+    def with_totals(self, count: int, integrands: Rates) -> "Dynamics":
+        """With `count` more signed states, which events leave alone. Unlike integrals, they can be given tangents."""
+        assert len(self.states(self.roles)) == len(self.roles), "totals come before tangents and integrals"
+
+        def extended(rates: Rates) -> Rates:
+            return lambda t, y, values: rates(t, y[:-count], values) + tuple(integrands(t, y[:-count], values))
+
+        rates, roles, hybrid = extended(self.rates), self.roles + (Role.SIGNED,) * count, self.hybrid
+        if hybrid is not None:
+            held_rates = hybrid.held_rates
+            hybrid = hybrid._replace(held_rates=lambda modes: extended(held_rates(modes)))
+        return replace(self, field=lambda t, y: rates(t, y, self.values), roles=roles, rates=rates, hybrid=hybrid)
+
+    def linearised(self, floors: Floors, wrt: tuple[str, ...] = ()) -> "Dynamics":
+        """With a tangent for each part so far. Tangent j moves entry j of the values in `wrt`, if there are any."""
+        roles = self.roles + (Role.TANGENT,) * len(self.roles)
+        both = replace(self, roles=roles, causes=(*self.causes, wrt), tangent_floors=floors)
+        # Under jit the field is traced once, and not again for each stage of a step.
+        return replace(both, field=jax.jit(lambda t, parts: both.with_derivatives(self.rates, t, parts)))
+
     def with_tangents(self, field: Field, floors: Floors) -> "Dynamics":
-        """With a tangent part for each state. `field` replaces this one's, and serves both."""
-        return replace(self, field=field, roles=self.roles + (Role.TANGENT,) * len(self.roles), tangent_floors=floors)
+        """With tangents to the states alone. `field` serves both, wherever the motion is smooth."""
+        return replace(self.linearised(floors), field=field)
 
     def with_integrals(self, count: int, integrands: Field, floors: Floors) -> "Dynamics":
         """With `count` running totals: integrals over time for a flow, and sums over the steps for a map."""
         return replace(self, roles=self.roles + (Role.INTEGRAL,) * count, integrands=integrands, integral_floors=floors)
 
-    def states(self, parts: Parts) -> Parts:
+    def with_derivatives(self, rates: Rates, t: jax.Array, parts: Parts) -> Parts:
+        """The rates of the states, and then those of the tangents."""
+        return sum(lifted(lambda y, values: rates(t, y, values), self.causes, self.groups(parts), self.values), ())
+
+    def groups(self, parts: Parts) -> list[Parts]:
+        """The states, and then each set of tangents to them."""
+        count = len(self.states(self.roles))
+        return [parts[first : first + count] for first in range(0, len(self.without_integrals(self.roles)), count)]
+
+    def states(self, parts: tuple[Any, ...]) -> Parts:
         return self._having(parts, Role.DENSITY, Role.SIGNED)
 
     def tangents(self, parts: Parts) -> Parts:
@@ -59,7 +107,7 @@ class Dynamics:
     def integrals(self, parts: Parts) -> Parts:
         return self._having(parts, Role.INTEGRAL)
 
-    def without_integrals(self, parts: Parts) -> Parts:
+    def without_integrals(self, parts: tuple[Any, ...]) -> Parts:
         return self.states(parts) + self.tangents(parts)
 
     def _having(self, parts: Parts, *roles: Role) -> Parts:
@@ -68,6 +116,9 @@ class Dynamics:
     def each(self, *trees: Parts) -> Iterator[tuple[Any, ...]]:
         """For each part: its entry in each of the trees, and whether it is a density."""
         return zip(*trees, (role is Role.DENSITY for role in self.roles))
+
+    def densities(self, parts: Parts) -> Parts:
+        return self._having(parts, Role.DENSITY)
 
     def clipped(self, parts: Parts) -> Parts:
         """With negative densities set to zero."""

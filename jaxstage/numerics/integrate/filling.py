@@ -1,9 +1,9 @@
-"""Stages that are empty at the start.
+"""Stages that begin to fill: at the start, after an event or a switch, or at a kink.
 
 The k-th stage down a chain fills as t^k. Beyond the stepper's order no first step has a small relative error, and later
 steps can be only a fraction of t, so sixteen decades of time would take some two hundred steps. Yet an error made early
-is soon diluted: what the stage holds at time t is a share (t/T)^k of what it holds at T. So for a brief time at the
-start, a density's error is also relative to a floor.
+is soon diluted: what the stage holds at time t is a share (t/T)^k of what it holds at T. So for a brief time after
+such a start, a density's error is also relative to a floor.
 """
 
 from functools import reduce
@@ -21,7 +21,7 @@ _FLOOR = 1e-16
 _SHARE_OF_WAIT = 1e-2
 
 
-def floor_from(densities: list[jax.Array]) -> jax.Array:
+def floor_from(densities: tuple[jax.Array, ...]) -> jax.Array:
     """From the densities at the start. It is zero if none is positive, since then there is no scale."""
     least = reduce(smaller, (jnp.min(jnp.where(x > 0, x, jnp.inf)) for x in densities), jnp.asarray(jnp.inf))
     return jax.lax.stop_gradient(jnp.where(least < jnp.inf, _FLOOR * least, 0))

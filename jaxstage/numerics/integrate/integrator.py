@@ -1,8 +1,10 @@
 """The protocol for moving one member through time, which flows and maps both follow."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,10 @@ from ..trees import Flag, Number, any_of, loop
 from .control import Control
 from .dynamics import Dynamics
 from .hermite import Cubic
+
+if TYPE_CHECKING:
+    from .tangent_errors import Noise
+    from .transitions import Course
 
 Observer = Callable[[Parts], Parts]  # from the states to what is reported
 
@@ -27,6 +33,8 @@ class History(NamedTuple):
     stiffness: Number  # see `stiffness.updated_score`
     first_step: Number  # the size that was tried first, which tells the timescale of the motion at the start
     filling_floor: Number  # see `filling`
+    filling_since: Number | None = None  # when that floor was set, if it can be at another time than the start
+    noise: Noise | None = None  # if there are tangents that are results
 
 
 class Point(NamedTuple):
@@ -39,11 +47,19 @@ class Point(NamedTuple):
     slope: Parts = ()
     history: History | None = None
     shadow: Parts = ()  # of a map: what underflow may have taken from each state; see `iteration`
+    course: Course | None = None  # if there are events or switches
 
-    def failed_if_undefined(self, reported: object) -> "Point":
+    def failed_if_undefined(self, reported: object) -> Point:
         """A derived quantity may be NaN where the states are not."""
         undefined = any_of(jnp.isnan(part) for part in jax.tree.leaves(reported))
         return self._replace(status=jnp.where((self.status == OK) & undefined, NOT_FINITE, self.status))
+
+
+class Side(NamedTuple):
+    """The states just before or just after a jump. Their tangents follow the jump as its time moves."""
+
+    happened: Flag
+    y: Parts
 
 
 class Integrator(ABC):
@@ -57,11 +73,26 @@ class Integrator(ABC):
 
     @abstractmethod
     def start(self, y: Parts, h: Number = 0.0) -> Point:
-        """The point at the time `control.start`. `h` is the size of the first step, if one is known."""
+        """The point at the time `control.start`, after any events then. `h` is the size of the first step, if known."""
+
+    def begin(self, y: Parts) -> Point:
+        """The same from a model's initial state, on which any events at that time have yet to act."""
+        return self.start(y)
 
     @abstractmethod
     def step(self, point: Point, until: Number) -> Point:
-        """Try one step, no further than `until`. If it is rejected, the time stays as it was."""
+        """Try one step, no further than `until`. If it is rejected, the time stays as it was.
+
+        Events at the step's end have acted. Tangents are derivatives at a fixed time, with the effect of moving a jump.
+        """
+
+    def step_with_sides(self, point: Point, until: Number) -> tuple[Point, list[Side]]:
+        """The same, with both sides of each event and of a switching that the step may have ended in."""
+        return self.step(point, until), []
+
+    def before_events(self, point: Point) -> Point:
+        """The point as its step reached it."""
+        return point
 
     def advance(self, point: Point, until: Number) -> Point:
         """Step until that time, or until the member fails."""

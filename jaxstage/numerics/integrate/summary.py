@@ -71,6 +71,15 @@ class Recorder:
         reported = self._observe(y)
         return Record(self._integrator.start((*y, *map(jnp.zeros_like, reported)), h), reported, reported)
 
+    def begin(self, y: Parts) -> Record:
+        """From a model's initial state, on which any events at the start have yet to act."""
+        if self._dynamics.hybrid is None:
+            return self.start(y)
+        before = self._observe(y)
+        point = self._integrator.begin((*y, *map(jnp.zeros_like, before)))
+        after = self.reported(point)
+        return Record(point, tuple(map(jnp.minimum, before, after)), tuple(map(jnp.maximum, before, after)))
+
     def restarted(self, point: Point) -> Record:
         """Forget all that came before `point`."""
         reported = self.reported(point)
@@ -94,10 +103,13 @@ class Recorder:
     def step(self, record: Record, until: Number) -> Record:
         """One step. If it holds a record turning point far from both its ends, it is dropped and set to end there."""
         old = record.point
-        new = self._integrator.step(old, until)
+        new, sides = self._integrator.step_with_sides(old, until)
         reported = self.reported(new)
         low = tuple(map(jnp.minimum, reported, record.low))
         high = tuple(map(jnp.maximum, reported, record.high))
+        for side in sides:
+            seen = choose(side.happened, self.reported(new._replace(y=side.y)), reported)
+            low, high = tuple(map(jnp.minimum, seen, low)), tuple(map(jnp.maximum, seen, high))
         paths = self._integrator.between(old, new, self._observe)
         if not paths:
             return Record(new, low, high)

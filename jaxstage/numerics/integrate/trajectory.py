@@ -36,7 +36,7 @@ def trajectory(system: StageSystem, stepper: Stepper, control: Control, values: 
         reported = system.equations.observe(integrator.reported(point), values)
         return point.failed_if_undefined(reported), reported
 
-    return Stream(integrator.start(system.equations.initial(values)), step, lambda point: Outcome(point.status))
+    return Stream(integrator.begin(system.equations.initial(values)), step, lambda point: Outcome(point.status))
 
 
 def summarised_trajectory(
@@ -61,4 +61,4 @@ def summarised_trajectory(
         summaries = recorder.summaries(record, control.end - transient)
         return Outcome(record.point.failed_if_undefined(summaries).status, summaries)
 
-    return Stream(recorder.start(system.equations.initial(values)), step, finish)
+    return Stream(recorder.begin(system.equations.initial(values)), step, finish)

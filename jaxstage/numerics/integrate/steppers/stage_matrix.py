@@ -4,6 +4,7 @@ Tangents and integrals do not act on the states, so the matrix is block triangul
 block on the diagonal, and an integral has the identity. Only the states' block is therefore ever factorised.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -39,21 +40,32 @@ class StageMatrix:
         y = _flattened(states)
         matrix = computed_once(np.eye(len(y)) - gamma_h * jacobian(rates_of_states, y)[1], request.t)
         self._solve_block = _factorised(matrix, _flattened(request.tolerances[:count]))
-        # What a change in the states does to the rates of the other parts.
-        self._coupling = jax.linearize(lambda y: request.field(request.t, y + others)[count:], states)[1]
+        # For each set of tangents, or else for the integrals: what a change in the earlier parts does to its rates.
+        firsts = range(count, count + max(self._tangent_count, count), count)
+        self._couplings = [self._coupling(request, first) for first in firsts]
+
+    @staticmethod
+    def _coupling(request: StepRequest, first: int) -> Callable[[Parts], Parts]:
+        """From the parts before that one, to the rates of all the others."""
+        return jax.linearize(lambda y: request.field(request.t, y + request.y[first:])[first:], request.y[:first])[1]
 
     def solve(self, right: Parts) -> Parts:
         """By forward substitution through the blocks."""
-        states = split(self._solve_block(_flattened(right[: self._count])), self._shapes)
-        if len(right) == self._count:
-            return states
-        others = tuple(x + self._gamma_h * rate for x, rate in zip(right[self._count :], self._coupling(states)))
-        others = computed_once(others, self._gamma_h)
-        tangents, integrals = others[: self._tangent_count], others[self._tangent_count :]
-        if tangents:
-            columns = jax.vmap(_flattened)(tangents).T
-            tangents = split(self._solve_block(columns).T, self._shapes)
-        return states + tangents + integrals
+        count = self._count
+        solved = split(self._solve_block(_flattened(right[:count])), self._shapes)
+        if len(right) == count:
+            return solved
+        for coupling in self._couplings:
+            others = tuple(x + self._gamma_h * rate for x, rate in zip(right[len(solved) :], coupling(solved)))
+            others = computed_once(others, self._gamma_h)
+            if self._tangent_count:
+                solved, others = solved + self._solved_tangents(others[:count]), others[count:]
+        return solved + others
+
+    def _solved_tangents(self, tangents: Parts) -> Parts:
+        directions = tangents[0].shape[: tangents[0].ndim - len(self._shapes["0"])]
+        columns = jnp.concatenate([x.reshape(math.prod(directions), -1) for x in tangents], axis=1).T
+        return split(self._solve_block(columns).T.reshape(*directions, -1), self._shapes)
 
 
 def _flattened(parts: Parts) -> jax.Array:

@@ -1,0 +1,261 @@
+"""Rewrites a function of (t, y, parameters) as one flat jaxpr, in which every switch has one of three forms.
+
+A *switch* is an operation that jumps as the time or a state moves: a comparison, `sign`, `%`, `floor` and the like.
+Afterwards each is a `gt`, a `floor` or a call of `searchsorted`. A kink that depends on the time alone becomes a
+comparison too, since stepping to it is cheap. Equal expressions are computed once, so that a threshold which is written
+in two rates is one switch.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, subjaxprs
+
+TIME = 0  # the position of the time among the arguments; the states follow it
+JUMPS = frozenset(("lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"))
+KINKS = frozenset(("max", "min", "abs", "clamp"))
+CALLS = frozenset(("jit", "closed_call", "remat2", "custom_jvp_call"))
+# A scan of up to this many trips is unrolled, to reach the switches in it. Each trip's are switches of their own.
+_LONGEST_UNROLLED = 64
+
+
+def primitives(jaxpr: Jaxpr) -> Iterator[str]:
+    """The name of each operation, at any depth."""
+    yield from (equation.primitive.name for equation in jaxpr.eqns)
+    for inner in subjaxprs(jaxpr):
+        yield from primitives(inner)
+
+
+def called(equation: JaxprEqn) -> ClosedJaxpr:
+    """The body of one of the `CALLS`."""
+    body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+    return body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
+
+
+def call_name(equation: JaxprEqn) -> str:
+    return str(equation.params["name"]) if equation.primitive.name == "jit" else ""
+
+
+def applied(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """The results of an equation, for other operands."""
+    primitive = equation.primitive
+    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def interpreted(
+    closed: ClosedJaxpr,
+    arguments: Sequence[Any],
+    rule: Callable[[JaxprEqn, list[Any]], Sequence[Any]],
+    constant: Callable[[Any], Any] = lambda x: x,
+) -> list[Any]:
+    """The jaxpr's results, if `rule` gives those of each equation and `constant` stands for each constant."""
+    jaxpr = closed.jaxpr
+    known = {**dict(zip(jaxpr.constvars, map(constant, closed.consts))), **dict(zip(jaxpr.invars, arguments))}
+
+    def read(variable: Any) -> Any:
+        return constant(variable.val) if isinstance(variable, Literal) else known[variable]
+
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, rule(equation, list(map(read, equation.invars)))))
+    return list(map(read, jaxpr.outvars))
+
+
+def pruned(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """Without the equations on which no result depends."""
+    needed = {v for v in closed.jaxpr.outvars if not isinstance(v, Literal)}
+    kept = []
+    for equation in reversed(closed.jaxpr.eqns):
+        if needed.intersection(equation.outvars):
+            needed.update(v for v in equation.invars if not isinstance(v, Literal))
+            kept.append(equation)
+    return ClosedJaxpr(closed.jaxpr.replace(eqns=kept[::-1]), closed.consts)
+
+
+def type_of(variable: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
+
+
+def is_float(variable: Any) -> bool:
+    return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))
+
+
+def holds_still(equation: JaxprEqn) -> bool:
+    """Whether its results are constant between switches."""
+    return equation.primitive.name == "floor" or not any(map(is_float, equation.outvars))
+
+
+def _is_number(a: jax.Array, b: jax.Array) -> jax.Array:
+    return ~(jnp.isnan(a) | jnp.isnan(b))
+
+
+def _signum(x: jax.Array) -> jax.Array:
+    return jnp.where(x > 0, 1, jnp.where(x < 0, -1, 0 * x))
+
+
+def _truncated(x: jax.Array) -> jax.Array:
+    sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
+    return sign * jnp.floor(sign * x)
+
+
+def _divmod(x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    quotient = jnp.floor(x / y)
+    return quotient, x - quotient * y
+
+
+def _extreme(first_wins: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.where(_is_number(a, b), jnp.where(first_wins, a, b), jnp.nan)
+
+
+def _first_best(x: jax.Array, axis: int, dtype: Any) -> jax.Array:
+    """`argmax`, by comparing each entry with the best before it."""
+    best, *others = jnp.moveaxis(x, axis, 0)
+    place = jnp.zeros(best.shape, dtype)
+    for position, entry in enumerate(others, 1):
+        place, best = jnp.where(entry > best, position, place), jnp.where(entry > best, entry, best)
+    return place
+
+
+_JUMP_FORMS: dict[str, Callable[..., Any]] = {
+    "lt": lambda a, b: b > a,
+    "le": lambda a, b: ~(a > b) & _is_number(a, b),
+    "ge": lambda a, b: ~(b > a) & _is_number(a, b),
+    "sign": _signum,
+    "ceil": lambda x: -jnp.floor(-x),
+    "round": lambda x: jnp.floor(x + 0.5),
+    "rem": lambda x, y: x - _truncated(x / y) * y,
+    "remainder": lambda x, y: _divmod(x, y)[1],
+    "floor_divide": lambda x, y: _divmod(x, y)[0],
+    "divmod": _divmod,
+}
+_KINK_FORMS: dict[str, Callable[..., Any]] = {
+    "max": lambda a, b: _extreme(a > b, a, b),
+    "min": lambda a, b: _extreme(b > a, a, b),
+    "abs": lambda x: jnp.where(x > 0, x, -x),
+    "clamp": lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high),
+}
+
+
+def _selected(branches: Sequence[ClosedJaxpr], which: jax.Array, *operands: jax.Array) -> list[jax.Array]:
+    """A `cond`, with every branch evaluated."""
+    outcomes = [interpreted(branch, operands, applied) for branch in branches]
+    return [jax.lax.select_n(which, *cases) for cases in zip(*outcomes)]
+
+
+def _unrolled(settings: dict[str, Any], *operands: jax.Array) -> list[jax.Array]:
+    """A `scan`, trip by trip."""
+    first, count = settings["num_consts"], settings["num_carry"]
+    constants, carry, sequences = operands[:first], operands[first : first + count], operands[first + count :]
+    order = -1 if settings["reverse"] else 1
+    rows = []
+    for trip in range(settings["length"])[::order]:
+        results = interpreted(settings["jaxpr"], [*constants, *carry, *(x[trip] for x in sequences)], applied)
+        carry = tuple(results[:count])
+        rows.append(results[count:])
+    return [*carry, *(jnp.stack(column[::order]) for column in zip(*rows))]
+
+
+class _Value(NamedTuple):
+    array: Any
+    moves_with: frozenset[int] = frozenset()  # the positions of the arguments that change it between switches
+
+
+def _identity(value: _Value) -> Hashable:
+    if isinstance(value.array, jax.core.Tracer) or np.ndim(value.array):
+        return id(value.array)
+    return str(jnp.result_type(value.array)), np.asarray(value.array).tobytes()
+
+
+class _Flattener:
+    def __init__(self) -> None:
+        # With each result are its operands, which are so kept alive while their ids are in use.
+        self._computed: dict[Hashable, tuple[list[_Value], list[_Value]]] = {}
+
+    def call(self, closed: ClosedJaxpr, arguments: list[_Value]) -> list[_Value]:
+        return interpreted(closed, arguments, self._equation, _Value)
+
+    def _equation(self, equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+        moves_with = frozenset().union(*(x.moves_with for x in operands))
+        form = _other_form(equation, operands, moves_with)
+        if form is not None:
+            return self.call(jax.make_jaxpr(form)(*(v.aval for v in equation.invars)), operands)
+        if equation.primitive.name in CALLS and _is_inlined(equation, moves_with):
+            return self.call(called(equation), operands)
+        key = equation.primitive, *map(_identity, operands), _settings(equation)
+        if key not in self._computed:
+            results = applied(equation, [x.array for x in operands])
+            moves_with = frozenset() if holds_still(equation) else moves_with
+            self._computed[key] = operands, [_Value(x, moves_with) for x in results]
+        return self._computed[key][1]
+
+
+def _settings(equation: JaxprEqn) -> Hashable:
+    """Equal for equations that do the same. A function among the settings is known by its identity."""
+    return tuple((name, x if isinstance(x, Hashable) else id(x)) for name, x in equation.params.items())
+
+
+def _other_form(equation: JaxprEqn, operands: list[_Value], moves_with: frozenset[int]) -> Callable[..., Any] | None:
+    """The same function in simpler operations, if it needs to be."""
+    name, settings = call_name(equation) or equation.primitive.name, equation.params
+    is_users_own = bool(call_name(equation)) and not _is_from_jax(equation)
+    if is_users_own or not (moves_with or name == "cond"):
+        return None
+    if (name in _JUMP_FORMS and name != call_name(equation)) or name in ("remainder", "floor_divide", "divmod"):
+        return _JUMP_FORMS[name]
+    if call_name(equation):
+        return _counted(equation) if name == "searchsorted" and operands[0].moves_with else None
+    if name in _KINK_FORMS and moves_with == {TIME}:
+        return _KINK_FORMS[name]
+    if name == "convert_element_type" and jnp.issubdtype(settings["new_dtype"], jnp.integer):
+        return lambda x: _truncated(x).astype(settings["new_dtype"])
+    if name in ("argmax", "argmin") and type_of(equation.invars[0]).shape[settings["axes"][0]] <= _LONGEST_UNROLLED:
+        sign = 1 if name == "argmax" else -1
+        return lambda x: _first_best(sign * x, settings["axes"][0], settings["index_dtype"])
+    if name == "cond" and not any("while" in primitives(branch.jaxpr) for branch in settings["branches"]):
+        return partial(_selected, settings["branches"])  # a loop may end only in the branch that is taken
+    if name == "scan" and 0 < settings["length"] <= _LONGEST_UNROLLED:
+        is_abrupt = TIME in moves_with or JUMPS.intersection(primitives(settings["jaxpr"].jaxpr))
+        return partial(_unrolled, settings) if is_abrupt else None
+    return None
+
+
+def _counted(equation: JaxprEqn) -> Callable[..., Any]:
+    """`searchsorted` among knots that move themselves."""
+    return lambda knots, x: (x[..., None] > knots).sum(-1).astype(type_of(equation.outvars[0]).dtype)
+
+
+def _is_from_jax(equation: JaxprEqn) -> bool:
+    """A user may jit a function of their own under the name of one of JAX's."""
+    source = str(called(equation).jaxpr.debug_info.func_src_info)
+    return "jax/_src/" in source.replace("\\", "/")
+
+
+def is_search(equation: JaxprEqn) -> bool:
+    return call_name(equation) == "searchsorted" and len(equation.invars) == 2 and _is_from_jax(equation)
+
+
+def _is_inlined(equation: JaxprEqn, moves_with: frozenset[int]) -> bool:
+    if is_search(equation):
+        return False
+    if call_name(equation) == "_interp" and len(equation.invars) == 3:  # continuous, with no values beyond its ends
+        return moves_with <= {TIME}
+    if equation.primitive.name == "custom_jvp_call":  # its own derivative is kept unless it hides a switch
+        inside = set(primitives(called(equation).jaxpr))
+        return bool(moves_with) and (bool(inside & JUMPS) or (moves_with == {TIME} and inside <= KINKS | CALLS))
+    return True
+
+
+def flattened(functions: Sequence[ClosedJaxpr], state_count: int) -> ClosedJaxpr:
+    """One jaxpr with the results of all the functions, which take the same arguments."""
+
+    def results(*arrays: jax.Array) -> list[jax.Array]:
+        arguments = [_Value(x, frozenset([i] if i <= state_count else [])) for i, x in enumerate(arrays)]
+        flattener = _Flattener()
+        return [x.array for closed in functions for x in flattener.call(closed, arguments)]
+
+    with jax.enable_x64(True):
+        return pruned(jax.make_jaxpr(results)(*functions[0].in_avals))

@@ -1,0 +1,41 @@
+"""Puts together the `Dynamics` of a model, with only those features that the model needs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import jax
+
+from ...model.equations import Parts, Values
+from ...model.switches import switches_of
+from .dynamics import Dynamics, Hybrid, Rates, Role
+from .forcing import Forcing
+
+if TYPE_CHECKING:
+    from ...systems.stages import StageSystem
+
+
+def dynamics_of(system: StageSystem, field: Callable[..., Parts], values: Values) -> Dynamics:
+    """`field` is a method of the system, and gives its rates from `(t, y, values)`."""
+    equations = system.equations
+    roles = tuple(Role.DENSITY if is_density else Role.SIGNED for is_density in equations.densities)
+    plain = Dynamics(lambda t, y: field(system, t, y, values), roles, partial(field, system), values)
+    if system.whole_steps:  # nothing lies between two steps
+        return plain
+
+    switches = switches_of(equations)
+    forcing = Forcing(equations, switches, values)
+
+    def held_rates(modes: jax.Array) -> Rates:
+        return partial(field, replace(system, equations=switches.held(modes)))
+
+    hybrid = Hybrid(switches, equations.events, held_rates) if switches.count or equations.events else None
+    return replace(
+        plain,
+        forcing=forcing if forcing.limits_steps else None,
+        hybrid=hybrid,
+        may_fill_later=switches.has_kinks or hybrid is not None,
+    )

@@ -1,0 +1,173 @@
+"""The smooth motion between two switchings, which may slide along thresholds.
+
+Where the rates on both sides of a threshold point towards it, the solution follows the threshold. Its rate is then the
+mixture of the two that keeps the level constant (Filippov 1988). On several thresholds at once, each has a share of its
+own and their effects add. A share is watched as a level is: the solution leaves the threshold when it reaches 0 or 1.
+"""
+
+from operator import sub
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...model.equations import Parts, Values
+from ...model.switches import Levels
+from ..linalg.unpivoted import UnpivotedFactors
+from ..trees import clamped
+from .dynamics import Dynamics
+
+# The most thresholds that can be followed at once. Each that a model could slide on costs an evaluation of its rates.
+MOST_SLIDES = 8
+# Within a step a share may pass its bounds, so that the rates stay smooth, but by no more than this.
+_SHARE_OVERRUN = 1.0
+# If the other side does not push back there is no share. This makes it so large that the slide ends, yet finite.
+_WEAKEST_PUSH, _NO_PUSH = 1e-3, 1e-150
+# The rounding error of a level or a rate, as a share of its terms: 64 ulp.
+ROUNDING = 64 * 2.0**-52
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Regime(NamedTuple):
+    """The modes of the switches, and a row for each slide that there may be. An unused row is zero."""
+
+    modes: jax.Array
+    flips: jax.Array  # what is added to the modes on the threshold's other side
+    normals: jax.Array  # 1 or −1 at the switch that is followed: the way that its level would move on the other side
+
+    @property
+    def is_used(self) -> jax.Array:
+        return (self.normals != 0).any(1)
+
+    @property
+    def is_sliding(self) -> jax.Array:
+        """Of each switch."""
+        return (self.flips != 0).any(0)
+
+    def without(self, rows: jax.Array) -> "Regime":
+        return Regime(self.modes, *(jnp.where(rows[:, None], 0, x) for x in (self.flips, self.normals)))
+
+
+class Reading(NamedTuple):
+    """The levels of the switches at a point, followed by the shares of the slides."""
+
+    value: jax.Array
+    low: jax.Array
+    high: jax.Array
+    rate: jax.Array
+    # Its change if the states, or the parameters, all changed by about their own sizes in one arbitrary direction.
+    by_states: jax.Array
+    by_parameters: jax.Array
+
+    @property
+    def rounding(self) -> jax.Array:
+        return ROUNDING * (jnp.abs(self.by_states) + jnp.abs(self.by_parameters) + jnp.abs(self.value))
+
+    def noise(self, t: jax.Array) -> jax.Array:
+        """With the rounding of the time."""
+        return self.rounding + ROUNDING * jnp.abs(t * self.rate)
+
+    def gap(self, heading: jax.Array) -> jax.Array:
+        """How far each is from its upper bound, where `heading` is positive, or else from its lower."""
+        return jnp.where(heading > 0, self.high - self.value, self.value - self.low)
+
+    @property
+    def wait(self) -> jax.Array:
+        """The time until each reaches a bound at its present rate. It is negative for one that has passed it."""
+        return jnp.where(self.rate != 0, self.gap(self.rate) / jnp.abs(self.rate), jnp.inf)
+
+
+def picked(weights: jax.Array, vector: jax.Array) -> jax.Array:
+    """A product with a vector, whose entries may be NaN where their weights are zero."""
+    return jnp.where(weights != 0, weights * vector, 0).sum(-1)
+
+
+def scattered(arrays: Parts) -> Parts:
+    """Each entry times its own number between 1 and 2, so that their effects on a formula are unlikely to cancel."""
+    ends = np.cumsum([jnp.size(x) for x in arrays])
+    counts = (np.arange(end - jnp.size(x), end).reshape(jnp.shape(x)) + 1 for x, end in zip(arrays, ends))
+    return tuple(x * (1 + count**2 * _GOLDEN % 1) for x, count in zip(arrays, counts))
+
+
+class Motion:
+    """The rates and the levels of a model in any regime."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        assert dynamics.hybrid is not None
+        self._dynamics, self._hybrid = dynamics, dynamics.hybrid
+        self.switches = switches = dynamics.hybrid.switches
+        self.slide_count = min(int(switches.may_slide.sum()), switches.state_size, MOST_SLIDES)
+        self.may_join = ~switches.is_of_time & ~switches.is_condition  # a slide, as its threshold written again
+        self.count = switches.count + self.slide_count  # of the entries in a reading
+        # Under jit each of these is traced once, and not for each use.
+        self._mixed = jax.jit(self._mixture)
+        self.field = jax.jit(self._field)
+        self.reading = jax.jit(self._reading)
+
+    def padded(self, of_switches: np.ndarray) -> np.ndarray:
+        """A mask of the switches, as one of a reading's entries."""
+        return np.pad(of_switches, (0, self.slide_count))
+
+    def free(self, modes: jax.Array) -> Regime:
+        """The regime with no slide."""
+        return Regime(modes, *[jnp.zeros((self.slide_count, self.switches.count))] * 2)
+
+    def rates(self, regime: Regime, t: jax.Array, y: Parts, values: Values) -> Parts:
+        return self._mixed(regime, t, y, values)[0]
+
+    def _field(self, regime: Regime, t: jax.Array, parts: Parts) -> Parts:
+        return self._dynamics.with_derivatives(lambda *at: self.rates(regime, *at), t, parts)
+
+    def _mixture(self, regime: Regime, t: jax.Array, y: Parts, values: Values) -> tuple[Parts, jax.Array]:
+        """The rates, and each slide's share of the other side."""
+        own = self._hybrid.held_rates(regime.modes)(t, y, values)
+        if not self.slide_count:
+            return own, jnp.zeros(0)
+
+        def change(flips: jax.Array) -> Parts:
+            modes = jnp.where(self.may_join, regime.modes + flips, regime.modes)
+            return tuple(map(sub, self._hybrid.held_rates(modes)(t, y, values), own))
+
+        def levels(t: jax.Array, y: Parts) -> jax.Array:
+            return jnp.where(self.may_join, self.switches.levels(t, y, values, regime.modes).value, 0)
+
+        changes = jax.vmap(change)(regime.flips)
+        drift = picked(regime.normals, jax.jvp(levels, (t, y), (jnp.ones_like(t), own))[1])
+        pushes = jax.vmap(lambda dy: picked(regime.normals, jax.jvp(lambda y: levels(t, y), (y,), (dy,))[1]))(changes).T
+        weakest = jnp.where(regime.is_used, jax.lax.stop_gradient(_WEAKEST_PUSH * jnp.abs(drift)) + _NO_PUSH, 1)
+        pushes = jnp.where(np.eye(self.slide_count, dtype=bool) & ~(pushes > 0), weakest, pushes)
+        shares = UnpivotedFactors(pushes).solve(-drift)
+
+        weights = clamped(shares, -_SHARE_OVERRUN, 1 + _SHARE_OVERRUN)
+        rates = []
+        for x, rate, by_slide in zip(y, own, changes):
+            mixed = rate + jnp.tensordot(weights, by_slide, 1)
+            stays_at_zero = (x == 0) & (jnp.abs(mixed) < ROUNDING * jnp.abs(rate))  # where noise passes no error test
+            rates.append(jnp.where(stays_at_zero, 0, mixed))
+        return tuple(rates), shares
+
+    def levels(self, regime: Regime, t: jax.Array, y: Parts, values: Values) -> Levels:
+        """As in a reading. What cannot end the regime has no bounds."""
+        levels = self.switches.levels(t, y, values, regime.modes)
+        if not self.slide_count:
+            return levels
+        shares = self._mixed(regime, t, y, values)[1]
+        value, low, high = map(jnp.concatenate, zip(levels, (shares, jnp.zeros_like(shares), jnp.ones_like(shares))))
+        is_idle = jnp.concatenate([regime.is_sliding, ~regime.is_used])
+        return Levels(value, jnp.where(is_idle, -jnp.inf, low), jnp.where(is_idle, jnp.inf, high))
+
+    def _reading(self, regime: Regime, t: jax.Array, y: Parts, slope: Parts) -> Reading:
+        values = self._dynamics.values
+        levels, rates = jax.jvp(lambda t, y: self.levels(regime, t, y, values), (t, y), (jnp.ones_like(t), slope))
+
+        def of_switches(y: Parts, parameters: Parts) -> jax.Array:
+            return self.switches.levels(t, y, dict(zip(names, parameters)), regime.modes).value
+
+        names = self.switches.parameter_names
+        parameters = tuple(jnp.asarray(values[name], float) for name in names)
+        direction = scattered(y + parameters)
+        by_states = jax.jvp(lambda y: of_switches(y, parameters), (y,), (direction[: len(y)],))[1]
+        by_parameters = jax.jvp(lambda p: of_switches(y, p), (parameters,), (direction[len(y) :],))[1]
+        sizes = (jnp.pad(x, (0, self.slide_count), constant_values=1) for x in (by_states, by_parameters))
+        return Reading(*levels, *(jnp.where(jnp.isfinite(x), x, 0) for x in (rates.value, *sizes)))

@@ -1,0 +1,98 @@
+"""The error allowed in a derivative that is itself a result.
+
+The floor that `Tangents` gives is the size at which a derivative would matter beside its state. That is far too loose
+if a parameter is tiny or zero, and nothing else keeps the steps short while the state is at rest. So a derivative's
+error is also relative to its own recent size. But one may be nothing but rounding error, which no step could resolve.
+So now and then the noise in the derivatives' rates is measured, by moving the states a few ulp.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...model.equations import Parts
+from ..trees import Number, larger, largest, only_if, smaller
+from .dynamics import Dynamics, Field
+from .regime import scattered
+from .steppers import Evaluation
+
+# A derivative may pass through zero, so its error is relative to this share of its recent size too. That is its
+# greatest size so far, faded by the second factor in each step.
+_SHARE_OF_RECENT, _FADING = 0.1, 0.5
+# The steps from one measurement to the next, each of which costs one evaluation of the rates.
+_INTERVAL = 32
+# As a share of each state, how far it is moved: 16 ulp or so. Its effect is allowed for with the second margin.
+_NUDGE, _MARGIN = 16 * 2.0**-52, 8.0
+# A derivative that has died away to this share of its direction's peak is lost in the rounding of the others.
+_LOST = 1e-14
+
+
+class _Size(NamedTuple):
+    """The greatest so far over all the states, for each direction of differentiation."""
+
+    absolute: jax.Array
+    relative: jax.Array  # to each one's state
+
+    def of(self, x: jax.Array) -> jax.Array:
+        """For the derivatives of one state. Either measure alone would let a state of another size loosen them."""
+        absolute, relative = (size.reshape(size.shape + (1,) * jnp.ndim(x)) for size in self)
+        return smaller(relative * jnp.abs(x), absolute)
+
+
+class Noise(NamedTuple):
+    """Of each set of tangents."""
+
+    peaks: list[_Size]
+    rates: list[_Size]  # the rounding error in their rates
+    countdown: Number  # the steps until the next measurement
+
+
+def no_noise(dynamics: Dynamics, y: Parts) -> Noise:
+    states, *groups = dynamics.groups(y)
+    zeros = [jnp.zeros(jnp.shape(group[0])[: jnp.ndim(group[0]) - jnp.ndim(states[0])]) for group in groups]
+    return Noise([_Size(x, x) for x in zeros], [_Size(x, x) for x in zeros], 0.0)
+
+
+def faded(mark: jax.Array) -> jax.Array:
+    return _FADING * mark
+
+
+def measured(noise: Noise, dynamics: Dynamics, field: Field, t: jax.Array, at: Evaluation, h: jax.Array) -> Noise:
+    """Before a step of the size `h`."""
+
+    def measure(operands: tuple[jax.Array, Evaluation]) -> Noise:
+        t, (y, slope) = operands
+        states = dynamics.states(y)
+        nudged = tuple(x + _NUDGE * change for x, change in zip(states, scattered(states)))
+        changes = tuple(k - other for k, other in zip(slope, field(t, nudged + y[len(states) :])))
+        sizes = tuple(jnp.abs(x) + h * jnp.abs(k) for x, k in zip(y, slope))
+        return Noise(
+            peaks=[_raised(*pair, states) for pair in zip(noise.peaks, dynamics.groups(sizes)[1:])],
+            rates=[_raised(*pair, states) for pair in zip(noise.rates, dynamics.groups(changes)[1:])],
+            countdown=float(_INTERVAL),
+        )
+
+    return only_if(noise.countdown <= 0, measure, (t, at), noise._replace(countdown=noise.countdown - 1))
+
+
+def _raised(size: _Size, tangents: Parts, states: Parts) -> _Size:
+    def greatest(arrays: list[jax.Array]) -> jax.Array:
+        rows = jnp.concatenate([x.reshape(size.absolute.size, -1) for x in arrays], axis=1)
+        return jax.vmap(lambda row: largest([jnp.where(row < jnp.inf, row, 0)]))(rows).reshape(size.absolute.shape)
+
+    absolute = greatest([jnp.abs(tangent) for tangent in tangents])
+    relative = greatest([jnp.abs(tangent / x) for tangent, x in zip(tangents, states)])
+    return _Size(larger(absolute, size.absolute), larger(relative, size.relative))
+
+
+def own_floors(
+    dynamics: Dynamics, loosest: Parts, noise: Noise, marks: Parts, y: Parts, h: jax.Array, rtol: Number
+) -> Parts:
+    """For each tangent. `marks` holds their recent sizes."""
+    states, *_ = dynamics.groups(y)
+    floors = []
+    for peak, rate, recent in zip(noise.peaks, noise.rates, dynamics.groups(marks)[1:]):
+        unresolved = _Size(*((_LOST * size + _MARGIN * h * error) / rtol for size, error in zip(peak, rate)))
+        floors += [_SHARE_OF_RECENT * size + unresolved.of(x) for size, x in zip(recent, states)]
+    return tuple(map(smaller, floors, loosest))

@@ -1,0 +1,316 @@
+"""Carries out all that happens at one instant: switchings first, and then events in the order listed.
+
+Each is one turn of a loop, since it may set off others. A jump that takes a level past its bound switches it, and sets
+off a `js.when` whose condition it takes across zero, unless it is that event's own.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...model.equations import Parts, Values
+from ...model.traced_resets import TracedWhen
+from ...status import NEGATIVE, NOT_FINITE, PILED_UP
+from ..trees import Flag, Number, all_finite, any_of, choose, first_status, loop
+from . import agenda
+from .agenda import Occurrence
+from .dynamics import Dynamics
+from .integrator import Point, Side
+from .regime import ROUNDING, Motion, Reading, Regime, picked
+from .saltation import Jump, carried_through
+from .steppers import Evaluation
+
+# In shortest steps, which makes it 1e-10 of the time. No model means events to follow one another so closely.
+_NO_PROGRESS = 1e4
+# So many jumps in a row with no progress, beyond a few for each switch, are taken to go on without end.
+_MOST_AT_ONCE, _MOST_FOR_A_SWITCH = 1000, 4
+# Two levels that reach their bounds together are one threshold, written twice, if the same change delays them equally
+# to within this share.
+_SAME_DELAY = 1e-4
+# A level that was about to cross, and has lost all but this share of its speed, has been stopped by a slide.
+_STOPPED = 1e-6
+# A share that is further than this out of its range was put there by a jump, and not by its own motion.
+_STRAY_SHARE = 1e-6
+
+
+class Course(NamedTuple):
+    """What an integrator remembers of events and switches."""
+
+    regime: Regime
+    reading: Reading
+    upcoming: tuple[Occurrence | None, ...]  # of each event that is timed
+    aim: Number  # the longest next step, while a crossing is being located
+    arrival: Evaluation  # how the last step ended, before any jump
+    # Of each switch that is an event's condition: when that last acted, and whether it has left zero since.
+    last_acted: jax.Array
+    has_cleared: jax.Array
+    last_jump: Number  # its time
+    crowd: Number  # the jumps in a row with no progress
+
+
+class _Instant(NamedTuple):
+    point: Point
+    crossing: jax.Array  # the heading of each level that has yet to cross; 0 for the others
+    triggered: jax.Array  # of each switch that is an event's condition, whether that has yet to act
+    delay: list[jax.Array]  # of the last jump, and its derivatives
+    sides: list[Side]
+
+
+class _Turn(NamedTuple):
+    """What is done next. It is either the crossing of one threshold, or one event."""
+
+    leader: jax.Array  # the heading of the level whose crossing it is; 0 for the others
+    crossing: jax.Array  # the same of all the levels that cross with it
+    acts: list[jax.Array]  # of each event
+
+
+def course_of(point: Point) -> Course:
+    assert point.course is not None, "this point was not made by the integrator of a model with events or switches"
+    return point.course
+
+
+class Transitions:
+    def __init__(self, dynamics: Dynamics, motion: Motion, rtol: Number) -> None:
+        assert dynamics.hybrid is not None
+        self._dynamics, self._motion, self._rtol = dynamics, motion, rtol
+        self._switches = switches = motion.switches
+        self._events = events = dynamics.hybrid.events
+        self.timetables = [agenda.timetable(event, dynamics.values) for event in events]
+        # Of each event, the mask of the switch that is its condition.
+        places = iter(np.flatnonzero(switches.is_condition))
+        self._conditions = [
+            np.arange(switches.count) == (next(places) if isinstance(event, TracedWhen) else -1) for event in events
+        ]
+        self._directions = np.zeros(switches.count)
+        self._directions[switches.is_condition] = [x.direction for x in events if isinstance(x, TracedWhen)]
+
+    def upcoming(self, t: jax.Array, inclusive: bool) -> tuple[Occurrence | None, ...]:
+        return tuple(table.first_from(t, inclusive) if table else None for table in self.timetables)
+
+    def slope(self, regime: Regime, t: jax.Array, y: Parts) -> Parts:
+        dynamics = self._dynamics
+        return self._motion.field(regime, t, dynamics.without_integrals(y)) + dynamics.integrands(t, dynamics.states(y))
+
+    def blur(self, reading: Reading, t: jax.Array) -> jax.Array:
+        """How far the solver's error may move each level."""
+        return self._rtol * jnp.abs(reading.by_states) + reading.noise(t)
+
+    def settle(
+        self, point: Point, crossing: jax.Array, shortest: Number, keeps_sides: bool = False
+    ) -> tuple[Point, list[Side]]:
+        """Go on from a point at which the levels with a heading in `crossing` are on their bounds."""
+        none = jnp.zeros(self._switches.count, bool)
+        return self._finished(_Instant(point, crossing, none, [], []), shortest, keeps_sides)
+
+    def after_change(self, point: Point, shortest: Number) -> Point:
+        """Go on from a point that was reached under other values. Their change is a jump like any other."""
+        course, y = course_of(point), self._dynamics.states(point.y)
+        regime = self._settled(course.regime, course.reading, point.t, y, jnp.zeros(self._switches.count, bool))
+        point = self._in_regime(point, regime)
+        triggered = self._is_triggered(course.regime, regime)
+        first = _Instant(point, self._stray_shares(course_of(point).reading), triggered, [], [])
+        return self._finished(first, shortest, False)[0]
+
+    def _finished(self, first: _Instant, shortest: Number, keeps_sides: bool) -> tuple[Point, list[Side]]:
+        dynamics, y = self._dynamics, first.point.y
+        groups = dynamics.groups(y)
+        delay = [jnp.zeros(jnp.shape(group[0])[: jnp.ndim(group[0]) - jnp.ndim(y[0])]) for group in groups]
+        count = 2 * len(self._events) + bool(self._switches.count)
+        sides = [Side(False, dynamics.without_integrals(y))] * count if keeps_sides else []
+
+        def unfinished(now: _Instant) -> jax.Array:
+            has_failed = any_of(now.point.status == failure for failure in (NOT_FINITE, NEGATIVE, PILED_UP))
+            return ~has_failed & any_of([now.crossing != 0, *self._due_events(now)])
+
+        last = loop(unfinished, partial(self._one_turn, shortest), first._replace(delay=delay, sides=sides))
+        return last.point, last.sides
+
+    def _due_events(self, now: _Instant) -> list[jax.Array]:
+        return [
+            (now.triggered & condition).any() if table is None else agenda.is_due(table, upcoming, now.point.t)  # type: ignore[arg-type]
+            for table, upcoming, condition in zip(self.timetables, course_of(now.point).upcoming, self._conditions)
+        ]
+
+    def _next_turn(self, now: _Instant) -> _Turn:
+        """The last level goes first, since a switch may bring to rest the levels that are computed from it."""
+        reading, indices = course_of(now.point).reading, np.arange(self._motion.count)
+        is_crossing = now.crossing != 0
+        leader = jnp.where(indices == jnp.append(jnp.where(is_crossing, indices, -1), -1).max(), now.crossing, 0)
+        crossing = leader
+        if self._motion.slide_count:
+            may_slide, may_join = map(self._motion.padded, (self._switches.may_slide, self._motion.may_join))
+            delays = (reading.by_states + reading.by_parameters) / reading.rate
+            leaders_delay = picked(jnp.abs(leader), delays)
+            is_same = is_crossing & may_join & (jnp.abs(delays - leaders_delay) <= _SAME_DELAY * jnp.abs(leaders_delay))
+            are_one = (is_same & may_slide).any() & (is_same & (leader != 0)).any()
+            crossing = jnp.where(are_one & is_same, now.crossing, leader)
+
+        is_taken, acts = is_crossing.any(), []
+        for is_due in self._due_events(now):
+            acts.append(is_due & ~is_taken)
+            is_taken |= is_due
+        return _Turn(leader, crossing, acts)
+
+    def _one_turn(self, shortest: Number, now: _Instant) -> _Instant:
+        dynamics, motion, count = self._dynamics, self._motion, self._switches.count
+        old, t, states = now.point, now.point.t, dynamics.states(now.point.y)
+        # The slopes are those from before the straight line to the threshold, which is too far for a derivative.
+        course = course_of(old)
+        reading = motion.reading(course.regime, t, states, motion.rates(course.regime, t, states, dynamics.values))
+        course = course._replace(reading=reading)
+        now = now._replace(point=old._replace(course=course))
+        turn = self._next_turn(now)
+
+        reset_states = self._reset(turn, t, states, dynamics.values)
+        is_negative = any_of(
+            x < -ROUNDING * before for x, before in zip(*map(dynamics.densities, (reset_states, states)))
+        )
+        reset_states = dynamics.clipped(reset_states)
+        regime = self._crossed(course.regime, turn)
+        regime = self._settled(regime, course.reading, t, reset_states, turn.crossing[:count] != 0)
+        regime, has_no_room = self._with_slide(regime, turn, t, reset_states)
+
+        jump = Jump(
+            t=t,
+            before=partial(motion.rates, course.regime),
+            after=partial(motion.rates, regime),
+            reset=partial(self._reset, turn),
+            trigger=partial(self._trigger, course, turn),
+            speed=jnp.where((turn.leader != 0).any(), picked(jnp.abs(turn.leader), course.reading.rate), 1),
+            is_consequence=any_of(
+                [turn.leader * self._stray_shares(course.reading) != 0, self._acting_conditions(turn)]
+            ),
+        )
+        carried = carried_through(jump, dynamics, dynamics.groups(old.y), now.delay)
+        y = sum(carried.y[1:], reset_states) + dynamics.integrals(old.y)
+        new = self._off_own_condition(self._in_regime(old._replace(y=y), regime), course.reading, turn)
+        reading = course_of(new).reading
+
+        triggered = now.triggered | self._is_triggered(course.regime, regime)
+        is_crowded = ~(t - course.last_jump > _NO_PROGRESS * shortest)
+        crowd = jnp.where(is_crowded, course.crowd + 1, 0)
+        is_too_soon = ~course.has_cleared | (t - course.last_acted <= _NO_PROGRESS * shortest)
+        repeats = (triggered & (turn.crossing[:count] != 0) & is_too_soon).any()
+        status = first_status(
+            (~all_finite((y, dynamics.states(new.slope))), NOT_FINITE),
+            (is_negative, NEGATIVE),
+            (repeats | has_no_room | (crowd > _MOST_AT_ONCE + _MOST_FOR_A_SWITCH * count), PILED_UP),
+            default=old.status,
+        )
+
+        acted = self._acting_conditions(turn)
+        is_clear = (jnp.abs(reading.value) > self.blur(reading, t))[:count]
+        upcoming = tuple(
+            choose(acts, table.following(last), last) if table and last else None
+            for table, last, acts in zip(self.timetables, course.upcoming, turn.acts)
+        )
+        course = course_of(new)._replace(
+            upcoming=upcoming,
+            last_acted=jnp.where(acted, t, course.last_acted),
+            has_cleared=jnp.where(acted, is_clear, course.has_cleared),
+            last_jump=t,
+            crowd=crowd,
+        )
+        sides = now.sides
+        if sides:
+            before, after = sum(carried.before, ()), sum(carried.after, ())
+            latest = [Side(acts, side) for acts in turn.acts for side in (before, after)]
+            latest.append(Side((turn.leader != 0).any(), before))
+            sides = [choose(side.happened, side, earlier) for earlier, side in zip(sides, latest)]
+        crossing = self._still_crossing(now, turn, reading)
+        return _Instant(new._replace(status=status, course=course), crossing, triggered & ~acted, carried.delay, sides)
+
+    def _reset(self, turn: _Turn, t: jax.Array, y: Parts, values: Values) -> Parts:
+        own = y[: self._switches.state_count]
+        after = own
+        for event, acts in zip(self._events, turn.acts):
+            after = choose(acts, event.reset(t, own, values), after)
+        return after + y[len(own) :]
+
+    def _trigger(self, course: Course, turn: _Turn, t: jax.Array, y: Parts, values: Values) -> jax.Array:
+        levels = self._motion.levels(course.regime, t, y, values)
+        trigger = picked(jnp.abs(turn.leader), levels.value - jnp.where(turn.leader > 0, levels.high, levels.low))
+        for table, occurrence, acts in zip(self.timetables, course.upcoming, turn.acts):
+            if table is not None and occurrence is not None:
+                trigger = jnp.where(acts, t - table.time_of(occurrence.place, values), trigger)
+        return trigger
+
+    def _acting_conditions(self, turn: _Turn) -> jax.Array:
+        acting = jnp.zeros(self._switches.count, bool)
+        for acts, condition in zip(turn.acts, self._conditions):
+            acting |= acts & condition
+        return acting
+
+    def _is_triggered(self, old: Regime, new: Regime) -> jax.Array:
+        change = new.modes - old.modes
+        return self._switches.is_condition & (change != 0) & (change * self._directions >= 0)
+
+    def _crossed(self, regime: Regime, turn: _Turn) -> Regime:
+        """A slide whose share reaches 1 ends on the other side of its threshold."""
+        of_switches, of_shares = turn.crossing[: self._switches.count], turn.crossing[self._switches.count :]
+        modes = regime.modes + of_switches + jnp.where(of_shares[:, None] > 0, regime.flips, 0).sum(0)
+        return regime._replace(modes=modes).without(of_shares != 0)
+
+    def _settled(self, regime: Regime, before: Reading, t: jax.Array, y: Parts, kept: jax.Array) -> Regime:
+        """A switch whose level has jumped takes the mode that the level gives, and slides no more."""
+        count, values = self._switches.count, self._dynamics.values
+        old_levels, slack = before.value[:count], jnp.where(kept, jnp.inf, before.noise(t)[:count])
+        modes = self._switches.settled(t, y, values, regime.modes, old_levels, slack)
+        modes = jnp.where(kept, regime.modes, modes)
+        has_jumped = ~(jnp.abs(self._switches.levels(t, y, values, modes).value - old_levels) <= slack)
+        return regime._replace(modes=modes).without(((regime.normals != 0) & has_jumped).any(1))
+
+    def _with_slide(self, regime: Regime, turn: _Turn, t: jax.Array, y: Parts) -> tuple[Regime, Flag]:
+        """If the new rates push the level back across its bound. Also whether there are too many slides."""
+        motion, count = self._motion, self._switches.count
+        if not motion.slide_count:
+            return regime, False
+        normal, flips = turn.leader[:count], -turn.crossing[:count]
+        rates = motion.reading(regime, t, y, motion.rates(regime, t, y, self._dynamics.values)).rate[:count]
+        slides = (picked(normal, rates) < 0) & ((flips != 0) & self._switches.may_slide).any()
+        is_free = ~regime.is_used
+        row = (slides & is_free & (jnp.cumsum(is_free) == 1))[:, None]
+        sliding = Regime(regime.modes, jnp.where(row, flips, regime.flips), jnp.where(row, normal, regime.normals))
+        return sliding, slides & ~is_free.any()
+
+    def _in_regime(self, point: Point, regime: Regime) -> Point:
+        slope = self.slope(regime, point.t, point.y)
+        reading = self._motion.reading(regime, point.t, *map(self._dynamics.states, (point.y, slope)))
+        return point._replace(slope=slope, course=course_of(point)._replace(regime=regime, reading=reading))
+
+    def _off_own_condition(self, point: Point, before: Reading, turn: _Turn) -> Point:
+        """An event that leaves its condition at zero, as a bounce does, is on the side to which that now moves."""
+        if not self._switches.is_condition.any():
+            return point
+        course, count = course_of(point), self._switches.count
+        reading, noise = course.reading, course.reading.noise(point.t) + before.noise(point.t)
+        is_unchanged = (jnp.abs(reading.value - before.value) <= noise) & (
+            jnp.abs(before.value) <= self.blur(before, point.t)
+        )
+        is_at_zero = ((jnp.abs(reading.value) <= noise) | is_unchanged) & (reading.rate != 0)
+        chosen = jnp.pad(self._acting_conditions(turn), (0, self._motion.slide_count)) & is_at_zero
+        is_above = reading.rate > 0
+        modes = jnp.where(chosen[:count], is_above[:count], course.regime.modes)
+        reading = reading._replace(
+            low=jnp.where(chosen, jnp.where(is_above, 0, -jnp.inf), reading.low),
+            high=jnp.where(chosen, jnp.where(is_above, jnp.inf, 0), reading.high),
+        )
+        return point._replace(course=course._replace(regime=course.regime._replace(modes=modes), reading=reading))
+
+    def _stray_shares(self, reading: Reading) -> jax.Array:
+        """The headings of the slides that a jump has ended."""
+        is_share = np.arange(self._motion.count) >= self._switches.count
+        is_over, is_under = (is_share & (reading.gap(side) < -_STRAY_SHARE) for side in jnp.array([1, -1]))
+        return jnp.where(is_over, 1.0, jnp.where(is_under, -1.0, 0.0))
+
+    def _still_crossing(self, now: _Instant, turn: _Turn, reading: Reading) -> jax.Array:
+        before = course_of(now.point).reading
+        is_unchanged = jnp.abs(reading.value - before.value) <= before.noise(now.point.t)
+        goes_on = is_unchanged & (now.crossing * reading.rate >= _STOPPED * jnp.abs(before.rate))
+        has_same_bound = reading.gap(now.crossing) < jnp.inf
+        remaining = jnp.where((turn.crossing == 0) & goes_on & has_same_bound, now.crossing, 0)
+        stray = self._stray_shares(reading)
+        return jnp.where(stray != 0, stray, remaining)
