@@ -19,6 +19,7 @@ class Status(IntEnum):
     survival_never_decays = 12
     inaccurate = 13
     not_periodic = 14
+    piled_up = 15
 
 
 # Plain integers for traced code. STIFF never reaches a result: the member goes on with the implicit solver.
@@ -38,6 +39,7 @@ class Status(IntEnum):
     SURVIVAL_NEVER_DECAYS,
     INACCURATE,
     NOT_PERIODIC,
+    PILED_UP,
 ) = map(int, Status)
 STIFF = -1
 
@@ -57,4 +59,5 @@ REMEDIES = {
         "the age grid is too coarse; list each jump of a rate in ages=, or raise panels, "
         "or for a simulation raise resolution or accept rtol=0.01"
     ),
+    Status.piled_up: "events or switches came ever faster; let a reset move the state well away from its threshold",
 }

@@ -21,9 +21,9 @@ from ..numerics.equilibria.residual import Residual
 from ..numerics.equilibria.spectrum import Spectrum
 from ..numerics.equilibria.stability import Stability, jacobian_spectrum, jacobian_stability
 from ..numerics.integrate.control import Control
-from ..numerics.integrate.dynamics import Dynamics, Role
-from ..numerics.integrate.forcing import safe_step
+from ..numerics.integrate.dynamics import Dynamics
 from ..numerics.integrate.integrator import Integrator
+from ..numerics.integrate.model_dynamics import dynamics_of
 from ..numerics.integrate.steppers import Stepper
 from ..numerics.integrate.trajectory import Outcome, summarised_trajectory, trajectory
 from ..numerics.orbits.recurrence import Recurrence
@@ -92,9 +92,7 @@ class StageSystem(System):
         return tuple(rate * scale for rate, scale in zip(self.rates(t, on_simplices, values), scales))
 
     def dynamics(self, values: Values) -> Dynamics:
-        roles = tuple(Role.DENSITY if is_density else Role.SIGNED for is_density in self.equations.densities)
-        limit = None if self.equations.autonomous else partial(safe_step, self.equations, values)
-        return Dynamics(lambda t, y: self._field(t, y, values), roles, limit)
+        return dynamics_of(self, type(self)._field, values)
 
     @abstractmethod
     def integrator(self, dynamics: Dynamics, control: Control, stepper: Stepper) -> Integrator:
