@@ -3,7 +3,7 @@
 A *switch* is an operation that jumps as the time or a state moves: a comparison, `sign`, `%`, `floor` and the like.
 Afterwards each is a `gt`, a `floor` or a call of `searchsorted`. A kink that depends on the time alone becomes a
 comparison too, since stepping to it is cheap. Equal expressions are computed once, so that a threshold which is written
-in two rates is one switch.
+in two rates is one switch. And R·P / (R + P) becomes R·(P / (R + P)), whose parts do not underflow before it does.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -19,6 +19,10 @@ TIME = 0  # the position of the time among the arguments; the states follow it
 JUMPS = frozenset(("lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"))
 KINKS = frozenset(("max", "min", "abs", "clamp"))
 CALLS = frozenset(("jit", "closed_call", "remat2", "custom_jvp_call"))
+_RESHAPING = frozenset(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile", "convert_element_type"))
+_JOINING = frozenset(("concatenate", "stack", "unstack", "split", "pad", "select_n", "copy"))
+_INDEXING = frozenset(("slice", "gather", "dynamic_slice", "dynamic_update_slice", "scatter"))
+MOVES = _RESHAPING | _JOINING | _INDEXING  # these only move numbers about
 # A scan of up to this many trips is unrolled, to reach the switches in it. Each trip's are switches of their own.
 _LONGEST_UNROLLED = 64
 
@@ -162,6 +166,8 @@ def _unrolled(settings: dict[str, Any], *operands: jax.Array) -> list[jax.Array]
 class _Value(NamedTuple):
     array: Any
     moves_with: frozenset[int] = frozenset()  # the positions of the arguments that change it between switches
+    vanishes: bool = False  # whether it goes to zero with the densities
+    factors: tuple["_Value", ...] = ()  # if it is a product
 
 
 def _identity(value: _Value) -> Hashable:
@@ -174,6 +180,7 @@ class _Flattener:
     def __init__(self) -> None:
         # With each result are its operands, which are so kept alive while their ids are in use.
         self._computed: dict[Hashable, tuple[list[_Value], list[_Value]]] = {}
+        self.has_ratios = False  # whether it has divided by a value that vanishes
 
     def call(self, closed: ClosedJaxpr, arguments: list[_Value]) -> list[_Value]:
         return interpreted(closed, arguments, self._equation, _Value)
@@ -185,12 +192,43 @@ class _Flattener:
             return self.call(jax.make_jaxpr(form)(*(v.aval for v in equation.invars)), operands)
         if equation.primitive.name in CALLS and _is_inlined(equation, moves_with):
             return self.call(called(equation), operands)
+        if equation.primitive.name == "div" and operands[1].vanishes:
+            self.has_ratios = True
+            if (factors := _cancelling_last(*operands)) is not None:
+                arguments = [*factors, operands[1]]
+                return self.call(jax.make_jaxpr(lambda a, b, c: a * (b / c))(*(x.array for x in arguments)), arguments)
         key = equation.primitive, *map(_identity, operands), _settings(equation)
         if key not in self._computed:
             results = applied(equation, [x.array for x in operands])
             moves_with = frozenset() if holds_still(equation) else moves_with
-            self._computed[key] = operands, [_Value(x, moves_with) for x in results]
+            vanishes = bool(moves_with) and _vanishes(equation, [x.vanishes for x in operands])
+            factors = tuple(operands) if equation.primitive.name == "mul" else ()
+            self._computed[key] = operands, [_Value(x, moves_with, vanishes, factors) for x in results]
         return self._computed[key][1]
+
+
+def _vanishes(equation: JaxprEqn, operands: list[bool]) -> bool:
+    name = equation.primitive.name
+    if name in ("mul", "dot_general", "select_n"):
+        return any(operands)
+    if name in ("add", "max", "concatenate", "stack"):
+        return all(operands)
+    if name == "integer_pow":
+        return operands[0] and equation.params["y"] > 0
+    return name in MOVES | {"div", "pow", "sqrt", "square", "reduce_sum"} and operands[0]
+
+
+def _cancelling_last(product: _Value, divisor: _Value) -> list[_Value] | None:
+    """The product's factors, with one last that vanishes with the divisor. None if it could not underflow first."""
+
+    def densities(value: _Value) -> int:
+        return sum(map(densities, value.factors)) or value.vanishes
+
+    def shares_states(factor: _Value) -> bool:
+        return factor.vanishes and bool(factor.moves_with & divisor.moves_with - {TIME})
+
+    is_needed = densities(product) > 1 and any(map(shares_states, product.factors))
+    return sorted(product.factors, key=shares_states) if is_needed else None
 
 
 def _settings(equation: JaxprEqn) -> Hashable:
@@ -249,13 +287,20 @@ def _is_inlined(equation: JaxprEqn, moves_with: frozenset[int]) -> bool:
     return True
 
 
-def flattened(functions: Sequence[ClosedJaxpr], state_count: int) -> ClosedJaxpr:
-    """One jaxpr with the results of all the functions, which take the same arguments."""
+class Flat(NamedTuple):
+    closed: ClosedJaxpr
+    has_ratios: bool  # whether it may be 0/0 where densities vanish
 
-    def results(*arrays: jax.Array) -> list[jax.Array]:
-        arguments = [_Value(x, frozenset([i] if i <= state_count else [])) for i, x in enumerate(arrays)]
-        flattener = _Flattener()
+
+def flattened(functions: Sequence[ClosedJaxpr], densities: Sequence[bool]) -> Flat:
+    """One jaxpr with the results of all the functions, which take the same arguments. `densities` is of each state."""
+    flattener = _Flattener()
+
+    def results(t: jax.Array, *arrays: jax.Array) -> list[jax.Array]:
+        states = [_Value(x, frozenset([i]), is_density) for i, (x, is_density) in enumerate(zip(arrays, densities), 1)]
+        arguments = [_Value(t, frozenset([TIME])), *states, *map(_Value, arrays[len(states) :])]
         return [x.array for closed in functions for x in flattener.call(closed, arguments)]
 
     with jax.enable_x64(True):
-        return pruned(jax.make_jaxpr(results)(*functions[0].in_avals))
+        closed = pruned(jax.make_jaxpr(results)(*functions[0].in_avals))
+    return Flat(closed, flattener.has_ratios)

@@ -21,6 +21,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from .equations import Equations, Parts, Values
 from .switch_forms import (
     KINKS,
+    MOVES,
     TIME,
     applied,
     flattened,
@@ -34,10 +35,6 @@ from .switch_forms import (
 from .traced_resets import TracedWhen
 from .tracing import Traced
 
-_RESHAPING = frozenset(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile", "convert_element_type"))
-_JOINING = frozenset(("concatenate", "stack", "unstack", "split", "pad", "select_n", "copy"))
-_INDEXING = frozenset(("slice", "gather", "dynamic_slice", "dynamic_update_slice", "scatter"))
-MOVES = _RESHAPING | _JOINING | _INDEXING  # these only move numbers about
 # These are linear in all their operands together, and the next in each by itself.
 LINEAR = MOVES | {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "scatter-add"}
 BILINEAR = frozenset(("mul", "dot_general"))
@@ -116,7 +113,7 @@ class Switches:
         self.parameter_names = tuple(equations.params)
         whens = [event for event in equations.events if isinstance(event, TracedWhen)]
         functions = [equations.traced_rates.closed, *(event.traced_condition.closed for event in whens)]
-        self._flat = flattened(functions, self.state_count)
+        self._flat, self.has_ratios = flattened(functions, equations.densities)
         self._sites: dict[int, _Site] = {}  # by the identity of their equations, in the order of evaluation
         arguments = range(len(self._flat.in_avals))
         origins = [_Origin(frozenset([i] if i <= self.state_count else [])) for i in arguments]
@@ -143,7 +140,7 @@ class Switches:
         self.clocks = tuple(rate.moves_with <= {TIME} for rate in rates)
         operations = set(primitives(self._flat.jaxpr))
         self.has_kinks = bool(operations & (KINKS | {"select_n", "reduce_max", "reduce_min"}))
-        self._is_total = operations <= _TOTAL
+        self._is_total = operations <= _TOTAL or not self._sites
 
         vector = jax.ShapeDtypeStruct((self.count,), np.float64)
         self._held_rates = Traced("The model's function", self._rates, *equations.arguments, vector)

@@ -2,7 +2,8 @@
 
 At a tie JAX gives `maximum` the mean of its two slopes. Here it gets the slope on the side to which the tangent points,
 so that a derivative is the one for an increase in its cause. And a power of zero has no slope in a direction that
-leaves it at zero, where JAX gives ∞·0.
+leaves it at zero, where JAX gives ∞·0. A quotient's slope is found without squaring its divisor, which could
+underflow.
 """
 
 from collections.abc import Callable
@@ -69,6 +70,20 @@ def _power_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 _power.defjvp(_power_slope, symbolic_zeros=True)
 
+@jax.custom_jvp
+def _quotient(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jax.lax.div(a, b)
+
+
+def _quotient_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (_, b), (da, db), quotient = primals, tangents, _quotient(*primals)
+    if not isinstance(db, SymbolicZero):
+        da = -quotient * db if isinstance(da, SymbolicZero) else da - quotient * db
+    return quotient, jnp.broadcast_to(da * _quotient(jnp.ones_like(b), b), quotient.shape)
+
+
+_quotient.defjvp(_quotient_slope, symbolic_zeros=True)
+
 _RULES: dict[str, Callable[..., jax.Array]] = {
     "max": _maximum,
     "min": _minimum,
@@ -76,6 +91,7 @@ _RULES: dict[str, Callable[..., jax.Array]] = {
     "clamp": lambda low, x, high: _minimum(_maximum(x, low), high),
     "sqrt": _square_root,
     "pow": _power,
+    "div": _quotient,
 }
 
 

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from ...model.switch_forms import CALLS, applied, called, holds_still, interpreted
-from ...model.switches import MOVES, is_linear
+from ...model.switch_forms import CALLS, MOVES, applied, called, holds_still, interpreted
+from ...model.switches import is_linear
 from ..trees import TINY, clamped, larger, smaller
 
 _ROUNDING = 2.0**-52

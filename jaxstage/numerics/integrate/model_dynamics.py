@@ -8,9 +8,11 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 
 from ...model.equations import Parts, Values
 from ...model.switches import switches_of
+from ..one_sided import one_sided
 from .dynamics import Dynamics, Hybrid, Rates, Role
 from .forcing import Forcing
 
@@ -30,11 +32,16 @@ def dynamics_of(system: StageSystem, field: Callable[..., Parts], values: Values
     forcing = Forcing(equations, switches, values)
 
     def held_rates(modes: jax.Array) -> Rates:
-        return partial(field, replace(system, equations=switches.held(modes)))
+        rates = partial(field, replace(system, equations=switches.held(modes)))
+        return one_sided(rates) if switches.has_ratios else rates  # an implicit stepper needs their slopes too
 
     hybrid = Hybrid(switches, equations.events, held_rates) if switches.count or equations.events else None
+    rates = jax.jit(held_rates(jnp.zeros(0))) if switches.has_ratios and not switches.count else plain.rates
     return replace(
         plain,
+        field=lambda t, y: rates(t, y, values),
+        rates=rates,
+        has_ratios=switches.has_ratios,
         forcing=forcing if forcing.limits_steps else None,
         hybrid=hybrid,
         may_fill_later=switches.has_kinks or hybrid is not None,

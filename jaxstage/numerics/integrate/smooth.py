@@ -25,9 +25,9 @@ from ..trees import (
     strongly_typed,
     summed,
 )
-from . import filling, step_size, stiffness, tangent_errors, underflow
+from . import collapse, filling, step_size, stiffness, tangent_errors, underflow
 from .control import Control
-from .dynamics import Dynamics, Role
+from .dynamics import Dynamics, Field, Role
 from .forcing import Start
 from .hermite import Cubic
 from .integrator import History, Integrator, Observer, Point
@@ -204,12 +204,25 @@ class SmoothIntegrator(Integrator):
         y = tuple(jnp.where(out, 0, x) for out, x in zip(sitting_out, point.y))
         slope = tuple(jnp.where(out, 0, k) for out, k in zip(sitting_out, point.slope))
         tolerances = self._tolerances(point, y, slope, h, floor)
-        step = self.stepper.step(StepRequest(self.stage_field, point.t, h, y, slope, tolerances, dynamics.roles))
+        field = self._field_above_zero(point.y, sitting_out) if dynamics.has_ratios else self.stage_field
+        step = self.stepper.step(StepRequest(field, point.t, h, y, slope, tolerances, dynamics.roles))
+        if dynamics.has_ratios:
+            is_any_held = collapse.is_any_held(dynamics.densities(point.y))
+            ends = dynamics.each(point.y, step.y)
+            step = step._replace(y=tuple(collapse.held(a, b, is_any_held) if is_density else b for a, b, is_density in ends))
 
         # The last slope is taken with those that sat out held again, which shows when they stop falling.
-        ends = zip(sitting_out, dynamics.clipped(step.y))
-        held = tuple(jnp.where(out & (x < underflow.HELD_AT), underflow.HELD_AT, x) for out, x in ends)
+        last = zip(sitting_out, dynamics.clipped(step.y))
+        held = tuple(jnp.where(out & (x < underflow.HELD_AT), underflow.HELD_AT, x) for out, x in last)
         return Attempt(point.t, h, y, step, computed_once(self.field(point.t + h, held), point.t))
+
+    def _field_above_zero(self, y: Parts, sitting_out: list[Flag]) -> Field:
+        def field(t: jax.Array, stage: Parts) -> Parts:
+            parts = zip(y, stage if self.stepper.iterates else self.dynamics.clipped(stage), sitting_out)
+            raised = (x if out is False else x + collapse.least_in_step(start, out) for start, x, out in parts)
+            return self.field(t, tuple(raised))
+
+        return field
 
     def _tolerances(self, point: Point, y: Parts, slope: Parts, h: jax.Array, floor: Number) -> Parts:
         """The errors allowed, as far as they can be known before the step."""
