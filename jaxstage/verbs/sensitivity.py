@@ -1,4 +1,4 @@
-"""sensitivity: the derivatives of an equilibrium, or of a trajectory, with respect to parameters or initial values."""
+"""sensitivity: the derivatives of an equilibrium, an attractor or a trajectory, with respect to a model's values."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -10,25 +10,31 @@ from .. import errors
 from ..engine import Batch, Kernel, Runner, Variable
 from ..model import Model
 from ..model.base import defaults
+from ..model.entries import Entry, chosen_entries
 from ..model.equations import entry_names
 from ..numerics.equilibria import steady
 from ..numerics.integrate import tangents
+from ..numerics.integrate.summary import Summaries
+from ..numerics.orbits.response import Question
 from ..searches import blocks
 from ..searches.integration import Integration
+from ..searches.regimes.slopes import differentiate
+from ..searches.regimes.visits import Visit
 from ..searches.structure import nudged
 from ..space import Space
-from ..systems.protocol import system_of
+from ..systems.protocol import System, system_of
 from .equilibrium import add_stability, as_variables
 from .integration import checked_integration, checked_times
-from .request import Request
+from .long_run import add_attractor, checked_search, is_on_attractor, run_on_attractors, system_on_attractor
+from .request import Request, flag
 
 
 class _Question(NamedTuple):
     """What is to be differentiated, and by what."""
 
-    wrt: tuple[str, ...]
+    wrt: tuple[Entry, ...]
     own: tuple[str, ...]  # of what the model reports
-    measures: tuple[str, ...]  # of stability
+    measures: tuple[str, ...]  # of stability, or a cycle's period
     elasticity: bool
     dims: dict[str, int]  # the dimension wrt
     options: dict[str, object]
@@ -41,10 +47,16 @@ class _Question(NamedTuple):
         return {f"d_{name}": np.moveaxis(slope, 1, axis) for name, slope in slopes.items()}
 
 
-def _causes(wrt: tuple[str, ...], values: Batch) -> np.ndarray:
+def _in_each_row(entry: Entry) -> tuple[slice | int, ...]:
+    """Its index in an array that has a row for each member."""
+    return slice(None), *entry.at
+
+
+def _causes(wrt: tuple[Entry, ...], values: Batch) -> np.ndarray:
     """By member and entry of `wrt`."""
     count = max(map(len, values.values()))
-    return np.hstack([np.broadcast_to(values[k], (count, *values[k].shape[1:])).reshape(count, -1) for k in wrt])
+    parts = [values[entry.name][_in_each_row(entry)] for entry in wrt]
+    return np.hstack([np.broadcast_to(x, (count, *x.shape[1:])).reshape(count, -1) for x in parts])
 
 
 def _elasticities(result: np.ndarray, slopes: np.ndarray, causes: np.ndarray) -> np.ndarray:
@@ -52,15 +64,31 @@ def _elasticities(result: np.ndarray, slopes: np.ndarray, causes: np.ndarray) ->
     return np.where(change == 0, 0, change / result[:, None])
 
 
-def _at_equilibrium(request: Request, question: _Question, present: np.ndarray) -> xr.Dataset:
+def _checked_causes(model: Model, wrt: Iterable[str]) -> tuple[Entry, ...]:
+    shapes = {name: value.shape for name, value in defaults(model).items()}
+    entries = chosen_entries("name in wrt", wrt, shapes)
+    if not entries:
+        raise ValueError("wrt is empty. Name at least one parameter, as in wrt='mu'.")
+    return tuple(entry for entry in entries if not (entry.at and Entry(entry.name) in entries))
+
+
+def _check_totals_stay_conserved(request: Request, wrt: tuple[Entry, ...]) -> None:
     system, examples = request.system, request.examples()
-    residual = system.residual(examples)
-    for name in question.wrt if residual.redundant else ():
-        if not system.residual({**examples, name: nudged(examples[name])}).redundant:
+    for entry in wrt if system.residual(examples).redundant else ():
+        moved, index = examples[entry.name].copy(), _in_each_row(entry)
+        moved[index] = nudged(moved[index])
+        if not system.residual({**examples, entry.name: moved}).redundant:
             raise ValueError(
-                f"{request.model.name} conserves a total only at this value of {name}, so the equilibrium jumps when "
-                f"{name} changes and has no derivative. Leave it out of wrt, or give it another value."
+                f"{request.model.name} conserves a total only at this value of {entry}, so the equilibrium jumps when "
+                f"{entry} changes and has no derivative. Leave it out of wrt, or give it another value."
             )
+
+
+def _at_equilibrium(request: Request, question: _Question, present: np.ndarray) -> xr.Dataset:
+    system = request.system
+    residual = system.residual(request.examples())
+    if residual.redundant:
+        _check_totals_stay_conserved(request, question.wrt)
     request.add_reported()
     add_stability(request)
     request.add_reported("d_{}", question.dims, only=question.own)
@@ -75,6 +103,26 @@ def _at_equilibrium(request: Request, question: _Question, present: np.ndarray) 
         return {**results, **question.variables(results, slopes, values, axis=1)}
 
     return request.run(compute, question.options)
+
+
+def _on_attractor(request: Request, question: _Question, integration: Integration, present: np.ndarray) -> xr.Dataset:
+    _check_totals_stay_conserved(request, question.wrt)
+    add_attractor(request)
+    request.add("isolated", flag())
+    for kind in ("mean", "min", "max"):
+        request.add_reported(f"d_{{}}_{kind}", question.dims, only=question.own)
+    for name in question.measures:
+        request.add(f"d_{name}", Variable(question.dims))
+
+    def ask(visit: Visit, results: Batch, values: Batch) -> Batch:
+        response = differentiate(Question(question.own, question.wrt), question.dims["wrt"], visit)
+        slopes = dict(period=response.period)
+        for kind, parts in zip(Summaries._fields, response.summaries):
+            slopes.update({f"{name}_{kind}": x for name, x in zip(question.own, parts)})
+        variables = question.variables(results, slopes, values, axis=1)
+        return dict(variables, isolated=response.isolated, status=response.status)
+
+    return run_on_attractors(request, integration, present, ask, question.options)
 
 
 def _on_trajectory(request: Request, question: _Question, integration: Integration, times: np.ndarray) -> xr.Dataset:
@@ -99,6 +147,7 @@ def sensitivity(
     over: Space | None = None,
     *,
     wrt: Iterable[str],
+    on: str = "equilibrium",
     absent: Iterable[str] = (),
     elasticity: bool = False,
     of: Iterable[str] | None = None,
@@ -115,17 +164,20 @@ def sensitivity(
     client: Any = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Differentiate each member's equilibrium exactly, or with `t` its trajectory.
+    """Differentiate each member's equilibrium or attractor exactly, or with `t` its trajectory.
 
     Args:
         model: The model, from a decorator such as `js.ode` or from `js.catalog`.
         over: The members, from `js.grid`, `js.table` or `js.sample`. By default one, with the model's own values.
-        wrt: The names of the parameters or initial values to differentiate by.
-        absent: The states that are held at zero in the equilibrium.
+        wrt: The names of the parameters or initial values to differentiate by, or of single entries, as "a[0]".
+        on: "equilibrium", stable or not, or the "attractor" that the member reaches from its initial state. That is
+            found as `attractor` finds it, with `rtol`, `solver` and `max_steps`.
+        absent: The states that are held at zero in the equilibrium, or on the attractor.
         elasticity: Whether to give d log(result) / d log(cause).
-        of: The names of the results to differentiate. By default all, with `growth` and `frequency`.
+        of: The names of the results to differentiate. By default all, with `growth` and `frequency`, or on the
+            attractor with `period`.
         ages: The ages at which to report an age-structured model's `density`.
-        t: One time or several, at which to differentiate the trajectory. The next six apply only with it.
+        t: One time or several, at which to differentiate the trajectory. The next six apply to it.
         rtol: The error allowed in a step, as a share of each density.
         atol: An absolute error allowed besides.
         solver: "explicit" (Dopri8), "implicit" (the Rosenbrock method Rodas5P), or "auto", which hands a stiff member
@@ -143,32 +195,49 @@ def sensitivity(
         What `equilibrium` gives, or with `t` what `simulate` does, and the derivatives `d_R`, `d_growth` and so on
         along the dimension `wrt`.
 
+        On the attractor: what `attractor` gives, and `d_R_mean`, `d_R_min`, `d_R_max` and `d_period`. They are NaN
+        unless it is an equilibrium or a cycle that is `isolated`, as one of a neutral family is not.
+
     Example:
         The predators' death rate sets the prey's density, and the carrying capacity does not.
 
         >>> slopes = js.sensitivity(js.catalog.rosenzweig_macarthur, wrt=("m", "K"), of="R")
         >>> np.allclose(slopes.d_R, [8, 0])
         True
+
+        Where they cycle, more deaths give more predators on average.
+
+        >>> cycling = js.catalog.rosenzweig_macarthur.replace(K=5)
+        >>> js.sensitivity(cycling, wrt="m", on="attractor", of="C").d_C_mean.values.round(5)
+        array([2.27419])
     """
-    system = system_of(model, "sensitivity" if t is None else "sensitivity with t")
+    if on_attractor := is_on_attractor(on):
+        given = dict(t=t, atol=atol, max_dt=max_dt, t0=t0 or None)
+        for name in (name for name, value in given.items() if value is not None):
+            raise ValueError(f"{name} applies to a trajectory, and not with on='attractor'. Leave out one of the two.")
+        system: System = system_on_attractor(model, "sensitivity")
+    else:
+        system = system_of(model, "sensitivity" if t is None else "sensitivity with t")
     request = Request("sensitivity", model, over, backend, store, client, progress, system=system)
     ages = request.sample_ages(ages)
     system = request.system
-    wrt = errors.names("name in wrt", wrt, defaults(model))
-    if not wrt:
-        raise ValueError("wrt is empty. Name at least one parameter, as in wrt='mu'.")
-    choices = [*system.reported, *(system.measures if t is None else ())]
+    causes = _checked_causes(model, wrt)
+    measures = ("period",) if on_attractor else system.measures if t is None else ()
+    choices = [*system.reported, *measures]
     of = errors.names("name in of", choices if of is None else of, choices)
-    entries = entry_names({name: defaults(model)[name].shape for name in wrt})
+    labels = entry_names({str(entry): () if entry.at else defaults(model)[entry.name].shape for entry in causes})
     present = system.present(absent)
+    options = dict(wrt=tuple(map(str, causes)), of=of, elasticity=bool(elasticity), ages=ages)
     question = _Question(
-        wrt=wrt,
+        wrt=causes,
         own=tuple(name for name in of if name in system.reported),
         measures=tuple(name for name in of if name not in system.reported),
         elasticity=bool(elasticity),
-        dims=request.add_coordinate("wrt", np.array(entries, object)),
-        options=dict(wrt=wrt, of=of, elasticity=bool(elasticity), ages=ages, absent=system.equations.named(~present)),
+        dims=request.add_coordinate("wrt", np.array(labels, object)),
+        options=dict(options, absent=system.equations.named(~present)),
     )
+    if on_attractor:
+        return _on_attractor(request, question, checked_search(request, np.inf, max_steps, rtol, solver), present)
     if t is None:
         return _at_equilibrium(request, question, present)
 

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 # From a near return Newton needs three or four laps. If it needs more than this, the trajectory is not near a cycle.
 _MOST_LAPS = 7
 # A small cycle needs a tolerance in proportion to its amplitude, but none can be under some dozens of ulp.
-_TIGHTEST_RTOL = 1e-14
+TIGHTEST_RTOL = 1e-14
 # A return within this share of the period shows that the lap went round the cycle twice or more.
 _EARLY = 0.75
 # Newton is lost if it would move an entry by this share of the amplitude on average, or the period by this share.
@@ -91,7 +91,7 @@ class _Shooting:
         self.live = (near.high > 0) | ~system.densities  # on the trajectory, and so able to invade the cycle
         self.logarithmic = self.present & system.densities
         self.amplitude = jnp.minimum(near.amplitude, 1)
-        control = control._replace(rtol=larger(control.rtol * self.amplitude, _TIGHTEST_RTOL))
+        control = control._replace(rtol=larger(control.rtol * self.amplitude, TIGHTEST_RTOL))
         self.noise = system.recurrence.noise(control.rtol)
         self.integrator = system.integrator(variational_dynamics(system, values), control, stepper)
 

@@ -46,7 +46,8 @@ class Report(NamedTuple):
     elapsed: Array
     stiff: Array
     unbounded: Array
-    settled: Array  # whether it has reached the equilibrium that the next three describe
+    settled: Array  # whether it has reached the equilibrium that the next four describe
+    equilibrium: Array
     attracts: Array
     growth: Array
     reported: Parts
@@ -113,6 +114,7 @@ def watch(
         stiff=integrator.is_limited_by_stability(end) & _has_wide_timescales(residual, y, values),
         unbounded=(norm(high - low) >= bound) | blown_up,
         settled=settled & (status == OK),
+        equilibrium=nearby.y,
         attracts=nearby.attracts,
         growth=nearby.growth,
         reported=system.observe(nearby.y, values),

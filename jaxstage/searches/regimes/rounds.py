@@ -111,4 +111,5 @@ def _decide_plain_cases(survey: Survey, members: np.ndarray, report: Report) -> 
     at_rest = tuple(x[settled] for x in report.reported)
     summaries = Summaries(at_rest, at_rest, at_rest)
     verdicts.decide(members[settled], Regime.equilibrium, summaries, lyapunov=report.growth[settled])
+    survey.mark_sites(members[settled], report.equilibrium[settled])
     return ~settled & ~report.unbounded & (report.status == OK)

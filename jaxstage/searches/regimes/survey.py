@@ -12,6 +12,7 @@ from ...engine import Batch, Runner, take
 from ...numerics.equilibria.residual import Residual
 from ...numerics.integrate.control import Control
 from ...numerics.integrate.summary import summarise
+from ...numerics.orbits.site import Site
 from ...numerics.orbits.window import Window
 from ...results.categories import Regime
 from .. import blocks
@@ -44,7 +45,7 @@ class Survey:
         self.window = Window.first(np.hstack([part.reshape(count, -1) for part in initial]))
         self.elapsed = np.zeros(count)
         self.steps = np.zeros(count)
-        self.verdicts = Verdicts(system.reported, count)
+        self.verdicts = Verdicts(system.reported, count, system.size)
 
     def call(
         self,
@@ -95,3 +96,15 @@ class Survey:
             control = control._replace(max_steps=_STEPS_FOR_EXTREMES * control.max_steps)
             status, summaries = self.call(summarise, (), members, control, y, self.window.h[members])
             self.verdicts.decide(members, regime, summaries, status=status, period=period, lyapunov=lyapunov)
+            self.mark_sites(members, y)
+
+    def mark_sites(self, members: np.ndarray, y: np.ndarray) -> None:
+        """Record a state on each one's attractor, and how to go on from it."""
+        if not members.size:
+            return
+        window, verdicts = take(self.window, members), self.verdicts
+        live = (window.high > 0) | ~self.system.densities
+        for whole, part in zip(verdicts.site, Site(y, live, window.peak, window.h)):
+            whole[members] = part
+        verdicts.stiff[members] = self.stepper is not self._integration.solver.stepper
+        verdicts.mean_step[members] = self.elapsed[members] / self.steps[members]

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from ...model.tracing import Shapes
 from ...numerics.integrate.summary import Summaries
+from ...numerics.orbits.site import Site
 from ...results.categories import Regime
 from ...status import OK
 
@@ -13,7 +14,8 @@ from ...status import OK
 class Verdicts:
     """Each field has a row for each member. What is not known is NaN."""
 
-    def __init__(self, reported: Shapes, count: int) -> None:
+    def __init__(self, reported: Shapes, count: int, size: int = 0) -> None:
+        """`size` is that of the flattened state, for a kind of model whose state is one."""
         self.names = tuple(reported)
         self.regime = np.full(count, Regime.unresolved)
         self.status = np.full(count, OK)
@@ -22,6 +24,14 @@ class Verdicts:
         self.summaries = Summaries._make(
             tuple(np.full((count, *shape), np.nan) for shape in reported.values()) for _ in Summaries._fields
         )
+        self.site = Site.unknown(count, size)
+        self.stiff = np.zeros(count, bool)  # whether the solver's second stepper took it there
+        self.mean_step = np.full(count, np.nan)  # the time that a step took on the way
+
+    @property
+    def y(self) -> np.ndarray:
+        """A flattened state on the attractor."""
+        return np.where(self.site.live, self.site.y, 0 * self.site.y)
 
     def decide(
         self,

@@ -1,0 +1,265 @@
+"""How an attractor moves with a model's values: an equilibrium or a cycle, by implicit differentiation.
+
+A cycle is a fixed point of its return map. One lap with tangents, to the starting state and to the parameters, gives
+that map's derivatives, and a linear system then says how the start and the period move. The same lap carries the
+tangents of each quantity's total and of its extremes, which are combined with those moves afterwards.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...model.entries import Entry
+from ...model.equations import Parts, Values, split
+from ...status import INACCURATE, NOT_FINITE, OK
+from ..derivatives import Packed
+from ..equilibria.residual import Residual
+from ..integrate.control import Control
+from ..integrate.integrator import Point
+from ..integrate.steppers import Stepper
+from ..integrate.summary import Summaries
+from ..integrate.tangents import Tangents
+from ..linalg import eigenvalues, jacobian, norm, restricted, solve
+from ..trees import Array, Flag, Number, choose, first_status, larger, loop
+from .crests import Crests, Highest, Sample
+from .site import Site
+from .totals import starting_at, with_totals
+
+if TYPE_CHECKING:
+    from ...systems.stages import StageSystem
+
+# A cycle whose largest multiplier is this near 1, besides so many times rtol, is one of a neutral family. Were it
+# isolated, its derivatives would have the error of a lap divided by this.
+_NEUTRAL, _MULTIPLIER_ERROR = 1e-5, 100
+# A flow's monodromy matrix maps the velocity to itself. It fails to if the tangents have missed a jump. A miss over
+# this share, besides so many times rtol, is far beyond the error of a lap.
+_MISSED_JUMP, _VELOCITY_ERROR = 1e-4, 1e3
+# As a share of the time. So short a step is not taken again: it lies at a jump, where the cubic never settles.
+_SHORTEST_RETAKEN = 1e-11
+# A density that is left out is zero, or a trace where the rates at zero are 0/0. A change in its rate of so many times
+# itself is an inflow, and no change per head.
+_INFLOW = 1e30
+
+
+class Question(NamedTuple):
+    """What is to be differentiated, and by what."""
+
+    of: tuple[str, ...]  # of what the model reports
+    wrt: tuple[Entry, ...]
+
+
+class Response(NamedTuple):
+    """Derivatives, stacked along a first axis. They are NaN where there are none."""
+
+    status: Array
+    isolated: Array
+    summaries: Summaries
+    period: Array
+
+
+def _fills_the_absent(pushes: jax.Array, causes: Packed, residual: Residual, site: Site) -> jax.Array:
+    """For each cause, whether it brings in a state that is left out, which may then go anywhere."""
+    _, starts = jacobian(lambda x: residual.system.initial(causes.unpacked(x)), causes.vector)
+    is_filled = jnp.abs(pushes) > _INFLOW * site.y[:, None]
+    is_started = (starts != 0) & (site.y == 0)[:, None]
+    return jnp.any((is_filled | is_started) & ~site.live[:, None], axis=0)
+
+
+def _response(
+    system: StageSystem,
+    question: Question,
+    status: Number,
+    isolated: Flag,
+    exists: jax.Array,
+    slopes: tuple[jax.Array, jax.Array, jax.Array],
+    period: jax.Array,
+) -> Response:
+    """`slopes` are those of the minima, the maxima and the means, with a row for each cause."""
+    shapes = {name: system.reported[name] for name in question.of}
+    exists &= isolated
+    summaries = Summaries._make(split(jnp.where(exists[:, None], x, jnp.nan), shapes) for x in slopes)
+    return Response(status, isolated, summaries, jnp.where(exists, period, jnp.nan))
+
+
+def _chosen(system: StageSystem, reported: Parts, names: tuple[str, ...]) -> jax.Array:
+    """The quantities with those names, as one vector."""
+    by_name = dict(zip(system.reported, reported))
+    return jnp.concatenate([np.zeros(0), *(jnp.ravel(by_name[name]) for name in names)])
+
+
+def response_at_rest(residual: Residual, question: Question, values: Values, site: Site, growth: jax.Array) -> Response:
+    """Of a stable equilibrium, or of a neutral one that has no derivatives."""
+    system: StageSystem = residual.system  # type: ignore[assignment]
+    causes = Packed(values, question.wrt)
+    _, pushes = jacobian(lambda x: residual(site.y, causes.unpacked(x)), causes.vector)
+    moves = residual.response(site.y, values, site.live, pushes)
+
+    def quantities(y: jax.Array, x: jax.Array) -> jax.Array:
+        return _chosen(system, system.observe(y, causes.unpacked(x)), question.of)
+
+    def along(move: Array, cause: Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(quantities, (jnp.where(site.live, site.y, 0), causes.vector), (move, cause))
+
+    levels, slopes = jax.vmap(along, in_axes=(1, 0))(moves, np.eye(len(causes.vector)))
+    isolated = (growth < 0) | ~site.live.any()
+    exists = ~_fills_the_absent(pushes, causes, residual, site)
+    undefined = jnp.any(exists[:, None] & jnp.isfinite(levels) & ~jnp.isfinite(slopes))
+    status = jnp.where(isolated & undefined, NOT_FINITE, OK)
+    return _response(system, question, status, isolated, exists, (slopes,) * 3, jnp.full(len(slopes), jnp.nan))
+
+
+class _Progress(NamedTuple):
+    point: Point
+    highest: Highest  # of the quantities, followed by their negatives
+    stop: Number  # the time at which the next step is to end, at the latest
+
+
+class _Lap:
+    """Once round a cycle. The tangents are to each entry of the start, and then to the parameters in question."""
+
+    def __init__(
+        self, system: StageSystem, stepper: Stepper, question: Question, control: Control, values: Values, site: Site
+    ) -> None:
+        self.parameters = tuple(entry for entry in question.wrt if entry.name not in system.states)
+        self._names = question.of
+        self._size = system.size
+        self._site = site
+        self._system = with_totals(system, question.of)
+        self._values = starting_at(self._system, site.y, values)
+        self._model = Tangents(self._system, (*system.states, *self.parameters), self._values)
+        self._integrator = self._system.integrator(self._model.dynamics, control, stepper)
+
+    def _both_signs(self, reported: Parts) -> jax.Array:
+        quantities = _chosen(self._system, reported, self._names)
+        return jnp.concatenate([quantities, -quantities])
+
+    def sample(self, point: Point) -> Sample:
+        reported, tangents = self._model.observe(point.y)
+        return Sample(self._both_signs(reported), jax.vmap(self._both_signs)(tangents))
+
+    def states(self, parts: Parts) -> jax.Array:
+        """The model's own and then the totals, flattened."""
+        return self._system.equations.flatten(self._model.dynamics.states(parts))
+
+    def tangents(self, point: Point) -> jax.Array:
+        """The same entries, with a row for each direction."""
+        return jax.vmap(self._system.equations.flatten)(self._model.dynamics.tangents(point.y))
+
+    def start(self) -> Point:
+        """What is left out gets no tangent, which might grow without bound."""
+        parts, dynamics = self._model.initial({}), self._model.dynamics
+        count = len(dynamics.tangents(parts)[0])
+        kept = jnp.concatenate([self._site.live, np.ones(count - self._size, bool)])
+        tangents = (x * kept.reshape(-1, *[1] * (x.ndim - 1)) for x in dynamics.tangents(parts))
+        return self._integrator.start((*dynamics.states(parts), *tangents), self._site.h)
+
+    def run(self, start: Point, crests: Crests) -> _Progress:
+        integrator, end = self._integrator, self._integrator.control.end
+
+        def quantities(y: Parts) -> Parts:
+            return (self._both_signs(self._system.equations.observe(y, self._values)),)
+
+        def step(now: _Progress) -> _Progress:
+            old, new = now.point, integrator.step(now.point, now.stop)
+            stop = jnp.where(new.t < now.stop, now.stop, end)
+            paths = integrator.between(old, new, quantities)
+            if not paths:
+                return _Progress(new, now.highest.including(self.sample(new)), stop)
+            highest, share = crests.within(now.highest, paths[0], self.sample(old), self.sample(new))
+            h = new.t - old.t
+            is_retaken = (share < 1) & (share * h > _SHORTEST_RETAKEN * new.t)
+            again = _Progress(integrator.retaken(old, new, old.h), now.highest, old.t + share * h)
+            return choose(is_retaken, again, _Progress(new, highest, stop))
+
+        first = _Progress(start, crests.before_any(self.sample(start)), end)
+        return loop(lambda now: (now.point.t < end) & (now.point.status == OK), step, first)
+
+
+def response_on_cycle(
+    system: StageSystem,
+    stepper: Stepper,
+    residual: Residual,
+    question: Question,
+    control: Control,
+    values: Values,
+    site: Site,
+    swings: Parts,
+) -> Response:
+    """Of the cycle through `site`, whose period is `control.end`. `swings` are the ranges of all that is reported."""
+    size, period = system.size, control.end
+    lap = _Lap(system, stepper, question, control, values, site)
+    start = lap.start()
+    crests = Crests(jnp.tile(_chosen(system, swings, question.of), 2), control.rtol)
+    end, highest, _ = lap.run(start, crests)
+    tangents = lap.tangents(end)
+
+    # The return map, in relative terms.
+    causes = Packed(values, question.wrt)
+    to_parameters = _picking(question.wrt, lap.parameters, values)
+    pushes = tangents[size:, :size].T @ to_parameters
+    scale = jnp.where(system.densities & (site.y > 0), site.y, jnp.where(site.peak > 0, site.peak, 1))
+    monodromy = tangents[:size, :size].T * scale / scale[:, None]
+    velocity = lap.states(end.slope)[:size] / scale if end.slope else jnp.zeros(0)
+    has_missed = _has_missed_a_jump(monodromy, velocity, control.rtol) if end.slope else False
+    monodromy, gaps = _with_totals_held(residual, causes, site.y, scale, monodromy, pushes / scale[:, None])
+
+    def closing(gap: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The changes in the start and in the period that close the lap again."""
+        return_map = system.recurrence.return_map(gap, monodromy, velocity)
+        matrix = restricted(np.eye(size) - return_map.monodromy, site.live, 1.0)
+        move = solve(matrix, jnp.where(site.live, return_map.gap, 0))
+        return move * scale, -jnp.asarray(return_map.period_excess(move))
+
+    moves, lengthening = jax.vmap(closing, in_axes=1)(gaps)
+    directions = jnp.concatenate([moves, to_parameters.T], axis=1)
+    means, at_end = lap.states(end.y)[size:] / period, jnp.split(lap.sample(end).values, 2)[0]
+    mean_slopes = (directions @ tangents[:, size:] + lengthening[:, None] * (at_end - means)) / period
+    units = jnp.where(causes.vector == 0, 1, jnp.abs(causes.vector))
+    extremes = crests.derivatives(highest, directions, jnp.hstack([mean_slopes, -mean_slopes]), units)
+    maxima, negated_minima = jnp.split(extremes, 2, axis=1)
+
+    transverse = system.recurrence.return_map(jnp.zeros(size), monodromy, velocity).monodromy
+    multiplier = jnp.abs(eigenvalues(restricted(transverse, site.live, 0.0))).max()
+    isolated = multiplier < 1 - _NEUTRAL - _MULTIPLIER_ERROR * control.rtol
+    exists = ~_fills_the_absent(pushes, causes, residual, site)
+    slopes = -negated_minima, maxima, mean_slopes
+    undefined = jnp.any(exists & ~jnp.isfinite(lengthening + mean_slopes.sum(1)))
+    status = first_status(
+        (end.status != OK, end.status),
+        (jnp.isnan(multiplier) | (isolated & undefined), NOT_FINITE),
+        (has_missed, INACCURATE),
+    )
+    return _response(system, question, status, isolated, exists, slopes, lengthening)
+
+
+def _picking(wrt: tuple[Entry, ...], parameters: tuple[Entry, ...], values: Values) -> np.ndarray:
+    """The rows of the identity matrix over all the causes that belong to the `parameters`."""
+    is_parameter = [entry in parameters for entry in wrt]
+    sizes = [1 if entry.at else jnp.size(values[entry.name]) for entry in wrt]
+    return np.eye(sum(sizes))[np.repeat(is_parameter, sizes)]
+
+
+def _has_missed_a_jump(monodromy: jax.Array, velocity: jax.Array, rtol: Number) -> jax.Array:
+    terms = larger(norm(monodromy * velocity), norm(velocity))
+    return norm(monodromy @ velocity - velocity) > (_MISSED_JUMP + _VELOCITY_ERROR * rtol) * terms
+
+
+def _with_totals_held(
+    residual: Residual, causes: Packed, y: jax.Array, scale: jax.Array, monodromy: jax.Array, gaps: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Each conserved total has a multiplier of 1. Move it to 0, and tie the total to that of the initial state."""
+    if not residual.redundant:
+        return monodromy, gaps
+
+    def pull(x: jax.Array) -> jax.Array:
+        moved = causes.unpacked(x)
+        reading, spreading, _ = residual.projection(y, moved)
+        return spreading @ (reading @ (y - residual.system.initial(moved)))
+
+    reading, spreading, _ = residual.projection(y, causes.unpacked(causes.vector))
+    deflated = monodromy - (spreading / scale[:, None]) @ (reading * scale)
+    return deflated, gaps - jacobian(pull, causes.vector)[1] / scale[:, None]

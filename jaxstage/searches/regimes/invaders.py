@@ -1,0 +1,67 @@
+"""Finds a rare invader's long-run growth on each attractor of a batch."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...numerics.orbits.invader import growth_along, growth_at_rest
+from ...results.categories import Regime
+from ...status import NOT_FINITE, OK
+from .visits import Visit, put
+
+# Aperiodic motion is followed for this share of the budget of steps, which costs about what confirming chaos does.
+_SHARE_OF_BUDGET = 0.4
+# With its tangents, that may take this many times the steps that it would without.
+_STEPS_WITH_TANGENTS = 10.0
+# The first block is dropped, since the invader's stages are still settling in it. The other 32 give the standard error
+# to an eighth of itself.
+_BLOCK_ENDS = np.arange(1, 34) / 33
+# A block is never shorter than this many steps, however small the budget.
+_SHORTEST_BLOCK = 10
+
+
+class Growth(NamedTuple):
+    """A row for each member. It is NaN where no attractor was found."""
+
+    rate: np.ndarray
+    error: np.ndarray  # the standard error of an average, or else 0
+    status: np.ndarray
+
+
+def invaders_growth(invader: tuple[int, ...], visit: Visit) -> Growth:
+    """`invader` lists its entries, which are zero on the attractors."""
+    count = len(visit.verdicts.status)
+    growth = Growth(np.full(count, np.nan), np.full(count, np.nan), visit.verdicts.status.copy())
+    for regimes, method in (
+        ((Regime.equilibrium,), _eigenvalue),
+        ((Regime.cycle,), _floquet_exponent),
+        ((Regime.quasiperiodic, Regime.chaos), _average),
+    ):
+        if (members := visit.members_in(*regimes)).size:
+            found = method(invader, visit, members)
+            status = np.where((found.status == OK) & ~(found.rate < np.inf), NOT_FINITE, found.status)
+            put(growth, members, found._replace(status=status))
+    return growth
+
+
+def _eigenvalue(invader: tuple[int, ...], visit: Visit, members: np.ndarray) -> Growth:
+    rate = visit.at_rest(growth_at_rest, (invader,), members)
+    return Growth(rate, np.zeros(len(members)), np.full(len(members), OK))
+
+
+def _floquet_exponent(invader: tuple[int, ...], visit: Visit, members: np.ndarray) -> Growth:
+    multiplier, lap = visit.follow(growth_along, (invader,), members, visit.one_lap(members), items=np.ones(1))
+    rate = (lap.growth[:, 0] + multiplier.logarithm) / lap.duration[:, 0]
+    return Growth(rate, np.zeros(len(members)), multiplier.status)
+
+
+def _average(invader: tuple[int, ...], visit: Visit, members: np.ndarray) -> Growth:
+    """With the standard error of batch means."""
+    steps = max(_SHARE_OF_BUDGET * visit.control.max_steps, _SHORTEST_BLOCK * len(_BLOCK_ENDS))
+    duration = steps * visit.verdicts.mean_step[members]
+    control = visit.control._replace(end=duration, max_steps=_STEPS_WITH_TANGENTS * steps)
+    outcome, blocks = visit.follow(growth_along, (invader,), members, control, items=_BLOCK_ENDS)
+    growths, durations = blocks.growth[:, 1:], blocks.duration[:, 1:]
+    rate = growths.sum(1) / durations.sum(1)
+    error = (growths / durations).std(1, ddof=1) / np.sqrt(growths.shape[1])
+    return Growth(rate, np.where(rate == -np.inf, 0, error), outcome.status)

@@ -1,0 +1,98 @@
+"""What the verbs that work on attractors share: the search's options, and the variables that describe an attractor."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import errors
+from ..engine import Batch, Runner, Variable
+from ..model import Model
+from ..model.equations import split
+from ..numerics.integrate.control import Control
+from ..numerics.integrate.summary import Summaries
+from ..results.categories import Regime
+from ..searches.integration import Integration
+from ..searches.regimes import Verdicts
+from ..searches.regimes.visits import Visit
+from ..status import NOT_FOUND
+from ..systems.protocol import System, system_of
+from ..systems.stages import StageSystem
+from .integration import checked_solver
+from .request import Request, category
+from .simulate import summary_variables
+
+# Cycles are solved ten times tighter, which must stay above rounding error. A looser tolerance blurs the detectors.
+_RTOL_RANGE = (1e-13, 1e-5)
+
+
+def checked_search(request: Request, budget: float, max_steps: int, rtol: float, solver: Any) -> Integration:
+    """How members are followed to their attractors. `budget` is that of time."""
+    max_steps, rtol = errors.whole("max_steps", max_steps), errors.number("rtol", rtol, *_RTOL_RANGE)
+    chosen = checked_solver(request.system, solver, request.backend)
+    options = dict(max_steps=max_steps, rtol=rtol, solver=chosen.label)
+    return Integration(request.system, Control.of(0.0, budget, rtol, None, max_steps, None), chosen, options)
+
+
+def add_attractor(request: Request) -> None:
+    request.add("regime", category(Regime, Regime.unresolved))
+    for name in ("period", "lyapunov"):
+        request.add(name, Variable({}))
+    for kind in Summaries._fields:
+        request.add_reported(f"{{}}_{kind}")
+    request.add_reported("{}_persists", only=request.system.states, dtype=np.bool_, fill=False)
+
+
+def attractor_variables(system: System, verdicts: Verdicts) -> Batch:
+    results = summary_variables(system.reported, verdicts.summaries)
+    for name in system.states:
+        results[f"{name}_persists"] = (results[f"{name}_max"] > 0) | (results[f"{name}_min"] < 0)
+    decided = dict(regime=verdicts.regime, period=verdicts.period, lyapunov=verdicts.lyapunov)
+    return {**results, **decided, "status": verdicts.status}
+
+
+def is_on_attractor(on: object) -> bool:
+    return bool(errors.one_of("value of on", on, ("equilibrium", "attractor")) == "attractor")
+
+
+def system_on_attractor(model: Model, verb: str) -> StageSystem:
+    """The model's system, if tangents can be carried round its attractors."""
+    system = system_of(model, "attractor")
+    if not isinstance(system, StageSystem):
+        raise ValueError(
+            f"{verb} with on='attractor' does not apply to {model.name}, a model of the kind {system.kind!r}. "
+            "Leave out on, and see with attractor where the population is at its equilibrium."
+        )
+    if system.equations.events or model.period is not None:
+        raise ValueError(f"{model.name} has events or a period, which {verb} with on='attractor' does not take yet.")
+    return system
+
+
+def run_on_attractors(
+    request: Request,
+    integration: Integration,
+    present: np.ndarray,
+    ask: Callable[[Visit, Batch, Batch], Batch],
+    options: dict[str, object],
+) -> xr.Dataset:
+    """Find the attractors, with only the entries in the mask `present`, and add `ask(visit, results, values)`."""
+    system = request.system
+    assert isinstance(system, StageSystem)
+    masks = dict(zip(system.states, split(present, system.states)))
+
+    def without_the_absent(values: Batch) -> Batch:
+        return {**values, **{name: values[name] * mask for name, mask in masks.items() if not mask.all()}}
+
+    examples = without_the_absent(request.examples())
+    plan, residual = system.long_run(integration, 0, examples), system.residual(examples)
+
+    def compute(run: Runner, values: Batch) -> Batch:
+        values = without_the_absent(values)
+        verdicts = plan.compute(run, values)
+        verdicts.status[(verdicts.site.peak[:, ~present] > 0).any(1)] = NOT_FOUND  # the others gave rise to them
+        verdicts.site.live[:, ~present] = False
+        results = attractor_variables(system, verdicts)
+        return {**results, **ask(Visit(system, residual, integration, verdicts, run, values), results, values)}
+
+    return request.run(compute, dict(options, on="attractor", **integration.options), chunk_range=plan.chunk_range)
