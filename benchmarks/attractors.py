@@ -1,4 +1,4 @@
-"""What deciding every member's regime costs, beside one long simulation."""
+"""What deciding every member's regime costs, beside one long simulation, and what differentiating it adds."""
 
 import numpy as np
 
@@ -8,6 +8,26 @@ from .timing import judged, measured, warm
 
 
 def run() -> None:
+    _regimes()
+    _slopes()
+
+
+def _slopes() -> None:
+    print("De Roos's plane: the attractors of 256 × 256 members, with the derivatives of all their summaries by μ")
+    model = js.catalog.deroos_maintenance
+    space = js.grid(mu=np.geomspace(0.005, 2, 256), beta=np.geomspace(0.1, 10, 256))
+    deciding = warm(lambda: js.attractor(model, space))
+    differentiating = warm(lambda: js.sensitivity(model, space, wrt="mu", on="attractor"))
+    measured("attractor", deciding)
+    measured("sensitivity on the attractor", differentiating)
+    judged("sensitivity over attractor", differentiating / deciding, "×", most=1.5)
+    result = js.sensitivity(model, space, wrt="mu", on="attractor")
+    measured("cycling", 100 * float((js.labels(result.regime) == "cycle").mean()), "%")
+    judged("undecided or failed", 100 * float((js.labels(result.regime) == "unresolved").mean()), "%", most=0.5)
+    measured("without a derivative of the mean", 100 * float(result.d_N_mean.isnull().mean()), "%")
+
+
+def _regimes() -> None:
     print("Revilla's Model I: the attractors of 256 × 256 members")
     model, space = js.catalog.revilla_fecundity, js.grid(K=np.linspace(20, 300, 256), n=np.linspace(1.2, 3, 256))
     deciding, following = warm(lambda: js.attractor(model, space)), warm(lambda: js.simulate(model, space, t=5000))
