@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..model.entries import Entry
 from ..model.equations import Values, split
 from .one_sided import one_sided
 
@@ -17,16 +18,21 @@ Causes = tuple[tuple[Any, ...], ...]
 
 
 class Packed:
-    """The named values as one vector."""
+    """The named values, or single entries of them, as one vector."""
 
-    def __init__(self, values: Values, names: tuple[str, ...]) -> None:
+    def __init__(self, values: Values, names: tuple[str | Entry, ...]) -> None:
         self._values = values
-        self._shapes = {name: jnp.shape(values[name]) for name in names}
-        self.vector = jnp.concatenate([jnp.ravel(values[name]) for name in names])
+        self._entries = [Entry(name) if isinstance(name, str) else name for name in names]
+        parts = [values[name][at] if at else values[name] for name, at in self._entries]
+        self._shapes = {str(entry): jnp.shape(part) for entry, part in zip(self._entries, parts)}
+        self.vector = jnp.concatenate([jnp.ravel(part) for part in parts])
 
     def unpacked(self, vector: jax.Array) -> Values:
         """All the values, with another vector in the place of this one."""
-        return {**self._values, **dict(zip(self._shapes, split(vector, self._shapes)))}
+        values = dict(self._values)
+        for (name, at), part in zip(self._entries, split(vector, self._shapes)):
+            values[name] = jnp.asarray(values[name]).at[at].set(part) if at else part
+        return values
 
 
 def pushed_forward(

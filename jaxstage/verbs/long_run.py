@@ -1,7 +1,7 @@
 """What the verbs that work on attractors share: the search's options, and the variables that describe an attractor."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -93,6 +93,6 @@ def run_on_attractors(
         verdicts.status[(verdicts.site.peak[:, ~present] > 0).any(1)] = NOT_FOUND  # the others gave rise to them
         verdicts.site.live[:, ~present] = False
         results = attractor_variables(system, verdicts)
-        return {**results, **ask(Visit(system, residual, integration, verdicts, run, values), results, values)}
+        return {**results, **ask(Visit(cast(StageSystem, residual.system), residual, integration, verdicts, run, values), results, values)}
 
     return request.run(compute, dict(options, on="attractor", **integration.options), chunk_range=plan.chunk_range)

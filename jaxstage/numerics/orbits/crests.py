@@ -90,6 +90,15 @@ class Crests:
         shares = jnp.where(is_blunt & may_be_record, clamped(top_place, _LEAST_CUT, 1 - _LEAST_CUT), 1)
         return highest.including(crest, is_bracketed & may_be_record), shares.min()
 
+    def on_plateau(self, highest: Highest, sample: Sample, drift: jax.Array, counts: jax.Array) -> Highest:
+        """With a point that is no crest, but may lie on a level top. `drift` is its slope times the period.
+
+        If it is the highest and is not level, the quantity jumps beside it, and its tangents do not follow the jump.
+        """
+        margin = self._margin(_LAP_ERROR, jnp.abs(sample.values))
+        tangents = jnp.where(jnp.abs(drift) <= margin, sample.tangents, jnp.nan)
+        return highest.including(Sample(sample.values - margin, tangents), counts)
+
     def derivatives(self, highest: Highest, directions: jax.Array, of_means: jax.Array, units: jax.Array) -> jax.Array:
         """Of the greatest values, with a row for each cause, or NaN where there is only a one-sided one.
 

@@ -7,6 +7,7 @@ tangents of each quantity's total and of its extremes, which are combined with t
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from ...status import INACCURATE, NOT_FINITE, OK
 from ..derivatives import Packed
 from ..equilibria.residual import Residual
 from ..integrate.control import Control
-from ..integrate.integrator import Point
+from ..integrate.integrator import Point, Side
 from ..integrate.steppers import Stepper
 from ..integrate.summary import Summaries
 from ..integrate.tangents import Tangents
@@ -137,8 +138,15 @@ class _Lap:
         quantities = _chosen(self._system, reported, self._names)
         return jnp.concatenate([quantities, -quantities])
 
-    def sample(self, point: Point) -> Sample:
-        reported, tangents = self._model.observe(point.y)
+    def _quantities(self, y: Parts) -> Parts:
+        return (self._both_signs(self._system.equations.observe(y, self._values)),)
+
+    def _slopes(self, point: Point) -> jax.Array:
+        states = self._model.dynamics.states
+        return jax.jvp(self._quantities, (states(point.y),), (states(point.slope),))[1][0]
+
+    def sample(self, parts: Parts) -> Sample:
+        reported, tangents = self._model.observe(parts)
         return Sample(self._both_signs(reported), jax.vmap(self._both_signs)(tangents))
 
     def states(self, parts: Parts) -> jax.Array:
@@ -158,25 +166,39 @@ class _Lap:
         return self._integrator.start((*dynamics.states(parts), *tangents), self._site.h)
 
     def run(self, start: Point, crests: Crests) -> _Progress:
-        integrator, end = self._integrator, self._integrator.control.end
+        end = self._integrator.control.end
+        first = _Progress(start, crests.before_any(self.sample(start.y)), end)
+        return loop(lambda now: (now.point.t < end) & (now.point.status == OK), partial(self._step, crests), first)
 
-        def quantities(y: Parts) -> Parts:
-            return (self._both_signs(self._system.equations.observe(y, self._values)),)
+    def _step(self, crests: Crests, now: _Progress) -> _Progress:
+        """If it passes over a crest that is far from both its ends, it is dropped and set to end there."""
+        integrator, old = self._integrator, now.point
+        new, sides = integrator.step_with_sides(old, now.stop)
+        stop = jnp.where(new.t < now.stop, now.stop, integrator.control.end)
+        paths = integrator.between(old, new, self._quantities)
+        if not paths:
+            return _Progress(new, now.highest.including(self.sample(new.y)), stop)
 
-        def step(now: _Progress) -> _Progress:
-            old, new = now.point, integrator.step(now.point, now.stop)
-            stop = jnp.where(new.t < now.stop, now.stop, end)
-            paths = integrator.between(old, new, quantities)
-            if not paths:
-                return _Progress(new, now.highest.including(self.sample(new)), stop)
-            highest, share = crests.within(now.highest, paths[0], self.sample(old), self.sample(new))
-            h = new.t - old.t
-            is_retaken = (share < 1) & (share * h > _SHORTEST_RETAKEN * new.t)
-            again = _Progress(integrator.retaken(old, new, old.h), now.highest, old.t + share * h)
-            return choose(is_retaken, again, _Progress(new, highest, stop))
+        arrival = integrator.before_events(new)
+        highest, share = crests.within(now.highest, paths[0], self.sample(old.y), self.sample(arrival.y))
+        if sides:
+            highest = self._at_jumps(crests, highest, old, new, sides)
+        kept = share * (new.t - old.t)
+        again = _Progress(integrator.retaken(old, new, old.h), now.highest, old.t + kept)
+        return choose((share < 1) & (kept > _SHORTEST_RETAKEN * new.t), again, _Progress(new, highest, stop))
 
-        first = _Progress(start, crests.before_any(self.sample(start)), end)
-        return loop(lambda now: (now.point.t < end) & (now.point.status == OK), step, first)
+    def _at_jumps(self, crests: Crests, highest: Highest, old: Point, new: Point, sides: list[Side]) -> Highest:
+        """Either side of an event may be a crest. A switching is one if it turns a rise into a fall."""
+        control, (*at_events, at_switch) = self._integrator.control, sides
+        if len(sides) == 2 * len(self._system.equations.events):
+            at_events.append(at_switch)
+        else:
+            turns = (self._slopes(self._integrator.before_events(new)) > 0) & (self._slopes(new) <= 0)
+            highest = highest.including(self.sample(at_switch.y), at_switch.happened & turns)
+        for side in at_events:
+            highest = highest.including(self.sample(side.y), side.happened)
+        drift = self._slopes(new) * (control.end - control.start)
+        return crests.on_plateau(highest, self.sample(new.y), drift, (old.t < new.t) & (new.t < control.end))
 
 
 def response_on_cycle(
@@ -216,7 +238,7 @@ def response_on_cycle(
 
     moves, lengthening = jax.vmap(closing, in_axes=1)(gaps)
     directions = jnp.concatenate([moves, to_parameters.T], axis=1)
-    means, at_end = lap.states(end.y)[size:] / period, jnp.split(lap.sample(end).values, 2)[0]
+    means, at_end = lap.states(end.y)[size:] / period, jnp.split(lap.sample(end.y).values, 2)[0]
     mean_slopes = (directions @ tangents[:, size:] + lengthening[:, None] * (at_end - means)) / period
     units = jnp.where(causes.vector == 0, 1, jnp.abs(causes.vector))
     extremes = crests.derivatives(highest, directions, jnp.hstack([mean_slopes, -mean_slopes]), units)

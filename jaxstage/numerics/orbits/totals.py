@@ -1,18 +1,21 @@
 """A model with running totals of what it reports among its states.
 
-As states, the totals have tangents like any other, which get the term of each jump and each event.
+As states, the totals have tangents like any other, which get the term of each jump and each event. And the
+integrator locates the jumps and the kinks of derived quantities, as it does those of the rates.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 
 from ...model.equations import Equations, Parts, Values
-from ...model.tracing import Named
+from ...model.tracing import Named, as_float
+from .kinks import with_kinks_as_switches
 
 if TYPE_CHECKING:
     from ...systems.stages import StageSystem
@@ -25,28 +28,32 @@ def _total(name: str) -> str:
 
 def with_totals(system: StageSystem, names: tuple[str, ...]) -> StageSystem:
     """The same kind of system, whose last states are the integrals of `names`, or for a map their sums."""
-    equations, own = system.equations, len(system.states)
+    definition, own = system.equations.definition, len(system.states)
     shapes = {_total(name): system.reported[name] for name in names}
     kept = system.growth_law.neutral  # a map's next total holds the last one, and a flow's rate does not
 
-    def rates(t: jax.Array, y: Named, p: Named) -> dict[str, jax.Array]:
-        states, values = tuple(y[name] for name in system.states), {name: p[name] for name in equations.params}
-        reported = dict(zip(system.reported, equations.observe(states, values)))
-        totals = {_total(name): reported[name] + kept * y[_total(name)] if kept else reported[name] for name in names}
-        return {**dict(zip(system.states, equations.rates(t, states, values))), **totals}
+    def as_written(t: jax.Array, y: Named, p: Named) -> dict[str, jax.Array]:
+        rates, derived = dict(definition.functions["rates"](t, y, p)), definition.functions["derived"]
+        for name in names:
+            quantity = derived[name](y, p) if name in derived else y[name]
+            rates[_total(name)] = quantity + y[_total(name)] if kept else quantity
+        return {name: as_float(name, rate) for name, rate in rates.items()}
+
+    def located(t: jax.Array, y: Named, p: Named) -> dict[str, jax.Array]:
+        return with_kinks_as_switches(partial(as_written, t, y, p))
 
     class WithTotals(type(system)):  # type: ignore[misc]
         def rates(self, t: jax.Array, y: Parts, values: Values) -> Parts:
             """A kind may make its own field of what the model's function returns, but not of the totals."""
-            return (*system.rates(t, y[:own], values), *self.equations.rates(t, y, values)[own:])
+            return (*super().rates(t, y, values)[:own], *self.equations.rates(t, y, values)[own:])
 
-    definition = replace(
-        equations.definition,
-        functions={**equations.definition.functions, "rates": rates},
+    extended = replace(
+        definition,
+        functions={**definition.functions, "rates": as_written if system.whole_steps else located},
         state_shapes={**system.states, **shapes},
-        signed=(*equations.definition.signed, *shapes),
+        signed=(*definition.signed, *shapes),
     )
-    return WithTotals(Equations(definition))
+    return WithTotals(Equations(extended), simplices=system.simplices)
 
 
 def starting_at(extended: StageSystem, y: jax.Array, values: Values) -> Values:

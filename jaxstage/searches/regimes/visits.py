@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -43,7 +44,7 @@ class Visit:
         self.residual = residual
         self.control = integration.control
         self.verdicts = verdicts
-        self._integration = integration
+        self._integration = replace(integration, system=system)
         self._run = run
         self._values = values
 
