@@ -256,3 +256,34 @@ def test_an_invader_takes_with_it_a_stage_that_only_crowding_fills():
     model = catalog.cushing_li_size.replace(n=0.8)
     result = js.continuation(model, along="n", span=(0.5, 5), branches="connected")
     assert_points(result, "branch flip", [1, 1.62704510531])
+
+
+@js.ode(state=dict(J=np.ones(2), A=np.ones(2)), params=dict(T=0.0, shift=0.0))
+def specialists(t, y, p):
+    """Each breeds enough only in a narrow band of T, between two stations. The bands touch unless shifted."""
+    best = jnp.stack([0.42, 0.44 + p.shift])
+    births = jnp.exp(0.01 - 100 * (p.T - best) ** 2) * y.A
+    return dict(J=births - y.J, A=y.J - y.A * (1 + y.A))
+
+
+def test_species_whose_thresholds_coincide_each_get_their_branch():
+    result = js.continuation(specialists, js.grid(shift=[0, -0.02]), along="T", span=(0, 1))
+    for member, places, faces in zip((0, -0.02), ([0.41, 0.43, 0.45], [0.41, 0.43]), (3, 4)):
+        diagram = result.sel(shift=member)
+        np.testing.assert_allclose(np.unique(diagram["at"].dropna("point").round(7)), places)
+        present = (diagram.A > 0).any("step").values[: int(diagram.branch_count)]
+        assert len(np.unique(present, axis=0)) == len(present) == faces
+
+
+@js.ode(state=dict(N=np.ones(2)), params=dict(T=0.0))
+def mutualists(t, y, p):
+    """Both have the same narrow band, and the first gains so much from the second that they do not invade evenly."""
+    growth = jnp.exp(0.01 - 100 * (p.T - 0.42) ** 2) - 1
+    return dict(N=y.N * (growth - jnp.array([[1, -50.0], [0, 1]]) @ y.N))
+
+
+def test_species_that_invade_together_in_an_unknown_mix_get_their_branch():
+    result = js.continuation(mutualists, along="T", span=(0, 1))
+    assert result.branch_count == 4
+    both = result.N.where((result.N > 0).all("N_index"))
+    np.testing.assert_allclose((both[..., 0] / both[..., 1]).median(), 51)

@@ -81,10 +81,10 @@ class Row(NamedTuple):
     at_boundary: Array  # whether the branch ends here, since a density has all but reached zero
 
 
-def at_seeds(seeds: Seed) -> Progress:
+def at_seeds(residual: Residual, seeds: Seed) -> Progress:
     """The progress before the first step, on the host and for a batch."""
     count = len(seeds.z)
-    place = Place(seeds.z, seeds.direction, monitors.unread(count))
+    place = Place(seeds.z, seeds.direction, monitors.unread(residual, count))
     return Progress(
         place, seeds.offset, steps=np.zeros(count), is_cornering=np.zeros(count, bool), outcome=np.full(count, RUNNING)
     )

@@ -19,7 +19,7 @@ from ..linalg import eigenvectors, jacobian, magnitude, norm
 from ..trees import Array, Flag, Number, choose, loop
 from .arclength import Seed
 from .curve import PARAMETER, STATE, Curve, Frame
-from .monitors import AMONG_ABSENT, AMONG_PRESENT
+from .monitors import AMONG_ABSENT, AMONG_PRESENT, OF_FIRST_ENTRY, invasion_resolvent
 
 # In place of a monitor, for the last row of a branch that ends at a zero density.
 AT_BOUNDARY = -1
@@ -83,7 +83,7 @@ class Site:
         self.units = curve.frame.units(located.z)
         self.law = curve.residual.system.growth_law
         self.is_among_present = located.monitor == AMONG_PRESENT
-        self.is_among_absent = located.monitor == AMONG_ABSENT
+        self.is_among_absent = located.monitor >= AMONG_ABSENT
 
         def eigenvalues_at(z: jax.Array) -> tuple[jax.Array, jax.Array]:
             block = curve.present ^ self.is_among_absent
@@ -131,11 +131,14 @@ class Site:
 def invasion(site: Site) -> Detection:
     """A transcritical point on a boundary: absent entries begin to grow, and their branch leaves along their mix.
 
-    Only a real eigenvalue, whose vector has one sign, gives rise to anything with non-negative densities.
+    Only a real eigenvalue, whose vector has one sign, gives rise to anything with non-negative densities. Where
+    several species reach their thresholds at once, each entry's monitor gives its own species, and the block's all.
     """
     to_steady = magnitude(site.spectrum.values - site.law.neutral)
     is_steady = site.is_on_axis(to_steady.min(), site.spectrum.pick(-to_steady))
-    mix = jnp.where(site.curve.free, 0, site.null_vector)
+    is_own = np.arange(len(site.curve.present)) == site.located.monitor - OF_FIRST_ENTRY
+    resolvent = invasion_resolvent(site.curve, site.z)
+    mix = jnp.append(resolvent @ (resolvent @ jnp.where(is_own.any(), is_own, ~site.curve.present)), 0)
     mix = mix / mix[jnp.argmax(jnp.abs(mix))]
     mix = jnp.where(jnp.abs(mix) < _NEGLIGIBLE_ENTRY, 0, mix)
     holds = site.is_among_absent & is_steady & jnp.all(mix >= 0)

@@ -3,6 +3,9 @@
 On a face the Jacobian is block triangular, so the present entries and the absent ones each have eigenvalues of their
 own. The test functions are the numbers of unstable ones in the two blocks. Unlike the usual products of eigenvalues,
 they do not change at a neutral saddle, and need no formula for each kind of model.
+
+In a symmetric or geometric community one species may gain the ability to invade just where another loses it, and the
+count stays as it was. So each absent entry also has a test function of its own, which says whether it could invade.
 """
 
 from typing import NamedTuple
@@ -11,14 +14,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..equilibria.residual import Residual
+from ..linalg import EPS, inverse, jacobian, restricted
 from ..trees import Array
 from .curve import STATE, Curve
 
-# The test functions, in their order.
-AMONG_PRESENT, AMONG_ABSENT = MONITORS = range(2)
+# The test functions, in their order. Those of the entries follow, if two or more are densities.
+AMONG_PRESENT, AMONG_ABSENT, OF_FIRST_ENTRY = range(3)
 
 # A growth under this is zero, or is the filler of a block that is zero. It stays so, and foretells no crossing.
 _NEUTRAL = 1e-90
+# An invader's growth under this share of the fastest rate is rounding error, as it is in a `Spectrum`.
+_ROUNDING = 64 * EPS
 
 
 class Reading(NamedTuple):
@@ -31,9 +38,13 @@ class Reading(NamedTuple):
     growth: Array  # the greatest of all; NaN if the eigenvalues could not be found
 
 
-def unread(count: int) -> Reading:
+def _watches_entries(residual: Residual) -> bool:
+    return bool(residual.system.densities.sum() > 1)
+
+
+def unread(residual: Residual, count: int) -> Reading:
     """For so many seeds, on the host."""
-    blank = np.zeros((count, len(MONITORS)))
+    blank = np.zeros((count, OF_FIRST_ENTRY + residual.system.size * _watches_entries(residual)))
     return Reading(blank, blank, blank, blank, growth=np.zeros(count))
 
 
@@ -44,13 +55,35 @@ def read(curve: Curve, z: jax.Array) -> Reading:
     blocks = jnp.stack([curve.present, ~curve.present])
     growths = jnp.where(blocks.any(1)[:, None], jax.lax.map(growths_among, blocks), -jnp.inf)
     is_unstable, distances = growths > 0, jnp.abs(growths)
-    return Reading(
+    of_blocks = Reading(
         counts=is_unstable.sum(1).astype(float),
         to_rise=jnp.where(is_unstable, jnp.inf, distances).min(1),
         to_fall=jnp.where(is_unstable, distances, jnp.inf).min(1),
         margins=jnp.where(distances > _NEUTRAL, distances, jnp.inf).min(1),
         growth=growths.max(),
     )
+    if not _watches_entries(curve.residual):
+        return of_blocks
+    own = 1 / jnp.diagonal(invasion_resolvent(curve, z))
+    return of_blocks._replace(
+        counts=jnp.append(of_blocks.counts, own > 0),
+        to_rise=jnp.append(of_blocks.to_rise, jnp.abs(own)),
+        to_fall=jnp.append(of_blocks.to_fall, jnp.abs(own)),
+        margins=jnp.append(of_blocks.margins, np.full(len(own), np.inf)),  # the block's own foretells these changes
+    )
+
+
+def invasion_resolvent(curve: Curve, z: jax.Array) -> jax.Array:
+    """The inverse of the Jacobian among the absent entries, with states in units of arclength.
+
+    An entry of its diagonal depends only on the stages of one life cycle. It is negative while those would die out, and
+    changes sign through a pole at their threshold. Its column there is the mix of stages that invades.
+    """
+    values, units = curve.values_at(z), curve.frame.units(z)[STATE]
+    _, matrix = jacobian(lambda y: curve.residual.system.change(y, values), z[STATE])
+    rounding = _ROUNDING * jnp.abs(jnp.diagonal(matrix)).max() + _NEUTRAL
+    balanced = matrix * units / units[:, None] - rounding * np.eye(len(matrix))
+    return inverse(restricted(balanced, ~curve.present, -1.0))
 
 
 def share_to_change(before: Reading, after: Reading) -> jax.Array:

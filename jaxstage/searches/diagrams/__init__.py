@@ -8,7 +8,8 @@ is. So no work in Python grows with the number of members, and no member's diagr
     initial     or else just one: the equilibrium that the initial state leads to
     branches    follows seeds, and drops those that lie on a branch already followed
     points      names the located points, which give further seeds
-    search      repeats the last two until no seed is left
+    junctions   more seeds, where several branches end at once
+    search      follows and examines until no seed is left
     criticality whether the oscillation that begins at a point begins gently
     sampling    numbers and thins what was found, for a result
 """

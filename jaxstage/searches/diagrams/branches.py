@@ -90,7 +90,7 @@ def _follow_halves(members: Members, member: np.ndarray, seeds: Seed) -> tuple[n
     kernel, max_steps = members.kernel(arclength.follow), members.problem.max_steps
     outcome = np.full(len(member), RUNNING)
     running = np.arange(len(member))
-    progress = arclength.at_seeds(seeds)
+    progress = arclength.at_seeds(members.problem.residual, seeds)
     pieces = []
     for taken in range(0, max_steps, _STEPS_A_CALL):
         items = np.arange(min(_STEPS_A_CALL, max_steps - taken))

@@ -7,8 +7,8 @@ import numpy as np
 from ...numerics.branches.detectors import AT_BOUNDARY, Located, detect
 from ...numerics.trees import Array
 from ...results.categories import Kind
-from ..ragged import concatenated, marked, matches, select
-from .branches import Branches
+from ..ragged import concatenated, marked, matches, ranks, select
+from .branches import Branches, face_keys
 from .problem import Members, Seeds
 
 # A point's neighbours are at least this many rows away, and this far in units of arclength. Rows may be far closer, as
@@ -66,7 +66,10 @@ def _examine(members: Members, branches: Branches, row: np.ndarray, monitor: np.
     points = Points(member, branch, detection.kind, detection.z, reported, detection.frequency)
     is_new = (points.kind != Kind.none) & ~_are_repeats(members, points, known)
     seeds = Seeds(member, detection.departure, is_two_way=detection.ways == 2, parent=branch)
-    departs = is_new & (detection.ways > 0)
+    # Invaders that share a point each leave it into a face of their own.
+    is_invasion = detection.ways == 1
+    is_first_on_face = ranks(face_keys(np.where(is_invasion, row, -1), detection.departure.present)) == 0
+    departs = np.where(is_invasion, is_first_on_face, is_new & (detection.ways > 0))
     borders_stability = (growth[earlier] < 0) | (growth[later] < 0)
     return Examined(concatenated([known, select(points, is_new)]), select(seeds, departs), borders_stability[departs])
 

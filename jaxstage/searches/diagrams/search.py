@@ -7,6 +7,7 @@ from ...status import MAX_STEPS, NOT_FOUND, OK, TOO_MANY
 from ..ragged import concatenated, ranks, select
 from .branches import Branches, face_keys, follow, lie_on
 from .initial import initial_seeds
+from .junctions import seeds_beside_junctions
 from .points import Points, examine_changes, examine_ends, no_points
 from .problem import Members, Problem, Seeds
 from .sampling import Diagrams, sampled
@@ -30,12 +31,19 @@ def find_diagrams(problem: Problem, run: Runner, values: Batch) -> Diagrams:
 def _all_branches(search: "_Search", branches: Branches) -> tuple[Branches, Points]:
     """Every face has been seeded. So the ends come last, since most are known from the face that they end on."""
     members = search.members
-    points, examined_count = no_points(branches), 0
-    while (examined := examine_changes(members, branches, examined_count, points)) is not None:
-        points, examined_count = examined.points, len(branches.member)
-        branches = search.extended(branches, examined.departures)
+    branches, points = _with_descendants(search, branches, 0, no_points(branches))
+    if (seeds := seeds_beside_junctions(members, branches)) is not None:
+        branches, points = _with_descendants(search, search.extended(branches, seeds), len(branches.member), points)
     ends = examine_ends(members, branches, 0, points)
     return branches, points if ends is None else ends.points
+
+
+def _with_descendants(search: "_Search", branches: Branches, first: int, points: Points) -> tuple[Branches, Points]:
+    """Add the points on the branches from `first` on, the branches that leave those, and so on."""
+    while (examined := examine_changes(search.members, branches, first, points)) is not None:
+        points, first = examined.points, len(branches.member)
+        branches = search.extended(branches, examined.departures)
+    return branches, points
 
 
 def _connected_branches(search: "_Search", branches: Branches) -> tuple[Branches, Points]:

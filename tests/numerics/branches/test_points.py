@@ -45,7 +45,7 @@ class Branch:
         self.seed = arclength.Seed(np.array([z]), np.eye(len(z))[-1:], np.array([z[:-1]]) != 0, np.zeros(1))
 
     def steps(self, count, progress=None):
-        start = progress or arclength.at_seeds(self.seed)
+        start = progress or arclength.at_seeds(self.static[0], self.seed)
         kernel = Kernel(arclength.follow, self.static)
         progress, rows = Runner("fused")(kernel, *self.arguments, self.seed, start, items=np.arange(count))
         return progress, jax.tree.map(lambda column: column[rows.found], rows)
