@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from .steep_powers import Steepness, one_sided_product, steepness
+from .steep_powers import Steepness, one_sided_product, one_sided_quotient, steepness
 
 # Within this of 1 a value is known better by its excess. Further off, the value itself has all the digits there are.
 _NEAR_ONE = 0.5
@@ -167,6 +167,8 @@ def _applied(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
     if primitive.name == "mul" and sum(x.steep is not None for x in operands) == 1:
         factor, other = sorted(operands, key=lambda x: x.steep is not None)
         value = one_sided_product(factor.value, other.value, steep)
+    if primitive.name == "div" and operands[1].steep is not None:
+        value = one_sided_quotient(operands[0].value, operands[1].value, operands[1].steep)
     if primitive.name == "integer_pow":
         result = _constant_power(value, operands[0], parameters["y"])
     else:

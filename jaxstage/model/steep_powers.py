@@ -36,3 +36,17 @@ def _product_rule(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...
     factor, steep, is_steep = primals
     second_term = jnp.where(is_steep & (factor == 0), 0, factor * tangents[1])
     return one_sided_product(*primals), tangents[0] * steep + second_term
+
+
+@jax.custom_jvp
+def one_sided_quotient(numerator: jax.Array, steep: jax.Array, is_steep: jax.Array) -> jax.Array:
+    """As in N / (1 + N^θ)."""
+    return numerator / steep
+
+
+@one_sided_quotient.defjvp
+def _quotient_rule(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    numerator, steep, is_steep = primals
+    quotient = one_sided_quotient(*primals)
+    second_term = jnp.where(is_steep & (numerator == 0), 0, quotient * tangents[1])
+    return quotient, (tangents[0] - second_term) / steep

@@ -8,7 +8,8 @@ from ..engine import Batch, Runner, take
 from ..numerics.equilibria.residual import Residual
 from ..numerics.equilibria.steady import Equilibrium
 from ..status import NOT_FINITE, NOT_FOUND, OK
-from .residuals import Compute, with_rows
+from .ragged import with_rows
+from .residuals import Compute
 from .structure import closure
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -39,14 +39,32 @@ def _changes(system: System, values: Values) -> Stream:
     return Stream(0.0, step, lambda carry: carry)
 
 
+def _slopes(system: System, values: Values) -> Stream:
+    typical = Residual(system).typical(values)
+
+    def step(carry: float, factors: jax.Array) -> tuple[float, jax.Array]:
+        y = typical * factors
+        return carry, jax.jvp(lambda x: system.change(x, values), (y,), (y,))[1]
+
+    return Stream(0.0, step, lambda carry: carry)
+
+
 def changes_at(system: System, values: Batch, factors: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
     """By member, probe and entry."""
+    return _rows(_changes, system, values, Probes(factors, np.zeros_like(factors) if offsets is None else offsets))
+
+
+def slopes_at(system: System, values: Batch, factors: np.ndarray) -> np.ndarray:
+    """The derivatives of those changes, as each state grows in proportion."""
+    return _rows(_slopes, system, values, factors)
+
+
+def _rows(function: Callable[..., Stream], system: System, values: Batch, items: object) -> np.ndarray:
     run = Runner("auto" if system.size <= _QUICKLY_FUSED else "xla")
-    kernel = Kernel(_changes, (system,), system.block(blocks.ALL_ROOTS))
-    items = Probes(factors, np.zeros_like(factors) if offsets is None else offsets)
+    kernel = Kernel(function, (system,), system.block(blocks.ALL_ROOTS))
     with jax.ensure_compile_time_eval():  # js.pure asks from inside its caller's trace
-        _, changes = run(kernel, values, items=items)
-    return changes
+        _, rows = run(kernel, values, items=items)
+    return rows
 
 
 def member_count(values: Batch) -> int:

@@ -19,6 +19,17 @@ def concatenated(tables: Sequence[Table]) -> Table:
     return tables[0] if len(tables) == 1 else jax.tree.map(lambda *columns: np.concatenate(columns), *tables)
 
 
+def with_rows(table: Table, indices: np.ndarray, rows: Table) -> Table:
+    """A copy, with the rows at those indices replaced."""
+
+    def replaced(column: np.ndarray, new: np.ndarray) -> np.ndarray:
+        column = column.copy()
+        column[indices] = new
+        return column
+
+    return jax.tree.map(replaced, table, rows)
+
+
 def starts(lengths: np.ndarray) -> np.ndarray:
     """The first index of each of several runs that are laid end to end."""
     return np.cumsum(lengths) - lengths

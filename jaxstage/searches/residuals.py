@@ -16,7 +16,7 @@ import numpy as np
 from ..engine import Batch, Runner, take
 from ..numerics.equilibria.residual import Residual
 from .probing import member_count
-from .ragged import concatenated, select
+from .ragged import concatenated, select, with_rows
 from .simplices import Simplex, simplices, starts_on
 from .totals import redundant_entries
 
@@ -90,17 +90,6 @@ class LearntResiduals(Residuals):
                 theirs = compute(residual, run, take(values, members))
                 results = with_rows(_in_full(results, member_count(values)), members, theirs)
         return results
-
-
-def with_rows(results: Result, members: np.ndarray, theirs: Result) -> Result:
-    """The results, with those of some members replaced."""
-
-    def replaced(whole: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        whole = whole.copy()  # it may be an input, or another result too
-        whole[members] = rows
-        return whole
-
-    return jax.tree.map(replaced, results, theirs)
 
 
 def _in_full(results: Result, count: int) -> Result:

@@ -1,5 +1,6 @@
 """Gathers the roots on each face of each member: first by scattered attempts, and then along curves from those."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..numerics.equilibria.listing import Entry, entry_of
 from ..numerics.equilibria.residual import Residual
 from . import blocks
 from .probing import member_count
-from .ragged import concatenated, marked, matches, ranks, select
+from .ragged import concatenated, marked, matches, ranks, select, with_rows
 
 # A curve leaves a smaller face with this share of each new entry's initial size. Scattered attempts find a root that
 # is nearer still, since the equations there are nearly linear.
@@ -74,8 +75,18 @@ class RootSearch:
         return roots
 
     def entries(self, roots: Roots, with_spectrum: bool = False) -> Entry:
-        kernel = Kernel(entry_of, (self.residual, with_spectrum), self.block)
-        return self.run(kernel, take(self.values, roots.member), roots.y, roots.regular)
+        """A root with absent entries and no Jacobian is described again, with limits from the positive side."""
+
+        def described(residual: Residual, roots: Roots) -> Entry:
+            kernel = Kernel(entry_of, (residual, with_spectrum), self.block)
+            return self.run(kernel, take(self.values, roots.member), roots.y, roots.regular)
+
+        entries = described(self.residual, roots)
+        is_undefined = np.isnan(entries.jacobian).any((1, 2)) & ~self.faces[roots.face].all(1)
+        if self.residual.is_one_sided or not is_undefined.any():
+            return entries
+        in_the_limit = described(replace(self.residual, is_one_sided=True), select(roots, is_undefined))
+        return with_rows(entries, np.flatnonzero(is_undefined), in_the_limit)
 
     def site(self, roots: Roots) -> np.ndarray:
         """One number for each root's member and face."""

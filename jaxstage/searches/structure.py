@@ -9,7 +9,7 @@ import numpy as np
 from ..engine import Batch
 from ..numerics.equilibria import one_sided
 from ..numerics.equilibria.conserved import probes
-from .probing import changes_at, slices
+from .probing import changes_at, slices, slopes_at
 
 if TYPE_CHECKING:
     from ..systems.protocol import System
@@ -25,7 +25,7 @@ class Closure(NamedTuple):
 
     somewhere: np.ndarray  # so that it may hold an equilibrium
     everywhere: np.ndarray  # so that no trajectory leaves it
-    is_undefined: np.ndarray  # whether the model is 0/0 on it, so that only limits can be taken
+    is_undefined: np.ndarray  # whether the model or its slope is 0/0 on it, so that only limits can be taken
 
 
 def nudged(value: np.ndarray) -> np.ndarray:
@@ -56,7 +56,11 @@ def closure(system: System, values: Batch, present: np.ndarray) -> Closure:
             in_the_limit = one_sided.vanishes(with_absent_at(one_sided.NEAR), with_absent_at(one_sided.NEARER))
             stays_absent |= is_undefined & in_the_limit
         is_closed = stays_absent.all(2)
-        return Closure(is_closed.any(1), is_closed.all(1), (is_closed & is_undefined.any(2)).any(1))
+        needs_limits = (is_closed & is_undefined.any(2)).any(1)
+        if present.any() and not present.all() and is_closed.any():  # exp(−N/P) is 0 at P = 0, but its slope is 0·∞
+            slopes = slopes_at(system.flow, some, scattered[:1] * present)[:, 0, present]
+            needs_limits |= is_closed.any(1) & np.isnan(slopes).any(1)
+        return Closure(is_closed.any(1), is_closed.all(1), needs_limits)
 
     return Closure(*map(np.concatenate, zip(*map(of, slices(values, scattered.size)))))
 

@@ -1,5 +1,6 @@
 """Faces, totals, simplices and limits are each member's own."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -109,3 +110,16 @@ def test_a_ratio_dependent_chain_without_its_consumers():
     result = js.equilibrium(chain, js.grid(m=[0.2, 0.7]), absent=("y", "z"))
     assert words(result.status) == ["ok", "ok"]
     np.testing.assert_allclose([result.x, result.growth], [[1, 1], [0.3, -0.2]], rtol=1e-9)
+
+
+def test_a_slope_that_the_formula_hides_at_zero():
+    """Ivlev's response to the prey for each predator. A rare predator is sated, and grows at 0.5 − 0.2."""
+
+    @js.ode(state=dict(N=0.5, P=0.2))
+    def sated(t, y, p):
+        eaten = y.P * (1 - jnp.exp(-y.N / y.P))
+        return dict(N=y.N * (1 - y.N) - 0.5 * eaten, P=0.5 * eaten - 0.2 * y.P)
+
+    np.testing.assert_allclose(js.invasion(sated, invader="P").growth, 0.3)
+    every = js.equilibria(sated)
+    np.testing.assert_allclose([every.N[:2], every.growth[:2]], [[0, 1], [1, 0.3]])

@@ -1,5 +1,6 @@
 """What a list of equilibria says of each."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -31,6 +32,6 @@ def entry_of(residual: Residual, with_spectrum: bool, values: Values, y: jax.Arr
     validity = residual.system.validity(y, values)
     status = first_status((validity != OK, validity), (is_simple & (described.status != NOT_FINITE), described.status))
     scale = residual.scale(y, values)
-    _, matrix = jacobian(lambda x: residual(x, values), y)
+    _, matrix = jacobian(lambda x: replace(residual, is_one_sided=False)(x, values), y)
     regular = is_simple & jnp.isfinite(matrix).all() & ~jnp.isnan(measures["growth"])
     return Entry(Equilibrium(described.reported, measures, status), regular, matrix / scale[:, None] * scale)

@@ -40,6 +40,17 @@ def vanishes(near: Array, nearer: Array) -> Array:
     return (abs(nearer) <= _VANISHING * abs(near)) & (abs(near) < np.inf)
 
 
+def change(residual: Residual, y: jax.Array, values: Values) -> jax.Array:
+    """`System.change`, with the derivatives that it has just off the face.
+
+    Its value is that on the face itself. Off it, the traces of the absent entries would sustain traces of the others.
+    """
+    system = residual.system
+    beside = system.change(y + jnp.where(system.densities & (y == 0), NEAR * residual.typical(values), 0), values)
+    on_face = system.change(*jax.lax.stop_gradient((y, values)))
+    return on_face + (beside - jax.lax.stop_gradient(beside))
+
+
 def stay_absent(residual: Residual, values: Values, present: Array, y: jax.Array) -> jax.Array:
     """Whether the absent entries' changes vanish however the face is approached.
 

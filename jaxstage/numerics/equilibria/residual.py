@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from ...model.equations import Values
 from ..linalg import jacobian, restricted, solve
 from ..trees import Array
-from . import conserved
+from . import conserved, one_sided
 
 if TYPE_CHECKING:
     from ...systems.protocol import System
@@ -38,7 +38,7 @@ class Residual:
 
     def __call__(self, y: jax.Array, values: Values) -> jax.Array:
         """The change, and a pull towards the initial totals, which isolates the equilibrium that has those totals."""
-        change = self.system.change(y, values)
+        change = one_sided.change(self, y, values) if self.is_one_sided else self.system.change(y, values)
         if not self.redundant:
             return change
         reading, spreading, rate = self.projection(y, values)

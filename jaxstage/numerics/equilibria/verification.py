@@ -35,7 +35,7 @@ def is_equilibrium(residual: Residual, values: Values, present: Array, y: jax.Ar
         is_undefined = jnp.any(~present & jnp.isnan(change))
         in_the_limit = partial(one_sided.stay_absent, residual, values, present)
         absent_stay_so = only_if(is_undefined, in_the_limit, y, otherwise=absent_stay_so)
-        y = jnp.where(is_undefined & ~present, one_sided.NEAR * residual.typical(values), y)
+        y = jnp.where(present, y, one_sided.NEAR * residual.typical(values))  # where the Jacobian below is defined
         change = jnp.where(present, change, 0)
     if not residual.redundant:
         return absent_stay_so
