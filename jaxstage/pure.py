@@ -227,13 +227,14 @@ def equilibrium(
         [2. 4.]
     """
     system = system_of(model, "pure.equilibrium")
-    present = system.present(absent)
     given = _given(model, values)
     # A traced value may be anything, so a total counts as conserved only if it survives a change in that value.
     known = {name: value for name, value in (values or {}).items() if not _is_traced(value)}
     base = defaults(model.replace(**known))
     changed = {name: nudged(base[name]) for name in given if name not in known}
-    residual = system.residual({name: np.stack([x, changed.get(name, x)]) for name, x in base.items()})
+    examples = {name: np.stack([x, changed.get(name, x)]) for name, x in base.items()}
+    system = system.suited_to(lambda: examples)
+    residual, present = system.residual(examples), system.present(absent)
     return _differentiable(model, given, lambda causes, values: _steady(residual, causes, values, present), status)
 
 

@@ -6,6 +6,7 @@ from .cushing_li_1991 import cushing_li_age, cushing_li_delta, cushing_li_exampl
 from .cushing_li_1992 import cushing_li_size
 from .de_roos_2018 import deroos_general, deroos_maintenance, deroos_stages, deroos_unstructured
 from .revilla_2000 import revilla_fecundity, revilla_mortality
+from .seasonal import pulsed_stock, seasonal_epidemic
 
 __all__ = [
     "cantrell_competition",
@@ -20,7 +21,9 @@ __all__ = [
     "deroos_unstructured",
     "lotka_volterra",
     "lpa",
+    "pulsed_stock",
     "revilla_fecundity",
     "revilla_mortality",
     "rosenzweig_macarthur",
+    "seasonal_epidemic",
 ]

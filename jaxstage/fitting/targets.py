@@ -10,8 +10,9 @@ import pandas as pd
 from .. import errors
 from ..engine import Kernel, Runner
 from ..model import Model
-from ..model.base import conform, defaults, mathematics
+from ..model.base import conform, defaults
 from ..model.equations import entry_names
+from ..model.tracing import Shapes
 from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
 from ..searches import blocks
@@ -61,27 +62,26 @@ def _own_columns(sheet: Sheet, names: Iterable[str], others: Iterable[str]) -> d
     }
 
 
-def _columns(model: Model, target: Any, observe: Any, given: Any) -> tuple[Batch, Batch]:
+def _columns(model: Model, reported: Shapes, target: Any, observe: Any, given: Any) -> tuple[Batch, Batch]:
     """The targets and the treatments, a row an equilibrium."""
-    equations = mathematics(model)
-    if isinstance(target, Mapping) and all(np.shape(x) == equations.reported.get(k, ()) for k, x in target.items()):
-        errors.names("target", list(target), [*equations.reported, *model.params])
+    if isinstance(target, Mapping) and all(np.shape(x) == reported.get(k, ()) for k, x in target.items()):
+        errors.names("target", list(target), [*reported, *model.params])
         rows = {name: errors.floats(name, value)[None] for name, value in target.items()}
         treatments = {name: rows.pop(name) for name in model.params if name in rows}
         return rows, treatments
     sheet = read_table(target)
-    observed = pairs("observe", observe or _own_columns(sheet, equations.reported, model.params))
+    observed = pairs("observe", observe or _own_columns(sheet, reported, model.params))
     treated = pairs(
         "given",
-        _own_columns(sheet, model.params, [*equations.reported, *observed.values()]) if given is None else given,
+        _own_columns(sheet, model.params, [*reported, *observed.values()]) if given is None else given,
     )
     if observe is None:  # a misspelt column would otherwise be dropped in silence
         used = {sheet.find(column) for column in (*observed.values(), *treated.values())}
         if stray := [name for name in sheet.names if name not in used and sheet.varies_in_number(name)]:
-            message = errors.unknown("column", stray[0], [*equations.reported, *model.params])
+            message = errors.unknown("column", stray[0], [*reported, *model.params])
             raise ValueError(f"{sheet.source}: {message} To ignore it, name the targets with observe=.")
     shapes = {name: x.shape for name, x in defaults(model).items()}
-    targets = {name: sheet.numbers(observed[name]) for name in scalar_names("target", observed, equations.reported)}
+    targets = {name: sheet.numbers(observed[name]) for name in scalar_names("target", observed, reported)}
     return targets, {
         k: conform(model, k, sheet.numbers(treated[k], True)) for k in scalar_names("given name", treated, shapes)
     }
@@ -105,7 +105,8 @@ def fit_equilibrium(
     """Find the values whose equilibrium is closest to a target. It needs bounds, and no first guess.
 
     Args:
-        model: A model of any kind that does not depend on time.
+        model: A model of any kind that does not depend on time, or one with a period, whose `R_mean` and the like
+            may then be targets too.
         target: A dict of states or derived quantities, or a table with a row for each treatment. In a table, a column
             named for a parameter sets it, and one named for a state or a derived quantity is a target.
         free: The `(low, high)` of each parameter or initial value to fit. Positive bounds are searched on a log scale.
@@ -128,7 +129,7 @@ def fit_equilibrium(
         (True, 2.5)
     """
     system = system_of(model, "fit_equilibrium")
-    box, (targets, treatments) = Box.checked(model, free), _columns(model, target, observe, given)
+    box, (targets, treatments) = Box.checked(model, free), _columns(model, system.reported, target, observe, given)
     if not targets:
         raise ValueError(f"There is no target. Give a value for at least one of {', '.join(system.reported)}.")
     if both := [name for name in treatments if name in free]:
@@ -140,6 +141,7 @@ def fit_equilibrium(
     examples = {name: np.broadcast_to(x, (2, *x.shape)) for name, x in defaults(model).items()}
     examples |= box.named(np.array([[0.3], [0.7]]).repeat(len(box.low), 1))
     examples |= {name: np.array([column.min(), column.max()]) for name, column in treatments.items()}
+    system = system.suited_to(lambda: examples)
     present = system.present(absent)
     plan = Targets(system.residual(examples), present, defaults(model), treatments, tuple(targets), wanted)
 

@@ -202,8 +202,8 @@ class _Flattener:
             results = applied(equation, [x.array for x in operands])
             moves_with = frozenset() if holds_still(equation) else moves_with
             vanishes = bool(moves_with) and _vanishes(equation, [x.vanishes for x in operands])
-            factors = tuple(operands) if equation.primitive.name == "mul" else ()
-            self._computed[key] = operands, [_Value(x, moves_with, vanishes, factors) for x in results]
+            own_factors = tuple(operands) if equation.primitive.name == "mul" else ()
+            self._computed[key] = operands, [_Value(x, moves_with, vanishes, own_factors) for x in results]
         return self._computed[key][1]
 
 

@@ -125,3 +125,22 @@ class Multipliers(GrowthLaw):
     def oscillation(self, eigenvalue: jax.Array) -> jax.Array:
         if_real = jnp.where(eigenvalue.real < 0, Kind.flip, Kind.none)
         return jnp.where(eigenvalue.imag != 0, Kind.torus, if_real)
+
+
+class PeriodMultipliers(Multipliers):
+    """Floquet multipliers, which act once in a period of one member's. Exponents are for a unit of time."""
+
+    def __init__(self, period: jax.Array) -> None:
+        self._period = period
+
+    def growth(self, eigenvalues: jax.Array) -> jax.Array:
+        return super().growth(eigenvalues) / self._period
+
+    def frequency(self, eigenvalue: jax.Array) -> jax.Array:
+        return super().frequency(eigenvalue) / self._period
+
+    def exponent_change(self, eigenvalue: jax.Array, change: jax.Array) -> jax.Array:
+        return super().exponent_change(eigenvalue, change) / self._period
+
+    def relative_change(self, growth: jax.Array) -> jax.Array:
+        return super().relative_change(growth * self._period)

@@ -88,6 +88,10 @@ class System(ABC):
         """The model in its own time. It is another system only for a model with a period."""
         return self
 
+    def time_unit(self, values: Batch) -> np.ndarray | float:
+        """For each member, how long a unit of this system's time is in that of `flow`."""
+        return 1.0
+
     def suited_to(self, examples: Callable[[], Batch]) -> System:
         """The same, with whatever it must learn from the values of some members before anything else is asked."""
         return self
@@ -102,6 +106,11 @@ class System(ABC):
     def reported(self) -> Shapes:
         """What a result holds of the model's own: its states, and then its derived quantities."""
         return self.equations.reported
+
+    @property
+    def extremes(self) -> tuple[str, ...]:
+        """Those of `reported` that may have only one-sided derivatives, which is no failure."""
+        return ()
 
     @property
     def size(self) -> int:
@@ -145,13 +154,17 @@ class System(ABC):
     def change(self, y: jax.Array, values: Values) -> jax.Array:
         """Zero at an equilibrium. Elsewhere it points roughly the way that the state moves."""
 
+    def change_on_face(self, y: jax.Array, values: Values, present: Array) -> jax.Array:
+        """`change`, for a caller that has no use for its derivatives by the entries that are not `present`."""
+        return self.change(y, values)
+
     def conserving_change(self, y: jax.Array, values: Values) -> jax.Array:
         """`change`, or something cheaper that leaves the same linear totals as they are."""
         return self.change(y, values)
 
     @property
     def noise(self) -> float | None:
-        """The error in `change` as a share of the state, or None if it is only the rounding of the model's own terms."""
+        """The error in `change` as a share of the state, or None if it is only the rounding of the model's terms."""
         return None
 
     def validity(self, y: jax.Array, values: Values) -> Number:
@@ -218,14 +231,23 @@ def system_of(model: Model, verb: str) -> System:
         remedy = system.remedies.get(verb, f"These do: {', '.join(sorted(system.verbs))}.")
         raise ValueError(f"{verb} does not apply to {model.name}, a model of the kind {system.kind!r}. {remedy}")
     if equations.events and not system.follows_events:
-        raise ValueError(f"{model.name} has events, which a model of the kind {system.kind!r} cannot follow yet.")
-    if verb in ALL_VERBS - TRAJECTORY_VERBS and (equations.events or model.period is not None):
-        raise ValueError(f"{model.name} has events or a period, so {verb} does not apply to it yet. Use simulate.")
-    if verb in ALL_VERBS - TRAJECTORY_VERBS and equations.depends_on_time:
+        raise ValueError(f"{model.name} has events, which a model of the kind {system.kind!r} cannot follow.")
+    if verb not in ALL_VERBS - TRAJECTORY_VERBS:
+        return system
+    system.check_jacobian_fits(verb, "Use fewer classes, or simulate to a late time.")
+    if model.period is not None:
+        from .periodic import over_periods  # which is built on the kinds that are built on this module
+
+        return over_periods(system, verb)
+    if equations.depends_on_time:
         raise ValueError(
-            f"{model.name} depends on the time t, so {verb} does not apply to it. "
-            "Use simulate, with summary= and transient= for its long-run extremes and means."
+            f"{model.name} depends on the time t, so {verb} does not apply to it as it stands. If its rates and events "
+            "repeat, declare it with period=, as in period=1 for a yearly cycle in years. Otherwise use simulate, with "
+            "summary= and transient= for its long-run extremes and means."
         )
-    if verb in ALL_VERBS - TRAJECTORY_VERBS:
-        system.check_jacobian_fits(verb, "Use fewer classes, or simulate to a late time.")
+    if equations.events and verb != "attractor":
+        raise ValueError(
+            f"{model.name} has events, which can keep it from ever resting, so {verb} does not apply to it. "
+            "Use attractor, or declare the model without the events to see where its rates are zero."
+        )
     return system

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from ..numerics.integrate.dynamics import Dynamics
 from ..numerics.integrate.integrator import Integrator
 from ..numerics.integrate.model_dynamics import dynamics_of
 from ..numerics.integrate.steppers import Stepper
+from ..numerics.integrate.summary import Summaries, summarise
 from ..numerics.integrate.trajectory import Outcome, summarised_trajectory, trajectory
 from ..numerics.orbits.recurrence import Recurrence
 from ..numerics.trees import Array, summed
@@ -98,6 +99,12 @@ class StageSystem(System):
     def integrator(self, dynamics: Dynamics, control: Control, stepper: Stepper) -> Integrator:
         """What moves `dynamics`, which are this system's own and perhaps tangents or integrals besides."""
 
+    def summarise(
+        self, stepper: Stepper, control: Control, values: Values, y: jax.Array
+    ) -> tuple[jax.Array, Summaries]:
+        """A status, and the summaries of all that `flow` reports on the way from `y` to the time `control.end`."""
+        return summarise(self, stepper, control, values, y, jnp.asarray(control.end))
+
     # Its equilibria.
 
     def initial(self, values: Values) -> jax.Array:
@@ -138,10 +145,7 @@ class StageSystem(System):
         return Plan(compute, integration.options)
 
     def long_run(self, integration: Integration, resolution: int, examples: Batch) -> Plan[Verdicts]:
-        residual = self.residual(examples)
-        system = cast(StageSystem, residual.system)
-        compute = partial(decide_regimes, system, residual, replace(integration, system=system))
-        return Plan(compute, chunk_range=_ATTRACTOR_CHUNKS)
+        return Plan(partial(decide_regimes, self.residuals(examples), integration), chunk_range=_ATTRACTOR_CHUNKS)
 
     def invasion(self, invader: Iterable[str], absent: Iterable[str], examples: Batch) -> Plan[steady.Equilibrium]:
         named = self.equations.named

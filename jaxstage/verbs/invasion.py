@@ -22,7 +22,7 @@ def _on_attractor(
 ) -> xr.Dataset:
     system = request.system
     named = system.invasion(invader, absent, request.examples()).options  # which checks that it can be rare
-    rare = ~system.present(invader)
+    rare = ~system.flow.present(invader)
     entries = tuple(np.flatnonzero(rare).tolist())
     add_attractor(request)
     request.add("growth", Variable({}))
@@ -32,7 +32,7 @@ def _on_attractor(
         growth = invaders_growth(entries, visit)
         return dict(growth=growth.rate, growth_error=growth.error, status=growth.status)
 
-    return run_on_attractors(request, integration, system.present(absent) & ~rare, ask, dict(named))
+    return run_on_attractors(request, integration, system.flow.present(absent) & ~rare, ask, dict(named))
 
 
 def _listed(names: Iterable[str]) -> Iterable[str]:

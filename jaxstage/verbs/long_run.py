@@ -10,6 +10,7 @@ from .. import errors
 from ..engine import Batch, Runner, Variable
 from ..model import Model
 from ..model.equations import split
+from ..numerics.equilibria.residual import Residual
 from ..numerics.integrate.control import Control
 from ..numerics.integrate.summary import Summaries
 from ..results.categories import Regime
@@ -64,8 +65,6 @@ def system_on_attractor(model: Model, verb: str) -> StageSystem:
             f"{verb} with on='attractor' does not apply to {model.name}, a model of the kind {system.kind!r}. "
             "Leave out on, and see with attractor where the population is at its equilibrium."
         )
-    if system.equations.events or model.period is not None:
-        raise ValueError(f"{model.name} has events or a period, which {verb} with on='attractor' does not take yet.")
     return system
 
 
@@ -85,14 +84,17 @@ def run_on_attractors(
         return {**values, **{name: values[name] * mask for name, mask in masks.items() if not mask.all()}}
 
     examples = without_the_absent(request.examples())
-    plan, residual = system.long_run(integration, 0, examples), system.residual(examples)
+    plan, residuals = system.long_run(integration, 0, examples), system.residuals(examples)
 
-    def compute(run: Runner, values: Batch) -> Batch:
-        values = without_the_absent(values)
+    def of_alike(residual: Residual, run: Runner, values: Batch) -> Batch:
         verdicts = plan.compute(run, values)
         verdicts.status[(verdicts.site.peak[:, ~present] > 0).any(1)] = NOT_FOUND  # the others gave rise to them
         verdicts.site.live[:, ~present] = False
         results = attractor_variables(system, verdicts)
-        return {**results, **ask(Visit(cast(StageSystem, residual.system), residual, integration, verdicts, run, values), results, values)}
+        visit = Visit(cast(StageSystem, residual.system.flow), residual, integration, verdicts, run, values)
+        return {**results, **ask(visit, results, values)}
+
+    def compute(run: Runner, values: Batch) -> Batch:
+        return residuals.each_with_its_own(of_alike, run, without_the_absent(values))
 
     return request.run(compute, dict(options, on="attractor", **integration.options), chunk_range=plan.chunk_range)

@@ -1,7 +1,7 @@
 """sensitivity: the derivatives of an equilibrium, an attractor or a trajectory, with respect to a model's values."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
@@ -13,16 +13,21 @@ from ..model.base import defaults
 from ..model.entries import Entry, chosen_entries
 from ..model.equations import entry_names
 from ..numerics.equilibria import steady
+from ..numerics.equilibria.residual import Residual
 from ..numerics.integrate import tangents
 from ..numerics.integrate.summary import Summaries
 from ..numerics.orbits.response import Question
 from ..searches import blocks
 from ..searches.integration import Integration
+from ..searches.one_equilibrium import is_doubtful
 from ..searches.regimes.slopes import differentiate
 from ..searches.regimes.visits import Visit
 from ..searches.structure import nudged
+from ..searches.totals import redundant_entries
 from ..space import Space
+from ..status import OK, SINGULAR
 from ..systems.protocol import System, system_of
+from ..systems.stages import StageSystem
 from .equilibrium import add_stability, as_variables
 from .integration import checked_integration, checked_times
 from .long_run import add_attractor, checked_search, is_on_attractor, run_on_attractors, system_on_attractor
@@ -72,12 +77,26 @@ def _checked_causes(model: Model, wrt: Iterable[str]) -> tuple[Entry, ...]:
     return tuple(entry for entry in entries if not (entry.at and Entry(entry.name) in entries))
 
 
+def _moved(values: Batch, entry: Entry) -> Batch:
+    moved, index = values[entry.name].copy(), _in_each_row(entry)
+    moved[index] = nudged(moved[index])
+    return {**values, entry.name: moved}
+
+
+def _unless_a_total_is_lost(
+    status: np.ndarray, residual: Residual, wrt: tuple[Entry, ...], values: Batch
+) -> np.ndarray:
+    """For members that conserve more than the usual totals. If a cause ends that, the answer jumps as it changes."""
+    for entry in wrt:
+        kept = redundant_entries(cast(StageSystem, residual.system), _moved(values, entry)).sum(1)
+        status = np.where((status == OK) & (kept < len(residual.redundant)), SINGULAR, status)
+    return status
+
+
 def _check_totals_stay_conserved(request: Request, wrt: tuple[Entry, ...]) -> None:
     system, examples = request.system, request.examples()
     for entry in wrt if system.residual(examples).redundant else ():
-        moved, index = examples[entry.name].copy(), _in_each_row(entry)
-        moved[index] = nudged(moved[index])
-        if not system.residual({**examples, entry.name: moved}).redundant:
+        if not system.residual(_moved(examples, entry)).redundant:
             raise ValueError(
                 f"{request.model.name} conserves a total only at this value of {entry}, so the equilibrium jumps when "
                 f"{entry} changes and has no derivative. Leave it out of wrt, or give it another value."
@@ -86,18 +105,24 @@ def _check_totals_stay_conserved(request: Request, wrt: tuple[Entry, ...]) -> No
 
 def _at_equilibrium(request: Request, question: _Question, present: np.ndarray) -> xr.Dataset:
     system = request.system
-    residual = system.residual(request.examples())
-    if residual.redundant:
+    residuals = system.residuals(request.examples())
+    if residuals.usual.redundant:
         _check_totals_stay_conserved(request, question.wrt)
     request.add_reported()
     add_stability(request)
     request.add_reported("d_{}", question.dims, only=question.own)
     for name in question.measures:
         request.add(f"d_{name}", Variable(question.dims))
-    kernel = Kernel(steady.sensitivity, (residual, question.wrt, question.measures), system.block(blocks.ONE_ROOT))
+
+    def of_alike(residual: Residual, run: Runner, values: Batch) -> tuple[steady.Equilibrium, steady.Derivatives]:
+        kernel = Kernel(steady.sensitivity, (residual, question.wrt, question.measures), system.block(blocks.ONE_ROOT))
+        found, derivatives = run(kernel, values, present[None])
+        if residual.redundant and residual != residuals.usual:
+            found = found._replace(status=_unless_a_total_is_lost(found.status, residual, question.wrt, values))
+        return found, derivatives
 
     def compute(run: Runner, values: Batch) -> Batch:
-        found, derivatives = run(kernel, values, present[None])
+        found, derivatives = residuals.usual_first(of_alike, lambda results: is_doubtful(results[0]), run, values)
         results = as_variables(found)
         slopes = {name: np.moveaxis(x, -1, 1) for name, x in {**derivatives.measures, **derivatives.reported}.items()}
         return {**results, **question.variables(results, slopes, values, axis=1)}
@@ -120,7 +145,10 @@ def _on_attractor(request: Request, question: _Question, integration: Integratio
         for kind, parts in zip(Summaries._fields, response.summaries):
             slopes.update({f"{name}_{kind}": x for name, x in zip(question.own, parts)})
         variables = question.variables(results, slopes, values, axis=1)
-        return dict(variables, isolated=response.isolated, status=response.status)
+        status = np.asarray(response.status)
+        if visit.residual.redundant:
+            status = _unless_a_total_is_lost(status, visit.residual, question.wrt, values)
+        return dict(variables, isolated=response.isolated, status=status)
 
     return run_on_attractors(request, integration, present, ask, question.options)
 
@@ -226,7 +254,7 @@ def sensitivity(
     choices = [*system.reported, *measures]
     of = errors.names("name in of", choices if of is None else of, choices)
     labels = entry_names({str(entry): () if entry.at else defaults(model)[entry.name].shape for entry in causes})
-    present = system.present(absent)
+    present = (system.flow if on_attractor else system).present(absent)
     options = dict(wrt=tuple(map(str, causes)), of=of, elasticity=bool(elasticity), ages=ages)
     question = _Question(
         wrt=causes,

@@ -123,3 +123,31 @@ def test_a_slope_that_the_formula_hides_at_zero():
     np.testing.assert_allclose(js.invasion(sated, invader="P").growth, 0.3)
     every = js.equilibria(sated)
     np.testing.assert_allclose([every.N[:2], every.growth[:2]], [[0, 1], [1, 0.3]])
+
+
+def test_attractors_and_sensitivities_have_each_member_s_own_totals():
+    """With no loss the total of 3 is conserved, and is shared in the ratio of the two rates."""
+
+    @js.ode(dict(A=1.0, B=2.0), dict(forth=1.0, loss=0.0))
+    def exchange(t, y, p):
+        return dict(A=2 * y.B - p.forth * y.A + p.loss * (1 - y.A), B=p.forth * y.A - 2 * y.B)
+
+    space = js.grid(loss=np.linspace(0, 1, 20))
+    np.testing.assert_allclose(js.attractor(exchange, space).A_mean[:2], [2, 1])
+    np.testing.assert_allclose(js.sensitivity(exchange, space, wrt="forth").d_B[:2, 0], [2 / 3, 1 / 2])
+    with pytest.warns(js.JaxstageWarning, match="singular"):
+        assert words(js.sensitivity(exchange, space, wrt="loss").status)[:2] == ["singular", "ok"]
+
+
+def test_extinction_through_0_over_0_is_an_attractor():
+    """Near the origin the ratio of prey to predators falls to 0, and the predators then starve at the rate 1/4."""
+
+    @js.ode(dict(N=0.5, P=0.2, other=2.0), dict(a=2.2))
+    def ratio_dependent(t, y, p):
+        fed = y.N / (y.N + y.P)
+        return dict(N=y.N * (1 - y.N) - p.a * fed * y.P, P=y.P * (0.5 * fed - 0.25), other=1 + y.P - y.other)
+
+    fates = js.attractor(ratio_dependent, js.grid(a=[1, 2.2, 4]))
+    assert words(fates.regime) == ["equilibrium"] * 3
+    np.testing.assert_allclose([fates.N_max, fates.other_mean], [[0.5, 0, 0], [1.5, 1, 1]])
+    np.testing.assert_allclose(fates.lyapunov[1:], -0.25)

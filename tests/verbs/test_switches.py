@@ -194,3 +194,15 @@ def test_stages_start_to_fill_at_a_kink_in_a_state():
     result = js.simulate(larvae, t=np.log(9) + 6)
     assert words(result.status) == "ok"
     np.testing.assert_allclose(result.L, scipy_solution(rates, np.zeros(12), 6)(6), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_stock_comes_to_rest_on_the_threshold_of_its_harvest_rule():
+    @js.ode(dict(N=1.0, P=1.0, doomed=1.0), dict(h=0.5))
+    def ruled(t, y, p):
+        harvest = jnp.where(y.N > 5, p.h * y.N, 0)
+        return dict(N=y.N * (1 - y.N / 10 - y.P / 100) - harvest, P=y.P * (y.N - y.P), doomed=-y.doomed)
+
+    fates = js.attractor(ruled, js.grid(h=[0.12, 0.8]))
+    assert js.labels(fates.regime).values.tolist() == ["equilibrium"] * 2
+    np.testing.assert_allclose([fates.N_mean, fates.P_mean, fates.doomed_max], [[8, 5], [8, 5], [0, 0]], rtol=1e-7)

@@ -43,15 +43,15 @@ class Frame(NamedTuple):
     def units(self, z: Array, xp: ModuleType = jnp) -> Array:
         """The change in each entry of z that is one unit of arclength there. With NumPy as `xp`, z may be a batch."""
         of_state = _STATE_UNIT * (xp.abs(z[STATE]) + self.floor)
-        return xp.concatenate([of_state, self._parameter_unit(z, xp)[..., None]], axis=-1)
+        return xp.concatenate([of_state, self.parameter_unit(z, xp)[..., None]], axis=-1)
 
-    def _parameter_unit(self, z: Array, xp: ModuleType) -> Array:
+    def parameter_unit(self, z: Array, xp: ModuleType) -> Array:
         width = self.high - self.low
         return xp.where(self.low > 0, xp.minimum(width, _PARAMETER_UNIT * xp.abs(z[PARAMETER])), width)
 
     def depth(self, z: Array, xp: ModuleType = jnp) -> Array:
         """How far z lies inside the span, in units of arclength."""
-        return xp.minimum(z[PARAMETER] - self.low, self.high - z[PARAMETER]) / self._parameter_unit(z, xp)
+        return xp.minimum(z[PARAMETER] - self.low, self.high - z[PARAMETER]) / self.parameter_unit(z, xp)
 
     def excludes(self, z: jax.Array) -> jax.Array:
         return (z[PARAMETER] < self.low) | (z[PARAMETER] > self.high)

@@ -81,7 +81,7 @@ class Site:
         self.located = located
         self.z = located.z
         self.units = curve.frame.units(located.z)
-        self.law = curve.residual.system.growth_law
+        self.law = curve.residual.system.growth_law_at(curve.values_at(located.z))
         self.is_among_present = located.monitor == AMONG_PRESENT
         self.is_among_absent = located.monitor >= AMONG_ABSENT
 
@@ -134,7 +134,9 @@ def invasion(site: Site) -> Detection:
     Only a real eigenvalue, whose vector has one sign, gives rise to anything with non-negative densities. Where
     several species reach their thresholds at once, each entry's monitor gives its own species, and the block's all.
     """
-    to_steady = magnitude(site.spectrum.values - site.law.neutral)
+    to_steady = site.law.exponent_change(
+        jnp.asarray(site.law.neutral), magnitude(site.spectrum.values - site.law.neutral)
+    )
     is_steady = site.is_on_axis(to_steady.min(), site.spectrum.pick(-to_steady))
     is_own = np.arange(len(site.curve.present)) == site.located.monitor - OF_FIRST_ENTRY
     resolvent = invasion_resolvent(site.curve, site.z)

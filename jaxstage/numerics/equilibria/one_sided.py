@@ -77,7 +77,7 @@ class _Iterate(NamedTuple):
     steps: Number
 
 
-def _rate_on_ray(residual: Residual, values: Values, y: jax.Array, rare: Array, start: jax.Array) -> jax.Array:
+def rate_on_ray(residual: Residual, values: Values, y: jax.Array, rare: Array, start: jax.Array) -> jax.Array:
     """On the ray that the direction `start` leads to, by the power method. NaN if it leads to none."""
     typical, is_absent = residual.typical(values), residual.system.densities & (y == 0)
 
@@ -115,7 +115,7 @@ def limit_of_jacobian(residual: Residual, y: jax.Array, values: Values, among: A
 
     def from_start(start: jax.Array) -> jax.Array:
         is_start = jnp.any(rare & (start > 0))
-        return jnp.where(is_start, _rate_on_ray(residual, values, y, rare, jnp.where(rare, start, 0.0)), -jnp.inf)
+        return jnp.where(is_start, rate_on_ray(residual, values, y, rare, jnp.where(rare, start, 0.0)), -jnp.inf)
 
     rates = jax.lax.map(from_start, np.vstack([np.eye(system.size), np.ones(system.size)]))
     _, beside = jacobian(lambda x: system.change(x, values), jnp.where(is_absent, NEAR * typical, y))

@@ -36,9 +36,17 @@ class Residual:
     redundant: tuple[int, ...] = ()  # the entries whose changes follow from the others', one for each conserved total
     is_one_sided: bool = False  # whether to take limits from the positive side where the model is 0/0
 
-    def __call__(self, y: jax.Array, values: Values) -> jax.Array:
-        """The change, and a pull towards the initial totals, which isolates the equilibrium that has those totals."""
-        change = one_sided.change(self, y, values) if self.is_one_sided else self.system.change(y, values)
+    def __call__(self, y: jax.Array, values: Values, present: Array | None = None) -> jax.Array:
+        """The change, and a pull towards the initial totals, which isolates the equilibrium that has those totals.
+
+        Given `present`, only the derivatives by those entries need be right.
+        """
+        if self.is_one_sided:
+            change = one_sided.change(self, y, values)
+        elif present is None:
+            change = self.system.change(y, values)
+        else:
+            change = self.system.change_on_face(y, values, present)
         if not self.redundant:
             return change
         reading, spreading, rate = self.projection(y, values)
@@ -69,7 +77,7 @@ class Residual:
         return conserved.projection(self.totals(values), sizes)
 
     def relative(self, y: jax.Array, values: Values, present: Array, scale: jax.Array) -> Relative:
-        value, matrix = jacobian(lambda x: self(x, values), y)
+        value, matrix = jacobian(lambda x: self(x, values, present), y)
         weight = 1 / scale
         rates = jnp.where(present, value * weight, 0)
         return Relative(rates, restricted(matrix * weight[:, None] * scale, present, -1.0))

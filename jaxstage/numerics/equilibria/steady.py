@@ -99,7 +99,8 @@ def sensitivity(
         return {name: every[name] for name in of}
 
     slopes = derivatives(residual, wrt, root.y, values, present, measures)
-    undefined = any_of(~jnp.isfinite(x) for x in jax.tree.leaves((slopes.reported, slopes.measures.get("growth"))))
+    required = [slope for name, slope in slopes.reported.items() if name not in residual.system.extremes]
+    undefined = any_of(~jnp.isfinite(x) for x in jax.tree.leaves((required, slopes.measures.get("growth"))))
     status = first_status(
         (described.status != OK, described.status),
         (perturbation.is_repeated if perturbation else False, REPEATED_EIGENVALUE),

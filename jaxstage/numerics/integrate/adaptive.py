@@ -11,6 +11,7 @@ from ...model.equations import Parts
 from ...status import NOT_FINITE, OK, PILED_UP
 from ..trees import (
     TINY,
+    Flag,
     Number,
     all_finite,
     any_of,
@@ -23,7 +24,7 @@ from ..trees import (
 )
 from . import location, underflow
 from .control import Control
-from .dynamics import Dynamics
+from .dynamics import Dynamics, Field
 from .hermite import Cubic
 from .integrator import Point, Side
 from .regime import ROUNDING, Motion, Reading, Regime
@@ -64,6 +65,11 @@ class AdaptiveIntegrator(SmoothIntegrator):
     def _smooth_in(self, regime: Regime) -> SmoothIntegrator:
         dynamics = replace(self.dynamics, field=partial(self._motion.field, regime), hybrid=None)
         return SmoothIntegrator(dynamics, self.control, self.stepper, regime.modes)
+
+    def slide(self, point: Point) -> tuple[Flag, Field] | None:
+        if self.dynamics.hybrid is None or not self._motion.slide_count:
+            return None
+        return course_of(point).regime.is_used.any(), self.smooth_from(point).field
 
     # The first point.
 

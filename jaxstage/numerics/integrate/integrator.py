@@ -13,7 +13,7 @@ from ...model.equations import Parts
 from ...status import NOT_FINITE, OK
 from ..trees import Flag, Number, any_of, loop
 from .control import Control
-from .dynamics import Dynamics
+from .dynamics import Dynamics, Field
 from .hermite import Cubic
 
 if TYPE_CHECKING:
@@ -118,6 +118,10 @@ class Integrator(ABC):
         """Back at `old`, to try the step to `new` again with the size `h`. The dropped step still counts."""
         history = old.history and new.history and old.history._replace(steps=new.history.steps)
         return old._replace(h=h, status=new.status, history=history)
+
+    def slide(self, point: Point) -> tuple[Flag, Field] | None:
+        """Whether the point slides along a threshold, and the field that it follows. None if no point can."""
+        return None
 
     def is_limited_by_stability(self, point: Point) -> Flag:
         """Whether the last steps were kept short by stiffness, and not by accuracy."""

@@ -209,7 +209,9 @@ class SmoothIntegrator(Integrator):
         if dynamics.has_ratios:
             is_any_held = collapse.is_any_held(dynamics.densities(point.y))
             ends = dynamics.each(point.y, step.y)
-            step = step._replace(y=tuple(collapse.held(a, b, is_any_held) if is_density else b for a, b, is_density in ends))
+            step = step._replace(
+                y=tuple(collapse.held(a, b, is_any_held) if is_density else b for a, b, is_density in ends)
+            )
 
         # The last slope is taken with those that sat out held again, which shows when they stop falling.
         last = zip(sitting_out, dynamics.clipped(step.y))
@@ -285,7 +287,7 @@ class SmoothIntegrator(Integrator):
     def _should_hand_over(self, point: Point, history: History, h: jax.Array) -> Flag:
         control = self.control
         worth_saving = stiffness.steps_worth_saving(sum(map(jnp.size, self.dynamics.states(point.y))))
-        affordable_time = smaller(control.max_steps - history.steps, worth_saving) * h
+        affordable_time = smaller(control.max_steps - history.steps, worth_saving + control.patience) * h
         is_stiff = history.stiffness > stiffness.STIFF_SCORE
         return control.stops_if_stiff & is_stiff & (control.end - point.t > affordable_time)
 

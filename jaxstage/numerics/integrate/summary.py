@@ -146,4 +146,4 @@ def summarise(
 
     first = recorder.start(system.equations.unflatten(y), h)
     last = loop(unfinished, lambda record: recorder.step(record, control.end), first)
-    return last.point.status, recorder.summaries(last, control.end)
+    return last.point.status, recorder.summaries(last, control.end - control.start)

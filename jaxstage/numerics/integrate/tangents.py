@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ...model.entries import Entry
 from ...model.equations import Parts, Values
 from ..derivatives import Causes, Packed, lifted
 from ..streams import Stream
@@ -40,7 +41,7 @@ class Tangents:
     def __init__(
         self,
         system: StageSystem,
-        wrt: tuple[str, ...],
+        wrt: tuple[str | Entry, ...],
         values: Values,
         again: Causes = (),
         dynamics: Dynamics | None = None,

@@ -62,7 +62,7 @@ def growth_along(
 ) -> Stream:
     """From `site` up to the time `control.end`, ending with the `Multiplier`.
 
-    An item is the end of a `Block`, as a share of that time.
+    An item is the end of a `Block`, as a share of the way.
     """
     unflatten, flatten = system.equations.unflatten, jax.vmap(system.equations.flatten)
     entries = np.array(invader)
@@ -90,7 +90,7 @@ def growth_along(
         return _Progress(point, now.growth + jnp.log(size))
 
     def block(before: Point, share: jax.Array) -> tuple[Point, Block]:
-        until = integrator.nearest_time(share * control.end)
+        until = integrator.nearest_time(control.end - (1 - share) * (control.end - control.start))
 
         def unfinished(now: _Progress) -> jax.Array:
             return (now.point.t < until) & (now.point.status == OK)

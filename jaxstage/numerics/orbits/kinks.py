@@ -27,7 +27,7 @@ _AS_COMPARISONS: dict[str, Callable[..., jax.Array]] = {
 def with_kinks_as_switches(function: Callable[[], Result]) -> Result:
     """`function()`, traced with a comparison in the place of each maximum, minimum and absolute value."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    result: Result = jax.tree.structure(shapes).unflatten(interpreted(closed, (), _rewritten))
+    result: Result = jax.tree.unflatten(jax.tree.structure(shapes), interpreted(closed, (), _rewritten))
     return result
 
 

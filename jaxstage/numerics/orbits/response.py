@@ -27,6 +27,7 @@ from ..integrate.tangents import Tangents
 from ..linalg import eigenvalues, jacobian, norm, restricted, solve
 from ..trees import Array, Flag, Number, choose, first_status, larger, loop
 from .crests import Crests, Highest, Sample
+from .recurrence import MapRecurrence
 from .site import Site
 from .totals import starting_at, with_totals
 
@@ -211,8 +212,13 @@ def response_on_cycle(
     site: Site,
     swings: Parts,
 ) -> Response:
-    """Of the cycle through `site`, whose period is `control.end`. `swings` are the ranges of all that is reported."""
-    size, period = system.size, control.end
+    """Of the cycle through `site`, which `control` spans once. `swings` are the ranges of all that is reported.
+
+    In a model with a period the cycle's own is locked to that, and so it returns as a map's cycle does.
+    """
+    size, period = system.size, control.end - control.start
+    season = system.equations.definition.period
+    recurrence = system.recurrence if season is None else MapRecurrence()
     lap = _Lap(system, stepper, question, control, values, site)
     start = lap.start()
     crests = Crests(jnp.tile(_chosen(system, swings, question.of), 2), control.rtol)
@@ -226,17 +232,22 @@ def response_on_cycle(
     scale = jnp.where(system.densities & (site.y > 0), site.y, jnp.where(site.peak > 0, site.peak, 1))
     monodromy = tangents[:size, :size].T * scale / scale[:, None]
     velocity = lap.states(end.slope)[:size] / scale if end.slope else jnp.zeros(0)
-    has_missed = _has_missed_a_jump(monodromy, velocity, control.rtol) if end.slope else False
+    has_missed = _has_missed_a_jump(monodromy, velocity, control.rtol) if end.slope and season is None else False
     monodromy, gaps = _with_totals_held(residual, causes, site.y, scale, monodromy, pushes / scale[:, None])
+    imposed_lengthening = jnp.zeros(len(causes.vector))
+    if isinstance(season, str) and end.slope:
+        imposed_lengthening = jax.grad(lambda x: causes.unpacked(x)[season])(causes.vector) * period / values[season]
+        gaps += jnp.outer(velocity, imposed_lengthening)
 
     def closing(gap: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The changes in the start and in the period that close the lap again."""
-        return_map = system.recurrence.return_map(gap, monodromy, velocity)
+        return_map = recurrence.return_map(gap, monodromy, velocity)
         matrix = restricted(np.eye(size) - return_map.monodromy, site.live, 1.0)
         move = solve(matrix, jnp.where(site.live, return_map.gap, 0))
         return move * scale, -jnp.asarray(return_map.period_excess(move))
 
     moves, lengthening = jax.vmap(closing, in_axes=1)(gaps)
+    lengthening += imposed_lengthening
     directions = jnp.concatenate([moves, to_parameters.T], axis=1)
     means, at_end = lap.states(end.y)[size:] / period, jnp.split(lap.sample(end.y).values, 2)[0]
     mean_slopes = (directions @ tangents[:, size:] + lengthening[:, None] * (at_end - means)) / period
@@ -244,7 +255,7 @@ def response_on_cycle(
     extremes = crests.derivatives(highest, directions, jnp.hstack([mean_slopes, -mean_slopes]), units)
     maxima, negated_minima = jnp.split(extremes, 2, axis=1)
 
-    transverse = system.recurrence.return_map(jnp.zeros(size), monodromy, velocity).monodromy
+    transverse = recurrence.return_map(jnp.zeros(size), monodromy, velocity).monodromy
     multiplier = jnp.abs(eigenvalues(restricted(transverse, site.live, 0.0))).max()
     isolated = multiplier < 1 - _NEUTRAL - _MULTIPLIER_ERROR * control.rtol
     exists = ~_fills_the_absent(pushes, causes, residual, site)

@@ -12,6 +12,8 @@ from ..linalg import EPS, norm, solve
 from ..trees import Array, Number, larger, loop
 from .window import GONE
 
+# A window this near an equilibrium that attracts, in relative terms, has arrived: the linearisation surely holds.
+ARRIVED = 1e-5
 # Plain Newton from the trajectory. If it needs more steps than this, the trajectory is not yet near an equilibrium.
 _NEWTON_STEPS = 7
 # Newton has converged after a relative move this small. A density that it has brought under the same share of its
@@ -57,10 +59,10 @@ def nearby_equilibrium(residual: Residual, values: Values, span: Span) -> Nearby
     system = residual.system
     densities = system.densities
     live = (span.high > 0) | ~densities  # what is exactly zero stays so, whether or not it could invade
-    newton = _newton(residual, values, live, span)
-    dying = densities & ((jnp.abs(newton.y) < _CONVERGED * span.scale) | (span.high < GONE))
-    root = jnp.where(dying, 0, newton.y)
-    found = (newton.last_move <= _CONVERGED) & jnp.all(~densities | (root >= 0))
+    y, converged = root_near(residual, values, live, span)
+    dying = densities & ((jnp.abs(y) < _CONVERGED * span.scale) | (span.high < GONE))
+    root = jnp.where(dying, 0, y)
+    found = converged & jnp.all(~densities | (root >= 0))
     found &= is_equilibrium(residual, values, ~dying, root)
 
     growth = system.spectrum(residual, root, values, live | ~live.any()).growth
@@ -75,8 +77,11 @@ def nearby_equilibrium(residual: Residual, values: Values, span: Span) -> Nearby
     return NearbyEquilibrium(root, growth, distance, found & are_falling & decays_linearly & ((growth < 0) | rests))
 
 
-def _newton(residual: Residual, values: Values, live: jax.Array, span: Span) -> _Newton:
-    """In the densities themselves, so that it can reach a root at which some are zero."""
+def root_near(residual: Residual, values: Values, live: jax.Array, span: Span) -> tuple[jax.Array, jax.Array]:
+    """Where Newton's method leads from the span's end, and whether it has converged.
+
+    It works in the densities themselves, so that it can reach a root at which some are zero.
+    """
 
     def step(old: _Newton) -> _Newton:
         rates, matrix = residual.relative(old.y, values, live, span.scale)
@@ -85,7 +90,8 @@ def _newton(residual: Residual, values: Values, live: jax.Array, span: Span) -> 
         return _Newton(old.y - move * span.scale, jnp.where(is_noise, 0, norm(move)), old.steps + 1)
 
     first = _Newton(span.end, last_move=1.0, steps=0.0)
-    return loop(lambda newton: (newton.last_move > _CONVERGED) & (newton.steps < _NEWTON_STEPS), step, first)
+    last = loop(lambda newton: (newton.last_move > _CONVERGED) & (newton.steps < _NEWTON_STEPS), step, first)
+    return last.y, jnp.asarray(last.last_move <= _CONVERGED)
 
 
 class _Descent(NamedTuple):

@@ -111,8 +111,9 @@ class _Shooting:
 
         def step(lap: _Lap) -> _Lap:
             point = self.integrator.step(lap.point, period)
-            early_return = section.update(lap.early_return, lap.point, point, before=_EARLY * period)
-            return _Lap(point, early_return, larger(norm((self._states(point) - y) / sizes), lap.reach))
+            arrival = self.integrator.before_events(point)
+            early_return = section.update(lap.early_return, lap.point, arrival, before=_EARLY * period)
+            return _Lap(point, early_return, larger(norm((self._states(arrival) - y) / sizes), lap.reach))
 
         first = _Lap(start, Return.none(system.size), 0.0)
         return loop(lambda lap: (lap.point.t < period) & (lap.point.status == OK), step, first)

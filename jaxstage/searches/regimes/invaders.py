@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.orbits.invader import growth_along, growth_at_rest
+from ...numerics.periods.period_map import MOST_STEPS
 from ...results.categories import Regime
 from ...status import NOT_FINITE, OK
 from .visits import Visit, put
@@ -32,12 +33,12 @@ def invaders_growth(invader: tuple[int, ...], visit: Visit) -> Growth:
     """`invader` lists its entries, which are zero on the attractors."""
     count = len(visit.verdicts.status)
     growth = Growth(np.full(count, np.nan), np.full(count, np.nan), visit.verdicts.status.copy())
-    for regimes, method in (
-        ((Regime.equilibrium,), _eigenvalue),
-        ((Regime.cycle,), _floquet_exponent),
-        ((Regime.quasiperiodic, Regime.chaos), _average),
+    for members, method in (
+        (visit.resting, _eigenvalue),
+        (visit.lapping, _floquet_exponent),
+        (visit.members_in(Regime.quasiperiodic, Regime.chaos), _average),
     ):
-        if (members := visit.members_in(*regimes)).size:
+        if members.size:
             found = method(invader, visit, members)
             status = np.where((found.status == OK) & ~(found.rate < np.inf), NOT_FINITE, found.status)
             put(growth, members, found._replace(status=status))
@@ -59,7 +60,12 @@ def _average(invader: tuple[int, ...], visit: Visit, members: np.ndarray) -> Gro
     """With the standard error of batch means."""
     steps = max(_SHARE_OF_BUDGET * visit.control.max_steps, _SHORTEST_BLOCK * len(_BLOCK_ENDS))
     duration = steps * visit.verdicts.mean_step[members]
-    control = visit.control._replace(end=duration, max_steps=_STEPS_WITH_TANGENTS * steps)
+    # With seasons each block is some whole periods, which take more steps than the budget counts them as.
+    least, most_steps = visit.verdicts.season[members] * len(_BLOCK_ENDS), _STEPS_WITH_TANGENTS * steps
+    has_seasons = ~np.isnan(least)
+    duration = np.where(has_seasons, np.ceil(duration / least) * least, duration)
+    most_steps = np.where(has_seasons, MOST_STEPS * duration / visit.verdicts.season[members], most_steps)
+    control = visit.lasting(members, duration)._replace(max_steps=most_steps)
     outcome, blocks = visit.follow(growth_along, (invader,), members, control, items=_BLOCK_ENDS)
     growths, durations = blocks.growth[:, 1:], blocks.duration[:, 1:]
     rate = growths.sum(1) / durations.sum(1)

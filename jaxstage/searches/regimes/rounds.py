@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -12,9 +13,12 @@ from ...numerics.equilibria.residual import Residual
 from ...numerics.integrate.summary import Summaries
 from ...numerics.orbits.watch import Report, watch
 from ...results.categories import Regime
-from ...status import NEGATIVE, NOT_FINITE, OK
+from ...status import NEGATIVE, NOT_FINITE
 from ..integration import Integration
+from ..probing import member_count
+from ..residuals import Residuals
 from .aperiodic import examine_aperiodic
+from .collapses import examine_collapses
 from .cycles import CycleDetector
 from .survey import Survey
 from .verdicts import Verdicts
@@ -37,11 +41,21 @@ _EXPLICIT_STEPS = 1000
 _LONGEST_LEAP = 100
 
 
-def decide_regimes(
-    system: StageSystem, residual: Residual, integration: Integration, run: Runner, values: Batch
-) -> Verdicts:
+def decide_regimes(residuals: Residuals, integration: Integration, run: Runner, values: Batch) -> Verdicts:
+    """Each member with the conserved totals that it would have alone."""
+    groups = list(residuals.groups(values))
+    if len(groups) == 1:
+        return _decide_alike(groups[0][0], integration, run, values)
+    verdicts = Verdicts(integration.system.reported, member_count(values), integration.system.size)
+    for residual, members in groups:
+        verdicts.put(members, _decide_alike(residual, integration, run, take(values, members)))
+    return verdicts
+
+
+def _decide_alike(residual: Residual, integration: Integration, run: Runner, values: Batch) -> Verdicts:
     """With the solver's own stepper. Those that prove stiff go on from where they are with an implicit one."""
-    survey = Survey(system, residual, integration, run, values)
+    system = cast("StageSystem", residual.system)
+    survey = Survey(system, residual, replace(integration, system=system), run, values)
     cycles = CycleDetector(survey)
     first, second = integration.solver.stepper, integration.solver.if_stiff
     stiff = _rounds(survey, cycles, np.ones(len(survey.steps), bool), sets_stiff_aside=second is not None)
@@ -112,4 +126,5 @@ def _decide_plain_cases(survey: Survey, members: np.ndarray, report: Report) -> 
     summaries = Summaries(at_rest, at_rest, at_rest)
     verdicts.decide(members[settled], Regime.equilibrium, summaries, lyapunov=report.growth[settled])
     survey.mark_sites(members[settled], report.equilibrium[settled])
-    return ~settled & ~report.unbounded & (report.status == OK)
+    examine_collapses(survey, members[report.may_collapse & verdicts.is_open[members]])
+    return np.asarray(verdicts.is_open[members])

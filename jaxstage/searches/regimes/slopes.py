@@ -20,11 +20,12 @@ def differentiate(question: Question, cause_count: int, visit: Visit) -> Respons
     )
     response = Response(verdicts.status.copy(), np.zeros(shape[0], bool), unknown, np.full(shape, np.nan))
 
-    if (resting := visit.members_in(Regime.equilibrium)).size:
+    if (resting := visit.resting).size:
         put(response, resting, visit.at_rest(response_at_rest, (question,), resting, verdicts.lyapunov[resting]))
-    if (cycling := visit.members_in(Regime.cycle)).size:
+    if (cycling := visit.lapping).size:
         summaries = take(verdicts.summaries, cycling)
         swings = jax.tree.map(np.subtract, summaries.max, summaries.min)
         static = visit.residual, question
         put(response, cycling, visit.follow(response_on_cycle, static, cycling, visit.one_lap(cycling), swings))
+    response.period[verdicts.regime == Regime.equilibrium] = np.nan
     return response

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...engine import Batch, Runner, take
+from ...engine import Batch, Kernel, Runner, take
 from ...numerics.equilibria.residual import Residual
 from ...numerics.integrate.control import Control
 from ...numerics.integrate.summary import summarise
@@ -60,6 +60,11 @@ class Survey:
         numbers = blocks.IMPLICIT_ORBIT if self.stepper.implicit else blocks.EXPLICIT_ORBIT
         kernel = self._integration.kernel(function, self.stepper, static, numbers)
         return self._run(kernel, control, take(self._values, members), *arguments, items=items)
+
+    def at_window(self, function: Callable[..., object], members: np.ndarray) -> Any:
+        """Run `function(residual, values, window)` for those members."""
+        kernel = Kernel(function, (self.residual,), self.system.block(blocks.ONE_ROOT))
+        return self._run(kernel, *take((self._values, self.window), members))
 
     def has_budget(self) -> np.ndarray:
         return np.asarray((self.steps < self.control.max_steps) & (self.elapsed < self.control.end))

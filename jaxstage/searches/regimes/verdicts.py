@@ -27,6 +27,9 @@ class Verdicts:
         self.site = Site.unknown(count, size)
         self.stiff = np.zeros(count, bool)  # whether the solver's second stepper took it there
         self.mean_step = np.full(count, np.nan)  # the time that a step took on the way
+        # For a model with a period: its length, and the time at which the site is passed.
+        self.season = np.full(count, np.nan)
+        self.site_time = np.zeros(count)
 
     @property
     def y(self) -> np.ndarray:
@@ -50,6 +53,16 @@ class Verdicts:
         if summaries is not None:
             for whole, part in zip(jax.tree.leaves(self.summaries), jax.tree.leaves(summaries)):
                 whole[members] = part
+
+    def put(self, members: np.ndarray, theirs: "Verdicts") -> None:
+        for whole, part in zip(jax.tree.leaves(vars(self)), jax.tree.leaves(vars(theirs)), strict=True):
+            if isinstance(whole, np.ndarray):
+                whole[members] = part
+
+    @property
+    def lap(self) -> np.ndarray:
+        """The time after which the orbit and the rates repeat. NaN if they never do, or if both are constant."""
+        return np.where(self.regime == Regime.equilibrium, self.season, self.period)
 
     @property
     def is_open(self) -> np.ndarray:

@@ -51,13 +51,31 @@ class Visit:
     def members_in(self, *regimes: Regime) -> np.ndarray:
         return np.flatnonzero(np.isin(self.verdicts.regime, regimes) & (self.verdicts.status == OK))
 
+    @property
+    def resting(self) -> np.ndarray:
+        """The members at an equilibrium of rates that do not change with the time, but for any on a threshold."""
+        members = self.members_in(Regime.equilibrium)
+        return members[np.isnan(self.verdicts.lap[members]) & ~np.isnan(self.verdicts.lyapunov[members])]
+
+    @property
+    def lapping(self) -> np.ndarray:
+        """Those on a cycle, or at rest through a model's seasons."""
+        members = self.members_in(Regime.equilibrium, Regime.cycle)
+        return members[~np.isnan(self.verdicts.lap[members])]
+
+    def lasting(self, members: np.ndarray, duration: np.ndarray) -> Control:
+        """For so long from each one's site."""
+        start = self.verdicts.site_time[members]
+        return self.control._replace(start=start, end=start + duration)
+
     def one_lap(self, members: np.ndarray) -> Control:
         """Once round each one's cycle. A small cycle gets a tolerance in proportion to its amplitude."""
         summaries, count = take(self.verdicts.summaries, members), len(self.system.states)
         low, high = (np.hstack([x.reshape(len(x), -1) for x in parts[:count]]) for parts in summaries[:2])
         amplitude = ((high - low) / (np.abs(high) + np.abs(low) + TINY)).max(1)
+        amplitude[self.verdicts.regime[members] == Regime.equilibrium] = 1
         rtol = np.maximum(self.control.rtol / _TIGHTER_BY * amplitude, TIGHTEST_RTOL)
-        return self.control._replace(end=self.verdicts.period[members], rtol=rtol)
+        return self.lasting(members, self.verdicts.lap[members])._replace(rtol=rtol)
 
     def at_rest(
         self, function: Callable[..., object], static: tuple[Hashable, ...], members: np.ndarray, *arguments: object

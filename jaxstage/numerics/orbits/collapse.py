@@ -1,0 +1,61 @@
+"""The detector of extinction through 0/0, as with ratio dependence or two sexes.
+
+There is no Jacobian on such a face. The dying densities fall along a ray, and its rate stands for an eigenvalue.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...model.equations import Parts, Values
+from ..equilibria import one_sided
+from ..equilibria.residual import Residual
+from ..trees import TINY, Array, larger
+from .settling import ARRIVED, Span, root_near
+from .window import GONE, Window
+
+# A density that stays under this share of its peak for a whole window may be collapsing. It is far below any threshold
+# that a model in sensible units has, so only the ratios between such densities still matter.
+_COLLAPSED = 1e-20
+# Each starts towards the ray with at least this share, which is enough for the power method to see whether it gains.
+_LEAST_SHARE = 1e-12
+
+
+class Collapse(NamedTuple):
+    confirmed: Array
+    y: Array  # with traces of the dying densities, so that the rates are defined there
+    dying: Array
+    growth: Array
+    reported: Parts
+
+
+def _dying(residual: Residual, window: Window) -> jax.Array:
+    return jnp.asarray(residual.system.densities & (window.high > 0) & (window.high < _COLLAPSED * window.peak))
+
+
+def is_suspected(residual: Residual, values: Values, window: Window) -> jax.Array:
+    """Whether some densities have all but vanished, and the rates are undefined without them."""
+    dying = _dying(residual, window)
+    return dying.any() & jnp.isnan(residual.system.change(jnp.where(dying, 0, window.y), values)).any()
+
+
+def confirm_collapse(residual: Residual, values: Values, window: Window) -> Collapse:
+    """Whether the other entries are at a stable equilibrium, and the ray that the dying ones are bound for decays."""
+    system, typical = residual.system, residual.typical(values)
+    dying = _dying(residual, window)
+    staying = ~dying & ((window.high > 0) | ~system.densities)
+    shares = jnp.where(dying, window.y / typical, 0)
+    direction = jnp.where(dying, larger(shares / (shares.max() + TINY), _LEAST_SHARE), 0)
+    beside = jnp.where(dying, one_sided.NEAR * typical * direction, window.y)
+
+    scale = jnp.where(staying, jnp.where(system.densities, window.high, window.peak) + GONE, typical)
+    y, converged = root_near(residual, values, staying, Span(beside, beside, beside, beside, scale))
+    distance = jnp.where(staying, larger(jnp.abs(window.y - y), jnp.abs(window.low - y)) / scale, 0).max()
+    of_staying = jnp.where(staying.any(), system.spectrum(residual, y, values, staying).growth, -jnp.inf)
+
+    on_face, law = jnp.where(dying, 0, y), system.growth_law
+    rate = one_sided.rate_on_ray(residual, values, on_face, dying, direction)
+    growth = jnp.maximum(law.growth(law.neutral + rate), of_staying)
+    confirmed = converged & (distance < ARRIVED) & (growth < 0)
+    return Collapse(confirmed, y, dying, growth, system.observe(on_face, values))

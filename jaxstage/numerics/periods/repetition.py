@@ -1,0 +1,111 @@
+"""Checks that a model has the period that it declares.
+
+Each function of the time is compared with itself some periods later, at scattered times and states. The comparison is
+with periods both near and far, so that a trend, or a change in one year, shows too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...model.equations import Values
+from ...model.traced_resets import TracedEvery
+from ..equilibria.residual import Residual
+from ..trees import TINY, Array, Number, loop
+from .season import season_of
+
+if TYPE_CHECKING:
+    from ...systems.stages import StageSystem
+
+# Summed over the samples, a function may differ from itself by this share: the rounding of a time a thousand periods
+# on, times a steep season's slope. A period that is wrong by 1e-9 of itself is noticed.
+_REPEATS = 1e-8
+# An interval divides the period if their ratio is within some ulp of a whole number, as 1 / (1 / 3) is. The integrator
+# counts an event that near a period's end as part of that period.
+_DIVIDES = 4 * 2.0**-52
+# The later period is up to 2¹⁰ on, with each power of two as likely as the others.
+_DOUBLINGS = 10
+# Irrational, so that successive samples fill the period, and the periods that follow, evenly and independently.
+_TIME_STRIDE, _SHIFT_STRIDE = (5**0.5 - 1) / 2, 2**0.5 - 1
+# States are scattered by up to e³ about their typical sizes, which reaches both sides of most thresholds.
+_SCATTER = 3
+# The times that each state has in `momentary_changes`. Over a dozen states, a window of a day in a year is likely met.
+_MOMENTS = 32
+
+
+class Repetition(NamedTuple):
+    """Whether each part of a model repeats."""
+
+    rates: Array
+    events: tuple[Array, ...]
+
+
+class _Sums(NamedTuple):
+    samples: Number
+    differences: jax.Array
+    sizes: jax.Array
+
+
+def repetition(residual: Residual, samples: int, values: Values) -> Repetition:
+    """Of the system of `residual`, which is the model in its own time."""
+    flow = cast("StageSystem", residual.system)
+    equations, whole_steps = flow.equations, flow.whole_steps
+    season, typical = season_of(equations, values), residual.typical(values)
+    strides = np.sqrt(np.arange(equations.size) * 4.0 + 3)
+
+    def repeats(function: Callable[..., object]) -> jax.Array:
+        def evaluated(t: jax.Array, y: jax.Array) -> jax.Array:
+            parts = jax.tree.leaves(function(t, equations.unflatten(y), equations.parameters(values)))
+            return equations.flatten(tuple(parts))
+
+        def sample(sums: _Sums) -> _Sums:
+            count = sums.samples + 1
+            y = typical * jnp.exp(_SCATTER * jnp.sin(count * strides))
+            t = season.start + season.length * (count * _TIME_STRIDE % 1)
+            t = jnp.floor(t) if whole_steps else t
+            shift = season.length * jnp.floor(2 ** (_DOUBLINGS * (count * _SHIFT_STRIDE % 1)))
+            now, later = evaluated(t, y), evaluated(t + shift, y)
+            counts = jnp.isfinite(now)
+            difference, size = (jnp.where(counts, jnp.abs(x), 0) for x in (later - now, now))
+            return _Sums(count, sums.differences + difference, sums.sizes + size)
+
+        zeros = jnp.zeros(jax.eval_shape(evaluated, season.start, typical).shape)
+        sums = loop(lambda sums: sums.samples < samples, sample, _Sums(0.0, zeros, zeros))
+        return jnp.all(sums.differences <= _REPEATS * sums.sizes + TINY)
+
+    events = []
+    for event in equations.events:
+        holds = jnp.asarray(True)
+        if isinstance(event, TracedEvery):
+            ratio = season.length / event.interval(values)
+            holds = (ratio > 0) & (jnp.abs(ratio - jnp.round(ratio)) <= _DIVIDES * ratio)
+        for function in event.traced:
+            holds &= repeats(function) if function.uses(0) else True
+        events.append(holds)
+    has_length = (season.length > 0) & (season.length % 1 == 0 if whole_steps else season.length < jnp.inf)
+    return Repetition(has_length & (equations.autonomous or repeats(equations.traced_rates)), tuple(events))
+
+
+def momentary_changes(flow: StageSystem, y: jax.Array, values: Values) -> jax.Array:
+    """A mixture of the changes that the rates at several times, and the events, make to the state `y`.
+
+    Each state has other times and weights, so over many states only a total that all of them conserve is unchanged.
+    """
+    equations, season = flow.equations, season_of(flow.equations, values)
+    parts, seed = equations.unflatten(y), jax.lax.stop_gradient(jnp.log(jnp.abs(y) + TINY).sum())
+
+    def add_rates(number: jax.Array, total: jax.Array) -> jax.Array:
+        t = season.start + season.length * ((seed + number / _MOMENTS) % 1)
+        rates = equations.flatten(flow.rates(jnp.floor(t) if flow.whole_steps else t, parts, values))
+        return total + (rates - flow.growth_law.neutral * y) * jnp.sin(seed * (number + 1))
+
+    total = jax.lax.fori_loop(0, _MOMENTS, add_rates, jnp.zeros_like(y)) * (season.length / _MOMENTS)
+    for number, event in enumerate(equations.events, 1):
+        t = event.first(values) if isinstance(event, TracedEvery) else season.start
+        total += (equations.flatten(event.reset(t, parts, values)) - y) * jnp.cos(seed * number)
+    return total

@@ -1,0 +1,20 @@
+"""Decides which members lose some densities where the model is 0/0. Other models never compile this."""
+
+import numpy as np
+
+from ...numerics.integrate.summary import Summaries
+from ...numerics.orbits.collapse import Collapse, confirm_collapse
+from ...results.categories import Regime
+from ..ragged import select
+from .survey import Survey
+
+
+def examine_collapses(survey: Survey, members: np.ndarray) -> None:
+    if not members.size:
+        return
+    found: Collapse = survey.at_window(confirm_collapse, members)
+    members, found = select((members, found), np.asarray(found.confirmed))
+    at_rest = Summaries(found.reported, found.reported, found.reported)
+    survey.verdicts.decide(members, Regime.equilibrium, at_rest, lyapunov=found.growth)
+    survey.mark_sites(members, np.asarray(found.y))
+    survey.verdicts.site.live[members] &= ~found.dying
