@@ -15,6 +15,7 @@ from . import options as o
 
 COMMANDS: list[Callable[..., None]] = []
 Options = dict[str, Any]
+On = Annotated[str | None, Option(metavar="WHAT", help="equilibrium, or the attractor that each member reaches.")]
 Eigenvalues = Annotated[bool, Option("--eigenvalues", help="Give every eigenvalue.")]
 
 
@@ -107,6 +108,7 @@ def equilibria(
 @scanning
 def sensitivity(
     wrt: Annotated[list[str], Option(metavar="NAMES", help="The parameters or initial values to differentiate by.")],
+    on: On = None,
     of: Annotated[o.Words, Option(metavar="NAMES", help="The results to differentiate. By default all.")] = None,
     elasticity: Annotated[bool, Option("--elasticity", help="Give relative changes.")] = False,
     absent: o.Absent = None,
@@ -121,19 +123,23 @@ def sensitivity(
     max_dt: o.MaxDt = None,
     t0: o.Start = None,
 ) -> Options:
-    """Differentiate each member's equilibrium, or its trajectory."""
+    """Differentiate each member's equilibrium, its attractor or its trajectory."""
     listed = dict(wrt=o.names(wrt), of=o.names(of), absent=o.names(absent), ages=o.values("--ages", ages))
     steps = dict(rtol=rtol, atol=atol, solver=o.solver(solver), max_steps=max_steps, max_dt=max_dt, t0=t0)
-    return dict(listed, elasticity=elasticity, t=o.values("--t", t), **steps)
+    return dict(listed, on=on, elasticity=elasticity, t=o.values("--t", t), **steps)
 
 
 @scanning
 def invasion(
     invader: Annotated[o.Words, Option(metavar="NAMES", help="All the invader's states.")] = None,
     absent: o.Absent = None,
+    on: On = None,
+    rtol: o.Rtol = None,
+    solver: o.Solver = None,
+    max_steps: o.MaxSteps = None,
 ) -> Options:
     """Find how fast a rare invader grows."""
-    return dict(invader=o.names(invader), absent=o.names(absent))
+    return {**locals(), "invader": o.names(invader), "absent": o.names(absent), "solver": o.solver(solver)}
 
 
 @scanning
@@ -152,6 +158,8 @@ def attractor(
 def continuation(
     along: Annotated[str, Option(metavar="NAME", help="The parameter to follow.")],
     span: Annotated[str, Option(metavar="LOW:HIGH", help="Its range.")],
+    cycles: Annotated[bool, Option("--cycles", help="Follow cycles too, stable or not.")] = False,
+    doublings: Annotated[int | None, Option(help="The most period doublings that are followed.")] = None,
     branches: Annotated[
         str | None, Option(metavar="WHICH", help="all, or connected for only those that the initial state leads to.")
     ] = None,
@@ -159,5 +167,5 @@ def continuation(
     max_steps: o.MaxSteps = None,
     samples: Annotated[int | None, Option(help="The most points kept of one branch.")] = None,
 ) -> Options:
-    """Follow the equilibria along one parameter, and locate their bifurcations."""
+    """Follow the equilibria, and perhaps the cycles, along one parameter, and locate their bifurcations."""
     return {**locals(), "span": o.bounds("--span", span.replace(",", ":"))}

@@ -70,6 +70,7 @@ def _power_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 _power.defjvp(_power_slope, symbolic_zeros=True)
 
+
 @jax.custom_jvp
 def _quotient(a: jax.Array, b: jax.Array) -> jax.Array:
     return jax.lax.div(a, b)

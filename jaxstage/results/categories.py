@@ -23,3 +23,23 @@ class Kind(IntEnum):
     hopf = 3
     flip = 4
     torus = 5
+    cycle_fold = 6
+    cycle_branch = 7
+    homoclinic = 8
+
+
+class Ending(IntEnum):
+    """Of a branch of cycles."""
+
+    none = 0
+    span = 1  # at an end of the span
+    merged = 2  # the cycle shrinks onto an equilibrium, or onto a cycle of half its period
+    boundary = 3  # some densities vanish
+    branch = 4  # it meets a more symmetric cycle, at a pitchfork
+    homoclinic = 5  # the period grows without bound
+    closed = 6  # the branch is a loop
+    unbounded = 7
+    # After these the branch may go on.
+    underflow = 8
+    max_steps = 9
+    lost = 10

@@ -19,6 +19,8 @@ ROOT, GROWTH = 1e-5, 1e-6
 CYCLE = 1e-4
 # Central differences over this relative step are good to about its square, away from a fold.
 STEP, DIFFERENCE = 1e-5, 1e-4
+# On a cycle those differences also carry the error of shooting, divided by the step.
+SLOPE = 2e-3
 # A branch is sampled, so between its samples it is known only to about this share of each state's range.
 INTERPOLATED = 0.03
 
@@ -203,6 +205,59 @@ class Harness:
         has_all = is_near[:, is_regular].any(0).all() and len(crossings) >= is_regular.sum()
         return has_all and is_near.any(1).all() and len(crossings) <= np.isfinite(roots[:, 0]).sum()
 
+    def slopes_on_cycles_match_differences(self):
+        cycles = _is(self.fate, "regime", "cycle")
+        if not cycles.any():
+            return
+        values = dict(zip(self.axes, map(np.take, self.axes.values(), np.nonzero(cycles))))
+
+        def table(factor):
+            return js.table(**{**values, self.along: values[self.along] * factor})
+
+        def means(result, pattern="{}_mean"):
+            return self.published.states(result, AS_PRINTED, pattern)
+
+        middle = js.sensitivity(self.published.model, table(1), wrt=self.along, on="attractor").isel(wrt=0)
+        self.tally.add("sensitivity on cycles", ~_is(middle, "status", "ok"))
+        below, above = (js.attractor(self.published.model, table(1 + step), rtol=1e-11) for step in (-STEP, STEP))
+        is_one_cycle = middle.isolated.values & (np.abs(above.period / below.period - 1).values < 0.01)
+        is_one_cycle &= _is_same(means(below), means(above), 0.01)
+        slopes = means(middle, "d_{}_mean") * values[self.along][:, None]
+        differences = (means(above) - means(below)) / (2 * STEP)
+        agrees = np.ones_like(cycles)
+        agrees[cycles] = ~is_one_cycle | (np.abs(differences - slopes) <= SLOPE * (np.abs(slopes) + means(middle))).all(
+            1
+        )
+        self.holds(agrees, "derivatives on cycles match differences")
+
+    def branches_of_cycles_hold_the_attractors(self):
+        """In the row with the most cycles, along the range's part that holds them."""
+        cycles = _is(self.fate, "regime", "cycle")
+        if not cycles.any():
+            return
+        row, axis = cycles.sum(0).argmax(), self.axes[self.along]
+        first, last = np.flatnonzero(cycles[:, row])[[0, -1]]
+        model = self.published.model.replace(**{self.across: self.axes[self.across][row]})
+        diagram = js.continuation(model, along=self.along, span=(0.7 * axis[first], axis[last]), cycles=True)
+        self.tally.add("cycles", ~diagram.complete.values)
+
+        # The span ends on a member, and a branch ends exactly there.
+        is_there = (diagram[self.along] == axis[last]) & diagram.stable
+        is_same = np.abs(diagram.period / self.fate.period[last, row].item() - 1) < CYCLE
+        means = self.published.states(self.fate, AS_PRINTED, "{}_mean")[last, row]
+        is_same &= _is_same(self.published.states(diagram, AS_PRINTED, "{}_mean"), means, CYCLE)
+        is_held = (is_there & is_same).any()
+        self.tally.add("cycles", ~is_held.values)  # one that no station leads to may be missed
+
+        # From a state on each stable cycle, the attractor is that cycle.
+        at = np.nonzero((diagram.stable & (diagram.growth * diagram.period < -0.01)).values)
+        if len(at[0]):
+            starts = {name: diagram[name].values[at] for name in (self.along, *self.published.entries)}
+            fates = js.attractor(model, js.table(**starts))
+            is_decided = ~_is(fates, "regime", "unresolved")
+            self.tally.add("attractor", ~is_decided)
+            np.testing.assert_allclose(fates.period[is_decided], diagram.period.values[at][is_decided], CYCLE)
+
     CHECKS = (
         equilibria_are_roots_with_lapacks_eigenvalues,
         guises_change_no_equilibrium,
@@ -210,4 +265,6 @@ class Harness:
         sensitivities_match_differences,
         attractors_agree,
         branches_pass_through_the_equilibria,
+        slopes_on_cycles_match_differences,
+        branches_of_cycles_hold_the_attractors,
     )

@@ -12,10 +12,10 @@ is. So no work in Python grows with the number of members, and no member's diagr
     search      follows and examines until no seed is left
     criticality whether the oscillation that begins at a point begins gently
     sampling    numbers and thins what was found, for a result
+    cycles/     the branches of cycles, which set out from those points
 """
 
 from .problem import Problem
-from .sampling import Diagrams
-from .search import find_diagrams
+from .search import Diagrams, find_diagrams
 
 __all__ = ["Diagrams", "Problem", "find_diagrams"]

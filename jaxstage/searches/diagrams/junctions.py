@@ -15,7 +15,7 @@ from .branches import Branches
 from .problem import Members, Seeds
 from .seeding import stations, two_way_seeds
 
-# Ends this near in the parameter are at one value, in units of arclength. A branch begins a tenth of this from its point.
+# Ends this near in the parameter are at one value, in units of arclength. A branch begins a tenth as near its point.
 _SAME_PLACE = 1e-4
 # Where a stretch of the span is searched, as a share of it. It is not round, so as to fall on no bifurcation.
 _SHARE = 0.4871

@@ -1,5 +1,7 @@
 """What is asked of each member, and how a kernel is run for the rows of a table."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,10 +11,13 @@ import numpy as np
 from ...engine import Batch, Kernel, Runner, take
 from ...numerics.branches.arclength import Seed
 from ...numerics.branches.curve import Frame
+from ...numerics.cycles.segment import is_flow
 from ...numerics.equilibria.residual import Residual
 from .. import blocks
+from ..integration import Integration
 
 if TYPE_CHECKING:
+    from ...systems.protocol import System
     from ..regimes import Verdicts
 
 NO_PARENT = -1
@@ -29,7 +34,10 @@ class Problem:
     max_steps: int  # of each half of a branch
     samples: int  # the most rows of a branch that are reported
     has_normal_forms: bool  # whether `change` is the whole dynamics, so that its derivatives tell how cycles begin
-    long_run: Callable[[Runner, Batch], "Verdicts"] | None = None  # the search of `attractor`, if it gives any seeds
+    integration: Integration  # for trajectories, which give some seeds, and for cycles
+    long_run: Callable[[Runner, Batch], Verdicts] | None  # the search of `attractor`, if it is needed
+    has_cycles: bool  # whether they are followed
+    doublings: int  # the most times that their period is doubled
 
 
 class Seeds(NamedTuple):
@@ -49,6 +57,15 @@ class Members:
     run: Runner
     values: Batch
     floors: np.ndarray  # a row for each member
+    segments: int = 0  # that each cycle is cut into, while cycles are followed
+
+    @property
+    def system(self) -> System:
+        return self.problem.residual.system
+
+    @property
+    def is_flow(self) -> bool:
+        return is_flow(self.system)
 
     def frames(self, member: np.ndarray) -> Frame:
         return Frame(*self.problem.span, self.floors[member])

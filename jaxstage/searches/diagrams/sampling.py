@@ -1,4 +1,4 @@
-"""Numbers each member's branches and points, and thins long branches, for a result."""
+"""Numbers each member's branches of equilibria, and thins long branches, for a result."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from ...numerics.branches.curve import PARAMETER
 from ...numerics.trees import Array
 from ...status import OK
-from ..ragged import marked, ranks, select
+from ..ragged import marked, ranks, select, starts
 from .branches import Branches
 from .criticality import lyapunov_coefficients
 from .points import Points
@@ -33,24 +33,18 @@ class Bifurcations(NamedTuple):
     """A table."""
 
     member: np.ndarray
-    number: np.ndarray  # among its member's, by rising parameter
     kind: np.ndarray
     parameter: np.ndarray
     reported: tuple[Array, ...]
     frequency: np.ndarray
+    period: np.ndarray  # NaN at an equilibrium
+    supercritical: np.ndarray
     lyapunov_coefficient: np.ndarray
     branch: np.ndarray  # among its member's
 
 
-class Diagrams(NamedTuple):
-    """The tables hold only the members that have not failed, and are None if no member has a branch."""
-
-    status: np.ndarray
-    samples: Samples | None = None
-    bifurcations: Bifurcations | None = None
-
-
-def sampled(members: Members, status: np.ndarray, branches: Branches, points: Points) -> Diagrams:
+def sampled(members: Members, status: np.ndarray, branches: Branches, points: Points) -> tuple[Samples, Bifurcations]:
+    """Of the members that have not failed."""
     problem, rows = members.problem, branches.rows
     branch_number = ranks(branches.member)
     parameter = rows.z[PARAMETER].clip(*problem.span)  # a branch ends just outside
@@ -58,7 +52,7 @@ def sampled(members: Members, status: np.ndarray, branches: Branches, points: Po
 
     branch_of_row = branches.of_row
     is_wanted = (status[branches.member] == OK)[branch_of_row]
-    row = np.flatnonzero(is_wanted & _are_sampled(branches, is_located, problem.samples))
+    row = np.flatnonzero(is_wanted & are_sampled(branches.length, is_located, problem.samples))
     branch = branch_of_row[row]
     samples = Samples(
         member=branches.member[branch],
@@ -71,28 +65,29 @@ def sampled(members: Members, status: np.ndarray, branches: Branches, points: Po
     )
 
     points = select(points, status[points.member] == OK)
-    points = select(points, np.argsort(points.z[PARAMETER], kind="stable"))
+    coefficients = lyapunov_coefficients(members, points, branches.present[points.branch])
     bifurcations = Bifurcations(
         member=points.member,
-        number=ranks(points.member),
         kind=points.kind,
         parameter=points.z[PARAMETER].clip(*problem.span),
         reported=points.reported,
         frequency=points.frequency,
-        lyapunov_coefficient=lyapunov_coefficients(members, points, branches.present[points.branch]),
+        period=np.full(len(coefficients), np.nan),
+        supercritical=coefficients < 0,
+        lyapunov_coefficient=coefficients,
         branch=branch_number[points.branch],
     )
-    return Diagrams(status, samples, bifurcations)
+    return samples, bifurcations
 
 
-def _are_sampled(branches: Branches, is_located: np.ndarray, most: int) -> np.ndarray:
+def are_sampled(lengths: np.ndarray, is_located: np.ndarray, most: int) -> np.ndarray:
     """The mask of each branch's located rows, and of as many evenly spaced ones as there is then room for."""
-    located = np.flatnonzero(is_located)
-    located = located[ranks(branches.of_row[located]) < most - _ENDS]
-    room = most - np.bincount(branches.of_row[located], minlength=len(branches.length))
+    located, branch_of_row = np.flatnonzero(is_located), np.repeat(np.arange(len(lengths)), lengths)
+    located = located[ranks(branch_of_row[located]) < most - _ENDS]
+    room = most - np.bincount(branch_of_row[located], minlength=len(lengths))
 
-    count = np.minimum(room, branches.length)
-    spacing = (branches.length - 1) / (count - 1)
+    count = np.minimum(room, lengths)
+    spacing = (lengths - 1) / np.maximum(count - 1, 1)
     branch = np.repeat(np.arange(len(count)), count)
-    even = branches.first_row[branch] + np.round(ranks(branch) * spacing[branch]).astype(int)
+    even = starts(lengths)[branch] + np.round(ranks(branch) * spacing[branch]).astype(int)
     return marked(np.append(located, even), len(is_located))

@@ -1,20 +1,33 @@
 """Follows seeds a generation at a time: the first seeds, then those that leave their branches, until none is left."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...engine import Batch, Runner
 from ...status import MAX_STEPS, NOT_FOUND, OK, TOO_MANY
 from ..ragged import concatenated, ranks, select
 from .branches import Branches, face_keys, follow, lie_on
+from .cycles import CycleReport, find_cycles
 from .initial import initial_seeds
 from .junctions import seeds_beside_junctions
 from .points import Points, examine_changes, examine_ends, no_points
 from .problem import Members, Problem, Seeds
-from .sampling import Diagrams, sampled
+from .sampling import Bifurcations, Samples, sampled
 from .seeding import first_seeds
 
 # A member may follow this many seeds for each branch that it has room for, since some seeds lead nowhere.
 _SEEDS_A_BRANCH = 3
+
+
+class Diagrams(NamedTuple):
+    """The tables hold only the members that have not failed, and are None if they would be empty."""
+
+    status: np.ndarray
+    samples: Samples | None = None
+    bifurcations: Bifurcations | None = None  # in no set order
+    cycles: CycleReport | None = None
+    has_all_cycles: np.ndarray | bool = False  # for each member: whether each that was met was followed to its end
 
 
 def find_diagrams(problem: Problem, run: Runner, values: Batch) -> Diagrams:
@@ -25,7 +38,20 @@ def find_diagrams(problem: Problem, run: Runner, values: Batch) -> Diagrams:
     if first is None:
         return Diagrams(np.where(search.status == OK, NOT_FOUND, search.status))
     branches, points = spread(search, first)
-    return sampled(search.members, search.final_status(branches, points), branches, points)
+    status = search.final_status(branches, points)
+    samples, bifurcations = sampled(search.members, status, branches, points)
+    diagrams = Diagrams(status, samples, bifurcations)
+    if not problem.has_cycles:
+        return diagrams
+    cycles, is_complete = find_cycles(search.members, branches, points, status == OK)
+    diagrams = diagrams._replace(cycles=cycles, has_all_cycles=is_complete)
+    if cycles is None:
+        return diagrams
+    # Points that find no room cost a member its completeness alone, and those of equilibria come first.
+    every = concatenated([bifurcations, cycles.bifurcations])
+    fits = ranks(every.member) < problem.max_points
+    is_complete[every.member[~fits]] = False
+    return diagrams._replace(bifurcations=select(every, fits))
 
 
 def _all_branches(search: "_Search", branches: Branches) -> tuple[Branches, Points]:

@@ -1,0 +1,85 @@
+"""One step of Newton's method for a cycle on a branch, from its segments.
+
+A flow's nodes can each slide along the orbit, if the durations beside them make up for it. Of all the moves that differ
+only in that, the shortest is taken. A node in a fast part of the cycle then stays on a section across the orbit, and
+one that lingers by an equilibrium keeps its time. That takes the place of a phase condition, and it lets a relaxation
+cycle or one near a homoclinic orbit change by long steps.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...status import OK
+from ..trees import Array, Flag, Number
+from .condensation import Links, Vector, solve_ring
+from .monodromy import Monodromy, monodromy
+from .segment import Segment
+
+
+class Correction(NamedTuple):
+    """Vectors are flat: each node's coordinates and then its duration, and last the parameter."""
+
+    move: Array
+    tangent: Array  # of unit length, on the side that the normal points to
+    length: Number  # of the move, in units of arclength; NaN if a segment failed or ended on the wrong face
+    gap: Number  # the widest between a segment's end and the next node, in those units
+    orientation: Flag  # changes at a branch point, and not at a fold
+    monodromy: Monodromy
+    divergence: Number
+
+
+def newton_step(
+    has_fixed_durations: bool, segments: Segment, x: jax.Array, present: jax.Array, units: jax.Array, normal: jax.Array
+) -> Correction:
+    """Within the plane through `x` that is normal to a vector, which is given in `units`, those of arclength."""
+    count, size = present.shape
+
+    def split(vector: jax.Array) -> Vector:
+        return Vector(vector[:-1].reshape(count, size + 1), vector[-1])
+
+    def following(rows: jax.Array) -> jax.Array:
+        return jnp.roll(rows, -1, axis=0)
+
+    state_units, time_units = split(units).nodes[:, :-1], split(units).nodes[:, -1]
+    weights = following(jnp.where(present, 1 / state_units, 0))
+    transitions = segments.transition * state_units[:, None, :] / following(state_units)[:, :, None]
+    gaps = (segments.end - following(split(x).nodes[:, :-1])) * weights
+    velocities = segments.last_velocity * weights * time_units[:, None]
+
+    # A link's rows say that the segment ends at the next node, and then that the next node does not slide.
+    is_coupled = following(present)[:, :, None] & present[:, None, :]
+    continuity = jnp.concatenate([jnp.where(is_coupled, transitions, 0), velocities[:, :, None]], axis=2)
+    identity = np.broadcast_to(np.eye(size + 1), (count, size + 1, size + 1))
+    sliding_after: Array
+    if has_fixed_durations:
+        sliding_before, sliding_after = np.zeros((count, 1, size + 1)), -identity[:, -1:]
+    else:
+        sliding_before = identity[:, -1:]
+        sliding_after = jnp.hstack([velocities, -(time_units / following(time_units))[:, None]])[:, None]
+    links = Links(
+        before=jnp.concatenate([continuity, sliding_before], axis=1),
+        after=jnp.concatenate([-identity[:, :-1], sliding_after], axis=1),
+        parameter=jnp.hstack([segments.drift * weights * units[-1], np.zeros((count, 1))]),
+        constant=jnp.hstack([gaps, np.zeros((count, 1))]),
+    )
+    solution = solve_ring(links, split(normal))
+
+    # What may not change is exactly zero, whatever the rounding.
+    is_free = jnp.hstack([present, np.full((count, 1), not has_fixed_durations)])
+    move, tangent = (
+        jnp.append(jnp.where(is_free, vector.nodes, 0), vector.parameter)
+        for vector in (solution.particular, solution.null)
+    )
+    is_sound = jnp.all(segments.status == OK) & jnp.all(segments.present == following(present))
+    return Correction(
+        move=move * units,
+        tangent=tangent * jax.lax.rsqrt(tangent @ tangent) * units,
+        length=jnp.where(is_sound, jnp.sqrt(move @ move), jnp.nan),
+        gap=jnp.abs(gaps).max(),
+        orientation=solution.is_negative,
+        monodromy=monodromy(transitions, segments.first_velocity / state_units, present),
+        divergence=segments.divergence.sum(),
+    )

@@ -1,0 +1,151 @@
+"""Finds the points at which a test function changes within a step, and says what kind each is."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....numerics.branches.curve import PARAMETER
+from ....numerics.trees import TINY
+from ....results.categories import Kind
+from ...ragged import concatenated, select
+from ..problem import Members
+from ..tables import either, overwrite
+from .floquet import FLIPPED, INVADING, UNSTABLE
+from .following import Rows
+from .identity import between
+from .orbits import lengths_of, units_of
+from .shooting import FINEST, Station, corrected
+
+# A bracket this narrow, in units of arclength, is interpolated to within its square. That needs multipliers that are
+# within the second number of the circle at both its ends. Others jump, or all but, and are bracketed to the third.
+_NARROW, _ON_CIRCLE, _NARROWEST = 1e-5, 1e-2, 1e-9
+# Beside a branch point the corrector fails. A bracket this narrow still places it to six digits.
+_NARROW_ENOUGH = 2e-3
+# Interpolation closes in on a smooth change in three or four trials. After twice that it is not smooth: bisect.
+_MOST_INTERPOLATIONS, _MOST_TRIALS = 8, 40
+# A step seldom holds more than two changes. More than this many are rounding error's.
+_MOST_CHANGES = 6
+# A multiplier is complex if its argument is this far from those of the real ones, which rounding may split a pair by.
+_COMPLEX = 1e-4
+
+
+class Located(NamedTuple):
+    """A table of points on half branches."""
+
+    row: np.ndarray  # the last before it
+    station: Station
+    kind: np.ndarray  # `Kind.none` where stability jumps at a kink, or the change could not be placed
+    is_invasion: np.ndarray  # whether the multiplier is one of the absent entries'
+    is_placed: np.ndarray
+    unstable_count: np.ndarray  # the less of those on its two sides, among the present entries
+
+
+class _Brackets(NamedTuple):
+    row: np.ndarray
+    before: Station
+    after: Station
+    watched: np.ndarray  # the test functions that differ between the ends of the whole step
+
+
+def locate(members: Members, rows: Rows) -> Located | None:
+    """The first change within each step, then the next, and so on. None if there is none."""
+    counts = rows.station.reading.counts
+    is_step = (rows.half[1:] == rows.half[:-1]) & ~rows.is_repeat[1:]
+    row = np.flatnonzero(is_step & (counts[1:] != counts[:-1]).any(axis=1))
+    waiting = _Brackets(row, select(rows.station, row), select(rows.station, row + 1), counts[row] != counts[row + 1])
+    found: list[Located] = []
+    while len(waiting.row) and len(found) < _MOST_CHANGES:
+        narrow = _narrowed(members, waiting)
+        found.append(
+            _named(members, narrow, *select((rows.station,), narrow.row), select(rows.station, narrow.row + 1))
+        )
+        rest = waiting._replace(before=narrow.after)
+        waiting = select(rest, _has_changes(rest))
+    return concatenated(found) if found else None
+
+
+def _changes(brackets: _Brackets) -> np.ndarray:
+    return brackets.watched & (brackets.before.reading.counts != brackets.after.reading.counts)
+
+
+def _has_changes(brackets: _Brackets) -> np.ndarray:
+    return np.asarray(_changes(brackets).any(axis=1))
+
+
+def _widths(members: Members, brackets: _Brackets) -> tuple[np.ndarray, np.ndarray]:
+    units = units_of(members, brackets.before.orbits)
+    return lengths_of((brackets.after.orbits.x - brackets.before.orbits.x) / units), units
+
+
+def _crossing(brackets: _Brackets) -> tuple[np.ndarray, np.ndarray]:
+    """How far through each bracket its first change lies by linear interpolation, and the larger margin of that."""
+    before, after = brackets.before.reading.margins, brackets.after.reading.margins
+    shares = np.where(_changes(brackets), np.nan_to_num(before / (before + after + TINY), nan=0.5), np.inf)
+    first = np.arange(len(shares)), shares.argmin(axis=1)
+    return shares[first], np.maximum(before, after)[first]
+
+
+def _narrowed(members: Members, whole: _Brackets) -> _Brackets:
+    """By false position, truncated as in the ITP method (Oliveira and Takahashi 2020), and then by bisection."""
+    narrow = select(whole, np.arange(len(whole.row)))
+    active, failures = np.arange(len(whole.row)), np.zeros(len(whole.row), int)
+    for trial in range(_MOST_TRIALS):
+        brackets = select(narrow, active)
+        width, units = _widths(members, brackets)
+        share, margin = _crossing(brackets)
+        is_open = (width > np.where(margin < _ON_CIRCLE, _NARROW, _NARROWEST)) & (failures[active] < 2)
+        if not is_open.any():
+            break
+        active, brackets, width, units, share = select((active, brackets, width, units, share), is_open)
+
+        # The trial is moved towards the middle, so that it lands beyond the change and the farther end closes in too.
+        truncation = np.maximum(width, 0.4 * _NARROW / width)
+        from_middle = np.sign(share - 0.5) * np.maximum(np.abs(share - 0.5) - truncation, 0)
+        interpolates = (trial < _MOST_INTERPOLATIONS) & (failures[active] == 0)
+        guesses = between(brackets.before, brackets.after, 0.5 + from_middle * interpolates, units)
+        new = corrected(members, guesses, brackets.after.orbits.x - brackets.before.orbits.x, units, FINEST)
+
+        is_near = lengths_of((new.station.orbits.x - guesses.x) / units) < width
+        failures[active] += ~(new.converged & is_near)
+        shortened = brackets._replace(after=new.station)
+        updated = either(_has_changes(shortened), shortened, brackets._replace(before=new.station))
+        overwrite(narrow, active, either(new.converged & is_near, updated, brackets))
+    return narrow
+
+
+def _named(members: Members, brackets: _Brackets, step_start: Station, step_end: Station) -> Located:
+    """A point for each narrow bracket, and two where a fold and a flip are too close to part."""
+    before, after = brackets.before.reading, brackets.after.reading
+    width, units = _widths(members, brackets)
+    share, margin = _crossing(brackets)
+    station = brackets.after._replace(orbits=between(brackets.before, brackets.after, share, units))
+    angle = before.angle + share * (after.angle - before.angle)
+    station = station._replace(
+        reading=after._replace(angle=angle, growth=before.growth + share * (after.growth - before.growth))
+    )
+
+    changes = _changes(brackets)
+    rise = (after.counts - before.counts)[:, UNSTABLE] * changes[:, UNSTABLE]
+    passes_one = (rise + changes[:, FLIPPED]) % 2 == 1
+    # A flow's multipliers move continuously, however fast. A map's jump at a kink, where only a fold is a point.
+    is_continuous = step_start.reading.is_decided[:, UNSTABLE] & members.is_flow
+    crosses = (margin < _ON_CIRCLE) | is_continuous
+    turns = step_start.tangent[PARAMETER] * step_end.tangent[PARAMETER] < 0
+    meets_another = step_start.reading.orientation != step_end.reading.orientation
+    is_pair = (rise != 0) & ~passes_one & ~changes[:, FLIPPED] & (margin < _ON_CIRCLE)
+
+    is_placed = width < _NARROW_ENOUGH
+    candidates = (
+        (changes[:, INVADING] & (margin < _ON_CIRCLE), Kind.cycle_branch),
+        ((changes[:, FLIPPED] & crosses) | (is_pair & (angle > np.pi - _COMPLEX)), Kind.flip),
+        (passes_one & ~meets_another & (crosses | turns), Kind.cycle_fold),
+        ((passes_one & meets_another & crosses) | (is_pair & (angle < _COMPLEX)), Kind.cycle_branch),
+        (is_pair & (angle >= _COMPLEX) & (angle <= np.pi - _COMPLEX), Kind.torus),
+    )
+    holds = np.column_stack([condition & is_placed for condition, _ in candidates])
+    bracket, candidate = np.nonzero(np.column_stack([holds, ~holds.any(axis=1)]))
+    kind = np.array([*(kind for _, kind in candidates), Kind.none])[candidate]
+    fewer = np.minimum(before.counts, after.counts)[:, UNSTABLE]
+    return Located(
+        brackets.row[bracket], select(station, bracket), kind, candidate == 0, is_placed[bracket], fewer[bracket]
+    )

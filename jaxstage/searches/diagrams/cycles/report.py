@@ -1,0 +1,85 @@
+"""Numbers each member's branches of cycles after those of its equilibria, and thins long ones, for a result."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....numerics.integrate.summary import Summaries
+from ....numerics.trees import Array
+from ....results.categories import Kind
+from ...ragged import ranks, select
+from ..problem import Members
+from ..sampling import Bifurcations, Samples, are_sampled
+from .search import CyclePoints, Cycles
+from .shooting import reported_on, summaries_of, time_units
+
+
+class Ends(NamedTuple):
+    """A table of branches."""
+
+    member: np.ndarray
+    branch: np.ndarray  # among its member's
+    endings: np.ndarray  # before its first step, and after its last
+
+
+class CycleReport(NamedTuple):
+    samples: Samples
+    period: np.ndarray  # for each of them, as are the summaries
+    summaries: Summaries
+    ends: Ends
+    bifurcations: Bifurcations
+
+
+def report(members: Members, cycles: Cycles, is_wanted: np.ndarray, first_number: np.ndarray) -> CycleReport:
+    """Of the members that are wanted. `first_number` is that of each member's first branch of cycles."""
+    halves, rows = cycles.halves, cycles.rows
+    ahead = select(halves, ~halves.is_back)
+    member = ahead.last.member
+    number = first_number[member] + ranks(member)
+    endings = np.column_stack([ahead.origin, ahead.verdict.ending])
+    endings[halves.branch[halves.is_back], 0] = halves.verdict.ending[halves.is_back]
+
+    # A half that runs back comes first, reversed, and without the first cycle, which both halves have.
+    is_back, position = halves.is_back[rows.half], ranks(rows.half)
+    row = np.flatnonzero(~rows.is_repeat & ~(is_back & (position == 0)))
+    row = row[np.lexsort((np.where(is_back, -position, position)[row], halves.branch[rows.half[row]]))]
+    lengths = np.bincount(halves.branch[rows.half[row]])
+    row = row[are_sampled(lengths, cycles.is_located[row], members.problem.samples)]
+    row = row[is_wanted[rows.station.orbits.member[row]]]
+
+    branch, (orbits, _, reading) = halves.branch[rows.half[row]], select(rows.station, row)
+    time_unit = time_units(members, orbits)
+    samples = Samples(
+        member=orbits.member,
+        branch=number[branch],
+        step=ranks(branch),
+        parameter=orbits.parameter,
+        reported=reported_on(members, orbits.member, orbits.parameter, orbits.states(members)[:, 0]),
+        growth=reading.growth / time_unit,
+        stable=(reading.counts == 0).all(axis=1) & ~cycles.is_located[row],
+    )
+    points = select(cycles.points, is_wanted[cycles.points.orbits.member])
+    none_reported = select(samples.reported, np.zeros(0, int))
+    reported = reported_on(members, points.orbits.member, points.at, points.y) if len(points.at) else none_reported
+    if members.system.has_period and len(points.at):  # it reports one period's summaries, but the cycle has several
+        reported = sum(summaries_of(members, points.orbits), reported[: len(members.system.flow.reported)])
+    bifurcations = _bifurcations(members, points, reported, number)
+    ends = select(Ends(member, number, endings.astype(np.int8)), is_wanted[member])
+    return CycleReport(samples, orbits.period * time_unit, summaries_of(members, orbits), ends, bifurcations)
+
+
+def _bifurcations(
+    members: Members, points: CyclePoints, reported: tuple[Array, ...], number: np.ndarray
+) -> Bifurcations:
+    member, period = points.orbits.member, points.orbits.period * time_units(members, points.orbits)
+    return Bifurcations(
+        member=member,
+        kind=points.kind,
+        parameter=points.at,
+        reported=reported,
+        frequency=points.angle / period,
+        period=np.where(points.kind == Kind.homoclinic, np.inf, period),
+        supercritical=points.supercritical,
+        lyapunov_coefficient=np.full(len(member), np.nan),
+        branch=number[points.branch],
+    )

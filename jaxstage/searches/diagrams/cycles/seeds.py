@@ -1,0 +1,262 @@
+"""Where branches of cycles are taken up: at bifurcation points, and at the cycles that `attractor` finds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....numerics.branches.curve import PARAMETER, STATE
+from ....numerics.trees import TINY
+from ....results.categories import Ending, Kind, Regime
+from ....status import OK
+from ...ragged import concatenated, select
+from ..criticality import Onsets
+from ..points import Points
+from ..problem import Members
+from ..seeding import stations
+from . import mesh
+from .endings import Verdict
+from .locating import Located
+from .orbits import Orbits, dots, even_durations, joined, normalised, states_at, through, units_of
+from .shooting import along_parameter, segments_from, segments_of, values_at
+
+# The first cycle beside a Hopf point or a flip is this far from it, in units of arclength. Its multiplier is then a
+# millionth or so from 1, which is just enough to tell on which side.
+_OFFSET_TO_SMALL_CYCLE = 3e-4
+# Beside a branch point the corrector could fall back onto the old branch, so the step is longer.
+_OFFSET_ON_SAME_FACE = 3e-3
+# An invader starts at this share of its floor, where its branch is still as near the point as that.
+_RARE_INVADER = 1e-5
+# An entry of an eigenvector that is under this share of the largest is rounding error: that stage does not invade.
+_NEGLIGIBLE_ENTRY = 1e-9
+# At a branch point of a map's equilibria, other multipliers this near the unit circle cross it there too.
+_ON_CIRCLE = 1e-6
+
+
+class Seeds(NamedTuple):
+    """A table. Each branch's first cycle is sought at `offset` from its orbit, normal to its direction."""
+
+    orbits: Orbits
+    direction: np.ndarray
+    offset: np.ndarray
+    # How a branch that arrives at this seed from the other side ends. `Ending.none` marks a cycle in the midst of a
+    # branch, which is followed both ways.
+    origin: np.ndarray
+    doublings: np.ndarray  # of the period, that have led to it
+
+
+def _seeds(orbits: Orbits, direction: np.ndarray, offset: float, origin: Ending, doublings: np.ndarray | int) -> Seeds:
+    count = len(orbits.member)
+    return Seeds(orbits, direction, np.full(count, offset), np.full(count, origin), np.full(count, doublings))
+
+
+def _in_midst(orbits: Orbits, doublings: np.ndarray | int) -> Seeds:
+    return _seeds(orbits, along_parameter(orbits), 0.0, Ending.none, doublings)
+
+
+def _at_rest(members: Members, points: Points, period: np.ndarray) -> Orbits:
+    """Equilibria, as cycles of that period."""
+    y = np.repeat(points.z[STATE][:, None], members.segments, axis=1)
+    return through(members, points.member, y, even_durations(members, period), points.z[PARAMETER])
+
+
+# From equilibria
+
+
+def at_onsets(members: Members, points: Points, present: np.ndarray) -> Seeds:
+    """At Hopf points and flips: the cycle of the linearisation."""
+    onsets = Onsets(members, points, present)
+    is_flip = points.kind == Kind.flip
+    orbits = _at_rest(members, points, np.where(is_flip, 2, 2 * np.pi / points.frequency))
+    turns = np.exp(2j * np.pi * orbits.times / orbits.period[:, None])
+    swing = (turns[..., None] * (onsets.eigenvector * onsets.units)[:, None]).real
+    swing = swing / np.where(members.system.densities, points.z[STATE] + TINY, 1)[:, None] * orbits.present
+    return _seeds(orbits, joined(swing, 0.0, 0.0), _OFFSET_TO_SMALL_CYCLE, Ending.merged, is_flip.astype(int))
+
+
+def at_synchronous_invasions(members: Members, points: Points) -> Seeds | None:
+    """At a map's branch points, where an invader's stages take turns and its generations never overlap.
+
+    Its multipliers are then all the roots of 1 of some order, and one generation alone grows in a cycle of that period.
+    """
+    resting = _at_rest(members, points, np.ones(len(points.member)))
+    one_step = segments_from(members, resting, np.zeros(1, int), np.ones((len(points.member), 1)))
+    is_absent = ~resting.present[:, 0]
+    matrices = np.nan_to_num(one_step.transition[:, 0]) * is_absent[:, :, None] * is_absent[:, None, :]
+    period = (np.abs(np.abs(np.linalg.eigvals(matrices)) - 1) < _ON_CIRCLE).sum(axis=1)
+    mix = _eigenvectors(matrices, 1.0)
+
+    # One generation is the stages that the most numerous reaches in a whole number of periods.
+    generation = np.arange(members.system.size) == mix.argmax(axis=1)[:, None]
+    reached = generation.copy()
+    for steps in range(1, period.max() * members.system.size + 1):
+        reached = ((matrices > 0) & reached[:, None, :]).any(axis=2)
+        generation |= reached & (steps % period.clip(1) == 0)[:, None]
+    takes_turns = (period > 1) & (mix >= 0).all(axis=1) & ((mix > 0) & ~generation).any(axis=1)
+    if not takes_turns.any():
+        return None
+    orbits = _at_rest(members, select(points, takes_turns), period[takes_turns].astype(float))
+    return _invaded(members, orbits, segments_of(members, orbits).transition, (mix * generation)[takes_turns], 0)
+
+
+# From trajectories
+
+
+def at_attractors(members: Members, member: np.ndarray) -> Seeds | None:
+    """At the cycles to which these members' initial states lead, at several values of the parameter."""
+    assert members.problem.long_run is not None
+    places = stations(members.problem.span)
+    # Members vary fastest, so that neighbouring lanes do much the same work.
+    parameter, member = np.repeat(places, len(member)), np.tile(member, len(places))
+    values = values_at(members, member, parameter)
+    verdicts = members.problem.long_run(members.run, values)
+    period = verdicts.period if members.is_flow else np.round(verdicts.period / members.system.time_unit(values))
+    cycles = np.flatnonzero(
+        (verdicts.regime == Regime.cycle) & (verdicts.status == OK) & (members.is_flow | (period > 1))
+    )
+    if not cycles.size:
+        return None
+    y = np.repeat(verdicts.y[cycles, None], members.segments, axis=1)
+    unplaced = through(members, member[cycles], y, even_durations(members, period[cycles]), parameter[cycles])
+    return _in_midst(_placed(members, unplaced, np.zeros(1, int), unplaced.times, unplaced.durations), 0)
+
+
+def _placed(members: Members, orbits: Orbits, node: np.ndarray, waits: np.ndarray, durations: np.ndarray) -> Orbits:
+    """With new nodes, each of which comes so long after an old one."""
+    segments = segments_from(members, orbits, node, waits)
+    return orbits._replace(x=joined(segments.end, durations, orbits.parameter), present=np.array(segments.present))
+
+
+# From cycles
+
+
+def at_flips(members: Members, points: Located, doublings: np.ndarray) -> Seeds:
+    """The cycle taken twice, and disturbed one way on its first lap and the other way on its second."""
+    single = points.station.orbits
+    disturbance, velocities = _eigenfunctions(members, single, -1.0)
+
+    def halved(vector: np.ndarray) -> np.ndarray:
+        """Every other node, with the durations of both."""
+        nodes = single.by_node(vector)[:, ::2].copy()
+        nodes[..., -1] += single.by_node(vector)[:, 1::2, -1]
+        return nodes
+
+    def twice(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.concatenate([first, second], axis=1)
+
+    nodes, swing = twice(halved(single.x), halved(single.x)), twice(halved(disturbance), -halved(disturbance))
+    x = joined(nodes[..., :-1], nodes[..., -1], single.parameter)
+    orbits = single._replace(x=x, present=twice(single.present[:, ::2], single.present[:, ::2]))
+    direction = joined(swing[..., :-1], swing[..., -1], 0.0)
+    if members.is_flow:
+        velocities = twice(velocities[:, ::2], velocities[:, ::2])
+        direction = mesh.without_sliding(direction, velocities, units_of(members, orbits))
+    return _seeds(orbits, direction, _OFFSET_TO_SMALL_CYCLE, Ending.merged, doublings + 1)
+
+
+def at_crossings(members: Members, points: Located, chords: np.ndarray, doublings: np.ndarray) -> Seeds:
+    """Both ways along the part of the critical disturbance that is normal to the old branch, which `chords` follow."""
+    orbits = points.station.orbits
+    units = units_of(members, orbits)
+    disturbance, velocities = _eigenfunctions(members, orbits, 1.0)
+    if members.is_flow:
+        disturbance = mesh.without_sliding(disturbance, velocities, units)
+    old = normalised(chords / units)
+    direction = disturbance - dots(disturbance / units, old)[:, None] * old * units
+    ways = [_seeds(orbits, way * direction, _OFFSET_ON_SAME_FACE, Ending.branch, doublings) for way in (1, -1)]
+    return concatenated(ways)
+
+
+def at_invasions(members: Members, points: Located, doublings: np.ndarray) -> tuple[Seeds, np.ndarray]:
+    """A rare invader on the cycle, and the mask of the points at which it has one with no negative stage."""
+    orbits = points.station.orbits
+    transitions = segments_of(members, orbits).transition
+    mix = _eigenvectors(_product(_among(transitions, ~orbits.present)), 1.0)
+    is_possible = np.asarray((mix >= 0).all(axis=1))
+    return _invaded(members, orbits, transitions, np.abs(mix), doublings), is_possible
+
+
+def _invaded(
+    members: Members, orbits: Orbits, transitions: np.ndarray, mix: np.ndarray, doublings: np.ndarray | int
+) -> Seeds:
+    shares = _carried(_among(transitions, ~orbits.present), mix)[:, :-1]
+    invaders = _RARE_INVADER * members.floors[orbits.member, None] * shares / shares.max(axis=(1, 2), keepdims=True)
+    y = orbits.states(members) + invaders
+    # A stage that they fill only when crowded is not in the eigenvector. Each pass fills such stages one node further.
+    for _ in range(members.segments * members.system.size):
+        invaded = through(members, orbits.member, y, orbits.durations, orbits.parameter)
+        segments = segments_of(members, invaded)
+        arrivals = np.roll(states_at(members, segments.end, segments.present), 1, axis=1)
+        is_filled = ~invaded.present & (arrivals > 0)
+        if not is_filled.any():
+            break
+        y = np.where(is_filled, arrivals, y)
+    direction = joined((invaded.present & ~orbits.present).astype(float), 0.0, 0.0)
+    return _seeds(invaded, direction, 0.0, Ending.boundary, doublings)
+
+
+def at_ends(members: Members, last: Orbits, verdicts: Verdict, doublings: np.ndarray) -> Seeds:
+    """The cycles that branches end on: without the densities that vanish, or of half the period.
+
+    Many are equilibria, and those lead nowhere.
+    """
+    is_boundary = verdicts.ending == Ending.boundary
+    y = last.states(members) * ~verdicts.vanishes
+    orbits = through(members, last.member, y, last.durations, verdicts.at)._replace(is_stiff=last.is_stiff)
+
+    period = np.where(is_boundary, orbits.period, orbits.period / 2)
+    durations = np.where(is_boundary[:, None], orbits.durations, even_durations(members, period))
+    times = np.cumsum(durations, axis=1) - durations
+    node = (orbits.times[:, None, :] <= times[:, :, None]).sum(axis=2).clip(1) - 1
+    waits = times - np.take_along_axis(orbits.times, node, axis=1)
+    return _in_midst(_placed(members, orbits, node, waits, durations), np.maximum(doublings - ~is_boundary, 0))
+
+
+# Disturbances, carried round a cycle
+
+
+def _among(transitions: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    return np.where(np.roll(kept, -1, axis=1)[..., :, None] & kept[..., None, :], np.nan_to_num(transitions), 0)
+
+
+def _product(transitions: np.ndarray) -> np.ndarray:
+    product = transitions[:, 0]
+    for node in range(1, transitions.shape[1]):
+        product = transitions[:, node] @ product
+    return np.nan_to_num(product)
+
+
+def _carried(transitions: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """At each node, and once more at the first."""
+    vectors = [first]
+    for node in range(transitions.shape[1]):
+        vectors.append((transitions[:, node] @ vectors[-1][..., None])[..., 0])
+    return np.stack(vectors, axis=1)
+
+
+def _eigenvectors(matrices: np.ndarray, value: float) -> np.ndarray:
+    """Of the eigenvalue nearest to a real one, with a largest entry of 1."""
+    values, vectors = np.linalg.eig(matrices)
+    row = np.arange(len(matrices))
+    vector = vectors[row, :, np.abs(values - value).argmin(axis=1)]
+    vector = (vector / vector[row, np.abs(vector).argmax(axis=1), None]).real
+    return np.where(np.abs(vector) < _NEGLIGIBLE_ENTRY, 0, vector)
+
+
+def _eigenfunctions(members: Members, orbits: Orbits, multiplier: float) -> tuple[np.ndarray, np.ndarray]:
+    """The change of each cycle's x that one lap multiplies by about this, and the velocities at its nodes.
+
+    A flow's disturbance also moves along the orbit. That part is taken out at each node, and the duration before it
+    makes up for it.
+    """
+    segments = segments_of(members, orbits)
+    scale = orbits.by_node(units_of(members, orbits))[..., :-1]
+    velocities = segments.first_velocity
+    timing = velocities / scale**2 / (dots(velocities / scale, velocities / scale)[..., None] + TINY)
+    across = np.eye(members.system.size) - velocities[..., :, None] * timing[..., None, :]
+    transitions = _among(segments.transition, orbits.present)
+    projected = np.roll(across, -1, axis=1) @ transitions
+
+    balanced = _product(projected) * scale[:, 0, None, :] / scale[:, 0, :, None]
+    vectors = _carried(projected, _eigenvectors(balanced, multiplier) * scale[:, 0])[:, :-1]
+    lateness = dots(np.roll(timing, -1, axis=1), (transitions @ vectors[..., None])[..., 0])
+    return joined(vectors * orbits.present, -lateness, 0.0), velocities

@@ -1,0 +1,214 @@
+"""Runs the kernels of multiple shooting on tables of cycles."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ....engine import Batch, Kernel, take
+from ....numerics.branches.curve import PARAMETER
+from ....numerics.cycles.newton import Correction, newton_step
+from ....numerics.cycles.segment import Node, Segment, follow_segment, reported_at, summarise_segment
+from ....numerics.integrate.control import Control
+from ....numerics.integrate.summary import Summaries
+from ....numerics.trees import Array
+from ....status import OK, STIFF
+from ... import blocks
+from ...ragged import select
+from ..problem import Members
+from ..tables import overwrite
+from . import floquet
+from .floquet import Reading
+from .orbits import Orbits, normalised, sizes_of, states_at
+
+# Each segment's tolerance leaves periods and points good to about eight digits, and two fewer where rates have kinks.
+# The most steps are some twenty times those at which a segment is found stiff.
+_CONTROL = Control.of(0.0, 0.0, rtol=1e-10, atol=None, max_steps=20_000, max_dt=None)
+# Newton has converged after a move this short, in units of arclength. The cycle is then right to the integrator's
+# error, and the multipliers, which are those before the move, to about six digits.
+CONVERGED = 1e-7
+# After one this short, the multipliers too are as good as the integrator makes them.
+FINEST = 1e-10
+# A segment must then have ended this near the next node, or its derivative is not that of the cycle.
+_CLOSED = 1e-6
+# From a good prediction Newton takes two or three iterations. One that needs over twice that wants a shorter step.
+_MOST_ITERATIONS = 7
+# Newton is lost if it moves by several of the longest steps, or if a move after the second is no shorter than this
+# share of the last.
+_LONGEST_MOVE, _SLOWEST_CONTRACTION = 0.1, 0.7
+
+
+class Station(NamedTuple):
+    """A table of cycles on their branches."""
+
+    orbits: Orbits
+    tangent: np.ndarray  # of unit length, in the units of x
+    reading: Reading
+
+
+class Shape(NamedTuple):
+    """What steering a branch needs to know of its latest cycle. The first two have a row for each node."""
+
+    velocities: np.ndarray
+    stretches: np.ndarray
+    halfway: np.ndarray  # the state half a period after the first node
+
+
+class Corrected(NamedTuple):
+    station: Station
+    shape: Shape
+    converged: np.ndarray
+    iterations: np.ndarray
+
+
+def values_at(members: Members, member: np.ndarray, parameter: np.ndarray) -> Batch:
+    return {**take(members.values, member), members.problem.along: parameter}
+
+
+def _integrate(
+    members: Members,
+    function: Callable[..., object],
+    static: tuple[Hashable, ...],
+    control: Control,
+    arguments: tuple[object, ...],
+    is_stiff: np.ndarray,
+) -> Any:
+    """Run a kernel whose results begin with a status. Rows that prove stiff are run again, and marked in `is_stiff`."""
+    integration = members.problem.integration
+    explicit, implicit = integration.solver.stepper, integration.solver.if_stiff
+    control = control._replace(stops_if_stiff=implicit is not None)
+    kernel = integration.kernel(function, explicit, static, blocks.EXPLICIT_ORBIT)
+    # Those known to be stiff are given no time, and so only hold their places.
+    brief = control._replace(end=np.where(is_stiff, control.start, control.end)) if is_stiff.any() else control
+    results = members.run(kernel, brief, *arguments)
+    is_stiff |= results[0] == STIFF
+    if implicit is not None and (stiff := np.flatnonzero(is_stiff)).size:
+        kernel = integration.kernel(function, implicit, static, blocks.IMPLICIT_ORBIT)
+        again = members.run(kernel, *take((control._replace(stops_if_stiff=False), *arguments), stiff))
+        results = jax.tree.map(np.array, results)
+        overwrite(results, stiff, again)
+    return results
+
+
+def segments_from(members: Members, orbits: Orbits, node: np.ndarray, durations: np.ndarray) -> Segment:
+    """Follow each orbit from some of its nodes for some durations. Both have a row for each orbit, as the results do.
+
+    An orbit that proves stiff is marked so, in place.
+    """
+    count, width = durations.shape
+    # Like segments of neighbouring orbits take much the same steps, so they go side by side.
+    orbit, node = np.tile(np.arange(count), width), np.broadcast_to(node, durations.shape).T.ravel()
+    member = orbits.member[orbit]
+    parameter_unit = members.frames(orbits.member).parameter_unit(orbits.x, np)
+    sizes = sizes_of(members, orbits)
+    first = Node(orbits.coordinates[orbit, node], orbits.present[orbit, node], sizes[orbit], parameter_unit[orbit])
+    is_stiff = orbits.is_stiff[orbit]
+    segments = _integrate(
+        members,
+        follow_segment,
+        (members.problem.residual, members.problem.along),
+        _CONTROL._replace(end=durations.T.ravel()),
+        (values_at(members, member, orbits.parameter[orbit]), first),
+        is_stiff,
+    )
+    orbits.is_stiff[orbit[is_stiff]] = True
+    return Segment._make(column.reshape(width, count, *column.shape[1:]).swapaxes(0, 1) for column in segments)
+
+
+def segments_of(members: Members, orbits: Orbits) -> Segment:
+    return segments_from(members, orbits, np.arange(members.segments), orbits.durations)
+
+
+def _newton_step(members: Members, orbits: Orbits, units: np.ndarray, normal: np.ndarray) -> tuple[Correction, Shape]:
+    """One more segment goes along with the ring's own: from the last node before half the period, to that time."""
+    system, times, half = members.system, orbits.times, orbits.period / 2
+    half = half if members.is_flow else np.floor(half)
+    before_half = (times <= half[:, None]).sum(axis=1).clip(1) - 1
+    node = np.column_stack([np.tile(np.arange(members.segments), (len(half), 1)), before_half])
+    durations = np.column_stack([orbits.durations, half - times[np.arange(len(half)), before_half]])
+    segments = segments_from(members, orbits, node, durations)
+
+    ring = Segment._make(column[:, :-1] for column in segments)
+    kernel = Kernel(newton_step, (not members.is_flow,), system.block(blocks.BRANCH))
+    correction = members.run(kernel, ring, orbits.x, orbits.present, units, normal)
+    halfway = states_at(members, segments.end[:, -1], segments.present[:, -1])
+    return correction, Shape(ring.first_velocity, correction.monodromy.stretches, halfway)
+
+
+def corrected(
+    members: Members, guesses: Orbits, direction: np.ndarray, units: np.ndarray, tolerance: float = CONVERGED
+) -> Corrected:
+    """Newton's method, within the plane through each guess that is normal to its direction (Keller 1977).
+
+    A `tolerance` under the usual one is tried for, and not insisted on.
+    """
+    orbits, normal = jax.tree.map(np.array, guesses), normalised(direction / units)
+    count = len(orbits.member)
+    active, iterations, last_length = np.arange(count), np.zeros(count, int), np.full(count, np.inf)
+    for iteration in range(_MOST_ITERATIONS):
+        trying = orbits if iteration == 0 else select(orbits, active)
+        step, shape = _newton_step(members, trying, units[active], normal[active])
+        if iteration == 0:
+            last_step, last_shape = jax.tree.map(np.array, (step, shape))
+        else:
+            overwrite((last_step, last_shape), active, (step, shape))
+        orbits.x[active] += step.move
+        orbits.is_stiff[active] = trying.is_stiff
+        iterations[active] += 1
+
+        # Gaps blur the direction of a small or lingering cycle, and so its multipliers.
+        wanted = np.where(step.monodromy.uncertainty < floquet.CERTAIN, tolerance, FINEST)
+        is_done = (step.length < wanted) & (step.gap < _CLOSED)
+        contracts = (step.length < _SLOWEST_CONTRACTION * last_length[active]) | (iteration < 2)
+        is_hopeful = contracts & (step.length < _LONGEST_MOVE) & (orbits.durations[active] >= 0).all(axis=1)
+        last_length[active] = step.length
+        if not (active := active[is_hopeful & ~is_done]).size:
+            break
+
+    reading = floquet.read(members, orbits, last_step)
+    converged = (last_step.length < CONVERGED) & (last_step.gap < _CLOSED) & (orbits.durations >= 0).all(axis=1)
+    converged &= np.isfinite(last_step.tangent).all(axis=1) & ~np.isnan(reading.margins).any(axis=1)
+    return Corrected(Station(orbits, last_step.tangent, reading), last_shape, converged, iterations)
+
+
+def along_parameter(orbits: Orbits, sign: np.ndarray | float = 1.0) -> np.ndarray:
+    """The direction with which `corrected` keeps the parameter as it is."""
+    direction = np.zeros_like(orbits.x)
+    direction[PARAMETER] = sign
+    return direction
+
+
+def time_units(members: Members, orbits: Orbits) -> np.ndarray | float:
+    """What each one's durations are multiplied by to be in the model's own time."""
+    return members.system.time_unit(values_at(members, orbits.member, orbits.parameter))
+
+
+def reported_on(members: Members, member: np.ndarray, parameter: np.ndarray, y: np.ndarray) -> tuple[Array, ...]:
+    kernel = Kernel(reported_at, (members.system,), members.system.block(blocks.ONE_ROOT))
+    return members.run(kernel, values_at(members, member, parameter), y)
+
+
+def summaries_of(members: Members, orbits: Orbits) -> Summaries:
+    """The true extremes and means of all that the model reports, a segment at a time. NaN where one fails."""
+    node, orbit = np.nonzero(orbits.durations.T > 0)
+    durations = orbits.durations[orbit, node]
+    values = values_at(members, orbits.member[orbit], orbits.parameter[orbit])
+    arguments = values, orbits.states(members)[orbit, node]
+    status, of_segments = _integrate(
+        members, summarise_segment, (), _CONTROL._replace(end=durations), arguments, orbits.is_stiff[orbit]
+    )
+
+    def over_cycles(combine: np.ufunc, identity: float, parts: tuple[Array, ...], weight: Array) -> tuple[Array, ...]:
+        def of(part: np.ndarray) -> np.ndarray:
+            table = np.full((members.segments, len(orbits.member), *part.shape[1:]), identity)
+            table[node, orbit] = (part.T * np.where(status == OK, weight, np.nan)).T
+            return combine.reduce(table, axis=0)
+
+        return tuple(map(of, parts))
+
+    return Summaries(
+        min=over_cycles(np.minimum, np.inf, of_segments.min, 1.0),
+        max=over_cycles(np.maximum, -np.inf, of_segments.max, 1.0),
+        mean=over_cycles(np.add, 0.0, of_segments.mean, durations / orbits.period[orbit]),
+    )
