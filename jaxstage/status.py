@@ -56,8 +56,8 @@ REMEDIES = {
     Status.survival_never_decays: "survival never decays with age; give a positive mortality or a finite last age",
     Status.not_periodic: "the rates or an event do not repeat with the period at these values; check period=",
     Status.inaccurate: (
-        "the age grid is too coarse; list each jump of a rate in ages=, or raise panels, "
-        "or for a simulation raise resolution or accept rtol=0.01"
+        "a cycle is too sensitive for this rtol, so lower it; or the age grid is too coarse, so list each jump of a "
+        "rate in ages=, or raise panels, or for a simulation raise resolution or accept rtol=0.01"
     ),
     Status.piled_up: "events or switches came ever faster; let a reset move the state well away from its threshold",
 }

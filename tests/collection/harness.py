@@ -250,7 +250,10 @@ class Harness:
         self.tally.add("cycles", ~is_held.values)  # one that no station leads to may be missed
 
         # From a state on each stable cycle, the attractor is that cycle.
-        at = np.nonzero((diagram.stable & (diagram.growth * diagram.period < -0.01)).values)
+        # Beside a homoclinic orbit the period is too sensitive to the parameter to be compared.
+        steps = (np.abs(np.gradient(np.log(diagram[name].values), axis=1)) for name in ("period", self.along))
+        is_tame = next(steps) < 1e3 * next(steps)
+        at = np.nonzero((diagram.stable & (diagram.growth * diagram.period < -0.01)).values & is_tame)
         if len(at[0]):
             starts = {name: diagram[name].values[at] for name in (self.along, *self.published.entries)}
             fates = js.attractor(model, js.table(**starts))

@@ -22,6 +22,11 @@ class ReturnMap(NamedTuple):
     lateness_gradient: jax.Array | None = None  # with respect to the start; None if the period cannot change
     slide: Number = 0.0  # how far the end was moved along the orbit to make up for the lateness
 
+    @property
+    def period_spread(self) -> Number:
+        """The most that the time of return changes with the start. It is huge for a cycle that passes by a saddle."""
+        return 0.0 if self.lateness_gradient is None else norm(self.lateness_gradient)
+
     def period_excess(self, move: jax.Array) -> Number:
         """By how much the period is to be shortened, if the start is moved so."""
         return 0.0 if self.lateness_gradient is None else self.lateness + self.lateness_gradient @ move

@@ -35,6 +35,8 @@ TIGHTEST_RTOL = 1e-14
 _EARLY = 0.75
 # Newton is lost if it would move an entry by this share of the amplitude on average, or the period by this share.
 _LOST = 0.3
+# The period has converged after it changes by this share. Beside a saddle it may change much where nothing else does.
+_PERIOD_SETTLED = 3e-4
 # A move this many times the gap means a multiplier very near 1: the cycle is one of a neutral family.
 _NEUTRAL_GAIN = 1e3
 # Sliding along the tangent leaves a gap of about slide² / amplitude, which is allowed for with this margin.
@@ -55,6 +57,7 @@ class Cycle(NamedTuple):
     confirmed: Array
     y: Array  # a point on it
     period: Array
+    period_error: Array  # about what the error of a step does to it
     lyapunov: Array
     distance: Array  # from the trajectory to that point, in units of the amplitude
     early_return: Return  # the closest within the period, which shows a shorter one
@@ -73,6 +76,7 @@ class _Shot(NamedTuple):
     period: jax.Array
     first_iterate: Array
     monodromy: jax.Array
+    period_error: Number
     early_return: Return
     reach: Number
     laps: Number
@@ -150,6 +154,7 @@ class _Shooting:
 
         tolerance = self.system.recurrence.shooting_tolerance * amplitude
         converged = (norm(move) < tolerance) & (return_map.slide < tolerance) & (~is_neutral | (gap < self.noise))
+        converged &= jnp.abs(excess) < _PERIOD_SETTLED * old.period
         modest = (norm(move) < _LOST * size * amplitude) & (jnp.abs(excess) < _LOST * old.period)
         absent_filled = jnp.any(~self.present & (self._states(lap.point) != 0))
         lost = (lap.point.status != OK) | ~modest | absent_filled
@@ -158,6 +163,7 @@ class _Shooting:
             period=old.period - excess,
             first_iterate=jnp.where(old.laps == 0, y, old.first_iterate),
             monodromy=return_map.monodromy,
+            period_error=return_map.period_spread * self.integrator.control.rtol,
             early_return=lap.early_return,
             reach=lap.reach,
             laps=jnp.where(lost, _MOST_LAPS, old.laps + 1),
@@ -177,7 +183,9 @@ class _Shooting:
         is_stable = multiplier < jnp.where(distance < _ON_IT, _NEUTRAL_MULTIPLIER, _ATTRACTING_MULTIPLIER)
         lyapunov = jnp.asarray(self.system.recurrence.cycle_exponent(multiplier, last.period), float)
         confirmed = last.converged & is_bound & moves & is_stable
-        return Cycle(confirmed, last.y, last.period, lyapunov, distance, last.early_return)
+        return Cycle(
+            confirmed, last.y, last.period, jnp.asarray(last.period_error), lyapunov, distance, last.early_return
+        )
 
 
 def confirm_cycle(
@@ -192,5 +200,5 @@ def confirm_cycle(
     """Solve for a cycle of about that period close to `near.y`, in which any fading entries have been set to zero."""
     shooting = _Shooting(system, stepper, residual, control, values, near)
     size = system.size
-    first = _Shot(near.y, period, near.y, jnp.zeros((size, size)), Return.none(size), 0.0, 0.0, False)
+    first = _Shot(near.y, period, near.y, jnp.zeros((size, size)), 0.0, Return.none(size), 0.0, 0.0, False)
     return shooting.verdict(loop(lambda shot: ~shot.converged & (shot.laps < _MOST_LAPS), shooting.shoot, first))

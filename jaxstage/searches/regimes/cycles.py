@@ -8,6 +8,7 @@ from ...numerics.orbits.shooting import Cycle, confirm_cycle
 from ...numerics.orbits.watch import Report
 from ...numerics.orbits.window import Window
 from ...results.categories import Regime
+from ...status import INACCURATE
 from .survey import Survey
 
 # A return within this share of the amplitude is near enough for Newton's method, as a rule.
@@ -26,6 +27,8 @@ _EARLY_RETURN = 1e-3
 # The shorter cycle is the same one if it passes this near, in units of the amplitude. Just after a period doubling
 # there is a different, unstable one at some distance.
 _SAME_CYCLE = 1e-4
+# A period that is reported keeps about four digits. Only beside a homoclinic orbit does a step's error cost it more.
+_WORST_PERIOD = 1e-4
 
 
 class CycleDetector:
@@ -58,6 +61,7 @@ class CycleDetector:
         survey.conclude(
             members[found], Regime.cycle, cycle.y[found], one_lap, lyapunov=cycle.lyapunov[found], period=period
         )
+        survey.verdicts.status[members[found & (cycle.period_error > _WORST_PERIOD * cycle.period)]] = INACCURATE
 
     def _shoot(self, members: np.ndarray, control: Control, near: Window, period: np.ndarray) -> Cycle:
         return self._survey.call(confirm_cycle, (self._survey.residual,), members, control, near, period)
@@ -72,4 +76,5 @@ class CycleDetector:
         same = shorter.confirmed & (shorter.distance < _SAME_CYCLE)
         cycle.y[doubtful[same]] = shorter.y[same]
         cycle.period[doubtful[same]] = shorter.period[same]
+        cycle.period_error[doubtful[same]] = shorter.period_error[same]
         cycle.lyapunov[doubtful[same]] = shorter.lyapunov[same]
