@@ -1,25 +1,31 @@
 """Cushing and Li (1992): Figs. 6.1–6.3, and where the dynamics are periodic, quasiperiodic or chaotic."""
 
 import numpy as np
-from report import ORANGE, Report, legend
+from report import Report
 
 import jaxstage as js
 
 MODEL, LATE = js.catalog.cushing_li_size, np.arange(4000, 4200)
 report = Report("cushing_li_1992", "Cushing and Li (1992), a size-structured model with density-dependent growth")
 
+
+def crowding(n: np.ndarray) -> np.ndarray:
+    """The value of φ at which each juvenile just replaces itself."""
+    return (1 / n - 0.009) / (1 - 0.009)
+
+
 n = np.linspace(1.002, 2, 100)
 with report.figure("fig6_1", 1, 2, width=6.2) as axes:
     for ax, beta2 in zip(axes, (0.9, 1.5)):
         model = MODEL.replace(beta2=beta2)
-        js.plot.branches(js.continuation(model, along="n", span=(0.7, 2)), "J", ax=ax)
-        # With no adults the generations never overlap, so this start stays on the 2-cycle whether or not it is stable.
-        apart = js.attractor(model.replace(A1=0, A2=0), js.grid(n=n))
-        stable = js.attractor(model.replace(J=1, A1=1e-6, A2=1e-6), js.grid(n=n)).J_min == 0
-        handles = list(ax.get_legend().legend_handles)
-        for part, dashes, word in ((stable, "-", "stable"), (~stable, "--", "unstable")):
-            handles += ax.plot(n, apart.J_max.where(part), dashes, color=ORANGE, label=f"2-cycle, {word}")
-        legend(ax, handles=handles)
+        diagram = js.continuation(model, along="n", span=(0.7, 2), cycles=True)
+        js.plot.branches(diagram, "J", ax=ax)
+        # On this 2-cycle the generations never overlap, so each stage is empty at every other step.
+        apart = diagram[["n", "J_max", "stable"]].isel(
+            branch=(diagram.J_min == 0).where(diagram.period == 2, 0).any("step")
+        )
+        apart = apart.squeeze("branch").dropna("step", subset=["n"])
+        stable = apart.stable[apart.n > 1.002]
         ax.set_title(f"β₂ = {beta2}")
         near = js.equilibrium(model.replace(n=1.0001))
         report.equals(
@@ -30,8 +36,8 @@ with report.figure("fig6_1", 1, 2, width=6.2) as axes:
         report.equals(
             "   growth over n − 1", max(-0.5, (0.9 * beta2 - 1) / (2 + 1.8 * beta2)), near.growth / 1e-4, 1e-3
         )
-phi = (1 / n - 0.009) / (1 - 0.009)
-report.everywhere("Eq. 3.3 gives the 2-cycle", abs(apart.J_max / -np.log(phi) - 1) < 1e-7)
+        report.everywhere("   eq. 3.3 gives the 2-cycle", abs(apart.J_max / -np.log(crowding(apart.n)) - 1) < 1e-7)
+phi = crowding(n)
 report.everywhere(
     "Eq. 3.1 gives the equilibrium",
     abs(js.equilibrium(MODEL, js.grid(n=n)).J * (1.45 + 0.9 * phi) / -np.log(phi) - 1) < 1e-9,

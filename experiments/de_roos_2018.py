@@ -33,12 +33,14 @@ with report.figure("fig2", 1, 3, width=4.4, height=3.3) as axes:
     axes[2].set(title="β = 2.5, μ = 0.1", ylabel="density")
 report.equals("Fig. 2: β = 2.5 ends in", "cycle", js.labels(js.attractor(MODEL.replace(beta=2.5)).regime).item())
 
-result = demo.scan(400)
+plane = demo.de_roos_plane(400)
+result = js.sensitivity(MODEL, plane, wrt="mu", of=("J", "A")).sel(wrt="mu")
 supply = np.array([1e-3, 1, 2, 3, 4, 5])
-plane = js.grid(mu=result.mu, beta=result.beta)
 growth = js.equilibrium(MODEL, plane * js.grid(P=supply)).growth
 with report.figure("fig3", 1, 2, width=6.4, height=4.2) as (left, right):
-    demo.draw(result, left)
+    demo.draw_effects(result.d_J, result.d_A, left)
+    demo.hatch(result.growth > 0, left)
+    left.set_title("What more mortality does at equilibrium")
     for P, shade in zip(supply, np.linspace(0, 0.75, 6)):
         colour = [(shade, 0.2 + 0.5 * shade, 0.8 - shade)]
         right.contour(result.mu, result.beta, growth.sel(P=P).T, [0], colors=colour)
@@ -62,13 +64,27 @@ c1 = (h * (h - 1 + m) + 4 * (q * h - 1) * (h - 1) + 3 * m * (q * h - 1)) / (h * 
 c2 = 1 - q * h + (h - 1 + m) ** 2 + m * (h - 1 + 2 * m) + q * h * (h - 1) + (h - 1 + 2 * m) ** 2 * (h - 1) / m
 report.everywhere("C.24 decides stability", (growth < 0) == (-c2 / c1 < growth.P))
 
+# Where the population cycles it is never at the equilibrium, and its mean has another slope.
+cycling, rates = MODEL.replace(beta=3), js.grid(mu=np.geomspace(0.02, 1, 200))
+at_rest = js.sensitivity(cycling, rates, wrt="mu").sel(wrt="mu")
+long_run = js.sensitivity(cycling, rates, wrt="mu", on="attractor").sel(wrt="mu")
+with report.figure("slopes", 1, 2, width=5.6, height=3.4) as axes:
+    for ax, name, words in zip(axes, ("N", "A"), ("all consumers", "adults")):
+        ax.plot(at_rest.mu, at_rest.mu * at_rest[f"d_{name}"] / at_rest[name], "--", color=BLUE, label="equilibrium")
+        elasticity = long_run.mu * long_run[f"d_{name}_mean"] / long_run[f"{name}_mean"]
+        ax.plot(long_run.mu, elasticity, color=ORANGE, label="long-run mean")
+        ax.axhline(0, color="k", linewidth=0.5)
+        ax.set(xscale="log", xlabel="mortality μ", ylabel=f"elasticity of {words}", title="β = 3")
+    legend(axes[1])
+settles = js.labels(long_run.regime) == "equilibrium"
+report.everywhere("The two slopes agree where it settles", (abs(long_run.d_N_mean / at_rest.d_N - 1) < 1e-6)[settles])
+report.note("Their median ratio for N where it cycles", (long_run.d_N_mean / at_rest.d_N)[~settles].median())
+
 specific = js.sensitivity(MODEL, plane, wrt=("mu_J", "mu_A"), of=("J", "A"))
 with report.figure("stage_mortality", 1, 2) as axes:
     for ax, wrt, stage in zip(axes, ("mu_J", "mu_A"), ("juveniles", "adults")):
-        rises = specific[["d_J", "d_A"]].sel(wrt=wrt) > 0
-        effect = xr.where(rises.d_J, "more juveniles", xr.where(rises.d_A, "more adults", "both stages fall"))
-        js.plot.regimes(effect, colours=demo.COLOURS, ax=ax)
-        ax.set(title=f"More mortality of {stage} alone", xlabel="mortality μ/T", ylabel="β/γ")
+        demo.draw_effects(specific.d_J.sel(wrt=wrt), specific.d_A.sel(wrt=wrt), ax)
+        ax.set_title(f"More mortality of {stage} alone")
 report.everywhere("Juvenile mortality never raises juveniles", specific.d_J.sel(wrt="mu_J") < 0)
 rises = specific[["d_J", "d_A"]] > 0
 report.everywhere("Adult mortality can raise juveniles, if β < γ", rises.d_J.sel(wrt="mu_A", beta=slice(0.9)).any("mu"))

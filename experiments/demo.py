@@ -1,4 +1,4 @@
-"""Where does more mortality give more consumers? De Roos's (2018) Fig. 3, from a million parameter sets."""
+"""Where does more mortality give more animals in the long run, whether they settle or cycle?"""
 
 import sys
 import time
@@ -14,36 +14,63 @@ import jaxstage as js
 COLOURS = {"both stages fall": "#E8E8E8", "more juveniles": "#56B4E9", "more adults": "#E69F00"}
 
 
-def scan(side: int) -> xr.Dataset:
-    space = js.grid(mu=np.geomspace(0.005, 2, side), beta=np.geomspace(0.1, 10, side))
-    return js.sensitivity(js.catalog.deroos_maintenance, space, wrt="mu", of=("J", "A")).sel(wrt="mu")
-
-
-def draw(result: xr.Dataset, ax: Any) -> None:
-    effect = xr.where(result.d_J > 0, "more juveniles", xr.where(result.d_A > 0, "more adults", "both stages fall"))
-    js.plot.regimes(effect.where(result.status == 0, "failed"), colours=COLOURS, ax=ax)
-    handles = ax.get_legend().legend_handles
-    cycles = ax.contourf(result.mu, result.beta, result.growth.T, [0, np.inf], colors="none", hatches=["///"])
-    ax.contour(result.mu, result.beta, result.growth.T, [0], colors="k", linewidths=1)
-    (hatching,), _ = cycles.legend_elements()
-    hatching.set_label("the population cycles")
-    ax.legend(handles=[*handles, hatching], loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
-    ax.set(
-        xlabel="mortality μ/T",
-        ylabel="adult over juvenile efficiency β/γ",
-        title="What more mortality does at equilibrium",
+@js.ode(state=dict(R=1, J=0.2, A=0.2), params=dict(K=5, mu=0.1), derived=dict(N=lambda y, p: y.J + y.A))
+def predator(t: Any, y: Any, p: Any) -> dict[str, Any]:
+    """The README's example."""
+    fed = y.R / (1 + y.R)
+    return dict(
+        R=y.R * (1 - y.R / p.K) - fed * (y.J + y.A),
+        J=fed * y.A - (0.5 * fed + p.mu) * y.J,
+        A=0.5 * fed * y.J - p.mu * y.A,
     )
+
+
+def de_roos_plane(side: int) -> Any:
+    return js.grid(mu=np.geomspace(0.005, 2, side), beta=np.geomspace(0.1, 10, side))
+
+
+def draw_effects(on_juveniles: xr.DataArray, on_adults: xr.DataArray, ax: Any) -> None:
+    """From the two stages' slopes over de Roos's plane."""
+    effect = xr.where(on_juveniles > 0, "more juveniles", xr.where(on_adults > 0, "more adults", "both stages fall"))
+    js.plot.regimes(effect.where(on_adults.notnull(), "undecided"), colours={**COLOURS, "undecided": "k"}, ax=ax)
+    ax.set(xlabel="mortality μ/T", ylabel="adult over juvenile efficiency β/γ")
+
+
+def hatch(cycles: xr.DataArray, ax: Any, **place: Any) -> None:
+    across, up = (cycles[dim] for dim in cycles.dims)
+    handles = list(ax.get_legend().legend_handles) if ax.get_legend() else []
+    region = ax.contourf(across, up, cycles.T, [0.5, 1.5], colors="none", hatches=["//"])
+    region.set_hatch_linewidth(0.4)
+    ax.contour(across, up, cycles.T, [0.5], colors="k", linewidths=1)
+    (hatching,), _ = region.legend_elements()
+    hatching.set_label("the population cycles")
+    place = place or dict(loc="upper left", bbox_to_anchor=(1.01, 1))
+    ax.legend(handles=[*handles, hatching], frameon=False, **place)
+
+
+def draw(figure: Figure) -> int:
+    """Returns the number of members."""
+    left, right = figure.subplots(1, 2)
+    below = dict(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2)
+
+    space = js.grid(mu=np.linspace(0.1, 0.5, 150), K=np.linspace(0.5, 8, 150))
+    hydra = js.sensitivity(predator, space, wrt="mu", on="attractor", of="N").sel(wrt="mu")
+    js.plot.heatmap(hydra.d_N_mean.rename("dN̄/dμ"), ax=left)
+    hatch(js.labels(hydra.regime) == "cycle", left, **below)
+    left.set(xlabel="mortality μ", ylabel="the prey's carrying capacity K", title="Red: more deaths, more predators")
+
+    model = js.catalog.deroos_maintenance
+    stages = js.sensitivity(model, de_roos_plane(200), wrt="mu", on="attractor", of=("J", "A")).sel(wrt="mu")
+    draw_effects(stages.d_J_mean, stages.d_A_mean, right)
+    hatch(js.labels(stages.regime) == "cycle", right, **below)
+    right.set_title("Which stage gains (de Roos 2018)")
+    return hydra.status.size + stages.status.size
 
 
 if __name__ == "__main__":
     path = Path(sys.argv[1] if sys.argv[1:] else "demo.png").resolve()
-    scan(2)
-    began = time.perf_counter()
-    result = scan(1000)
-    print(
-        f"Solved {int((result.status == 0).sum()):,} equilibria in {time.perf_counter() - began:.1f} s, once compiled."
-    )
-    figure = Figure(figsize=(7.5, 4.4), layout="constrained")
-    draw(result, figure.subplots())
-    figure.savefig(path, dpi=130)
+    began, figure = time.perf_counter(), Figure(figsize=(10, 4.8), layout="constrained")
+    count = draw(figure)
+    print(f"Found and differentiated {count:,} attractors in {time.perf_counter() - began:.0f} s, with compilation.")
+    figure.savefig(path, dpi=110)
     print(f"The picture is {path}")

@@ -58,3 +58,12 @@ def test_branches_are_solid_where_stable(ax):
 def test_orbit_diagram(ax):
     js.plot.orbit_diagram(js.simulate(model, js.grid(r=[2, 3.2]), t=np.arange(500, 520)), ax=ax)
     assert np.unique(ax.lines[0].get_ydata().round(4)).tolist() == [0.5, 0.513, 0.7995]
+
+
+def test_cycles_are_drawn_as_their_mean_and_envelope():
+    logistic = js.discrete(dict(x=0.3), dict(r=3.0))(lambda t, y, p: dict(x=p.r * y.x * (1 - y.x)))
+    ax = js.plot.branches(js.continuation(logistic, along="r", span=(2, 3.2), cycles=True))
+    assert "a cycle's mean" in [text.get_text() for text in ax.get_legend().texts]
+    at_end = sorted(y for line in ax.lines for x, y in line.get_xydata() if x == 3.2 and line.get_linestyle() == "-")
+    spread = np.sqrt(0.2 * 4.2)
+    np.testing.assert_allclose(sorted(set(at_end)), np.array([4.2 - spread, 4.2, 4.2 + spread]) / 6.4)

@@ -18,7 +18,8 @@ from .common import COLOURS, GREY, axes, chosen, is_logarithmic, legend_beside, 
 _REGIME_COLOURS = dict(zip(("equilibrium", "cycle", "quasiperiodic", "chaos", "unbounded"), ("#56B4E9", *COLOURS[1:5])))
 _REGIME_COLOURS.update(unresolved=GREY, failed="white", none="#EEEEEE")
 _FILLS = ("#56B4E9", *COLOURS[1:5], "#F0E442", "#0072B2", "#000000")
-_BOUNDARY_DASHES = dict(branch="-", hopf="--", fold=":", flip="-.", torus=(0, (6, 2)))
+_BOUNDARY_DASHES: dict[str, Any] = dict(branch="-", hopf="--", fold=":", flip="-.", torus=(0, (6, 2)))
+_BOUNDARY_DASHES.update(cycle_fold=(0, (1, 3)), cycle_branch=(0, (10, 2, 1, 2, 1, 2)), homoclinic=(0, (3, 5)))
 
 
 def _plane(array: xr.DataArray, x: str | None, y: str | None) -> xr.DataArray:
