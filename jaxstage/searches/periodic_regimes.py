@@ -7,18 +7,23 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..engine import Batch, Kernel, Runner
+from ..engine import Batch, Kernel, Runner, take
 from ..model.equations import Parts, Values
+from ..numerics.equilibria.residual import Residual
 from ..numerics.integrate.summary import Summaries
 from ..numerics.periods.period_map import MOST_STEPS
+from ..numerics.periods.repetition import is_unforced
 from ..numerics.trees import Array, first_status
 from ..results.categories import Regime
 from ..status import OK
 from . import blocks
+from .periods import SAMPLES
 from .regimes import Verdicts
 
 if TYPE_CHECKING:
     from ..systems.periodic import Periodic
+
+Decide = Callable[[Runner, Batch], Verdicts]
 
 # A state whose range over a period is under this share of its size is constant, but for the error of the integration.
 _CONSTANT = 1e-9
@@ -49,9 +54,22 @@ def _run_in(system: Periodic, values: Values) -> _Arrival:
 
 
 def decide_periodic_regimes(
-    system: Periodic, by_period: Callable[[Runner, Batch], Verdicts], run: Runner, values: Batch
+    system: Periodic, by_period: Decide, in_time: Decide, run: Runner, values: Batch
 ) -> Verdicts:
-    """`by_period` decides them for the map over one period, which reports that period's summaries too."""
+    """`by_period` decides them for the map over one period, which reports that period's summaries too.
+
+    To that map a cycle of another period is a torus. So `in_time` decides a flow's members that have no seasons.
+    """
+    verdicts = _decide_by_period(system, by_period, run, values)
+    doubtful = np.flatnonzero(np.isin(verdicts.regime, (Regime.quasiperiodic, Regime.unresolved)))
+    if doubtful.size and not system.whole_steps:
+        kernel = Kernel(is_unforced, (Residual(system.flow), SAMPLES), system.block(blocks.BRANCH))
+        if (unforced := doubtful[run(kernel, take(values, doubtful))]).size:
+            verdicts.put(unforced, in_time(run, take(values, unforced)))
+    return verdicts
+
+
+def _decide_by_period(system: Periodic, by_period: Decide, run: Runner, values: Batch) -> Verdicts:
     xla_only = f"{system.period_map.stepper.name} runs on xla" if system.period_map.stepper.xla_only else ""
     arrival = run(Kernel(_run_in, (system,), system.block(blocks.EXPLICIT_TRAJECTORY), xla_only), values)
     failed = arrival.status != OK

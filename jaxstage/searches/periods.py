@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from ..systems.stages import StageSystem
 
 # The times at which a model is compared with itself. A window of a thousandth of the period is unlikely to escape them.
-_SAMPLES = 4096
+SAMPLES = 4096
 # An implicit stepper takes some thousands of steps at the tolerance of a period. So it is chosen only if stability
 # holds the explicit one to more than this many.
 _STIFF_STEPS = 5000.0
@@ -44,7 +44,7 @@ def check_period(flow: StageSystem, examples: Batch) -> None:
                 f"The model has period={period!r}, but {event.label} does not repeat. "
                 f"If it is meant to, write js.every({period!r}, ..., first=...)."
             )
-    kernel = Kernel(repetition, (Residual(flow), _SAMPLES), flow.block(blocks.BRANCH))
+    kernel = Kernel(repetition, (Residual(flow), SAMPLES), flow.block(blocks.BRANCH))
     rates, events = _run(kernel, examples)
 
     def refusal(holds: np.ndarray, cause: str) -> ValueError:

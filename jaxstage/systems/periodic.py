@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..engine import Batch
+from ..engine import Batch, Runner, take
 from ..model.equations import Equations, Parts, Values
 from ..model.tracing import Shapes
 from ..numerics.equilibria.residual import Residual
@@ -185,7 +185,12 @@ class Periodic(StageSystem):
         control = control._replace(end=np.floor(control.end / longest), max_steps=control.max_steps / STEPS_A_PERIOD)
         in_periods = Integration(strobed, control, Solver(solver.label, stepper))
         plan = StageSystem.long_run(strobed, in_periods, resolution, examples)
-        return replace(plan, compute=partial(decide_periodic_regimes, periodic, plan.compute))
+        in_time = partial(_decide_unforced, self.flow, replace(integration, system=self.flow))
+        return replace(plan, compute=partial(decide_periodic_regimes, periodic, plan.compute, in_time))
+
+
+def _decide_unforced(flow: StageSystem, integration: Integration, run: Runner, values: Batch) -> Verdicts:
+    return flow.long_run(integration, 0, take(values, np.arange(1))).compute(run, values)
 
 
 def over_periods(flow: System, verb: str) -> Periodic:

@@ -167,6 +167,11 @@ class System(ABC):
         """The error in `change` as a share of the state, or None if it is only the rounding of the model's terms."""
         return None
 
+    @property
+    def has_switches(self) -> bool:
+        """Whether `change` may jump as the state moves."""
+        return False
+
     def validity(self, y: jax.Array, values: Values) -> Number:
         """A status, for kinds of model whose values may make no sense."""
         return OK

@@ -16,6 +16,7 @@ from ..engine import Batch, Runner
 from ..engine.job import FLAG
 from ..model.base import Model
 from ..model.equations import Equations, Parts, Values, declaration
+from ..model.switches import switches_of
 from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
 from ..numerics.equilibria.spectrum import Spectrum
@@ -109,6 +110,10 @@ class StageSystem(System):
 
     def initial(self, values: Values) -> jax.Array:
         return self.equations.flatten(self.equations.initial(values))
+
+    @property
+    def has_switches(self) -> bool:
+        return not self.has_period and switches_of(self.equations).count > 0
 
     def flat_rates(self, y: jax.Array, values: Values) -> jax.Array:
         """`rates` of a flattened state, for a model that does not depend on time."""

@@ -202,3 +202,15 @@ def test_a_stock_that_is_cut_back_at_a_threshold_cycles():
     period = np.log(b * 0.8 / (0.2 * (1 - b)))
     expected = dict(period=period, N_min=2, N_max=10 * b, N_mean=10 * np.log(0.8 / (1 - b)) / period)
     assert_matches(result.isel(b=slice(4)), dict(expected, d_period=1 / b + 1 / (1 - b), d_N_max=10), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_member_with_no_seasons_keeps_its_own_cycle():
+    @js.ode(dict(R=1.0, C=0.5), dict(swing=0.0), period=10)
+    def predation(t, y, p):
+        eaten = y.R / (1 + y.R) * y.C
+        return dict(R=y.R * (1 + p.swing * jnp.sin(jnp.pi * t / 5) - y.R / 5) - eaten, C=eaten / 2 - y.C / 4)
+
+    fates = js.attractor(predation, js.grid(swing=[0, 0.01]))
+    assert words(fates.regime) == ["cycle", "quasiperiodic"]
+    assert_allclose([fates.period[0], fates.C_mean[0]], [32.2340282411, 1.166191408], rtol=1e-7)

@@ -206,3 +206,8 @@ def test_a_stock_comes_to_rest_on_the_threshold_of_its_harvest_rule():
     fates = js.attractor(ruled, js.grid(h=[0.12, 0.8]))
     assert js.labels(fates.regime).values.tolist() == ["equilibrium"] * 2
     np.testing.assert_allclose([fates.N_mean, fates.P_mean, fates.doomed_max], [[8, 5], [8, 5], [0, 0]], rtol=1e-7)
+
+
+def test_an_equilibrium_on_a_jump_has_no_derivative(failures_expected):
+    model = js.ode(dict(N=0.1), dict(limit=1.0))(lambda t, y, p: dict(N=1 - y.N - jnp.where(p.limit < y.N, 0.5, 0)))
+    assert js.labels(js.equilibrium(model, js.grid(limit=[1, 1.001])).status).values.tolist() == ["singular", "ok"]

@@ -21,6 +21,8 @@ _WORST_ERROR = 1e-6
 _REACH, _NONLINEARITY = 300, 0.1
 # An error this small needs no such test, which would itself see only rounding noise.
 _NEGLIGIBLE_ERROR = 1e-10
+# A root lies on a switch if the rates jump within the first share of it, by enough to move it by the second.
+_BESIDE_SWITCH, _LEAST_JUMP = 1e-10, 1e-5
 # Per capita rates at a true root are some ulp of the flows there. So this share of the flows at a typical state passes
 # every root whose own flows are less than 1e10 times those.
 _AT_REST = 1e-6
@@ -77,7 +79,13 @@ def is_regular(residual: Residual, values: Values, present: Array, y: jax.Array)
     nudge = _REACH * inverted @ (noise * uneven_signs)
     missed = residual(y + nudge * scale, values) / scale - rates - matrix @ nudge
     is_linear = jnp.abs(inverted @ jnp.where(present, missed, 0)).max() < _NONLINEARITY * _REACH * error
-    return (error < _WORST_ERROR) & (is_linear | (error < _NEGLIGIBLE_ERROR))
+    holds = (error < _WORST_ERROR) & (is_linear | (error < _NEGLIGIBLE_ERROR))
+    if not residual.system.has_switches:
+        return holds
+
+    nudge = jnp.where(present, _BESIDE_SWITCH * uneven_signs, 0)
+    bend = (residual(y + nudge * scale, values) + residual(y - nudge * scale, values)) / scale - 2 * rates
+    return holds & ~(jnp.abs(inverted @ jnp.where(present, bend, 0)).max() > _LEAST_JUMP)
 
 
 def _cancelling_terms(residual: Residual, values: Values, y: jax.Array, scale: jax.Array) -> jax.Array:

@@ -232,7 +232,9 @@ def response_on_cycle(
     scale = jnp.where(system.densities & (site.y > 0), site.y, jnp.where(site.peak > 0, site.peak, 1))
     monodromy = tangents[:size, :size].T * scale / scale[:, None]
     velocity = lap.states(end.slope)[:size] / scale if end.slope else jnp.zeros(0)
-    has_missed = _has_missed_a_jump(monodromy, velocity, control.rtol) if end.slope and season is None else False
+    has_missed: Flag = False
+    if end.slope and season is None:
+        has_missed = _has_missed_a_jump(monodromy, lap.states(start.slope)[:size] / scale, velocity, control.rtol)
     monodromy, gaps = _with_totals_held(residual, causes, site.y, scale, monodromy, pushes / scale[:, None])
     imposed_lengthening = jnp.zeros(len(causes.vector))
     if isinstance(season, str) and end.slope:
@@ -276,9 +278,10 @@ def _picking(wrt: tuple[Entry, ...], parameters: tuple[Entry, ...], values: Valu
     return np.eye(sum(sizes))[np.repeat(is_parameter, sizes)]
 
 
-def _has_missed_a_jump(monodromy: jax.Array, velocity: jax.Array, rtol: Number) -> jax.Array:
-    terms = larger(norm(monodromy * velocity), norm(velocity))
-    return norm(monodromy @ velocity - velocity) > (_MISSED_JUMP + _VELOCITY_ERROR * rtol) * terms
+def _has_missed_a_jump(monodromy: jax.Array, first: jax.Array, last: jax.Array, rtol: Number) -> jax.Array:
+    """From the velocities at the lap's two ends."""
+    terms = larger(norm(monodromy * first), norm(last))
+    return norm(monodromy @ first - last) > (_MISSED_JUMP + _VELOCITY_ERROR * rtol) * terms
 
 
 def _with_totals_held(

@@ -16,7 +16,7 @@ import numpy as np
 from ...model.equations import Values
 from ...model.traced_resets import TracedEvery
 from ..equilibria.residual import Residual
-from ..trees import TINY, Array, Number, loop
+from ..trees import TINY, Array, Number, any_of, loop
 from .season import season_of
 
 if TYPE_CHECKING:
@@ -89,6 +89,22 @@ def repetition(residual: Residual, samples: int, values: Values) -> Repetition:
         events.append(holds)
     has_length = (season.length > 0) & (season.length % 1 == 0 if whole_steps else season.length < jnp.inf)
     return Repetition(has_length & (equations.autonomous or repeats(equations.traced_rates)), tuple(events))
+
+
+def is_unforced(residual: Residual, samples: int, values: Values) -> jax.Array:
+    """Whether the time makes no difference at these values, as where the seasons have an amplitude of zero."""
+    flow = cast("StageSystem", residual.system)
+    equations, season, typical = flow.equations, season_of(flow.equations, values), residual.typical(values)
+    strides = np.sqrt(np.arange(equations.size) * 4.0 + 3)
+
+    def sample(count: jax.Array, so_far: jax.Array) -> jax.Array:
+        y = equations.unflatten(typical * jnp.exp(_SCATTER * jnp.sin(count * strides)))
+        t = season.start + season.length * (count * _TIME_STRIDE % 1)
+        pairs = [(flow.rates(t, y, values), flow.rates(season.start, y, values))]
+        pairs += [(event.reset(t, y, values), y) for event in equations.events if event.depends_on_time]
+        return so_far & ~any_of(equations.flatten(a) != equations.flatten(b) for a, b in pairs)
+
+    return jax.lax.fori_loop(0, samples, sample, jnp.asarray(True))
 
 
 def momentary_changes(flow: StageSystem, y: jax.Array, values: Values) -> jax.Array:
