@@ -1,5 +1,6 @@
 """`continuation` with cycles=True: against closed forms, and against AUTO-07p with 200 to 400 intervals."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -107,3 +108,15 @@ def test_de_roos_s_cycle_crosses_a_kink():
     assert_allclose([diagram["at"][0], *last_periods(diagram, "mu", 0.1)], [0.268506577910, 11.7836280], rtol=1e-7)
     end = diagram.where(diagram.mu == 0.1)
     assert_allclose([end.R_min.min(), end.R_max.max()], [0.921899, 1.041453], atol=1e-6)
+
+
+def test_a_flip_where_a_rival_is_absent():
+    """Ricker's map has no quadratic term at r = 2, and its third derivative is 4."""
+
+    @js.discrete(dict(a=0.3, b=0.6), dict(r=2.3))
+    def rivals(t, y, p):
+        return dict(a=y.a * jnp.exp(p.r * (1 - y.a - 0.3 * y.b)), b=y.b * jnp.exp(1 - y.b - 1.5 * y.a))
+
+    diagram = js.continuation(rivals, along="r", span=(1.1, 2.6), cycles=True)
+    assert words(diagram["kind"]) == ["flip", "flip"] and diagram.complete and diagram.supercritical.all()
+    assert_allclose([*diagram["at"], diagram.lyapunov_coefficient[0]], [2, 2.526468, -4 / 6], rtol=1e-6)

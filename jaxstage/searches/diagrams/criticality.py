@@ -55,8 +55,8 @@ class Onsets:
         count, size = present.shape
         self._identity = np.eye(size)
         columns = self._terms(self._identity * present[:, None, :], np.zeros((count, size, size)))[0]
-        # An absent entry gets an eigenvalue that is neither critical nor resonant.
-        self._jacobian = columns.swapaxes(1, 2) - self._identity * (~present * np.abs(self._critical)[:, None])[:, None]
+        # An absent entry gets a positive eigenvalue, as no critical or resonant one is.
+        self._jacobian = columns.swapaxes(1, 2) + self._identity * (~present * np.abs(self._critical)[:, None])[:, None]
         left, _, right = np.linalg.svd(self._shifted(self._critical))
         self.eigenvector = right[:, -1].conj()
         # A flip's eigenvector is real, so its phase is taken out.
