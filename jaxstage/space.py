@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,7 @@ class Axis:
 
     columns: dict[str, np.ndarray]
     is_table: bool
+    labels: dict[str, np.ndarray] = field(default_factory=dict)  # a table's columns of text, which name its members
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -121,7 +122,8 @@ def table(source: pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | No
     """Make a space with one member in each row of a table.
 
     Args:
-        source: A DataFrame, a dict of columns, or the path of a CSV, TSV or xlsx file.
+        source: A DataFrame, a dict of columns, or the path of a CSV, TSV or xlsx file. A column of text names the
+            members, and becomes a coordinate of the result.
         **columns: Columns by name, all of one length, besides those of the source or in place of one.
 
     Returns:
@@ -131,18 +133,20 @@ def table(source: pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | No
         >>> js.table(K=[2, 3, 4], m=[0.1, 0.3, 0.2])
         <space of 3 (K, m) members>
     """
+    labels = {}
     if source is not None:
         sheet = read_table(source)
         if shared := [name for name in columns if name in sheet.names]:
             raise ValueError(f"{shared[0]!r} is both a column of the table and a keyword. Leave one out.")
-        columns = {**{name: sheet.numbers(name, complete=True) for name in sheet.names}, **columns}
+        labels = {name: np.array(sheet.words(name), object) for name in sheet.names if sheet.is_text(name)}
+        columns = {name: sheet.numbers(name, complete=True) for name in sheet.names if name not in labels} | columns
     if not columns:
-        raise ValueError("A table needs at least one column, as in js.table(mu=[0.1, 0.2]).")
+        raise ValueError("A table needs at least one column of numbers, as in js.table(mu=[0.1, 0.2]).")
     checked = {name: _column(name, values) for name, values in columns.items()}
-    if len({len(column) for column in checked.values()}) > 1:
-        lengths = ", ".join(f"{name} has {len(column)}" for name, column in checked.items())
+    if len({len(column) for column in (checked | labels).values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(column)}" for name, column in (checked | labels).items())
         raise ValueError(f"A table's columns must have the same length, but {lengths}. For every pair, use js.grid.")
-    return Space((Axis(checked, True),))
+    return Space((Axis(checked, True, labels),))
 
 
 def sobol(count: int, dimensions: int, seed: int) -> np.ndarray:

@@ -1,6 +1,5 @@
-"""From cells to numbers and dates. A column's cells are read together, since one may settle another's meaning."""
+"""From cells to numbers. A column's cells are read together, since one may settle another's meaning."""
 
-import datetime
 import numbers
 import re
 from collections.abc import Callable, Sequence
@@ -10,28 +9,15 @@ import numpy as np
 import pandas as pd
 
 Complaint = Callable[[int, str], ValueError]  # the error for a row's position and a cause
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "nd",
-    "n.d.",
-    "#n/a",
-    "<na>",
-    "missing",
-    "-",
-    "--",
-    "–",
-    "—",
-}
-_MISSING |= {".", "?"}
+
+# What programs write for a missing value. Even as a label, these are missing.
+_NOT_AVAILABLE = {"", "na", "n/a", "nan", "#n/a", "<na>"}
+# What people write for one. As a label, each of these may name a treatment.
+_MISSING = _NOT_AVAILABLE | {"n.a.", "null", "none", "nd", "n.d.", "missing", "-", "--", "–", "—", ".", "?"}
 _SPACES = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "'": " ", "’": " "})
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})( .*)?")
-_NAMED_OR_ISO = re.compile(r"\d{4}[-/]\d{1,2}([-/]\d{1,2}([T ].*)?)?|(?=.*\d{4})(?=.*\b[A-Za-z]{3,9}\b)[\w ,.:-]+")
+_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#+)")
+_BELOW = re.compile(r"\s*<\s*(.+)")
+_MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 
 
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -44,6 +30,14 @@ _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 def is_missing(cell: Any) -> bool:
     return cell.strip().casefold() in _MISSING if isinstance(cell, str) else bool(pd.isna(cell))
+
+
+def is_missing_label(cell: Any) -> bool:
+    return cell.strip().casefold() in _NOT_AVAILABLE if isinstance(cell, str) else bool(pd.isna(cell))
+
+
+def is_spreadsheet_error(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(_SPREADSHEET_ERROR.fullmatch(cell))
 
 
 def _read(text: str, decimal: str) -> float | None:
@@ -59,10 +53,33 @@ def looks_numeric(cell: Any) -> bool:
     return any(_read(cell, mark) is not None for mark in _NUMBER)
 
 
+def is_below_limit(cell: Any) -> bool:
+    """As `<1` is."""
+    return isinstance(cell, str) and bool(found := _BELOW.fullmatch(cell)) and looks_numeric(found[1])
+
+
+def without_limit_sign(cell: Any) -> Any:
+    return cell.strip()[1:].strip() if is_below_limit(cell) else cell
+
+
 def decimal_marks(cells: Sequence[Any]) -> set[str]:
     """The decimal marks that some cell cannot be read without."""
     readable = ([mark for mark in _NUMBER if _read(cell, mark) is not None] for cell in cells if isinstance(cell, str))
     return {marks[0] for marks in readable if len(marks) == 1}
+
+
+def may_group_with_points(cells: Sequence[Any], delimiter: str | None) -> bool:
+    """Whether 1.200 may be twelve hundred, in a column whose every point has three digits after it.
+
+    It may where semicolons part the cells. Elsewhere the sign is a final zero beside a bare whole number: a program
+    that writes decimals pads all of them or none.
+    """
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    pointed = [text for text in texts if "." in text and looks_numeric(text)]
+    if not pointed or not all(map(_MAY_BE_GROUPED.fullmatch, pointed)):
+        return False
+    has_whole = any(text.isdigit() and int(text) > 0 for text in texts)
+    return delimiter == ";" or (has_whole and any(text.endswith("0") for text in pointed))
 
 
 def to_numbers(cells: Sequence[Any], marks: set[str], complain: Complaint) -> np.ndarray:
@@ -81,40 +98,3 @@ def to_numbers(cells: Sequence[Any], marks: set[str], complain: Complaint) -> np
             raise complain(i, f"{cell!r} may hold a decimal mark or a thousands separator. Save it without grouping.")
         values[i] = readings.pop()
     return values
-
-
-def is_date(cell: Any) -> bool:
-    if isinstance(cell, str):
-        return bool(_DAY_AND_MONTH.fullmatch(cell) or _NAMED_OR_ISO.fullmatch(cell))
-    return isinstance(cell, datetime.date | np.datetime64)
-
-
-def _day_comes_first(cells: Sequence[Any], complain: Complaint) -> bool:
-    matches = {i: m for i, cell in enumerate(cells) if isinstance(cell, str) and (m := _DAY_AND_MONTH.fullmatch(cell))}
-    day_first = [i for i, m in matches.items() if int(m[1]) > 12 or m[2] == "."]
-    month_first = [i for i, m in matches.items() if int(m[3]) > 12]
-    unclear = [i for i, m in matches.items() if int(m[1]) != int(m[3])]
-    if unclear and bool(day_first) == bool(month_first):
-        i = (month_first or unclear)[0]
-        raise complain(i, f"the date {cells[i]!r} may be day/month or month/day. Write dates as 2021-03-04.")
-    return bool(day_first)
-
-
-def to_dates(cells: Sequence[Any], complain: Complaint) -> np.ndarray:
-    """Dates as datetime64, with NaT where missing."""
-    day_first, dates = _day_comes_first(cells, complain), np.full(len(cells), np.datetime64("NaT", "s"))
-    for i, cell in enumerate(cells):
-        if is_missing(cell):
-            continue
-        try:
-            if not is_date(cell):
-                raise ValueError(cell)
-            if isinstance(cell, str) and (m := _DAY_AND_MONTH.fullmatch(cell)):
-                day, month = (m[1], m[3]) if day_first else (m[3], m[1])
-                year = datetime.datetime.strptime(m[4], "%Y" if len(m[4]) == 4 else "%y").year
-                cell = f"{year}-{int(month):02}-{int(day):02}{m[5] or ''}"
-            stamp = pd.Timestamp(cell)
-            dates[i] = (stamp.tz_convert(None) if stamp.tzinfo else stamp).to_datetime64()
-        except ValueError:
-            raise complain(i, f"{cells[i]!r} is not a date. Write dates as 2021-03-04.") from None
-    return dates

@@ -52,11 +52,13 @@ def _conformed(model: Model, over: Any) -> Space:
         found = matching(name, defaults(model)) if axis.is_table else []  # a file's header may be untidy
         return found[0] if len(found) == 1 and found[0] not in over.names else name
 
+    for name in (name for axis in over.axes for name in axis.labels if matching(name, defaults(model))):
+        raise ValueError(f"The column {name!r} holds text, but the model needs numbers for it. Correct it.")
     named = [{own_name(name, axis): column for name, column in axis.columns.items()} for axis in over.axes]
     columns = [{name: conform(model, name, column) for name, column in group.items()} for group in named]
     if sum(map(len, columns)) < len(over.names):
         raise ValueError(f"Two of the columns {', '.join(over.names)} name the same value. Leave one out.")
-    return Space(tuple(Axis(group, axis.is_table) for group, axis in zip(columns, over.axes)))
+    return Space(tuple(Axis(group, axis.is_table, axis.labels) for group, axis in zip(columns, over.axes)))
 
 
 class Request:
@@ -133,6 +135,10 @@ class Request:
                     coords[dim] = np.arange(len(axis))
                 own = f"{label}_values" if column.ndim > 1 and not axis.is_table else label
                 coords[own] = ((dim, *index_dims(name, column.shape[1:])), column)
+            for name, words in axis.labels.items():
+                if name in coords:
+                    raise self._clash(name)
+                coords[name] = (dim, words)
             dims.append(dim)
         return dims, coords
 
