@@ -33,13 +33,34 @@ def _columns(flag: str, texts: o.Words) -> dict[str, str] | None:
     return dict(o.assignments(flag, texts, "H=Hare")) or None
 
 
+def _for_all_or_each(flag: str, texts: o.Words, read: Callable[[str], Any]) -> Any:
+    if texts and len(texts) == 1 and "=" not in texts[0]:
+        return read(texts[0])
+    return {name: read(text) for name, text in o.assignments(flag, texts, "NAME=VALUE")} or None
+
+
+def _number_or_column(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _rows(texts: o.Words) -> dict[str, Any] | None:
+    def wanted(text: str) -> Any:
+        low, colon, high = text.partition(":")
+        return slice(low or None, high or None) if colon and ":" not in high else text.split(",")
+
+    return {column: wanted(text) for column, text in o.assignments("--where", texts, "site=north")} or None
+
+
 def _report(fitting: Callable[[], Any], destination: Path | None, plot: Path | None) -> None:
     output.check_destination("-o", destination, (".json", ".csv"))
     output.check_destination("--plot", plot, output.PICTURES)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", js.JaxstageWarning)  # the printed fit has them
         result = fitting()
-    print(result)
+        print(result)
     if destination:
         with output.atomically(destination) as draft:
             if destination.suffix.lower() == ".json":
@@ -56,7 +77,20 @@ def fit(
     data: Annotated[Path, Argument(metavar="DATA", help="A CSV, TSV or xlsx file.")],
     free: Free,
     observe: Observe = None,
-    time: Annotated[str, Option(metavar="COLUMN", help="The column of times or dates.")] = "time",
+    time: Annotated[str, Option(metavar="COLUMN", help="The column of times or dates, or two as Year,Month.")] = "time",
+    errors: Annotated[
+        o.Words, Option(metavar="[NAME=]KIND", help="normal, lognormal, poisson or negative_binomial.")
+    ] = None,
+    sd: Annotated[o.Words, Option(metavar="[NAME=]SIZE", help="Known errors: a number, or a column.")] = None,
+    increments: Annotated[o.Words, Option(metavar="NAMES", help="Those counted since the previous row.")] = None,
+    t0: Annotated[
+        str | None, Option("--t0", metavar="TIME", help="When the model starts, in the table's terms.")
+    ] = None,
+    start: Annotated[str | None, Option(metavar="HOW", help="observed, or estimated for each replicate.")] = None,
+    known: Annotated[o.Words, Option(metavar="NAMES", help="States that start at the model's own values.")] = None,
+    each: Annotated[o.Words, Option(metavar="NAMES", help="Free values that every replicate has for itself.")] = None,
+    where: Annotated[o.Words, Option(metavar="COLUMN=VALUES", help="The rows to use: a,b or low:high.")] = None,
+    guess: Annotated[o.Words, Option(metavar="NAME=VALUE", help="One more place to start from.")] = None,
     by: Annotated[o.Words, Option(metavar="COLUMN", help="The column that tells replicates apart.")] = None,
     compare: Annotated[o.Words, Option(metavar="NAMES", help="The observed names that count in the loss.")] = None,
     given: Given = None,
@@ -71,14 +105,19 @@ def fit(
     rtol: o.Rtol = None,
     solver: o.Solver = None,
     max_steps: o.MaxSteps = None,
+    resolution: o.Resolution = None,
     destination: Json = None,
     plot: o.Plot = None,
     backend: o.Backend = "auto",
     progress: o.Progress = None,
 ) -> None:
     """Fit a model to time series."""
+    guessed = {name: o.values(f"--guess {name}", text) for name, text in o.assignments("--guess", guess, "r=0.5")}
     options = o.given(
-        **dict(observe=_columns("--observe", observe), given=_columns("--given", given), time=time, by=by, step=step),
+        **dict(observe=_columns("--observe", observe), given=_columns("--given", given), by=by, step=step),
+        **dict(time=time, where=_rows(where), guess=guessed or None, resolution=resolution),
+        **dict(errors=_for_all_or_each("--errors", errors, str), sd=_for_all_or_each("--sd", sd, _number_or_column)),
+        **dict(increments=o.names(increments), t0=t0, start=start, known=o.names(known), each=o.names(each)),
         **dict(compare=o.names(compare), long=o.names(long), scale=scale, method=method, seed=seed, samples=samples),
         **dict(starts=starts, rtol=rtol, solver=o.solver(solver), max_steps=max_steps),
         **dict(backend=backend, progress=progress),

@@ -1,115 +1,172 @@
-"""A data table as a census: for each replicate and time, the observed values and the given parameters."""
+"""A table as a census: for each replicate, the counts of each observed name and the course of each given parameter."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import errors
 from ..tables import Sheet
-from ..tables.sheet import matching
+from .columns import Readings, as_stamp, listed, readings
+
+
+class Counts(NamedTuple):
+    """A table, in order of time. Here and below, times are as the user's table has them: numbers, or datetime64."""
+
+    time: np.ndarray
+    previous: np.ndarray  # the time of the row before, or else that at which the replicate starts
+    value: np.ndarray
+    is_limit: np.ndarray
+    sd: np.ndarray  # NaN unless it is known
+
+    def mean_at(self, time: Any) -> float | None:
+        """Of the exact counts then, if there are any."""
+        values = self.value[(self.time == time) & ~self.is_limit]
+        return float(values.mean()) if values.size else None
+
+
+class Course(NamedTuple):
+    """Of a given parameter. Each value holds until the next, and the first holds before its time too."""
+
+    time: np.ndarray
+    value: np.ndarray
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return self.value[np.maximum(np.searchsorted(self.time, times, "right") - 1, 0)]
 
 
 @dataclass(frozen=True)
 class Series:
-    """One replicate, in order of time. Each column has NaN where a value is missing."""
+    """One replicate."""
 
     label: str
-    times: np.ndarray
-    stamps: np.ndarray  # the times as the table has them
-    columns: dict[str, np.ndarray]
+    first: Any  # the time of its first row, or t0
+    counts: dict[str, Counts]
+    given: dict[str, Course]
+
+    @property
+    def counted_times(self) -> np.ndarray:
+        return np.unique(np.concatenate([counts.time for counts in self.counts.values()]))
 
 
-def pairs(what: str, given: Any) -> dict[str, Any]:
-    """Names of the model's, each with a column. A list of names means columns of the same names."""
-    if isinstance(given, Mapping):
-        return dict(given)
-    if isinstance(given, str) or not isinstance(given, list | tuple):
-        raise TypeError(f"{what} must pair the model's names with columns, as in {what}=dict(H='Hare'), not {given!r}.")
-    return {name: name for name in given}
+@dataclass(frozen=True)
+class Layout:
+    """Which columns hold what."""
+
+    time: Any
+    observe: dict[str, Any]
+    given: dict[str, Any] = field(default_factory=dict)
+    by: Any = None
+    long: Any = None
+    sd: dict[str, Any] = field(default_factory=dict)  # a column or a number, for the names that have one
 
 
-def _long_columns(sheet: Sheet, long: Any, observe: dict[str, Any]) -> dict[str, np.ndarray]:
-    if not isinstance(long, list | tuple) or len(long) != 2:
-        raise ValueError("long must name the column of labels and that of values, as in long=('Species', 'Count').")
-    labels, values, columns = np.array(sheet.words(long[0])), sheet.numbers(long[1]), {}
-    known = [label for label in dict.fromkeys(labels.tolist()) if label]
-    for name, wanted in observe.items():
-        if not (found := matching(wanted, known)):
-            raise ValueError(f"{sheet.source}: {errors.unknown(f'label in column {long[0]}', wanted, known)}")
-        alike = [label for label in known if label.casefold() == found[0].casefold()]
-        others = {str(other) for other in observe.values()} - {str(wanted)}
-        columns[name] = np.where(np.isin(labels, [label for label in alike if label not in others]), values, np.nan)
-    return columns
+class Census(NamedTuple):
+    replicates: list[Series]
+    origin: Any  # the time at which the model's own is zero
+    row_times: list[np.ndarray]  # of each replicate's rows, whether or not they hold counts
+    doubts: list[str]
 
 
-def _find_long_layout(sheet: Sheet, observe: dict[str, Any], used: list[Any]) -> tuple[str, str] | None:
-    """The columns of labels and of values, if what is to be observed are labels and not columns."""
-    if any(matching(column, sheet.names) for column in observe.values()):
-        return None
-    holders = [k for k in sheet.names if all(matching(wanted, set(sheet.words(k))) for wanted in observe.values())]
-    if not holders:
-        return None
-    taken = {sheet.find(column) for column in (*used, holders[0])}
-    counts = [name for name in sheet.names if name not in taken and sheet.varies_in_number(name)]
-    if len(counts) != 1:
-        raise ValueError(
-            f"{sheet.source} has a long layout, with labels in {holders[0]!r}, but its values may be in "
-            f"{' or '.join(counts) or 'no column'}. Name both, as in long=({holders[0]!r}, 'Count') or --long."
-        )
-    return holders[0], counts[0]
+def read_census(sheet: Sheet, layout: Layout, t0: Any = None) -> Census:
+    keys, sd_columns = listed(layout.by), [x for x in layout.sd.values() if isinstance(x, str)]
+    used = [*listed(layout.time), *keys, *layout.given.values(), *sd_columns]
+    observed = readings(sheet, layout.observe, layout.long, used)
+    has_count = ~np.isnan(np.stack([own.values for own in observed.values()])).all(0)
+    if not has_count.any():
+        columns = ", ".join(map(str, layout.observe.values()))
+        raise ValueError(f"{sheet.source} has no values in {columns}. Check observe.")
+    given = {name: sheet.numbers(column) for name, column in layout.given.items()}
+    has_values = np.any([has_count, *(~np.isnan(column) for column in given.values())], axis=0)
+    times, labels = complete_times(sheet, layout.time, has_values), replicate_labels(sheet, keys, has_values)
+    start = None if t0 is None else _checked_start(sheet, layout.time, as_stamp("t0", t0, times), times, has_count)
+    sizes = {name: _known_sizes(sheet, layout.sd.get(name), own) for name, own in observed.items()}
+
+    replicates, row_times = [], []
+    for label in dict.fromkeys(labels[has_count].tolist()):
+        rows = np.flatnonzero((labels == label) & np.isfinite(times))
+        rows = rows[np.argsort(times[rows], kind="stable")]
+        first = times[rows[0]] if start is None else start
+        counts = {name: _counts(own, sizes[name], rows, times, first) for name, own in observed.items()}
+        courses = {name: course(sheet, layout.given[name], rows, times, column) for name, column in given.items()}
+        for name in (name for name, own in courses.items() if not own.time.size):
+            raise sheet.complaint(layout.given[name], rows[0], f"{name} has no value here or later. Fill it in.")
+        replicates.append(Series(label, first, counts, courses))
+        row_times.append(np.unique(np.append(times[rows][times[rows] > first], first)))
+    doubts = _unnamed_replicates(sheet, times, labels, observed.values(), used)
+    return Census(replicates, min(series.first for series in replicates), row_times, doubts)
 
 
-def _merged(sheet: Sheet, time: Any, rows: np.ndarray, slots: np.ndarray, column: np.ndarray, once: bool) -> np.ndarray:
-    """One value for each distinct time. An observation may stand only once at each."""
-    known = ~np.isnan(column[rows])
-    rows, values, merged = rows[known], column[rows[known]], np.full(slots.max() + 1, np.nan)
-    slots = slots[known]
-    merged[slots] = values
-    repeats = np.bincount(slots, minlength=1)[slots] > 1 if once else merged[slots] != values
-    if repeats.any():
-        first = np.flatnonzero(slots == slots[repeats][0])
-        cause = (
-            f"this time is repeated from {sheet.unit} {sheet.lines[rows[first[0]]]}. If the table holds several "
-            "replicates, name the column that tells them apart with by= (--by); otherwise delete one row."
-        )
-        raise sheet.complaint(time, rows[first[1]], cause)
-    return merged
+def complete_times(sheet: Sheet, time: Any, is_needed: np.ndarray) -> np.ndarray:
+    times = sheet.times(time if len(listed(time)) > 1 else listed(time)[0])
+    _check_filled(sheet, listed(time)[0], ~np.isfinite(times) & is_needed)
+    return times
 
 
-def read_census(
-    sheet: Sheet, time: Any, observe: dict[str, Any], given: dict[str, Any], by: Any, long: Any
-) -> list[Series]:
-    if not matching(time, sheet.names):
-        message = errors.unknown("column", time, sheet.names)
-        raise ValueError(f"{sheet.source}: {message} Name the column of times with time= (--time).")
-    keys = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
-    long = long or _find_long_layout(sheet, observe, [time, *keys, *given.values()])
-    columns = _long_columns(sheet, long, observe) if long else {k: sheet.numbers(c) for k, c in observe.items()}
-    has_data = ~np.isnan(np.stack(list(columns.values()))).all(0)
-    columns |= {name: sheet.numbers(column) for name, column in given.items()}
-    stamps = sheet.times(time)
-    if not has_data.any():
-        raise ValueError(f"{sheet.source} has no values in {', '.join(map(str, observe.values()))}. Check observe.")
-    times = (stamps - np.nanmin(stamps)) / np.timedelta64(1, "D") if stamps.dtype.kind == "M" else stamps
+def replicate_labels(sheet: Sheet, keys: list[Any], is_needed: np.ndarray) -> np.ndarray:
     words = [np.array(sheet.words(key)) for key in keys]
-    for column, missing in ((time, ~np.isfinite(times)), *((key, labels == "") for key, labels in zip(keys, words))):
-        if (missing & has_data).any():
-            raise sheet.complaint(
-                column, (missing & has_data).argmax(), "a value is missing. Fill it in, or delete the row."
-            )
-    labels = np.array([", ".join(parts) for parts in zip(*words)] if keys else [""] * len(times))
-    census = []
-    for label in dict.fromkeys(labels[has_data].tolist()):
-        first, last = np.quantile(times[has_data & (labels == label)], [0, 1])
-        rows = np.flatnonzero((labels == label) & (times >= first) & (times <= last))
-        distinct, at, slots = np.unique(times[rows], return_index=True, return_inverse=True)
-        own = {name: _merged(sheet, time, rows, slots, column, name in observe) for name, column in columns.items()}
-        for name in given:  # a value holds until the next
-            if np.isnan(own[name]).all():
-                raise sheet.complaint(given[name], rows[0], f"{name} has no value here or later. Fill it in.")
-            known = ~np.isnan(own[name])
-            own[name] = own[name][np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
-        census.append(Series(label, distinct, stamps[rows[at]], own))
-    return census
+    for key, labels in zip(keys, words):
+        _check_filled(sheet, key, (labels == "") & is_needed)
+    return np.array([", ".join(parts) for parts in zip(*words)] if keys else [""] * len(is_needed))
+
+
+def _check_filled(sheet: Sheet, column: Any, is_missing: np.ndarray) -> None:
+    if is_missing.any():
+        raise sheet.complaint(column, int(is_missing.argmax()), "a value is missing. Fill it in, or delete the row.")
+
+
+def _checked_start(sheet: Sheet, time: Any, start: Any, times: np.ndarray, has_count: np.ndarray) -> Any:
+    if (is_early := has_count & (times < start)).any():
+        cause = f"this count is earlier than t0 = {start}. Start the model sooner, or leave such rows out with where=."
+        raise sheet.complaint(listed(time)[0], int(is_early.argmax()), cause)
+    return start
+
+
+def _known_sizes(sheet: Sheet, sd: Any, own: Readings) -> np.ndarray:
+    if not isinstance(sd, str):
+        return np.full(len(own.values), np.nan if sd is None else errors.positive("sd", sd))
+    sizes = sheet.numbers(sd)
+    if (is_bad := ~np.isnan(own.values) & ~((sizes > 0) & (sizes < np.inf))).any():
+        raise sheet.complaint(sd, int(is_bad.argmax()), "the size of an error must be a positive number. Fill one in.")
+    return sizes
+
+
+def _counts(own: Readings, sizes: np.ndarray, rows: np.ndarray, times: np.ndarray, first: Any) -> Counts:
+    visits = np.unique(np.append(times[rows[own.is_own[rows]]], first))
+    visits, rows = visits[visits >= first], rows[~np.isnan(own.values[rows])]
+    previous = visits[np.maximum(np.searchsorted(visits, times[rows]) - 1, 0)]
+    return Counts(times[rows], previous, own.values[rows], own.is_limit[rows], sizes[rows])
+
+
+def course(sheet: Sheet, column: Any, rows: np.ndarray, times: np.ndarray, values: np.ndarray) -> Course:
+    """From some rows, which are in order of time."""
+    rows = rows[~np.isnan(values[rows])]
+    is_repeat = times[rows[1:]] == times[rows[:-1]]
+    if (clashes := np.flatnonzero(is_repeat & (values[rows[1:]] != values[rows[:-1]]))).size:
+        cause = (
+            f"this time is repeated from {sheet.unit} {sheet.lines[rows[clashes[0]]]}, with another value. If the "
+            "table holds several replicates, name the column that tells them apart with by= (--by)."
+        )
+        raise sheet.complaint(column, rows[clashes[0] + 1], cause)
+    return Course(times[rows], values[rows])
+
+
+def _unnamed_replicates(
+    sheet: Sheet, times: np.ndarray, labels: np.ndarray, observed: Iterable[Readings], used: list[Any]
+) -> list[str]:
+    """A doubt, if times repeat and some other column sorts the rows into whole series."""
+    own = next(iter(observed))
+    rows = np.flatnonzero(~np.isnan(own.values))
+    visits = list(zip(labels[rows], times[rows]))
+    if len(set(visits)) == len(rows):
+        return []
+    taken = {sheet.find(column) for column in (*used, own.column)}
+    for name in (name for name in sheet.names if name not in taken and sheet.names.count(name) == 1):
+        words = np.array(sheet.words(name))[rows]
+        if len(set(zip(visits, words))) == len(rows) and len(set(words)) <= len(rows) / 2:
+            return [
+                f"Times are repeated, and are taken for several counts of one population. If the column {name!r} "
+                f"tells replicates apart, give by={name!r} (--by); if not, leave that column out."
+            ]
+    return []

@@ -1,111 +1,149 @@
-"""Cuts a census into legs: runs of the model from a known or fitted state, through some observed times."""
+"""Cuts a census into legs: runs of the model from a known or fitted state, through some times that are asked for."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from ..engine import Runner
-from ..numerics.integrate.census import Schedule, through_census
+from ..engine import Batch, Runner
+from ..numerics.integrate.census import Schedule
 from ..searches.integration import Integration
+from ..searches.ragged import concatenated, select
 from ..status import OK
-from ..systems.protocol import System
-from .census import Series
-from .problem import Batch
+from .box import Box
+from .census import Counts, Series
+from .clock import Clock
+from .problem import Predictions
+from .starts import Start
+
+Asked = dict[str, Counts]  # of one replicate: by name, the rows to predict
+_NONE = -1
 
 
-class Leg(NamedTuple):
-    times: np.ndarray  # the first is its start
-    start: dict[str, float]  # the states that the data give
-    given: dict[str, np.ndarray]  # each holds from one time to the next
+class Picks(NamedTuple):
+    """A table of where each prediction is read."""
+
+    leg: np.ndarray
+    stop: np.ndarray  # among the leg's times
+    since: np.ndarray  # for an increment, the stop that it is counted from
+    name: np.ndarray
+
+
+class _Leg(NamedTuple):
+    replicate: int
+    times: np.ndarray  # the model's own; the first is its start
+    start: dict[str, float]
+    given: dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Legs:
-    """Padded to one length, a row a leg. `picks` gives each observation's leg, stop and name."""
+    """A `Predictor`. The schedule has a row for each leg, padded to one length."""
 
-    times: np.ndarray
-    starts: Batch  # NaN where the data do not give it
-    given: Batch
-    picks: tuple[np.ndarray, ...]
+    how: Integration
+    fixed: Batch
+    box: Box
+    schedule: Schedule
+    replicate: np.ndarray  # of each leg
+    picks: Picks
     names: tuple[str, ...]
 
-    @staticmethod
-    def of(legs: list[Leg], picks: list[tuple[int, int, int]], names: tuple[str, ...]) -> "Legs":
-        length = max(len(leg.times) for leg in legs)
-
-        def padded(rows: Any) -> np.ndarray:
-            return np.array([np.pad(row, (0, length - len(row)), "edge") for row in rows])
-
-        starts = {name: np.array([leg.start.get(name, np.nan) for leg in legs]) for leg in legs for name in leg.start}
-        given = {name: padded(leg.given[name] for leg in legs) for name in legs[0].given}
-        return Legs(
-            padded(leg.times for leg in legs), starts, given, tuple(np.array(picks, int).reshape(-1, 3).T), names
-        )
-
-    def predict(self, how: Integration, fixed: Batch, run: Runner, free: Batch, with_slopes: bool, rtol: float) -> Any:
-        points, (count, length) = len(next(iter(free.values()))), self.times.shape
+    def __call__(self, run: Runner, unit: np.ndarray, with_slopes: bool, rtol: float) -> Predictions:
+        points, count = len(unit), len(self.replicate)
+        columns, free = self.box.columns_of(self.replicate), self.box.values(unit)
+        values = {name: x[None] for name, x in self.fixed.items()}
+        # A replicate that lacks a column starts that state from its count, so any value will do in its place.
+        values |= {name: free[:, own].reshape(points * count, *own.shape[1:]) for name, own in columns.items()}
 
         def each_point(rows: np.ndarray) -> np.ndarray:
             return np.tile(rows, (points, *[1] * (rows.ndim - 1))) if count > 1 else rows
 
-        values = {**{k: x[None] for k, x in fixed.items()}, **{k: x.repeat(count, 0) for k, x in free.items()}}
-        schedule = jax.tree.map(each_point, Schedule(self.times, self.starts, self.given))
-        how = replace(how, control=how.control._replace(rtol=rtol))
-        static = (tuple(free) if with_slopes else (), self.names)
-        outcome, rows = how.follow(run, through_census, static, values, schedule, items=np.arange(length))
-        failed = (outcome.status != OK).reshape(points, count).any(1)
-        leg, stop, name = self.picks
-        picked = rows.reshape(points, count, *rows.shape[1:])[:, leg, stop, name]
-        picked[failed] = np.nan
-        return picked[..., 0], picked[..., 1:] if with_slopes else None
+        how, schedule = replace(self.how, control=self.how.control._replace(rtol=rtol)), self.schedule
+        wrt = tuple(columns) if with_slopes else ()
+        status, rows = how.system.census(how, run, values, jax.tree.map(each_point, schedule), wrt, self.names)
+        rows, (leg, stop, since, name) = rows.reshape(points, count, *rows.shape[1:]), self.picks
+        picked = rows[:, leg, stop, name]
+        if (is_increment := since != _NONE).any():
+            picked[:, is_increment] -= rows[:, leg[is_increment], since[is_increment], name[is_increment]]
+        picked[(status != OK).reshape(points, count).any(1)] = np.nan
+        return Predictions(picked[..., 0], self._by_column(picked[..., 1:], columns) if with_slopes else None)
+
+    def _by_column(self, slopes: np.ndarray, columns: dict[str, np.ndarray]) -> np.ndarray:
+        if not self.box.unshared:
+            return slopes
+        of_legs = np.hstack([own.reshape(len(own), -1) for own in columns.values()])
+        spread = np.zeros((*slopes.shape[:2], self.box.size + 1))  # the last takes those that have no column
+        spread[:, np.arange(slopes.shape[1])[:, None], of_legs[self.picks.leg]] = slopes
+        return spread[..., :-1]
+
+    def picking(self, rows: np.ndarray) -> "Legs":
+        """For only some of the predictions. No leg goes further than it then must."""
+        picks, times = select(self.picks, rows), np.asarray(self.schedule.times)
+        ends = times[:, 0].copy()
+        np.maximum.at(ends, picks.leg, times[picks.leg, picks.stop])
+        return replace(self, picks=picks, schedule=self.schedule._replace(times=np.minimum(times, ends[:, None])))
+
+    @property
+    def progress(self) -> np.ndarray:
+        """For each prediction, the share of its leg that lies before it."""
+        times = np.asarray(self.schedule.times)[self.picks.leg]
+        elapsed = times[np.arange(len(times)), self.picks.stop] - times[:, 0]
+        return elapsed / np.where(times[:, -1] > times[:, 0], times[:, -1] - times[:, 0], 1)
 
 
-def _whole_steps(series: Series, step: float) -> np.ndarray:
-    steps = (series.times - series.times[0]) / step
-    if (off := np.abs(steps - steps.round()) > 1e-6).any():
-        raise ValueError(
-            f"The model is a map, but the time {series.stamps[off.argmax()]} is not a whole number of steps "
-            f"of {step:g} after the first. Give the length of one step as step= (--step), or correct that time."
+class Cutter:
+    """Gathers legs. `rows` then describes what each prediction is of."""
+
+    def __init__(self, clock: Clock, names: tuple[str, ...], increments: tuple[str, ...]) -> None:
+        self._clock, self._names, self._increments = clock, names, increments
+        self._legs: list[_Leg] = []
+        self._picks: list[Picks] = []
+        self._counts: list[Counts] = []
+        self._labels: list[str] = []
+
+    def add(self, replicate: int, series: Series, start: Start, asked: Asked) -> None:
+        counts = concatenated(list(asked.values()))
+        if not len(counts.time):
+            return
+        name = np.repeat([self._names.index(name) for name in asked], [len(own.time) for own in asked.values()])
+        counts, name = select((counts, name), np.argsort(counts.time, kind="stable"))
+        is_increment = np.isin(np.array(self._names)[name], self._increments)
+        changes = (course.time[1:][np.diff(course.value) != 0] for course in series.given.values())
+        times = np.unique(np.concatenate([[start.time], counts.time, counts.previous[is_increment], *changes]))
+        times = times[(times >= start.time) & (times <= counts.time[-1])]
+
+        since = np.where(is_increment, np.searchsorted(times, counts.previous), _NONE)
+        self._picks.append(Picks(np.full(len(name), len(self._legs)), np.searchsorted(times, counts.time), since, name))
+        given = {name: course.at(times) for name, course in series.given.items()}
+        self._legs.append(_Leg(replicate, self._clock.model_times(times), start.counted, given))
+        self._counts.append(counts)
+        self._labels += [series.label] * len(name)
+
+    def legs(self, how: Integration, fixed: Batch, box: Box) -> Legs:
+        legs = self._legs
+        if not legs:
+            raise ValueError("There are fewer observations than free parameters: none follows a first time. Add data.")
+        length = max(len(leg.times) for leg in legs)
+
+        def padded(rows: list[np.ndarray]) -> np.ndarray:
+            return np.array([np.pad(row, (0, length - len(row)), "edge") for row in rows])
+
+        counted = dict.fromkeys(name for leg in legs for name in leg.start)
+        schedule = Schedule(
+            times=padded([leg.times for leg in legs]),
+            start={name: np.array([leg.start.get(name, np.nan) for leg in legs]) for name in counted},
+            given={name: padded([leg.given[name] for leg in legs]) for name in legs[0].given},
         )
-    return steps.round()
+        replicate = np.array([leg.replicate for leg in legs])
+        return Legs(how, fixed, box, schedule, replicate, concatenated(self._picks), self._names)
 
+    @property
+    def counts(self) -> Counts:
+        return concatenated(self._counts)
 
-def cut(
-    system: System, census: list[Series], compare: tuple[str, ...], given: Any, method: str, step: Any, free: Any
-) -> tuple[Legs, pd.DataFrame]:
-    """The legs, and a row for each observation that is compared."""
-    gaps = np.concatenate([np.diff(series.times) for series in census])
-    unit = step or (gaps.min() if system.whole_steps and gaps.size else 1.0)
-    origin = min(series.times[0] for series in census)
-    legs: list[Leg] = []
-    picks, rows = [], []
-    for series in census:
-        times = (series.times - origin) / unit
-        if system.whole_steps:
-            times = times[0].round() + _whole_steps(series, unit)
-        states = [name for name in system.states if name in series.columns]
-        if method == "trajectory":
-            spans = [(0, len(times))]
-            states = [name for name in states if name not in free and not np.isnan(series.columns[name][0])]
-        else:
-            complete = np.flatnonzero(~np.isnan([series.columns[name] for name in states]).any(0))
-            spans = list(zip(complete, [*(complete[1:] + 1), len(times)]))
-        for first, stop in spans:
-            compared = [
-                (i, k, name)
-                for i in range(first, stop)
-                for k, name in enumerate(compare)
-                if not np.isnan(series.columns[name][i])
-                and (i > first or (method == "trajectory" and name not in states))
-            ]
-            if compared:
-                picks += [(len(legs), i - first, k) for i, k, _ in compared]
-                rows += [(name, series.label, series.stamps[i], series.columns[name][i]) for i, _, name in compared]
-                start = {name: series.columns[name][first] for name in states}
-                legs.append(Leg(times[first:stop], start, {name: series.columns[name][first:stop] for name in given}))
-    if not legs:
-        raise ValueError("There are fewer observations than free parameters: none follows a first time. Add data.")
-    return Legs.of(legs, picks, compare), pd.DataFrame(rows, columns=["name", "replicate", "time", "observed"])
+    @property
+    def rows(self) -> pd.DataFrame:
+        names = np.array(self._names, object)[concatenated(self._picks).name]
+        return pd.DataFrame(dict(name=names, replicate=self._labels, time=self.counts.time))

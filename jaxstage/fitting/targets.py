@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import errors
-from ..engine import Kernel, Runner
+from ..engine import Batch, Kernel, Runner
 from ..model import Model
 from ..model.base import conform, defaults
 from ..model.equations import entry_names
@@ -20,15 +20,18 @@ from ..status import OK
 from ..systems.protocol import system_of
 from ..tables import Sheet, read_table
 from ..tables.sheet import matching
-from .census import pairs
-from .optimiser import optimise
-from .problem import Batch, Box, Problem, check_on_scale
+from .box import Box, checked_unknowns
+from .columns import pairs
+from .likelihood import Likelihood, Observations, check_values
+from .problem import Predictions, Problem
 from .result import Fit
+from .search import Search
 from .series import scalar_names
 
 
 @dataclass(frozen=True)
 class Targets:
+    box: Box
     residual: Residual
     present: np.ndarray
     fixed: Batch
@@ -36,8 +39,8 @@ class Targets:
     names: tuple[str, ...]
     wanted: np.ndarray  # by treatment and target, whether there is a value
 
-    def predict(self, run: Runner, free: Batch, with_slopes: bool, rtol: float) -> Any:
-        points, count = len(next(iter(free.values()))), len(self.wanted)
+    def predict(self, run: Runner, unit: np.ndarray, with_slopes: bool, rtol: float) -> Predictions:
+        points, count, free = len(unit), len(self.wanted), self.box.named(unit)
         values = {name: x[None] for name, x in self.fixed.items()}
         values |= {name: x.repeat(count, 0) for name, x in free.items()}
         values |= {name: np.tile(column, points) for name, column in self.treatments.items()}
@@ -49,7 +52,7 @@ class Targets:
         predicted[status != OK] = np.nan
         slopes = np.hstack([slopes[name].reshape(points * count, -1, slopes[name].shape[-1]) for name in self.names])
         picked = [x.reshape(points, count, *x.shape[1:])[:, self.wanted] for x in (predicted, slopes)]
-        return picked[0], picked[1] if with_slopes else None
+        return Predictions(picked[0], picked[1] if with_slopes else None)
 
 
 def _own_columns(sheet: Sheet, names: Iterable[str], others: Iterable[str]) -> dict[str, str]:
@@ -129,13 +132,14 @@ def fit_equilibrium(
         (True, 2.5)
     """
     system = system_of(model, "fit_equilibrium")
-    box, (targets, treatments) = Box.checked(model, free), _columns(model, system.reported, target, observe, given)
+    box = Box(checked_unknowns(model, free))
+    targets, treatments = _columns(model, system.reported, target, observe, given)
     if not targets:
         raise ValueError(f"There is no target. Give a value for at least one of {', '.join(system.reported)}.")
     if both := [name for name in treatments if name in free]:
         raise ValueError(f"{both[0]} is both free and a column of the targets. Leave it out of one.")
     for name, column in targets.items():
-        check_on_scale(scale, f"The target {name}", column)
+        check_values(scale, None, f"The target {name}", column, np.zeros(column.shape, bool))
     observed = np.hstack([column.reshape(len(column), -1) for column in targets.values()])
     wanted = ~np.isnan(observed)
     examples = {name: np.broadcast_to(x, (2, *x.shape)) for name, x in defaults(model).items()}
@@ -143,10 +147,12 @@ def fit_equilibrium(
     examples |= {name: np.array([column.min(), column.max()]) for name, column in treatments.items()}
     system = system.suited_to(lambda: examples)
     present = system.present(absent)
-    plan = Targets(system.residual(examples), present, defaults(model), treatments, tuple(targets), wanted)
+    plan = Targets(box, system.residual(examples), present, defaults(model), treatments, tuple(targets), wanted)
 
     labels = np.array(entry_names({name: system.reported[name] for name in targets}))
     row, column = np.nonzero(wanted)
     table = pd.DataFrame({"name": labels[column], "row": row, **{name: x[row] for name, x in treatments.items()}})
-    problem = Problem(model, box, observed[wanted], scale, plan.predict, backend, 0.0)
-    return Fit(problem, optimise(problem, samples, starts, seed, progress), table, None)
+    likelihood = Likelihood(Observations.plain(labels[column], observed[wanted]), scale)
+    problem = Problem(box, likelihood, plan.predict, backend, 0.0)
+    problem.check_has_enough_data()
+    return Fit(model, problem, Search(problem, samples, starts, seed).run(None, progress), table)

@@ -1,7 +1,19 @@
 """Pictures of results. Each function takes `ax=` and returns the Axes."""
 
 from .bifurcations import branches, orbit_diagram
-from .curves import age_distribution, fit, phase, series
+from .curves import age_distribution, phase, series
+from .fits import fit, profiles, residuals
 from .maps import heatmap, regimes
 
-__all__ = ["age_distribution", "branches", "fit", "heatmap", "orbit_diagram", "phase", "regimes", "series"]
+__all__ = [
+    "age_distribution",
+    "branches",
+    "fit",
+    "heatmap",
+    "orbit_diagram",
+    "phase",
+    "profiles",
+    "regimes",
+    "residuals",
+    "series",
+]

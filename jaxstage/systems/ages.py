@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import errors
-from ..engine import Batch, Kernel, Variable
+from ..engine import Batch, Kernel, Runner, Variable
 from ..model.base import Definition, Model, build
 from ..model.checks import checked_function, checked_names
 from ..model.equations import Parts, Values
@@ -20,14 +20,16 @@ from ..numerics.equilibria.residual import Residual
 from ..numerics.equilibria.spectrum import Spectrum
 from ..numerics.equilibria.stability import Stability
 from ..numerics.equilibria.steady import Equilibrium
+from ..numerics.integrate.census import Schedule
 from ..numerics.integrate.trajectory import Outcome
 from ..numerics.trees import Array
 from ..searches import age_regimes
+from ..searches.age_census import through_census
 from ..searches.age_refinement import Refinement, tolerance_of
 from ..searches.integration import Integration
 from ..searches.regimes import Verdicts
 from .growth import Exponents
-from .protocol import EQUILIBRIUM_VERBS, Plan, Simulation, System
+from .protocol import EQUILIBRIUM_VERBS, Names, Plan, Simulation, System
 
 # Births and sizes at which the search for an equilibrium starts: a small population, which crowding has not yet hurt.
 _FIRST_GUESS = 1e-2
@@ -44,14 +46,14 @@ class AgeStructured(System):
     equations: Vitals
 
     kind = "age_structured"
-    verbs = EQUILIBRIUM_VERBS | {"simulate", "attractor"}
+    verbs = EQUILIBRIUM_VERBS | {"simulate", "attractor", "fit"}
     remedies: ClassVar[Mapping[str, str]] = {
         "sensitivity with t": "An age-structured model has sensitivities at its equilibrium only. Leave t out.",
-        "fit": "Use fit_equilibrium for an age-structured model.",
         "pure.simulate": "Use js.simulate for an age-structured model.",
     }
     growth_law = Exponents()
     measures = ("growth", "frequency", "real_root")
+    has_grid = True
     root_attempts = 6  # each costs many life tables, and there are few unknowns
 
     @property
@@ -105,6 +107,11 @@ class AgeStructured(System):
         if given["atol"]:
             options["atol"] = given["atol"]
         return Plan(refinement.compute, options, chunk_range=_SIMULATION_CHUNKS)
+
+    def census(
+        self, how: Integration, run: Runner, values: Batch, schedule: Schedule, wrt: Names, names: Names
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return through_census(self.equations, how, run, values, schedule, wrt, names)
 
     def long_run(self, integration: Integration, resolution: int, examples: Batch) -> Plan[Verdicts]:
         compute = partial(age_regimes.decide, self, resolution, integration.control)

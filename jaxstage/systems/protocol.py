@@ -25,12 +25,14 @@ if TYPE_CHECKING:
     from ..numerics.equilibria.spectrum import Spectrum
     from ..numerics.equilibria.stability import Stability
     from ..numerics.equilibria.steady import Equilibrium
+    from ..numerics.integrate.census import Schedule
     from ..numerics.integrate.trajectory import Outcome
     from ..numerics.trees import Array, Number
     from ..searches.integration import Integration
     from ..searches.regimes import Verdicts
 
 Result = TypeVar("Result")
+Names = tuple[str, ...]
 
 EQUILIBRIUM_VERBS = frozenset(
     ("equilibrium", "equilibria", "sensitivity", "invasion", "continuation", "fit_equilibrium", "pure.equilibrium")
@@ -78,6 +80,7 @@ class System(ABC):
     measures: ClassVar[tuple[str, ...]] = ("growth", "frequency")  # of stability
     whole_steps: ClassVar[bool] = False  # whether time moves in whole steps
     uses_stepper: ClassVar[bool] = False  # whether `solver=` has any bearing
+    has_grid: ClassVar[bool] = False  # whether `resolution=` has
     follows_events: ClassVar[bool] = False  # whether its integrator carries out the model's events
     has_period: ClassVar[bool] = False  # whether its step is one period of `flow`, so that cycles are multiples of that
     # The attempts at a root before it is given up: eight for each strategy, by when starts are scattered very widely.
@@ -214,6 +217,12 @@ class System(ABC):
     @abstractmethod
     def simulation(self, asked: Simulation) -> Plan[tuple[Outcome, Parts]]:
         """For `simulate`: how each member ended, and what it reports at each time."""
+
+    @abstractmethod
+    def census(
+        self, how: Integration, run: Runner, values: Batch, schedule: Schedule, wrt: Names, names: Names
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For `fit`: each member's status, and by member, time and name, a value followed by its derivatives."""
 
     @abstractmethod
     def long_run(self, integration: Integration, resolution: int, examples: Batch) -> Plan[Verdicts]:

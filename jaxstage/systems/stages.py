@@ -21,6 +21,7 @@ from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
 from ..numerics.equilibria.spectrum import Spectrum
 from ..numerics.equilibria.stability import Stability, jacobian_spectrum, jacobian_stability
+from ..numerics.integrate.census import Schedule, through_census
 from ..numerics.integrate.control import Control
 from ..numerics.integrate.dynamics import Dynamics
 from ..numerics.integrate.integrator import Integrator
@@ -37,7 +38,7 @@ from ..searches.one_equilibrium import is_doubtful
 from ..searches.regimes import Verdicts, decide_regimes
 from ..searches.residuals import LearntResiduals, Residuals
 from ..searches.simplices import Simplex
-from .protocol import Plan, Simulation, System, system_of
+from .protocol import Names, Plan, Simulation, System, system_of
 
 # Fewer members than the first do not fill a vector register's lanes twice. More than the second gain nothing.
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 8, 512
@@ -148,6 +149,13 @@ class StageSystem(System):
             return integration.follow(run, trajectory, (), values, items=times)
 
         return Plan(compute, integration.options)
+
+    def census(
+        self, how: Integration, run: Runner, values: Batch, schedule: Schedule, wrt: Names, names: Names
+    ) -> tuple[np.ndarray, np.ndarray]:
+        stops = np.arange(schedule.times.shape[1])
+        outcome, rows = how.follow(run, through_census, (wrt, names), values, schedule, items=stops)
+        return outcome.status, rows
 
     def long_run(self, integration: Integration, resolution: int, examples: Batch) -> Plan[Verdicts]:
         return Plan(partial(decide_regimes, self.residuals(examples), integration), chunk_range=_ATTRACTOR_CHUNKS)

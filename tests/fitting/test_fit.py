@@ -82,17 +82,6 @@ def test_replicates_given_columns_gaps_and_totals(backend):
     assert fit.params == pytest.approx(dict(g=0.6, mu=0.4, J=2), rel=1e-6)
 
 
-@pytest.mark.slow
-def test_intervals_cover_the_truth(failures_expected):
-    generator, clean, covered = np.random.default_rng(0), growth_curve(np.arange(12.0)), []
-    for _ in range(200):
-        data = clean.assign(x=clean.x * generator.lognormal(0, 0.15, 12))
-        fit = js.fit(logistic, data, dict(r=(0.05, 5), K=(1, 200), x=(0.01, 10)), scale="log", samples=64, starts=2)
-        table = fit.intervals()
-        covered.append((table.low < [0.7, 20, 0.5]) & (table.high > [0.7, 20, 0.5]))
-    assert 0.92 < np.mean(covered) < 0.98
-
-
 def test_intervals_of_a_straight_line_are_the_textbook_ones():
     from scipy.stats import linregress, t
 
@@ -122,7 +111,15 @@ def test_products_and_bounds_are_named():
     [
         (lambda d: d.assign(x=d.x * (d.time != 2)), dict(scale="log"), "zero.*sqrt"),
         (lambda d: d, dict(observe=dict(x="xx")), "Unknown column 'xx'. Did you mean 'x'"),
-        (lambda d: pd.concat([d, d]), {}, "repeated.*by="),
+        (lambda d: pd.concat([d, d]).assign(s=range(10)), dict(given=dict(spare="s")), "repeated.*by="),
+        (lambda d: d, dict(errors="poisson"), "for whole counts"),
+        (lambda d: d, dict(errors="gaussian"), "Unknown kind of errors"),
+        (lambda d: d, dict(errors="poisson", sd=1), "have none"),
+        (lambda d: d.assign(e=[1, 1, 0, 1, 1]), dict(sd="e"), "row 2, column 'e'.*positive"),
+        (lambda d: d, dict(t0=1), "earlier than t0.*where="),
+        (lambda d: d, dict(guess=dict(r=9)), "outside its bounds"),
+        (lambda d: d, dict(each="spare"), "Unknown name in each"),
+        (lambda d: d.assign(site="north"), dict(where=dict(site="nort")), "Did you mean 'north'"),
         (lambda d: d, dict(free=dict(r=(5, 1))), r"Write \(1, 5\)"),
         (lambda d: d[:2], {}, r"fewer observations \(1\)"),
         (lambda d: d, dict(method="one_step", free=dict(x=(1, 2))), "cannot be free"),

@@ -21,6 +21,11 @@ RECORDED = Path(__file__).parent / "recorded" / "0.1.0"
 INTERFACE = json.loads((RECORDED / "interface.json").read_text())
 RESULTS = json.loads((RECORDED / "results.json").read_text())
 
+# Corrections of wrong results. The explicit solver's limit acted as a hidden bound on a fit, and intervals took the
+# first counts for exact, and so were too narrow.
+INTERFACE["library"]["js"]["fit"]["solver"][1] = "'auto'"
+WIDENED_INTERVALS = {"ode_fit"}
+
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
 RATES = ("growth", "frequency", "real_root", "lyapunov")
 # The share of the span within which a branch's end must be sampled. Branches leave one another at a small offset.
@@ -167,6 +172,11 @@ def check_fit(name):
     released, today = RESULTS[name], describe.fit(calls.FITS[name]())
     assert_none(member_differences(released["members"], today["members"], "Fit"))
     tolerances = dict(exact=0.0, numbers=calls.OPTIMUM, misfit=calls.OPTIMUM, intervals=calls.PROFILE)
+    if name in WIDENED_INTERVALS:
+        for end, way in (("low", -1), ("high", 1)):
+            old, new = (np.array(side["intervals"][end]) for side in (released, today))
+            assert (way * (new - old) > -calls.PROFILE * old).all()
+            today["intervals"][end] = released["intervals"][end]
     for part, tolerance in tolerances.items():
         assert_none(differences(released[part], today[part], part, tolerance))
     for part in ("curve_columns", "json_keys"):

@@ -1,0 +1,162 @@
+"""Finds the least deviance from bounds alone, in rounds that go on while few starts agree.
+
+A round picks starts by one strategy, descends from them roughly, and polishes those that end near the best so far.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import errors
+from ..engine.progress import Bar
+from ..searches.ragged import concatenated, select
+from .descent import FINE, ROUGH, Points, damped_steps, levenberg_marquardt, over_ridges
+from .problem import Problem
+
+_MOST_ROUNDS = 10  # the first, and each other strategy three times
+_SEED_STRIDE = 1_000_003  # so that no round has the sample of a nearby seed
+# The search ends once this share of a round's starts have reached the best optimum.
+_AGREEING = 0.25
+# A fit follows its series if it explains this share of their variance. One that is out of phase explains less.
+_EXPLAINED = 0.6
+# Two ends are at one optimum if their deviances differ by less than the first for each observation, and the second.
+_SAME_FOR_EACH, _SAME = 1e-3, 0.1
+# A rough end is polished if it is within this share of the likelihood's magnitude of the best: for a sum of squares,
+# if it is up to half as large again.
+_WORTH_POLISHING = math.log(1.5)
+# Starts are taken from so many times as many of the best samples, and lie this far apart in some value's range.
+_SHORTLIST, _APART = 8, 0.02
+# The shares of each series that a growing horizon fits in turn, before the whole.
+_HORIZONS = (1 / 4, 1 / 2)
+# A neighbour of an optimum has each value drawn afresh with the first chance, and moved by about the second otherwise.
+_REDRAWN, _NUDGE = 0.3, 0.03
+# An end is against failing solves if it could still gain the first in deviance, but fails at the second distance.
+_UNFINISHED, _PROBE = 1e-2, 1e-3
+
+
+@dataclass(frozen=True)
+class Search:
+    problem: Problem
+    samples: int
+    starts: int
+    seed: int
+    early: Callable[[float], Problem] | None = None  # the same for that share of each series
+
+    def __post_init__(self) -> None:
+        errors.whole("samples", self.samples), errors.whole("starts", self.starts), errors.whole("seed", self.seed, 0)
+
+    def run(self, guess: np.ndarray | None, progress: bool | None) -> Points:
+        """Where each start ended, the best first. A `guess` may have NaN entries."""
+        rounds: list[Points] = []
+        later = self._by_growing_horizon, self._beside_optima, self._unscreened
+        with Bar("fit", _MOST_ROUNDS, progress) as bar:
+            for number, strategy in zip(range(_MOST_ROUNDS), itertools.chain([self._screened], itertools.cycle(later))):
+                bar.done = number
+                bar.show(f"round {number + 1}")
+                ends = _in_order(rounds) if rounds else None
+                sample = self.problem.box.sample(int(self.samples), int(self.seed) + number * _SEED_STRIDE)
+                unit = strategy(sample, ends, np.random.default_rng([int(self.seed), number]))
+                if guess is not None and number == 0:
+                    unit = np.vstack([unit, np.where(np.isnan(guess), (unit if len(unit) else sample)[0], guess)])
+                if len(unit):
+                    rounds.append(self._descended(unit, np.inf if ends is None else ends.deviance[0]))
+                if not rounds or self._is_settled(_in_order(rounds), has_tried_all=number >= len(later)):
+                    break
+        if not rounds or np.isinf((ends := _in_order(rounds)).deviance[0]):
+            raise ValueError(
+                f"None of {self.samples:,} parameter sets gave a finite loss: the model failed, had no equilibrium, or "
+                "gave a zero on the log scale. Check the bounds, and try the model alone with values between them."
+            )
+        return ends
+
+    def _is_settled(self, ends: Points, has_tried_all: bool) -> bool:
+        """Starts readily agree on a flat line through a series, so that counts only once every strategy is tried."""
+        likelihood = self.problem.likelihood
+        if agreeing(self.problem, ends) < max(_AGREEING * self.starts, min(2, self.starts)):
+            return False
+        gain = likelihood.of_no_model - ends.deviance[0]
+        return has_tried_all or self.early is None or bool(gain > -len(likelihood) * math.log1p(-_EXPLAINED))
+
+    def _descended(self, unit: np.ndarray, best: float) -> Points:
+        points = levenberg_marquardt(self.problem, unit, ROUGH)
+        best = min(points.deviance.min(), max(best, self._rough_floor))
+        if (is_close := points.deviance < best + _WORTH_POLISHING * self.problem.likelihood.magnitude(best)).any():
+            for whole, part in zip(points, levenberg_marquardt(self.problem, points.unit[is_close], FINE)):
+                whole[is_close] = part
+        return points
+
+    @property
+    def _rough_floor(self) -> float:
+        """The rough deviance of a perfect fit, which a polished one may be under."""
+        likelihood = self.problem.likelihood
+        with np.errstate(all="ignore"):
+            return likelihood.deviance(likelihood.observations.value[None], rough=True).item()
+
+    # The strategies. Each gives starts, from a fresh sample and from the ends so far.
+
+    def _best_of(self, problem: Problem, sample: np.ndarray) -> np.ndarray:
+        deviances = problem.deviances(sample, rough=True)
+        count = min(np.isfinite(deviances).sum(), _SHORTLIST * int(self.starts))
+        return _spread(sample[np.argsort(deviances, kind="stable")[:count]], int(self.starts))
+
+    def _screened(self, sample: np.ndarray, ends: Points | None, generator: np.random.Generator) -> np.ndarray:
+        unit = self._best_of(self.problem, sample)
+        return over_ridges(self.problem, unit) if len(unit) else unit
+
+    def _by_growing_horizon(
+        self, sample: np.ndarray, ends: Points | None, generator: np.random.Generator
+    ) -> np.ndarray:
+        """The first part of an oscillating series has few optima, and each longer part's is near the last one's."""
+        if self.early is None:
+            return self._screened(sample, ends, generator)
+        problems = [self.early(share) for share in _HORIZONS]
+        unit = self._best_of(problems[0], sample)
+        for problem in problems if len(unit) else ():
+            unit = levenberg_marquardt(problem, unit, ROUGH).unit
+        return unit
+
+    def _unscreened(self, sample: np.ndarray, ends: Points | None, generator: np.random.Generator) -> np.ndarray:
+        """The best samples may all lie in one broad basin, as that of a constant does. These are any that solve."""
+        sample = sample[: _SHORTLIST * int(self.starts)]
+        return sample[np.isfinite(self.problem.deviances(sample, rough=True))][: int(self.starts)]
+
+    def _beside_optima(self, sample: np.ndarray, ends: Points | None, generator: np.random.Generator) -> np.ndarray:
+        """Good optima often share most of their values."""
+        assert ends is not None
+        parents = _spread(ends.unit, math.ceil(_AGREEING * self.starts))
+        moved = parents[generator.integers(len(parents), size=len(sample))] + generator.normal(0, _NUDGE, sample.shape)
+        is_redrawn = generator.random(sample.shape) < _REDRAWN
+        is_redrawn[np.arange(len(sample)), generator.integers(sample.shape[1], size=len(sample))] = True
+        return self._screened(np.where(is_redrawn, sample, moved).clip(0, 1), ends, generator)
+
+
+def _in_order(rounds: list[Points]) -> Points:
+    points = concatenated(rounds)
+    return select(points, np.argsort(points.deviance, kind="stable"))
+
+
+def _spread(unit: np.ndarray, count: int) -> np.ndarray:
+    """The first points, but with each somewhat apart from those before it."""
+    chosen: list[int] = []
+    is_apart = np.ones(len(unit), bool)
+    while len(chosen) < count and is_apart.any():
+        chosen.append(int(is_apart.argmax()))
+        is_apart &= np.abs(unit - unit[chosen[-1]]).max(1) > _APART
+    return unit[chosen]
+
+
+def agreeing(problem: Problem, ends: Points) -> int:
+    """The number of ends that fit as well as the first."""
+    return int((ends.deviance <= ends.deviance[0] + min(_SAME_FOR_EACH * len(problem.likelihood), _SAME)).sum())
+
+
+def is_against_failures(problem: Problem, end: Points) -> bool:
+    """Whether a descent stopped only because the model cannot be solved just beyond it."""
+    step, promised = damped_steps(end, np.array([ROUGH.damping]), FINE.ridge)
+    if not promised[0] > _UNFINISHED:
+        return False
+    probe = (end.unit + step * (_PROBE / np.abs(step).max())).clip(0, 1)
+    return bool(np.isinf(problem.quadratic(probe).deviance[0]))

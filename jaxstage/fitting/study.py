@@ -1,0 +1,139 @@
+"""A model and a census together: the problem that they pose, and the other predictions that can be asked of them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..model import Model
+from ..model.base import conform, defaults
+from ..searches.integration import Integration
+from ..searches.ragged import select
+from . import starts
+from .box import Box, Unknown
+from .census import Counts, Layout, Series
+from .clock import Clock
+from .legs import Asked, Cutter, Legs
+from .likelihood import Likelihood, Observations, check_values
+from .problem import Problem
+from .starts import Start
+
+# A growing horizon fits at least this many observations for each free value.
+_FEWEST_FOR_EACH = 2
+
+
+@dataclass(frozen=True)
+class Study:
+    model: Model
+    how: Integration
+    backend: str
+    layout: Layout
+    census: list[Series]
+    clock: Clock
+    starts: list[Start]  # of each replicate; None of them matter to `one_step`
+    free: list[Unknown]
+    each: tuple[str, ...]
+    compare: tuple[str, ...]
+    increments: tuple[str, ...]
+    is_one_step: bool
+    scale: str
+    families: dict[str, str] | None
+
+    @cached_property
+    def box(self) -> Box:
+        unknowns = starts.with_replicates(self.model, self.free, self.each, self.census, self.starts)
+        return Box(unknowns, tuple(series.label for series in self.census))
+
+    @cached_property
+    def compared(self) -> list[Asked]:
+        """For each replicate. A count that is itself the start is not, and nor is an increment over no time."""
+
+        def of(series: Series, start: Start, name: str) -> Counts:
+            counts = series.counts[name]
+            is_first = counts.time == start.time
+            is_the_start = name in start.counted and is_first.sum() == 1
+            return select(counts, ~(is_first & (is_the_start or name in self.increments)))
+
+        return [{name: of(*both, name) for name in self.compare} for both in zip(self.census, self.starts)]
+
+    def cut(self, census: list[Series], asked: list[Asked]) -> tuple[Legs, Cutter]:
+        """`census` is its own, or the same with other given values."""
+        names = tuple(dict.fromkeys([*self.compare, *asked[0]]))
+        cutter = Cutter(self.clock, names, self.increments)
+        for number, (series, start, own) in enumerate(zip(census, self.starts, asked)):
+            if not self.is_one_step:
+                cutter.add(number, series, start, own)
+                continue
+            restarts = self.complete_censuses(series)
+            legs = {name: np.searchsorted([x.time for x in restarts], rows.time) - 1 for name, rows in own.items()}
+            for leg, restart in enumerate(restarts):
+                cutter.add(number, series, restart, {name: select(own[name], legs[name] == leg) for name in own})
+        return cutter.legs(self.how, defaults(self.model), self.box), cutter
+
+    def complete_censuses(self, series: Series) -> list[Start]:
+        states = self.model.state
+        means = ((time, {name: series.counts[name].mean_at(time) for name in states}) for time in series.counted_times)
+        return [Start(time, counts) for time, counts in means if None not in counts.values()]  # type: ignore[arg-type]
+
+    @cached_property
+    def _own_cut(self) -> tuple[Legs, Cutter]:
+        return self.cut(self.census, self.compared)
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """What each observation is of."""
+        return self._own_cut[1].rows
+
+    @cached_property
+    def problem(self) -> Problem:
+        legs, cutter = self._own_cut
+        counts, names = cutter.counts, np.array(legs.names)[legs.picks.name]
+        for name in dict.fromkeys(names.tolist()):
+            family = self.families[name] if self.families else None
+            own, what = select(counts, names == name), f"The column {self.layout.observe[name]!r}"
+            check_values(self.scale, family, what, own.value, own.is_limit)
+        for name, values in legs.schedule.start.items():
+            conform(self.model, name, values[~np.isnan(values)])
+        observations = Observations(names, counts.value, counts.is_limit, counts.sd)
+        likelihood = Likelihood(observations, self.scale, self.families)
+        return Problem(self.box, likelihood, legs, self.backend, float(self.how.control.rtol))
+
+    def early(self, share: float) -> Problem:
+        """For that share of each leg."""
+        legs, problem = self._own_cut[0], self.problem
+        progress = np.sort(legs.progress)
+        least = progress[min(_FEWEST_FOR_EACH * self.box.size, len(progress) - 1)]
+        rows = np.flatnonzero(legs.progress <= max(share, least))
+        return replace(problem, predictor=legs.picking(rows), likelihood=problem.likelihood.picking(rows))
+
+    def with_noisy_starts(self) -> "Study":
+        """With each first count as noisy as the others. A zero is taken to be exact, as for a stage not yet born."""
+        if self.is_one_step:
+            return self
+        noisy = [[k for k, value in start.counted.items() if k in self.compare and value != 0] for start in self.starts]
+        if not any(noisy):
+            return self
+        more = zip(self.starts, noisy)
+        return replace(self, starts=[starts.estimating(start, [*start.estimated, *names]) for start, names in more])
+
+    def refined(self) -> "Study":
+        """On a grid twice as fine, for a kind of model that has one."""
+        options: dict[str, Any] = dict(self.how.options)
+        return replace(self, how=replace(self.how, options={**options, "resolution": 2 * options["resolution"]}))
+
+    def replicate_model(self, number: int, unit: np.ndarray) -> Model:
+        """With the fitted values, starting where the fit did."""
+        series, start = self.census[number], self.start_of(number)
+        values = self.box.values(unit)
+        fitted = {
+            name: values[own[0]] for name, own in self.box.columns_of(np.array([number])).items() if own.min() >= 0
+        }
+        given = {name: course.at(start.time) for name, course in series.given.items()}
+        return self.model.replace(**{**fitted, **given, **start.counted})
+
+    def start_of(self, number: int) -> Start:
+        if not self.is_one_step:
+            return self.starts[number]
+        return next(iter(self.complete_censuses(self.census[number])), self.starts[number])

@@ -1,0 +1,146 @@
+"""What the likelihood says of how well a fit is known: intervals, bands, and other optima that fit as well."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..model import Model
+from ..model.base import defaults
+from ..model.tracing import Named
+from ..searches.ragged import select
+from . import profiles
+from .descent import FINE, Points, levenberg_marquardt
+from .legs import Legs
+from .problem import Problem
+from .profiles import Limits, Profiler, Quantities
+
+LEVEL = 0.95
+# A direction is flat if its curvature is under this share of the largest, and a value is in it with the second share.
+_FLAT, _IN_FLAT = 1e-12, 1e-6
+# A value is on a bound if it is within the first share of its range, and the second of its own interval.
+_ON_BOUND, _OF_INTERVAL = 1e-7, 1e-3
+# A band's ends are profiled for at most this many of its rows. The others take the envelope of those solutions.
+_PROFILED_ROWS = 48
+# Central differences over this share of the cube give a user's function's gradient to nine digits.
+_DIFFERENCE = 1e-6
+# An optimum is another one if some value is further outside the first's interval than this share of its width.
+_CLEAR = 0.01
+
+
+class Uncertainty:
+    """About one optimum. `wider` is the same problem with more columns at the end, such as noisy starts."""
+
+    def __init__(self, problem: Problem, end: Points, wider: Callable[[], Problem]) -> None:
+        self.problem, self.end, self._wider = problem, end, wider
+        self._limits: dict[float, Limits] = {}
+
+    @cached_property
+    def _centre(self) -> tuple[Problem, Points]:
+        wider, size = self._wider(), self.problem.box.size
+        if wider is self.problem:
+            return self.problem, self.end
+        start = wider.box.centred(np.zeros((1, wider.box.size)))
+        start[:, :size] = self.end.unit
+        return wider, levenberg_marquardt(wider, start, FINE)
+
+    def profiler(self, level: float, quantities: Quantities = profiles.columns) -> Profiler:
+        problem, best = self._centre
+        return Profiler(problem, best, problem.likelihood.rise(problem.box.size, level), quantities)
+
+    # From the curvature alone.
+
+    def _half_widths(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the linearised intervals, in the cube; and whether each value lies in a flat direction besides."""
+        curvature = self.end.curvature[0]
+        sizes = np.sqrt(np.diag(curvature)) + 1e-150
+        eigenvalues, directions = np.linalg.eigh(curvature / sizes / sizes[:, None])
+        is_flat = eigenvalues < _FLAT
+        variances = (directions**2 / np.where(is_flat, np.inf, eigenvalues)).sum(1) / sizes**2
+        rise = self.problem.likelihood.rise(self.problem.box.size, LEVEL)
+        return np.sqrt(rise * variances), (directions[:, is_flat] ** 2).sum(1) > _IN_FLAT
+
+    @property
+    def is_undetermined(self) -> np.ndarray:
+        """Whether the deviance is flat in some direction that moves the value, or too flat to rule out either bound."""
+        half_widths, is_flat = self._half_widths()
+        return is_flat | (half_widths > 1)
+
+    @property
+    def is_on_bound(self) -> np.ndarray:
+        unit = self.end.unit[0]
+        return np.minimum(unit, 1 - unit) <= np.minimum(_ON_BOUND, _OF_INTERVAL * self._half_widths()[0])
+
+    # From profiles.
+
+    def limits(self, level: float) -> Limits:
+        """Of the problem's own columns, in the cube. They hold the estimate, and an open one reaches the bound."""
+        if level not in self._limits:
+            limits = self.profiler(level).limits(self.problem.box.size)
+            value = np.where(limits.is_open, [0, 1], _holding(limits.value, self.end.unit[0])).clip(0, 1)
+            self._limits[level] = limits._replace(value=value)
+        return self._limits[level]
+
+    def holds(self, unit: np.ndarray) -> np.ndarray:
+        """Whether each point lies within all the intervals."""
+        low, high = self.limits(LEVEL).value.T
+        margin = _CLEAR * (high - low) + _ON_BOUND
+        return np.asarray(((unit >= low - margin) & (unit <= high + margin)).all(-1))
+
+    def other_optima(self, ends: Points) -> list["Uncertainty"]:
+        """Those of the ends that the data do not reject, and that lie in no earlier one's intervals."""
+        rise = self.problem.likelihood.rise(self.problem.box.size, LEVEL)
+        # An end within the linearised intervals needs no profile to be placed.
+        is_near = (np.abs(ends.unit - self.end.unit) <= np.minimum(self._half_widths()[0], _CLEAR)).all(1)
+        waiting = select(ends, (ends.deviance < self.end.deviance[0] + rise) & ~is_near)
+        found, last = [], self
+        while len(waiting.unit) and len((waiting := select(waiting, ~last.holds(waiting.unit))).unit):
+            last = Uncertainty(self.problem, select(waiting, np.zeros(1, int)), self._wider)
+            found.append(last)
+            waiting = select(waiting, np.arange(1, len(waiting.unit)))
+        return found
+
+    def of_functions(self, model: Model, functions: Mapping[str, Any], level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Their estimates, and their limits, which are NaN where they are open."""
+        box, listed = self._centre[0].box, list(functions.values())
+
+        def evaluated(number: int, unit: np.ndarray, box: Any = box) -> float:
+            return float(listed[number](Named("parameter", {**defaults(model), **box.named(unit)})))
+
+        def quantities(numbers: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            gradients = np.zeros_like(units)
+            for row, column in np.ndindex(units.shape):
+                ends = (units[row] + np.outer([-_DIFFERENCE, _DIFFERENCE], np.eye(box.size)[column])).clip(0, 1)
+                low, high = (evaluated(numbers[row], end) for end in ends)
+                gradients[row, column] = (high - low) / np.ptp(ends[:, column])
+            return np.array(list(map(evaluated, numbers, units))), gradients
+
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            estimates = np.array([evaluated(i, self.end.unit[0], self.problem.box) for i in range(len(listed))])
+            limits = self.profiler(level, quantities).limits(len(listed))
+        return estimates, np.where(limits.is_open, np.nan, _holding(limits.value, estimates))
+
+    def band(self, legs: Legs, predicted: np.ndarray, level: float) -> np.ndarray:
+        """The limits of each of some predictions. `legs` gives them on the wider problem's box."""
+        problem = self._centre[0]
+        by_name = np.lexsort((legs.picks.leg, legs.picks.name))
+        rows = by_name[np.unique(np.linspace(0, len(by_name) - 1, _PROFILED_ROWS).round().astype(int))]
+        sparse = legs.picking(rows)
+
+        def quantities(numbers: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, slopes = problem.predict(units, sparse, with_slopes=True)
+            assert slopes is not None
+            own = np.arange(len(units)), numbers
+            return values[own], slopes[own] * problem.box.slopes(units)
+
+        limits = self.profiler(level, quantities).limits(len(rows))
+        solutions = problem.predict(limits.unit.reshape(-1, problem.box.size), legs).values
+        band = np.column_stack([np.fmin.reduce(solutions), np.fmax.reduce(solutions)])
+        band[rows] = np.where(limits.is_open, np.nan, band[rows])
+        return _holding(band, predicted)
+
+
+def _holding(limits: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.minimum(limits[:, 0], estimates), np.maximum(limits[:, 1], estimates)])

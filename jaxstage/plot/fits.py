@@ -1,0 +1,151 @@
+"""Pictures of a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from .. import errors
+from .common import COLOURS, GREY, axes, legend_beside
+
+_DASHES = ("-", "--", ":", "-.")
+_MARKERS = "os^D"
+_MOST_PANELS_ACROSS = 3
+# A profile's axis is logarithmic if its values span more than this factor.
+_WIDE = 30
+
+
+def _dots(ax: Axes, rows: pd.DataFrame, x: str, colour: str, label: str, marker: str = "o", **style: Any) -> None:
+    """A detection limit is an open triangle that points down."""
+    is_limit = rows.get("below_limit", pd.Series(False, rows.index))
+    ax.plot(rows[x][~is_limit], rows.observed[~is_limit], marker, color=colour, markersize=4, label=label, **style)
+    if is_limit.any():
+        own = dict(color=colour, markerfacecolor="none", label="under this limit" * bool(label))
+        ax.plot(rows[x][is_limit], rows.observed[is_limit], "v", **own, **style)
+
+
+def fit(fit: Any, *, level: float | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the data as dots and the model as lines.
+
+    Target equilibria, and many replicates, are drawn against the model's predictions.
+
+    Args:
+        fit: What `js.fit` or `js.fit_equilibrium` returned.
+        level: The confidence level of a band round each line, if one is wanted.
+        ax: The Axes to draw on. By default those of a new figure.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
+        >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
+        >>> [line.get_label() for line in js.plot.fit(fit).lines]
+        ['N, observed', 'N, fitted']
+    """
+    ax, data = axes(ax), fit.predict()
+    is_over_time = "time" in data and data.replicate.nunique() <= len(_DASHES)
+    curves = fit.curves(level) if is_over_time else None
+    for i, (name, rows) in enumerate(data.groupby("name", sort=False)):
+        colour = COLOURS[i % len(COLOURS)]
+        if curves is None:
+            _dots(ax, rows, "predicted", colour, name, alpha=0.5)
+            continue
+        for j, replicate in enumerate(data.replicate.unique()):
+            own, line = (x[(x.replicate == replicate) & (x.name == name)] for x in (rows, curves))
+            title = f"{name} in {replicate}" if replicate else name
+            _dots(ax, own, "time", colour, f"{title}, observed", _MARKERS[j])
+            ax.plot(line.time, line.predicted, _DASHES[j], color=colour, label=f"{title}, fitted")
+            if level is not None:
+                band = f"{title}, {100 * level:g}% band" * (j == 0)
+                ax.fill_between(line.time, line.low, line.high, color=colour, alpha=0.2, linewidth=0, label=band)
+    if curves is None:
+        ends = data[["predicted", "observed"]].to_numpy()
+        ax.plot(*[[ends.min(), ends.max()]] * 2, "k--", linewidth=0.8, label="equal")
+    ax.set(xlabel="time" if is_over_time else "predicted", ylabel="density" if is_over_time else "observed")
+    if fit.scale == "log" or set((fit.errors or {}).values()) == {"lognormal"}:
+        ax.set(yscale="log", **({} if is_over_time else {"xscale": "log"}))
+    if is_over_time and data.time.dtype.kind in "fi":
+        ax.locator_params(axis="x", integer=True)
+    legend_beside(ax)
+    return ax
+
+
+def residuals(fit: Any, *, against: str | None = None, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the residuals in standard deviations. They should scatter evenly about zero, and mostly within the lines.
+
+    Args:
+        fit: What `js.fit` or `js.fit_equilibrium` returned.
+        against: "time", in which runs of one sign show a fault of the model; or "predicted", in which a funnel shows a
+            wrong kind of errors. By default the first, if there is a time.
+        ax: The Axes to draw on. By default those of a new figure.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
+        >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
+        >>> js.plot.residuals(fit).get_xlabel()
+        'time'
+    """
+    ax, data = axes(ax), fit.predict()
+    choices = [name for name in ("time", "predicted") if name in data]
+    against = errors.one_of("value of against", against or choices[0], choices)
+    for i, (name, rows) in enumerate(data.groupby("name", sort=False)):
+        own = dict(color=COLOURS[i % len(COLOURS)], marker="o", markersize=4, linestyle="none", label=name)
+        ax.plot(rows[against], rows.residual, **{**own, **style})
+    for height, dashes in ((-2, ":"), (0, "-"), (2, ":")):
+        ax.axhline(height, color=GREY, linestyle=dashes, zorder=0)
+    ax.set(xlabel=against, ylabel="observed − predicted, in standard deviations")
+    legend_beside(ax)
+    return ax
+
+
+def profiles(fit: Any, name: str | None = None, *, level: float = 0.95, ax: Any = None, **style: Any) -> Any:
+    """Draw each free value's profile. Its interval is where that lies under the dashed line.
+
+    Args:
+        fit: What `js.fit` or `js.fit_equilibrium` returned.
+        name: The one value to draw. By default each has a panel.
+        level: The confidence level.
+        ax: The Axes to draw on, or one for each panel. By default those of a new figure.
+        **style: Passed to Matplotlib's `plot`.
+
+    Returns:
+        The Axes, or an array of them if there are several panels.
+
+    Example:
+        >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
+        >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
+        >>> js.plot.profiles(fit).get_xlabel()
+        'r'
+    """
+    table = fit.profiles(level)
+    names = list(table.name.unique()) if name is None else [errors.one_of("free value", name, table.name.unique())]
+    panels = _panels(len(names)) if ax is None else np.ravel(ax)
+    if len(panels) < len(names):
+        raise ValueError(f"There are {len(names)} profiles, but {len(panels)} Axes. Name one, as in name={names[0]!r}.")
+    for panel, own in zip(panels, names):
+        rows = table[table.name == own]
+        panel.plot(rows.value, rows.rise, **{"color": COLOURS[0], "marker": ".", **style})
+        panel.axhline(rows.threshold.iloc[0], color="k", linestyle="--", linewidth=0.8)
+        is_wide = 0 < _WIDE * rows.value.min() < rows.value.max()
+        panel.set(xlabel=own, ylabel="rise in deviance", xscale="log" if is_wide else "linear")
+        panel.set_ylim(0, 2 * rows.threshold.iloc[0])
+        if not is_wide:
+            panel.locator_params(axis="x", nbins=4)
+    return panels if len(names) > 1 else panels[0]
+
+
+def _panels(count: int) -> np.ndarray:
+    import matplotlib.pyplot as plt
+
+    across = min(count, _MOST_PANELS_ACROSS)
+    down = -(-count // across)
+    grid = plt.subplots(down, across, figsize=(3.2 * across, 2.6 * down), layout="constrained", squeeze=False)[1]
+    for spare in grid.ravel()[count:]:
+        spare.remove()
+    return grid.ravel()[:count]
