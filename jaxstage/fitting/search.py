@@ -65,12 +65,12 @@ class Search:
                     rounds.append(self._descended(unit, np.inf if ends is None else ends.deviance[0]))
                 if not rounds or self._is_settled(_in_order(rounds), has_tried_all=number >= len(later)):
                     break
-        if not rounds or np.isinf((ends := _in_order(rounds)).deviance[0]):
+        if not rounds or np.isinf(_in_order(rounds).deviance[0]):
             raise ValueError(
                 f"None of {self.samples:,} parameter sets gave a finite loss: the model failed, had no equilibrium, or "
                 "gave a zero on the log scale. Check the bounds, and try the model alone with values between them."
             )
-        return ends
+        return _in_order(rounds)
 
     def _is_settled(self, ends: Points, has_tried_all: bool) -> bool:
         """Starts readily agree on a flat line through a series, so that counts only once every strategy is tried."""

@@ -134,7 +134,7 @@ class Switches:
         self._is_guard = each_switch(lambda _, site: site.is_guard, lambda _: False)
         self.is_of_time = each_level(lambda level: level.moves_with <= {TIME})
         self.is_affine = each_level(lambda level: level.is_affine)
-        self.may_slide = each_switch(acts_on_own_level, lambda _: False)
+        self.may_slide = each_switch(acts_on_own_level, lambda _: False) & equations.can_slide
         self.count = len(self.is_condition)
         # The states whose rates depend on no state, as degree-days do. They are as good as a second time.
         self.clocks = tuple(rate.moves_with <= {TIME} for rate in rates)

@@ -21,7 +21,7 @@ def _dots(ax: Axes, rows: pd.DataFrame, x: str, colour: str, label: str, marker:
     is_limit = rows.get("below_limit", pd.Series(False, rows.index))
     ax.plot(rows[x][~is_limit], rows.observed[~is_limit], marker, color=colour, markersize=4, label=label, **style)
     if is_limit.any():
-        own = dict(color=colour, markerfacecolor="none", label="under this limit" * bool(label))
+        own: dict[str, Any] = dict(color=colour, markerfacecolor="none", label="under this limit" * bool(label))
         ax.plot(rows[x][is_limit], rows.observed[is_limit], "v", **own, **style)
 
 

@@ -55,7 +55,8 @@ def looks_numeric(cell: Any) -> bool:
 
 def is_below_limit(cell: Any) -> bool:
     """As `<1` is."""
-    return isinstance(cell, str) and bool(found := _BELOW.fullmatch(cell)) and looks_numeric(found[1])
+    found = _BELOW.fullmatch(cell) if isinstance(cell, str) else None
+    return found is not None and looks_numeric(found[1])
 
 
 def without_limit_sign(cell: Any) -> Any:

@@ -124,7 +124,10 @@ def _at_equilibrium(request: Request, question: _Question, present: np.ndarray) 
     def compute(run: Runner, values: Batch) -> Batch:
         found, derivatives = residuals.usual_first(of_alike, lambda results: is_doubtful(results[0]), run, values)
         results = as_variables(found)
-        slopes = {name: np.moveaxis(x, -1, 1) for name, x in {**derivatives.measures, **derivatives.reported}.items()}
+        slopes = {
+            name: np.moveaxis(np.asarray(x), -1, 1)
+            for name, x in {**derivatives.measures, **derivatives.reported}.items()
+        }
         return {**results, **question.variables(results, slopes, values, axis=1)}
 
     return request.run(compute, question.options)

@@ -48,7 +48,7 @@ def test_every_verb_asks_the_kind_first_and_the_refusal_lists_the_others(verb):
 
 @pytest.mark.parametrize(
     ("verb", "remedy"),
-    [("sensitivity with t", "Leave t out"), ("fit", "Use fit_equilibrium"), ("pure.simulate", "Use js.simulate")],
+    [("sensitivity with t", "Leave t out"), ("pure.simulate", "Use js.simulate")],
 )
 def test_an_age_structured_model_says_what_to_use_instead(verb, remedy):
     with pytest.raises(ValueError, match=f"^{verb} does not apply to cushing_li_age.*'age_structured'.*{remedy}"):

@@ -120,3 +120,10 @@ def test_a_flip_where_a_rival_is_absent():
     diagram = js.continuation(rivals, along="r", span=(1.1, 2.6), cycles=True)
     assert words(diagram["kind"]) == ["flip", "flip"] and diagram.complete and diagram.supercritical.all()
     assert_allclose([*diagram["at"], diagram.lyapunov_coefficient[0]], [2, 2.526468, -4 / 6], rtol=1e-6)
+
+
+def test_doublings_far_down_a_cascade_are_gentle_too():
+    diagram = js.continuation(logistic, along="r", span=(0.5, 3.5699), cycles=True, doublings=7)
+    assert diagram.period_at.max() == 64 and diagram.supercritical[1:].all()
+    gaps = np.diff(diagram["at"][-3:])
+    assert_allclose(gaps[0] / gaps[1], 4.669, rtol=1e-3)  # Feigenbaum's constant

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from ...model.equations import Equations, Parts, Values
+from ...model.switches import switches_of
 from ...model.tracing import Named, as_float
 from .kinks import Result, with_kinks_as_switches
 
@@ -58,7 +59,10 @@ def with_totals(system: StageSystem, names: tuple[str, ...]) -> StageSystem:
         state_shapes={**system.states, **shapes},
         signed=(*definition.signed, *shapes),
     )
-    return WithTotals(Equations(extended), simplices=system.simplices)
+    equations = Equations(extended)
+    # Nothing slides along a kink, and each slide that is allowed for costs much code.
+    equations.can_slide = system.whole_steps or bool(switches_of(system.equations).may_slide.any())
+    return WithTotals(equations, simplices=system.simplices)
 
 
 def starting_at(extended: StageSystem, y: jax.Array, values: Values) -> Values:

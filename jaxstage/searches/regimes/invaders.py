@@ -61,10 +61,12 @@ def _average(invader: tuple[int, ...], visit: Visit, members: np.ndarray) -> Gro
     steps = max(_SHARE_OF_BUDGET * visit.control.max_steps, _SHORTEST_BLOCK * len(_BLOCK_ENDS))
     duration = steps * visit.verdicts.mean_step[members]
     # With seasons each block is some whole periods, which take more steps than the budget counts them as.
-    least, most_steps = visit.verdicts.season[members] * len(_BLOCK_ENDS), _STEPS_WITH_TANGENTS * steps
+    least = visit.verdicts.season[members] * len(_BLOCK_ENDS)
     has_seasons = ~np.isnan(least)
     duration = np.where(has_seasons, np.ceil(duration / least) * least, duration)
-    most_steps = np.where(has_seasons, MOST_STEPS * duration / visit.verdicts.season[members], most_steps)
+    most_steps = np.where(
+        has_seasons, MOST_STEPS * duration / visit.verdicts.season[members], _STEPS_WITH_TANGENTS * steps
+    )
     control = visit.lasting(members, duration)._replace(max_steps=most_steps)
     outcome, blocks = visit.follow(growth_along, (invader,), members, control, items=_BLOCK_ENDS)
     growths, durations = blocks.growth[:, 1:], blocks.duration[:, 1:]

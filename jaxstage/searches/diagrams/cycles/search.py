@@ -24,6 +24,9 @@ from .shooting import FINEST, Corrected, corrected
 _OTHER_OFFSETS = (0.1, 0.01, 10.0)
 # The first cycle's parameter is this near its seed's, in units of arclength, or else the offset is too long.
 _BESIDE_SEED = 2e-3
+# A doubled cycle is born with a multiplier of 1. If that one's logarithm is already beyond the first number, the cycle
+# may have changed again, and these shares of the offset are tried.
+_JUST_DOUBLED, _NEARER_FLIPS = 0.2, (1.0, 0.1, 0.01, 0.001)
 # A seed whose two halves are within this share of each other is an equilibrium, or a shorter cycle taken twice.
 _NO_GAP = 1e-7
 # A branch has ended on an equilibrium if its last cycle, which is not quite there, ranges over less than this share.
@@ -257,18 +260,30 @@ class Search:
             )
         if (flips := np.flatnonzero(is_new & (located.kind == Kind.flip))).size:
             doubled = seeds.at_flips(members, select(located, flips), doublings[flips])
-            points.supercritical[flips] = self._are_supercritical(doubled, located.unstable_count[flips])
+            doubled, points.supercritical[flips] = self._beside_flips(doubled, located.unstable_count[flips])
             departures.append(select(doubled, doubled.doublings <= members.problem.doublings))
         return concatenated([at_ends, select(points, is_new)]), departures
 
-    def _are_supercritical(self, doubled: Seeds, unstable_count: np.ndarray) -> np.ndarray:
-        """Whether the doubled cycle is as stable as the single one is on its more stable side."""
+    def _beside_flips(self, doubled: Seeds, unstable_count: np.ndarray) -> tuple[Seeds, np.ndarray]:
+        """The seeds, with offsets that stop short of their own next flips, and whether each is supercritical.
+
+        It is if the doubled cycle is as stable as the single one is on its more stable side.
+        """
         units = units_of(self.members, doubled.orbits)
-        step = normalised(doubled.direction / units) * units * doubled.offset[:, None]
-        first = corrected(
-            self.members, doubled.orbits._replace(x=doubled.orbits.x + step), doubled.direction, units, FINEST
-        )
-        return first.converged & (first.station.reading.counts[:, floquet.UNSTABLE] == unstable_count)
+        way = normalised(doubled.direction / units) * units
+        offset, is_supercritical = doubled.offset.copy(), np.zeros(len(way), bool)
+        waiting = np.arange(len(way))
+        for factor in _NEARER_FLIPS:
+            orbits, tried = select(doubled.orbits, waiting), factor * doubled.offset[waiting]
+            guesses = orbits._replace(x=orbits.x + tried[:, None] * way[waiting])
+            first = corrected(self.members, guesses, doubled.direction[waiting], units[waiting], FINEST)
+            reading, found = first.station.reading, waiting[first.converged]
+            offset[found] = tried[first.converged]
+            is_supercritical[found] = reading.counts[first.converged, floquet.UNSTABLE] == unstable_count[found]
+            is_near = (reading.margins[:, floquet.UNSTABLE] < _JUST_DOUBLED) & (reading.angle < np.pi / 2)
+            if not (waiting := waiting[~(first.converged & is_near)]).size:
+                break
+        return doubled._replace(offset=offset), is_supercritical
 
     def _are_repeats(self, points: CyclePoints) -> np.ndarray:
         """Whether each is a branch point that is known already, or is an earlier one of these, from another branch."""
