@@ -31,6 +31,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("slow_on_xla") and item.callspec.params["backend"] == "xla":
             item.add_marker("slow")
+        if item.get_closest_marker("exhaustive_on_xla") and item.callspec.params["backend"] == "xla":
+            item.add_marker("exhaustive")
 
 
 @pytest.fixture(scope="session", params=["fused", "xla"])

@@ -104,6 +104,10 @@ def test_dates_and_a_long_layout(tmp_path, dates):
         ("t,x\n201951,1\n202001,3\n", "a year and its week or month"),
         ("t,x\n23:00,1\n0:15,3\n", "line 3.*next day"),
         ("t,x\n13/1/00,1\n13/1/33,3\n13/1/66,3\n", "century"),
+        ("t,x\n98,1\n99,2\n00,3\n", "line 4.*four digits"),
+        ('t,x,note\n0,1,"\n1,2,\n2,3,"\n3,4,\n', "quotation mark"),
+        ("t,x\n0,1\n1,2\n2 3\n", "line 4: there are 1 cells"),
+        ("t,x\n0,1,200\n1,2,400\n2,3,100\n", "line 2: there are 3 cells"),
         ("t,x,x\n0,1,2\n", "2 columns called 'x'"),
         ("0,1\n1,2\n", "line 1.*header"),
         ("t,x\n", "no rows"),
@@ -156,6 +160,8 @@ def doubling(t, y, p):
         ("time,N,0.5\n0,1,9\n1,2,9\n", {}, {"": [2]}),
         ("site,1970,1971,1972\nnorth,1,2,4\nsouth,3,,12\n", dict(by="site"), dict(north=[2, 4], south=[12])),
         ("Year,Month,N\n1962,11,1\n1962,12,2\n1963,2,8\n", dict(time=("Year", "Month")), {"": [2, 8]}),
+        ("time,N\n2020-01-31,1\n2020-02-29,2\n2020-04-30,8\n", {}, {"": [2, 8]}),
+        ("site,X2001,X2002\nnorth,1,2\n", dict(by="site"), dict(north=[2])),
         ("time,N\n0,1\n0,1\n1,2\n1,2\n", {}, {"": [1, 1, 2, 2]}),
         ("time,kind,count,temp\n0,a,1,11\n1,a,<3,12\n2,a,4,13\n", dict(observe=dict(N="a")), {"": [3, 4]}),
         ("s,time,N\na,0,1\na,1,2\na,2,99\nb,0,5\n", dict(where=dict(s="a", time=slice(0, 1))), {"": [2]}),
@@ -193,3 +199,12 @@ def test_memory_follows_the_filled_cells_and_a_huge_file_is_refused(tmp_path, mo
     monkeypatch.setattr("jaxstage.tables.files.LARGEST_FILE", (tmp_path / "data.xlsx").stat().st_size + 1)
     with pytest.raises(ValueError, match="the most that can be read"):
         js.table(tmp_path / "data.xlsx")
+
+
+def test_a_formula_that_was_never_calculated_is_not_missing(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["t", "x"], [0, 2], [1, "=2*B2"]):
+        book.active.append(row)
+    book.save(tmp_path / "data.xlsx")
+    with pytest.raises(ValueError, match=r"row 3.*'=2.B2' is not a number"):
+        read_table(tmp_path / "data.xlsx").numbers("x")

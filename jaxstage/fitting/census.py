@@ -10,6 +10,8 @@ from .. import errors
 from ..tables import Sheet
 from .columns import Readings, as_stamp, listed, readings
 
+_SUMS = ("total", "totals", "sum", "mean", "average", "all")
+
 
 class Counts(NamedTuple):
     """A table, in order of time. Here and below, times are as the user's table has them: numbers, or datetime64."""
@@ -69,10 +71,13 @@ class Census(NamedTuple):
     doubts: list[str]
 
 
-def read_census(sheet: Sheet, layout: Layout, t0: Any = None) -> Census:
+def read_census(sheet: Sheet, layout: Layout, t0: Any = None, is_used: np.ndarray | None = None) -> Census:
+    """The counts in rows that are not used are left out."""
+    is_used = np.ones(len(sheet.lines), bool) if is_used is None else is_used
     keys, sd_columns = listed(layout.by), [x for x in layout.sd.values() if isinstance(x, str)]
     used = [*listed(layout.time), *keys, *layout.given.values(), *sd_columns]
     observed = readings(sheet, layout.observe, layout.long, used)
+    observed = {name: x._replace(values=np.where(is_used, x.values, np.nan)) for name, x in observed.items()}
     has_count = ~np.isnan(np.stack([own.values for own in observed.values()])).all(0)
     if not has_count.any():
         columns = ", ".join(map(str, layout.observe.values()))
@@ -87,14 +92,17 @@ def read_census(sheet: Sheet, layout: Layout, t0: Any = None) -> Census:
     for label in dict.fromkeys(labels[has_count].tolist()):
         rows = np.flatnonzero((labels == label) & np.isfinite(times))
         rows = rows[np.argsort(times[rows], kind="stable")]
-        first = times[rows[0]] if start is None else start
+        own_times = times[rows[is_used[rows]]]
+        first = own_times[0] if start is None else start
         counts = {name: _counts(own, sizes[name], rows, times, first) for name, own in observed.items()}
         courses = {name: course(sheet, layout.given[name], rows, times, column) for name, column in given.items()}
         for name in (name for name, own in courses.items() if not own.time.size):
             raise sheet.complaint(layout.given[name], rows[0], f"{name} has no value here or later. Fill it in.")
         replicates.append(Series(label, first, counts, courses))
-        row_times.append(np.unique(np.append(times[rows][times[rows] > first], first)))
+        row_times.append(np.unique(np.append(own_times[own_times > first], first)))
     doubts = _unnamed_replicates(sheet, times, labels, observed.values(), used)
+    for label in (series.label for series in replicates if len(replicates) > 1 and series.label.casefold() in _SUMS):
+        doubts.append(f"The rows of {label!r} are fitted as one more replicate. If they sum up the others, use where=.")
     return Census(replicates, min(series.first for series in replicates), row_times, doubts)
 
 

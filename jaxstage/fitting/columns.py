@@ -54,8 +54,8 @@ def with_times(sheet: Sheet, time: Any, observed: list[Any]) -> Sheet:
         dated = [x for name, x in sheet.index.items() if not name or (time == "time" and x.dtype.kind in "Mm")]
         if len(dated) == 1:
             return sheet.with_column(time, dated[0])
-        across = [name for name in sheet.names if looks_numeric(name) or is_date(name)]
-        if len(across) > 1:
+        across = [name for name in sheet.names if looks_numeric(name.removeprefix("X")) or is_date(name)]  # R adds an X
+        if len(across) > 1 and not any(name in ("X1", "X2") for name in across):
             return _melted(sheet, across, time, observed)
     message = errors.unknown("column", unknown[0], sheet.names)
     raise ValueError(f"{sheet.source}: {message} Name the column of times with time= (--time).")
@@ -70,23 +70,37 @@ def _melted(sheet: Sheet, across: list[str], time: str, observed: list[Any]) -> 
             f"{sheet.source} has its times across the top. Say what its values are, as in observe=dict(N='count'), "
             "or pair each observed name with the label of its row."
         )
+    times = [name.removeprefix("X") for name in across]
     values = [sheet.cells(name)[row] for row in range(count) for name in across]
     labels = replace(sheet, names=others, columns=[sheet.cells(name) for name in others])
-    melted = labels.rows(np.repeat(np.arange(count), len(across))).with_column(time, across * count)
+    melted = labels.rows(np.repeat(np.arange(count), len(across))).with_column(time, times * count)
     return melted.with_column("value" if are_labels else str(observed[0]), values)
 
 
-def rows_where(sheet: Sheet, where: Mapping[str, Any] | None) -> Sheet:
-    if where is None:
-        return sheet
-    if not isinstance(where, Mapping):
+class Selection(NamedTuple):
+    """What `where` leaves of a table."""
+
+    sheet: Sheet
+    is_used: np.ndarray  # a row that is left out only for its time still gives its values, and bounds an increment
+    has_gaps: bool = False  # whether rows with times of their own were taken from among the others
+
+
+def rows_where(sheet: Sheet, where: Mapping[str, Any] | None, time: Any) -> Selection:
+    if where is not None and not isinstance(where, Mapping):
         raise TypeError(f"where must pair columns with values, as in where=dict(site='north'), not {where!r}.")
-    for column, wanted in where.items():
+    of_time, has_gaps = [sheet.find(name) for name in listed(time)], False
+    is_used = np.ones(len(sheet.lines), bool)
+    for column, wanted in (where or {}).items():
         is_kept = _in_range(sheet, column, wanted) if isinstance(wanted, slice) else _has_label(sheet, column, wanted)
-        if not is_kept.any():
-            raise ValueError(f"{sheet.source}: no row has {column} in {wanted.start} to {wanted.stop}. Check where.")
-        sheet = sheet.rows(np.flatnonzero(is_kept))
-    return sheet
+        if not (is_kept & is_used).any():
+            raise ValueError(f"{sheet.source}: where leaves no row once {column} is chosen. Check its values.")
+        if sheet.find(column) in of_time:
+            is_used &= is_kept
+            continue
+        kept, times = np.flatnonzero(is_kept), list(zip(*map(sheet.words, of_time)))
+        has_gaps |= not set(times[kept[0] : kept[-1]]) <= {times[row] for row in kept}
+        sheet, is_used = sheet.rows(kept), is_used[kept]
+    return Selection(sheet, is_used, has_gaps)
 
 
 def _in_range(sheet: Sheet, column: Any, ends: slice) -> np.ndarray:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 # Errors of a set size are doubted if the residuals' variance is this many times theirs, which makes intervals a fifth
 # too narrow, and if chance would give so much less often than the second number.
-_OVERDISPERSED, _BY_CHANCE = 1.5, 1e-4
+_OVERDISPERSED, _BY_CHANCE = 1.5, 0.01
 
 AGAINST_FAILURES = (
     "The model cannot be solved just beyond these values, so the best fit may lie there. If it is stiff, use "
@@ -43,11 +43,12 @@ def of_optimum(fit: Fit) -> list[str]:
     return found
 
 
-def of_dispersions(dispersions: dict[str, tuple[float, int]]) -> list[str]:
+def of_dispersions(dispersions: dict[str, tuple[float, int]], spent: float) -> list[str]:
+    """`spent` is the share of the degrees of freedom that the free values take."""
     return [
         f"The residuals of {name} have {total / count:.2g} times the variance that its errors allow, so the intervals "
         "are too narrow. For counts use errors='negative_binomial', and otherwise leave out sd."
-        for name, (total, count) in dispersions.items()
+        for name, total, count in ((name, total, terms * (1 - spent)) for name, (total, terms) in dispersions.items())
         if count and total > _OVERDISPERSED * count and special.chdtrc(count, total) < _BY_CHANCE
     ]
 

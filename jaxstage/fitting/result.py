@@ -51,8 +51,8 @@ class Fit:
     Example:
         >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
         >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
-        >>> fit.observations, fit.warnings, fit.model.params == fit.params, fit.model.state
-        (3, [], True, {'N': 10.0})
+        >>> fit.observations, fit.warnings, fit.model.params == fit.params, fit.model.state["N"]
+        (3, [], True, 10.0)
     """
 
     def __init__(
@@ -85,7 +85,8 @@ class Fit:
         self.log_likelihood = -float(best.deviance[0]) / 2
         with np.errstate(all="ignore"):
             self.loss, self.error_sizes = self._loss(self._predicted), likelihood.sizes(self._predicted)
-            self._doubts = [*doubted, *doubts.of_dispersions(likelihood.dispersions(self._predicted))]
+            dispersions = likelihood.dispersions(self._predicted)
+        self._doubts = [*doubted, *doubts.of_dispersions(dispersions, spent=box.size / len(likelihood))]
         values, is_limit = likelihood.observations.value, likelihood.observations.is_limit
         self.reached = None if study else self.loss <= _REACHED * Normal(values, is_limit, self.scale, False).resolution
 
@@ -258,7 +259,7 @@ class Fit:
             >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
             >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
             >>> fit.forecast([4, 5]).predicted.round().tolist()
-            [51.0, 77.0]
+            [51.0, 76.0]
         """
         if self._study is None:
             raise ValueError("A fit to equilibria has no times to go on from. Use js.simulate(fit.model, t=...).")

@@ -19,7 +19,7 @@ from . import starts as starting
 from .box import checked_unknowns
 from .census import Census, Layout, read_census
 from .clock import Clock
-from .columns import pairs, rows_where, with_times
+from .columns import Selection, pairs, rows_where, with_times
 from .descent import FINE, Points, levenberg_marquardt
 from .likelihood import checked_families
 from .result import Fit
@@ -30,6 +30,7 @@ from .study import Study
 # A grid of ages is fine enough if one twice as fine changes no prediction by this share of the largest of its name. It
 # is doubled at most so many times, each of which costs four times the work.
 _GRID_ERROR, _MOST_DOUBLINGS = 1e-3, 3
+_CODES_FOR_MISSING = (-9, -99, -999, -9999)
 
 
 def scalar_names(what: str, given: Iterable[str], shapes: Mapping[str, Any]) -> tuple[str, ...]:
@@ -126,7 +127,7 @@ def fit(
     sheet = read_table(data)
     if isinstance(time, str) and "," in time and not matching(time, sheet.names):
         time = tuple(time.split(","))
-    sheet, observe = _table(system, model, sheet, time, observe, where)
+    (sheet, is_used, has_gaps), observe = _table(system, model, sheet, time, observe, where)
     observed = scalar_names("observed name", observe, system.reported)
     compare = observed if compare is None else mistakes.names("name in compare", compare, observed)
     if not compare:
@@ -143,7 +144,8 @@ def fit(
 
     sizes = _known_sizes(sd, compare)
     layout = Layout(time, observe, given, by, long, sizes)
-    census = read_census(sheet, layout, t0)
+    census = read_census(sheet, layout, t0, is_used)
+    _check_no_code_for_missing(model, census, observe)
     # The states that start from the data: at a count, or at an estimate that needs no bounds.
     countable = [name for name in model.state if name in observed and name not in (*free, *increments, *known)]
     each = mistakes.names("name in each", each, [*free, *(name for name in countable if name in compare)])
@@ -175,16 +177,22 @@ def fit(
     search = Search(study.problem, samples, starts, seed, None if is_one_step else study.early)
     ends = search.run(None if guess is None else study.box.guessed(guess), progress)
 
+    notes = [*sheet.notes, *([study.clock.describe_step()] if step is None and system.whole_steps else [])]
     doubts = [*census.doubts, *_doubts_of_starts(study, census, countable, study.starts)]
+    if has_gaps and (given or increments):
+        doubts.append(
+            "where leaves out rows from among the others, and their times and given values with them. To leave out "
+            "only a count, write NA for it, or choose by the column of times."
+        )
     if system.has_grid:
         study, ends, is_fine = _on_a_fine_grid(study, ends)
         doubts += [] if is_fine else ["The grid of ages is too coarse for these values. Raise resolution."]
-    return Fit(model, study.problem, ends, study.rows, study, sheet.notes, doubts)
+    return Fit(model, study.problem, ends, study.rows, study, notes, doubts)
 
 
 def _table(
     system: System, model: Model, sheet: Sheet, time: Any, observe: Any, where: Any
-) -> tuple[Sheet, dict[str, Any]]:
+) -> tuple[Selection, dict[str, Any]]:
     """The rows to use, and each observed name's column or label."""
     own_columns = [name for name in system.reported if matching(name, sheet.names)]
     observe = pairs("observe", observe or own_columns or (list(model.state) if len(model.state) == 1 else []))
@@ -192,7 +200,18 @@ def _table(
     if not observe:
         example = next(iter(model.state or system.reported))
         raise ValueError(f"No column has a state's name. Pair them, as in observe=dict({example}='Count').")
-    return rows_where(sheet, where), observe
+    return rows_where(sheet, where, time), observe
+
+
+def _check_no_code_for_missing(model: Model, census: Census, observe: dict[str, Any]) -> None:
+    """Noise may take a density a little under zero, but not to −999."""
+    for name in (name for name in observe if name in model.state and name not in model.signed):
+        values = np.concatenate([series.counts[name].value for series in census.replicates])
+        if (is_code := np.isin(values, _CODES_FOR_MISSING) | (values < -values.max(initial=0))).any():
+            raise ValueError(
+                f"{name} is a density, but the column {observe[name]!r} holds {values[is_code][0]:g}. "
+                f"That is too negative for noise. Write NA if it is missing, or declare the model with signed=({name!r},)."
+            )
 
 
 def _known_sizes(sd: Any, compare: tuple[str, ...]) -> dict[str, Any]:

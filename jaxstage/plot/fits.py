@@ -95,8 +95,11 @@ def residuals(fit: Any, *, against: str | None = None, ax: Axes | None = None, *
     choices = [name for name in ("time", "predicted") if name in data]
     against = errors.one_of("value of against", against or choices[0], choices)
     for i, (name, rows) in enumerate(data.groupby("name", sort=False)):
-        own = dict(color=COLOURS[i % len(COLOURS)], marker="o", markersize=4, linestyle="none", label=name)
-        ax.plot(rows[against], rows.residual, **{**own, **style})
+        is_split = "replicate" in data and 1 < data.replicate.nunique() <= len(_MARKERS)
+        for marker, replicate in zip(_MARKERS, data.replicate.unique() if is_split else [""]):
+            shown, label = (rows[rows.replicate == replicate], f"{name} in {replicate}") if is_split else (rows, name)
+            own = dict(color=COLOURS[i % len(COLOURS)], marker=marker, markersize=4, linestyle="none", label=label)
+            ax.plot(shown[against], shown.residual, **{**own, **style})
     for height, dashes in ((-2, ":"), (0, "-"), (2, ":")):
         ax.axhline(height, color=GREY, linestyle=dashes, zorder=0)
     ax.set(xlabel=against, ylabel="observed − predicted, in standard deviations")

@@ -84,6 +84,9 @@ def _text_rows(text: str) -> tuple[list[Row], str]:
         return _parse(lines, delimiter), delimiter
     rows = _parse(lines, "\t")
     plain = [row for row in rows if not row.has_hash]
+    for delimiter in ",;":  # most rows have more cells than the header, which is for `layout` to refuse
+        if plain and not looks_numeric(plain[0].cells[0]) and all(delimiter in row.cells[0] for row in plain):
+            return _parse(lines, delimiter), delimiter
     last = (plain if len(plain) > 1 else rows)[-1].cells if rows else [""]
     if len(words := last[0].split()) > 1 and any(map(looks_numeric, words)):
         return _parse([line.strip() for line in lines], " "), " "
@@ -103,13 +106,27 @@ def _sheet_rows(sheet: Any) -> list[Row]:
     return [row for row in rows if _is_content(row.cells)]
 
 
-def _workbook_rows(path: Path) -> list[Row]:
+def _sheets(data: io.BytesIO, with_formulas: bool) -> dict[str, list[Row]]:
     import openpyxl
 
+    book = openpyxl.load_workbook(data, read_only=True, data_only=not with_formulas)
+    return {sheet.title: _sheet_rows(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
+
+
+def _is_formula(cell: Any) -> bool:
+    return cell.startswith("=") if isinstance(cell, str) else type(cell).__name__.endswith("Formula")
+
+
+def _workbook_rows(path: Path) -> list[Row]:
     data = io.BytesIO(path.read_bytes())
     _check_size(path, sum(part.file_size for part in zipfile.ZipFile(data).infolist()))
-    book = openpyxl.load_workbook(data, read_only=True, data_only=True)
-    sheets = {sheet.title: _sheet_rows(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
+    sheets = _sheets(data, with_formulas=True)
+    # A workbook that a program wrote has no values for its formulas. They then stay as text, and so are refused.
+    filled = [cell for rows in sheets.values() for row in rows for cell in row.cells if cell != ""]
+    if formulas := sum(map(_is_formula, filled)):
+        values = _sheets(data, with_formulas=False)
+        if sum(row.filled for rows in values.values() for row in rows) > len(filled) - formulas:
+            sheets = values
     tables = {name: rows for name, rows in sheets.items() if any(any(map(looks_numeric, row.cells)) for row in rows)}
     if len(tables) > 1:
         raise ValueError(

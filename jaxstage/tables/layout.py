@@ -111,7 +111,14 @@ def _is_comment(row: Row, width: int) -> bool:
 
 
 def _is_footnote(row: Row) -> bool:
-    return isinstance(row.cells[0], str) and not _is_datum(row.cells[0]) and all(x == "" for x in row.cells[1:])
+    """A line of words alone. One of numbers has lost its delimiters."""
+    first, *others = row.cells
+    return (
+        isinstance(first, str)
+        and not _is_datum(first)
+        and not all(map(_is_datum, first.split()))
+        and all(x == "" for x in others)
+    )
 
 
 def _has_row_names(header: Row, rows: list[Row]) -> bool:
@@ -141,6 +148,11 @@ def table_in(name: str, rows: list[Row], delimiter: str | None) -> tuple[list[An
     if delimiter and _has_row_names(header, rows):
         names, width = ["", *names], width + 1
     for line, cells, _ in rows if delimiter else ():
+        if width > 1 and any(part.count(str(delimiter)) >= width - 1 for x in cells for part in x.split("\n")[1:]):
+            raise ValueError(
+                f"{name}, line {line}: a quotation mark above it has made one cell of several rows. "
+                "Take out any that stands alone, as a ditto mark does."
+            )
         if any(cells[width:]) or len(cells) < width:
             raise ValueError(
                 f"{name}, line {line}: there are {len(cells)} cells, but the header on line {header.line} has "

@@ -1,6 +1,7 @@
 """From cells to times: plain numbers, dates, or readings of a clock. Whatever had to be assumed is put into words."""
 
 import datetime
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -51,7 +52,14 @@ def to_times(cells: Sequence[Any], as_numbers: Callable[[], np.ndarray], complai
         return Times(_clock_times(cells, complain), "Times on the clock are counted in days.")
     if known and is_date(known[0]):
         return _dates(cells, complain)
+    _check_no_short_years(cells, complain)
     return _unless_packed_dates(as_numbers(), complain)
+
+
+def _check_no_short_years(cells: Sequence[Any], complain: Complaint) -> None:
+    for i, (last, cell) in enumerate(itertools.pairwise(cells), 1):
+        if re.fullmatch(r"9\d 0\d", f"{last} {cell}"):
+            raise complain(i, f"{cell!r} may be a year that follows {last!r}. Write years with four digits.")
 
 
 def _is_winter(cell: Any) -> bool:

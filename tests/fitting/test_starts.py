@@ -74,3 +74,15 @@ def test_loose_bounds_put_nothing_on_a_bound():
     assert_allclose(
         [fit.params["K"], fit.loss, *fit.intervals().loc["K"][1:]], [72.462237576, 8.0565229338, 68.8, 77.2], 1e-3
     )
+
+
+def test_rows_that_are_left_out_for_their_time_still_drive_the_model():
+    arrivals = js.ode(dict(N=0.0), dict(rate=1.0, effort=1.0))(lambda t, y, p: dict(N=p.rate * p.effort))
+    table = dict(time=np.arange(1, 7), effort=[3, 3, 1, 1, 1, 1], N=[30, 30, 30, 10, 10, 10], flag=list("aaabaa"))
+    options = dict(free=dict(rate=(1, 99)), given=dict(effort="effort"), increments="N", t0=0, **QUICK)
+    for times in (slice(3, 6), [1, 2, 5]):
+        assert js.fit(arrivals, table, where=dict(time=times), **options).params["rate"] == pytest.approx(10)
+    with pytest.warns(js.JaxstageWarning, match="from among the others"):
+        js.fit(arrivals, table, where=dict(flag="a"), **options)
+    with pytest.raises(ValueError, match=r"-999.*Write NA"):
+        js.fit(arrivals, {**table, "N": [30, -999, 30, 10, 10, 10]}, **options)

@@ -141,7 +141,7 @@ def test_measles_comes_every_year():
     assert_matches(result, dict(expected, growth=np.log(abs(multiplier))), rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_measles_flips_to_every_other_year():
     diagram = js.continuation(MEASLES, along="b", span=(0.01, 0.2), cycles=True, doublings=1)
     assert words(diagram["kind"]) == ["flip"] and diagram.supercritical.item()

@@ -24,7 +24,7 @@ def logistic(t, y, p):
     return dict(x=p.r * y.x * (1 - y.x))
 
 
-@pytest.mark.slow_on_xla
+@pytest.mark.exhaustive_on_xla
 def test_the_logistic_map_doubles_its_period(backend):
     diagram = js.continuation(logistic, along="r", span=(0.5, 3.56), cycles=True, backend=backend)
     assert words(diagram["kind"]) == ["branch", "flip", "flip", "flip"] and diagram.complete
@@ -110,6 +110,7 @@ def test_de_roos_s_cycle_crosses_a_kink():
     assert_allclose([end.R_min.min(), end.R_max.max()], [0.921899, 1.041453], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_flip_where_a_rival_is_absent():
     """Ricker's map has no quadratic term at r = 2, and its third derivative is 4."""
 
@@ -122,6 +123,7 @@ def test_a_flip_where_a_rival_is_absent():
     assert_allclose([*diagram["at"], diagram.lyapunov_coefficient[0]], [2, 2.526468, -4 / 6], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_doublings_far_down_a_cascade_are_gentle_too():
     diagram = js.continuation(logistic, along="r", span=(0.5, 3.5699), cycles=True, doublings=7)
     assert diagram.period_at.max() == 64 and diagram.supercritical[1:].all()

@@ -49,7 +49,7 @@ def scipy_cycle(K, m):
     return np.array([end - begin, *np.sort(turns), np.diff(path.y_events[0][-2:, 2])[0] / (end - begin)])
 
 
-@pytest.mark.slow_on_xla
+@pytest.mark.exhaustive_on_xla
 def test_more_deaths_give_more_predators_on_a_cycle(backend):
     result = slopes_of_rivals(js.grid(K=[0.5, 2, 5]), backend).sel(wrt="m")
     assert words(result.regime) == ["equilibrium", "equilibrium", "cycle"] and result.isolated.all()
