@@ -210,7 +210,7 @@ def _check_no_code_for_missing(model: Model, census: Census, observe: dict[str, 
         if (is_code := np.isin(values, _CODES_FOR_MISSING) | (values < -values.max(initial=0))).any():
             raise ValueError(
                 f"{name} is a density, but the column {observe[name]!r} holds {values[is_code][0]:g}. "
-                f"That is too negative for noise. Write NA if it is missing, or declare the model with signed=({name!r},)."
+                f"That is too negative for noise. Write NA if it is missing, or declare signed=({name!r},)."
             )
 
 
