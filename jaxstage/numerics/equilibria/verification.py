@@ -42,11 +42,13 @@ def is_equilibrium(residual: Residual, values: Values, present: Array, y: jax.Ar
     if not residual.redundant:
         return absent_stay_so
 
-    weights, initial = residual.totals(values).weights, system.initial(values)
+    (weights, usual_rate), initial = residual.totals(values), system.initial(values)
     gross_totals = jnp.abs(weights) @ (jnp.abs(y) + jnp.abs(initial))
     totals_kept = jnp.all(jnp.abs(weights @ (y - initial)) <= _BALANCED * gross_totals)
     _, matrix = jacobian(lambda x: system.change(x, values), y)
-    gross_flows = jnp.abs(matrix) @ residual.scale(y, values)
+    # Births that cancel deaths do not show in the Jacobian, so flows at the model's usual rate are allowed for too.
+    scale = residual.scale(y, values)
+    gross_flows = jnp.abs(matrix) @ scale + usual_rate * scale
     return absent_stay_so & totals_kept & jnp.all(jnp.abs(change) <= _BALANCED * gross_flows)
 
 

@@ -21,7 +21,7 @@ from .problem import Members
 # the even ones apart, and the first of the odd ones from the third.
 _TURNS = np.exp(2j * np.pi * np.arange(5) / 5)
 # A coefficient is zero but for the error in the point's place if it is under this share of the terms that add up to it,
-# or of the linear rate. Those are alike where the oscillation is as large as the state.
+# or of the linear rate. Those are alike where the oscillation is as large as a density. A signed state has no such size.
 _DEGENERATE = 1e-10
 # A torus point whose multiplier is this near a third or a fourth root of 1 is strongly resonant, and c does not tell
 # what happens there.
@@ -95,7 +95,8 @@ class Onsets:
         multiplier = np.where(self._is_hopf, 1, 1 + self._critical)
         shares = self._adjoint[:, None] * cubic / turns / multiplier[:, None, None]
         c = shares.sum(axis=2).mean(axis=1).real
-        scale = np.abs(shares).sum(axis=2).mean(axis=1) + np.abs(self._critical)
+        in_densities = np.abs(self.eigenvector) ** 2 @ self._members.system.densities
+        scale = np.abs(shares).sum(axis=2).mean(axis=1) + np.abs(self._critical) * in_densities
         c = np.where(np.abs(c) < _DEGENERATE * scale, 0, c)
         c = c / (np.abs(self.eigenvector * self.units) ** 2).sum(axis=1)
 
