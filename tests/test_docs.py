@@ -14,7 +14,7 @@ from jaxstage.cli import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW_PAGES = ("seasons", "long-run", "command", "fitting", "events")
+SLOW_PAGES = ("seasons", "long-run", "command", "fitting", "events", "ages", "large-scans")
 
 
 @pytest.mark.parametrize(

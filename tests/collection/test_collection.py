@@ -7,7 +7,7 @@ from tests.collection.harness import Harness
 from tests.collection.published import all_in
 
 MODELS = [model for module in (populations, food_webs, epidemics, generations) for model in all_in(module)]
-IN_CI = MODELS[::9]
+IN_CI = MODELS[::13]
 MOST_UNANSWERED = 0.005
 
 

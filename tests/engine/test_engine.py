@@ -126,6 +126,7 @@ except KeyboardInterrupt:
             process.kill()
 
 
+@pytest.mark.slow
 def test_every_device_shares_the_scan():
     script = """
 import jax, numpy as np

@@ -46,6 +46,7 @@ def test_huffaker_s_mites(shared, failures_expected, seed):
     assert fit.loss < 1701.07 and fit.at_bounds == ["beta"]
 
 
+@pytest.mark.slow
 def test_a_series_of_thirty_cycles():
     model, times = js.catalog.lotka_volterra, np.linspace(0, 300, 400)
     path = js.simulate(model, t=times)

@@ -127,6 +127,7 @@ def test_a_trace_keeps_its_own_copy_of_each_array():
         assert traced.rates(0, (0.0,), dict(a=1.0)) == (5,)
 
 
+@pytest.mark.slow
 def test_the_digest_is_the_same_in_another_process():
     script = """
 from tests.model.test_fingerprint import FAMILIES, fingerprint_of

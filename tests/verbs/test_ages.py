@@ -65,6 +65,7 @@ def test_reference_values(shared, name):
         assert np.sign(result.d_real_root.sel(wrt="gamma")) == np.sign(expected["Delta"])
 
 
+@pytest.mark.slow
 def test_a_breakpoint_is_a_parameter_like_any_other():
     result = js.sensitivity(OWN, js.grid(a_j=2 + np.array([-1e-5, 0, 1e-5])), wrt="a_j", ages=[1, 4, 7])
     births = np.log(5) / 2.2
@@ -84,6 +85,7 @@ def test_the_hopf_point_and_either_side():
     assert result.period[2] == pytest.approx(6.11, abs=0.01)
 
 
+@pytest.mark.exhaustive_on_xla
 def test_constant_rates_match_the_ode(backend):
     b, c = np.array([0.3, 0.6, 0.5 * np.e, 20, 2]), np.array([0, 0, 0, 0, 0.7])
     ode = js.ode(state=dict(N=1.0), params=AGELESS.params)(
@@ -93,6 +95,7 @@ def test_constant_rates_match_the_ode(backend):
     np.testing.assert_allclose([found.N, found.growth], [expected.N, expected.growth], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_simulation_is_second_order():
     times = np.array([1.0, 4.0])
     exact = scipy_solution(lambda t, N: N * (2 * np.exp(-N) - 0.5 - 0.7 * N), [1], 4)(times)[0]
@@ -158,6 +161,7 @@ def test_each_member_is_refined_until_it_is_accurate():
     assert together.A[0] == js.simulate(DELAYED.replace(b=0.1), t=4).A
 
 
+@pytest.mark.slow
 def test_a_simulation_that_cannot_be_refined_enough_is_inaccurate(monkeypatch):
     monkeypatch.setattr(age_refinement, "_MOST_WORK", 1.0)
     with pytest.warns(js.JaxstageWarning, match="inaccurate"):

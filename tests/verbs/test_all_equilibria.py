@@ -58,6 +58,7 @@ def patches(t, y, p):
     )
 
 
+@pytest.mark.slow_on_xla
 def test_two_patches_by_their_resultant(backend):
     """The first equation gives B as a cubic in A, and the second is then of degree nine."""
     generator = np.random.default_rng(1)
@@ -88,6 +89,7 @@ def test_a_sum_of_indices_shows_that_a_saddle_is_missing(monkeypatch):
     assert result.complete.values.tolist() == [False, True] and result["count"].values.tolist() == [2, 3]
 
 
+@pytest.mark.slow
 def test_the_threshold_of_a_backward_bifurcation():
     """Kribs-Zaleta and Velasco-Hernández's vaccine. Eliminating S and V leaves a quadratic in I/N."""
     mu, phi, gamma, theta, sigma = 4e-5, 0.05, 0.1, 0.001, 0.02

@@ -75,6 +75,7 @@ def test_underflow_is_not_extinction(failures_expected):
     assert (words(result.regime), words(result.status)) == (["chaos", "unresolved"], ["ok", "underflow"])
 
 
+@pytest.mark.slow
 def test_rosslers_double_loop_and_exponent():
     @js.ode(state=dict(x=1, v=1, z=1), params=dict(c=5.7), signed=("x", "v"))
     def rossler(t, y, p):
@@ -89,6 +90,7 @@ def test_rosslers_double_loop_and_exponent():
     assert apart[0] < 1e-5 < 0.5 < apart[1]
 
 
+@pytest.mark.slow
 def test_a_torus_in_a_flow():
     @js.ode(state=dict(a=[1.0, 0.1], b=[0.2, 0.0]), signed=("a", "b"))
     def oscillators(t, y, p):

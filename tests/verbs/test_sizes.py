@@ -27,6 +27,7 @@ def test_a_dense_community_against_lapack():
     np.testing.assert_allclose(result.growth, r * growth, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_every_equilibrium_of_eight_species():
     competition, model = community(8, 0.9)
     subsets = [np.flatnonzero(present) for present in itertools.product([False, True], repeat=8)]

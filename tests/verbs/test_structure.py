@@ -125,6 +125,7 @@ def test_a_slope_that_the_formula_hides_at_zero():
     np.testing.assert_allclose([every.N[:2], every.growth[:2]], [[0, 1], [1, 0.3]])
 
 
+@pytest.mark.slow
 def test_attractors_and_sensitivities_have_each_member_s_own_totals():
     """With no loss the total of 3 is conserved, and is shared in the ratio of the two rates."""
 

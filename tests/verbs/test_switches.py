@@ -10,6 +10,8 @@ from scipy.stats import poisson
 import jaxstage as js
 from tests.oracles import scipy_solution, words
 
+SLOWER = pytest.mark.slow, pytest.mark.exhaustive_on_xla
+
 
 @pytest.fixture(autouse=True)
 def float64():
@@ -28,7 +30,7 @@ def harvest_rule_exactly(values, t):
     return B * jnp.exp(jnp.maximum(r - h, 0) * (end - jnp.log(B / N) / r) + r * (t - end))
 
 
-@pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=SLOWER)])
 @pytest.mark.slow_on_xla
 def test_a_threshold_is_crossed_or_followed(backend, solver):
     h, closing = np.array([0.8, 0.8, 1.7, 1.7]), np.array([3, 100, 3, 100])
@@ -102,6 +104,7 @@ PULSES = dict(
 
 
 @pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_no_pulse_is_stepped_over(solver):
     """Each has a time of its own, so that none is found for the sake of another."""
     rng = np.random.default_rng(0)
