@@ -237,7 +237,7 @@ def test_sensitivities_of_a_trajectory(backend):
 def test_what_has_no_answer_is_refused():
     seasonal = js.ode(state=dict(x=1.0), params=dict(a=1))(lambda t, y, p: dict(x=t - y.x))
     for verb in (js.equilibrium, js.equilibria, js.attractor, js.pure.equilibrium):
-        with pytest.raises(ValueError, match="period=.*use simulate"):
+        with pytest.raises(ValueError, match=r"period=.*use simulate"):
             verb(seasonal)
     with pytest.raises(ValueError, match="every stage"):
         js.invasion(catalog.revilla_fecundity, invader="N")

@@ -64,6 +64,8 @@ class AdaptiveIntegrator(SmoothIntegrator):
 
     def _smooth_in(self, regime: Regime) -> SmoothIntegrator:
         dynamics = replace(self.dynamics, field=partial(self._motion.field, regime), hybrid=None)
+        if self._motion.slide_count:
+            dynamics = replace(dynamics, unmixed=partial(self._motion.field, self._motion.free(regime.modes)))
         return SmoothIntegrator(dynamics, self.control, self.stepper, regime.modes)
 
     def slide(self, point: Point) -> tuple[Flag, Field] | None:

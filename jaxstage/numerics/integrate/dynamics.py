@@ -55,6 +55,7 @@ class Dynamics:
     forcing: Forcing | None = None  # None if no step could pass over a pulse
     hybrid: Hybrid | None = None  # None if there are no events or switches
     may_fill_later: bool = False  # whether an empty stage may suddenly begin to fill after the start
+    unmixed: Field | None = None  # in a slide, the field on one side, most of which the other's cancels
     has_ratios: bool = False  # whether the rates may be 0/0 where densities vanish
     causes: Causes = ()
     tangents_are_results: bool = False  # whether each is held to its own size, even under its floor

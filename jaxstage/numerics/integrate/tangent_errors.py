@@ -66,6 +66,11 @@ def measured(noise: Noise, dynamics: Dynamics, field: Field, t: jax.Array, at: E
         states = dynamics.states(y)
         nudged = tuple(x + _NUDGE * change for x, change in zip(states, scattered(states)))
         changes = tuple(k - other for k, other in zip(slope, field(t, nudged + y[len(states) :])))
+        if dynamics.unmixed is not None:  # a slide leaves the rounding of what it cancels, which a nudge may not change
+            cancelled = tuple(k - one for k, one in zip(slope, dynamics.unmixed(t, dynamics.without_integrals(y))))
+            changes = (
+                tuple(jnp.abs(a) + _NUDGE * jnp.abs(b) for a, b in zip(changes, cancelled)) + changes[len(cancelled) :]
+            )
         sizes = tuple(jnp.abs(x) + h * jnp.abs(k) for x, k in zip(y, slope))
         return Noise(
             peaks=[_raised(*pair, states) for pair in zip(noise.peaks, dynamics.groups(sizes)[1:])],

@@ -21,7 +21,7 @@ from .problem import Members
 # the even ones apart, and the first of the odd ones from the third.
 _TURNS = np.exp(2j * np.pi * np.arange(5) / 5)
 # A coefficient is zero but for the error in the point's place if it is under this share of the terms that add up to it,
-# or of the linear rate. Those are alike where the oscillation is as large as a density. A signed state has no such size.
+# or of the linear rate. The two are alike where the oscillation is as large as a density.
 _DEGENERATE = 1e-10
 # A torus point whose multiplier is this near a third or a fourth root of 1 is strongly resonant, and c does not tell
 # what happens there.
