@@ -99,7 +99,7 @@ def coverage(errors, count, **options):
     return np.mean(covered, axis=0)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_intervals_allow_for_a_noisy_first_count(failures_expected):
     assert coverage(None, 100, **QUICK).min() >= 0.88
 

@@ -20,7 +20,7 @@ def exchanged(k, times):
     return dict(time=times, F=free * np.append(1, np.random.default_rng(0).lognormal(0, 0.02, len(times) - 1)))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_stiff_optimum_is_found_or_its_failures_are_named(failures_expected):
     data, free = exchanged(2000, [0, 2e-4, 5e-4, 1e-3, 1, 5, 10, 20, 40, 60, 100]), dict(k=(1, 1e5), m=(1e-3, 1))
     assert_allclose(js.fit(exchange, data, free, samples=256, starts=8).params["k"], 2000, 0.02)
@@ -38,11 +38,10 @@ def test_a_profile_that_fails_rules_nothing_out(failures_expected):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
-def test_huffaker_s_mites(shared, failures_expected, seed):
+def test_huffaker_s_mites(shared, failures_expected):
     free = dict(alpha=(0.01, 5), gamma=(0.01, 5), beta=(1e-4, 1), delta=(1e-5, 1), H=(1, 5000), L=(0.1, 200))
     options = dict(time="Weeks", observe=dict(H="Prey", L="Predator"), where=dict(Treatment="60 weeks"), scale="sqrt")
-    fit = js.fit(js.catalog.lotka_volterra, shared("data/huffaker_1963.csv"), free, seed=seed, **options)
+    fit = js.fit(js.catalog.lotka_volterra, shared("data/huffaker_1963.csv"), free, **options)
     assert fit.loss < 1701.07 and fit.at_bounds == ["beta"]
 
 

@@ -121,7 +121,7 @@ def test_a_harvested_stock_and_its_derivatives():
         assert_matches(result.isel(member=0).sel(wrt=name), expected, "d_", atol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_harvested_stock_is_lost_where_it_cannot_invade():
     r = np.array([1, 1000])
     assert_allclose(js.invasion(fishery, js.grid(r=r), invader="N").growth, r + np.log(0.7) / 1.5, rtol=1e-8)
@@ -168,7 +168,7 @@ def test_a_harvested_stock_on_its_attractor():
         assert_matches(result.isel(h=0).sel(wrt=name), expected, "d_", atol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_invader_feels_the_seasons_whatever_the_residents_do():
     """It grows at the residents' density, and at a seasonal rate whose mean is 1/2."""
 
@@ -204,7 +204,7 @@ def test_a_stock_that_is_cut_back_at_a_threshold_cycles():
     assert_matches(result.isel(b=slice(4)), dict(expected, d_period=1 / b + 1 / (1 - b), d_N_max=10), rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_member_with_no_seasons_keeps_its_own_cycle():
     @js.ode(dict(R=1.0, C=0.5), dict(swing=0.0), period=10)
     def predation(t, y, p):

@@ -95,7 +95,7 @@ def test_constant_rates_match_the_ode(backend):
     np.testing.assert_allclose([found.N, found.growth], [expected.N, expected.growth], rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_simulation_is_second_order():
     times = np.array([1.0, 4.0])
     exact = scipy_solution(lambda t, N: N * (2 * np.exp(-N) - 0.5 - 0.7 * N), [1], 4)(times)[0]
@@ -104,7 +104,7 @@ def test_simulation_is_second_order():
     assert np.log(coarse / fine) / np.log(4) > 1.9 and fine < 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_simulation_with_pulses_reaches_the_equilibrium():
     model = example(5).replace(r=2, pulse_1=0.3, late=0.31, star=0.23)
     late, exact = (
@@ -154,7 +154,7 @@ def adults_by_steps(b, laps, tau=0.5, mu=0.1):
     return adults[-1] * np.exp(-mu * tau * laps)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_member_is_refined_until_it_is_accurate():
     together = js.simulate(DELAYED, js.grid(b=[0.1, 5]), t=4)
     np.testing.assert_allclose(together.A, [adults_by_steps(b, 8) for b in (0.1, 5)], rtol=1e-3)

@@ -58,7 +58,7 @@ def patches(t, y, p):
     )
 
 
-@pytest.mark.slow_on_xla
+@pytest.mark.exhaustive_on_xla
 def test_two_patches_by_their_resultant(backend):
     """The first equation gives B as a cubic in A, and the second is then of degree nine."""
     generator = np.random.default_rng(1)
@@ -111,7 +111,7 @@ def test_the_threshold_of_a_backward_bifurcation():
         assert_same_points(result.isel(b=i), ["I"], [0, *1e6 * np.array(shares)])
 
 
-@pytest.mark.slow_on_xla
+@pytest.mark.exhaustive_on_xla
 def test_a_singular_equilibrium_leaves_the_others(backend):
     """At h = 1/4 the two positive roots are one. With c = 0 and h = 0, every density is at rest."""
 

@@ -9,7 +9,7 @@ catalog, HOPF = js.catalog, 163.650976263
 REVILLA = catalog.revilla_fecundity
 
 
-@pytest.mark.slow_on_xla
+@pytest.mark.exhaustive_on_xla
 def test_revillas_cycles_and_either_side_of_the_hopf_point(backend):
     space = js.table(K=[250, 250, 0.99 * HOPF, 1.01 * HOPF, 900], R_n=[100, 50, 100, 100, 100], n=[2, 3, 2, 2, 4])
     result = js.attractor(REVILLA, space, backend=backend)
@@ -90,7 +90,7 @@ def test_rosslers_double_loop_and_exponent():
     assert apart[0] < 1e-5 < 0.5 < apart[1]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_torus_in_a_flow():
     @js.ode(state=dict(a=[1.0, 0.1], b=[0.2, 0.0]), signed=("a", "b"))
     def oscillators(t, y, p):

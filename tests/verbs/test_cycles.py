@@ -102,7 +102,7 @@ def test_lorenz_s_unstable_cycles_against_auto():
     assert endings(diagram) == [["merged", "homoclinic"]] * 2 and not diagram.stable.where(diagram.period > 0, 0).any()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_de_roos_s_cycle_crosses_a_kink():
     diagram = js.continuation(js.catalog.deroos_maintenance.replace(beta=2.5), along="mu", span=(0.1, 0.5), cycles=True)
     assert_allclose([diagram["at"][0], *last_periods(diagram, "mu", 0.1)], [0.268506577910, 11.7836280], rtol=1e-7)
@@ -123,7 +123,7 @@ def test_a_flip_where_a_rival_is_absent():
     assert_allclose([*diagram["at"], diagram.lyapunov_coefficient[0]], [2, 2.526468, -4 / 6], rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_doublings_far_down_a_cascade_are_gentle_too():
     diagram = js.continuation(logistic, along="r", span=(0.5, 3.5699), cycles=True, doublings=7)
     assert diagram.period_at.max() == 64 and diagram.supercritical[1:].all()

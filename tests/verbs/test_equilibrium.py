@@ -76,7 +76,7 @@ def test_cushing_and_li_3_1(backend, seed):
 
 
 @given(seed=SEEDS)
-@pytest.mark.slow_on_xla
+@pytest.mark.exhaustive_on_xla
 def test_cantrell_lemmas_6_to_10(backend, seed):
     p = random_values(seed, ell=(0.2, 1.5), q=(0.3, 9), b1=(1.5, 4), b2=(1.5, 4))
     ell, q, b1, b2 = p.values()

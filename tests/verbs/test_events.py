@@ -90,7 +90,7 @@ def test_derivatives_by_an_events_time_and_size(backend, solver):
 
 
 @pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=SLOWER)])
-@pytest.mark.slow_on_xla
+@pytest.mark.exhaustive_on_xla
 def test_derivatives_by_a_threshold(backend, solver):
     b = np.linspace(0.3, 0.95, 9)
     result = js.sensitivity(cut_back, js.grid(b=b), wrt=("N", "r", "a", "b"), t=11, solver=solver, backend=backend)

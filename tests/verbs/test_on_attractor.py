@@ -107,7 +107,7 @@ def test_a_rival_invades_the_cycle_though_not_the_equilibrium():
     np.testing.assert_allclose(result.growth, 0.2 * result.R_mean - result.loss, rtol=1e-8)
 
 
-@pytest.mark.slow_on_xla
+@pytest.mark.exhaustive_on_xla
 def test_a_map_s_two_cycle_against_its_closed_form(backend):
     r = np.random.default_rng(0).uniform(3.01, 3.44, 6)
     space = js.grid(r=[*r, 2.5, 3.9])
@@ -182,7 +182,7 @@ def circle(t, y, p):
     return dict(x=radial * y.x - p.omega * y.z, z=radial * y.z + p.omega * y.x)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_circle_with_a_crest_at_a_corner_when_it_is_stiff_and_when_it_is_neutral():
     space = js.grid(pull=[0.01, 1, 1e5, 0])
     result = js.sensitivity(circle, space, wrt=("size", "omega", "cap", "shift"), on="attractor")

@@ -25,7 +25,7 @@ def epidemic(t, y, p):
     return dict(S=p.b * N - p.d * y.S - new + 0.1 * y.I, I=new - (0.1 + p.d) * y.I)
 
 
-@pytest.mark.slow_on_xla
+@pytest.mark.exhaustive_on_xla
 def test_a_total_that_only_the_diagonal_conserves(backend):
     """Births that cancel deaths leave a rounding error far above an ulp of the one case's change."""
     rates = np.linspace(0.01, 0.05, 9)
@@ -57,7 +57,7 @@ def chicken(t, y, p):
     return dict(H=y.H * (hawk - mean), D=y.D * (dove - mean))
 
 
-@pytest.mark.slow_on_xla
+@pytest.mark.exhaustive_on_xla
 def test_a_constant_added_to_every_payoff_changes_nothing(backend):
     shifts = js.grid(shift=[-3, 0, 1.5, 5])
     every = js.equilibria(chicken, shifts, backend=backend)

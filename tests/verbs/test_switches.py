@@ -31,7 +31,7 @@ def harvest_rule_exactly(values, t):
 
 
 @pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=SLOWER)])
-@pytest.mark.slow_on_xla
+@pytest.mark.exhaustive_on_xla
 def test_a_threshold_is_crossed_or_followed(backend, solver):
     h, closing = np.array([0.8, 0.8, 1.7, 1.7]), np.array([3, 100, 3, 100])
     names = ("N", *harvest_rule.params)
