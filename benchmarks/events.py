@@ -16,7 +16,7 @@ YEARS, AXES = 20, dict(b=np.linspace(2, 30, 128), h=np.linspace(0, 0.8, 128))
 # Those of `catalog.pulsed_stock`. SciPy's workers are spared the import of JAX that reading them there would take.
 DELTA, D, SPAWNING, OPENING = 0.8, 0.4, 0.25, 0.75
 # SciPy would take minutes over the whole scan, so it gets one member in so many, spread over both axes.
-SCIPY_STRIDE = 61
+SCIPY_STRIDE = 509
 
 Advance = Callable[[np.ndarray, float], np.ndarray]
 
@@ -75,7 +75,7 @@ def run() -> None:
 
         def with_scipy(method: str, rtol: float) -> Callable[[], np.ndarray]:
             one = partial(_one_with_scipy, method, rtol)
-            return lambda: np.array(list(pool.map(one, sample, chunksize=16))).T
+            return lambda: np.array(list(pool.map(one, sample, chunksize=4))).T
 
         for method in ("DOP853", "RK45"):
             solve, note = accurate_enough(

@@ -40,7 +40,7 @@ def test_a_start_far_from_the_equilibriums_scale():
 
 
 @given(seed=SEEDS)
-@pytest.mark.slow_on_xla
+@pytest.mark.exhaustive_on_xla
 def test_revilla_model_1(backend, seed):
     p = random_values(seed, K=(20, 900), n=(1.1, 5), b_n=(0.3, 3), b_m=(0.3, 3), d_n=(0.03, 0.3), R_n=(30, 300))
     R = revilla_resource(**{name: x for name, x in p.items() if name != "K"})

@@ -142,7 +142,7 @@ def test_a_slide_ends_when_the_rule_can_no_longer_hold_the_stock():
     np.testing.assert_allclose([result.d_N.item(), result.d_catch.item()], slopes, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_several_thresholds_are_followed_at_once():
     @js.ode(state=dict(N=np.full(3, 0.1), catch=0.0), params=dict(B=np.array([0.5, 0.5, 0.4])))
     def patches(t, y, p):
