@@ -102,7 +102,7 @@ def residuals(fit: Any, *, against: str | None = None, ax: Axes | None = None, *
             ax.plot(shown[against], shown.residual, **{**own, **style})
     for height, dashes in ((-2, ":"), (0, "-"), (2, ":")):
         ax.axhline(height, color=GREY, linestyle=dashes, zorder=0)
-    ax.set(xlabel=against, ylabel="observed − predicted, in standard deviations")
+    ax.set(xlabel=against, ylabel="residual, in standard deviations")
     legend_beside(ax)
     return ax
 
