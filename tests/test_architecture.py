@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-BASICS = {"errors", "keywords", "ranges", "status", "results", "_version"}
+BASICS = {"errors", "jaxprs", "keywords", "ranges", "status", "results", "_version"}
 ALLOWED = {
     **{name: set() for name in BASICS},
     "tables": set(),
@@ -61,7 +61,7 @@ def test_a_layer_imports_only_those_below_it(layer):
 def test_numerics_know_no_batches_and_the_compiler_no_ecology():
     assert not {name[0] for name in imports_of("jaxstage/numerics/**/*.py")} & {"xarray", "pandas", "threading"}
     names = imports_of("jaxstage/compiler/**/*.py")
-    assert {name[1] for name in names if name[0] == "jaxstage"} == {"compiler"}
+    assert {name[1] for name in names if name[0] == "jaxstage"} == {"compiler", "jaxprs"}
 
 
 def test_the_command_takes_only_the_check_of_room_from_the_engine():

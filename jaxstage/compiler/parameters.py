@@ -5,7 +5,6 @@ that it honours as a keyword-only argument, and any other that is set sends the 
 """
 
 import inspect
-import sys
 from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 from jax.extend.core import Primitive
 from jax.lax import Precision
 
+from ..jaxprs import is_jax_primitive
 from .graph import Unsupported
 
 # These only tell XLA how to work, or repeat what the shapes and types of the operands and results already say.
@@ -35,15 +35,9 @@ _WITHOUT_EFFECT = frozenset(
 )
 
 
-_from_jax: set[Primitive] = set()
-
-
 def check_is_from_jax(primitive: Primitive) -> None:
-    """Rules are found by name, but anyone may make a primitive and call it anything."""
-    if primitive not in _from_jax:  # JAX imports some of its modules only when they are used
-        modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src.")]
-        _from_jax.update(x for module in modules for x in list(vars(module).values()) if type(x) is type(primitive))
-    if primitive not in _from_jax:
+    """Rules are found by name."""
+    if not is_jax_primitive(primitive):
         raise Unsupported(f"it uses the operation '{primitive.name}', which is not JAX's own")
 
 

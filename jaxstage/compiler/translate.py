@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal, subjaxprs
 
+from .. import jaxprs
 from . import arrays, indexing, linalg, scalars
 from .arrays import boxed, constants, each, flatten, unflatten
 from .graph import Graph, Loop, Node, Region, Unsupported
@@ -14,7 +15,7 @@ from .parameters import check_is_from_jax, honoured
 
 Values = list[np.ndarray]
 _ARRAY_RULES = {**arrays.RULES, **indexing.RULES, **linalg.RULES}
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+_CALLS = jaxprs.CALLS | {"custom_vjp_call"}
 # These work in 64 bits throughout, and their results are then rounded or wrapped to a narrower type.
 _ACCUMULATIONS = ("reduce_sum", "reduce_prod", "cumsum", "cumprod", "dot_general", "argmax", "argmin")
 # Each entry of an array becomes a node, and a few operations on a larger one would use up all that are allowed.
@@ -34,7 +35,7 @@ def _cost(jaxpr: Any) -> float:
 
 def check_sizes(closed: Any) -> None:
     """Refuse a function with an array that is too large to unroll, before any time is spent on the rest of it."""
-    jaxpr = getattr(closed, "jaxpr", closed)
+    jaxpr = jaxprs.opened(closed)[0]
     variables = [*jaxpr.constvars, *jaxpr.invars, *(v for eqn in jaxpr.eqns for v in (*eqn.invars, *eqn.outvars))]
     if any(getattr(v.aval, "size", 0) > _LARGEST_ARRAY for v in variables):
         raise Unsupported(f"it makes an array of more than {_LARGEST_ARRAY:,} numbers")
@@ -68,8 +69,8 @@ class Translator:
         self.running = graph.constant(True, "bool")
 
     def call(self, closed: Any, args: Sequence[np.ndarray]) -> Values:
-        jaxpr: Any = getattr(closed, "jaxpr", closed)
-        consts = getattr(closed, "consts", [])
+        jaxpr: Any
+        jaxpr, consts = jaxprs.opened(closed)
         values: dict[Any, np.ndarray] = dict(zip(jaxpr.invars, args))
         values.update((v, constants(self.graph, c, v.aval.dtype)) for v, c in zip(jaxpr.constvars, consts))
 
@@ -83,12 +84,12 @@ class Translator:
         return [read(v) for v in jaxpr.outvars]
 
     def _equation(self, eqn: Any, args: Values) -> Any:
-        name, params = eqn.primitive.name, eqn.params
+        name, params = eqn.primitive.name, jaxprs.settings(eqn)
         check_is_from_jax(eqn.primitive)
         if name in _CALLS:
             if params.get("name") == linalg.ELIMINATION_ORDER and [x.ndim for x in args] == [2]:
                 return [constants(self.graph, linalg.minimum_degree_order(args[0]), eqn.outvars[0].aval.dtype)]
-            return self.call(params.get("jaxpr") or params["call_jaxpr"], args)
+            return self.call(jaxprs.called(eqn), args)
         if name in _OWN_RULES:
             return _OWN_RULES[name](self, args, **honoured(_OWN_RULES[name], name, params))
         if name in _ARRAY_RULES:

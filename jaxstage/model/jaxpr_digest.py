@@ -1,7 +1,4 @@
-"""A digest of what a jaxpr computes, and of its derivatives, that is the same in every process and on every machine.
-
-Stores keep this digest. Whatever changes it for an existing model needs a new scheme: see fingerprint.py.
-"""
+"""A digest of what a jaxpr computes, and of its derivatives, that is the same in every process."""
 
 import dataclasses
 import enum
@@ -14,7 +11,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, primitives
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from ..jaxprs import is_jax_primitive, is_jaxpr, opened, settings
 
 # The order to which custom rules are followed. A rule that calls its own function has no end. The slope of an
 # eigenvalue needs second derivatives of a model, the direction of a Hopf point third, and one more is to spare.
@@ -81,17 +80,6 @@ def _is_from_jax(definition: Any) -> bool:
     return str(getattr(definition, "__module__", "")).startswith(("jax.", "jaxlib."))
 
 
-_jax_primitives = {value for value in vars(primitives).values() if isinstance(value, Primitive)}
-
-
-def _is_jax_primitive(primitive: Primitive) -> bool:
-    """Whether its name says what it does. Anyone may make a primitive, and call it anything."""
-    if primitive not in _jax_primitives:
-        modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src.")]
-        _jax_primitives.update(x for module in modules for x in vars(module).values() if type(x) is type(primitive))
-    return primitive in _jax_primitives and primitive.name != "ffi_call"
-
-
 def _hashed(words: Any) -> str:
     return hashlib.sha256(repr(words).encode()).hexdigest()
 
@@ -122,10 +110,9 @@ class Digester:
             return f"{type(value).__name__}.{value.name}"
         if value is None or type(value) in (bool, int, float, complex, str, bytes):
             return repr(value)
-        if isinstance(value, ClosedJaxpr):
-            return [self._jaxpr(value.jaxpr, orders), self._value(value.consts, orders)]
-        if isinstance(value, Jaxpr):
-            return self._jaxpr(value, orders)
+        if is_jaxpr(value):
+            jaxpr, consts = opened(value)
+            return [self._jaxpr(jaxpr, orders), self._value(list(consts), orders)]
         if isinstance(value, tuple | list):
             return [self._value(item, orders) for item in value]
         if isinstance(value, dict):
@@ -182,9 +169,9 @@ class Digester:
     def _operation(self, equation: JaxprEqn, orders: int) -> list[Any]:
         name = equation.primitive.name
         words: list[Any] = [name]
-        if not _is_jax_primitive(equation.primitive):
+        if name == "ffi_call" or not is_jax_primitive(equation.primitive):
             words.append(self._opaque(equation.primitive))
-        for key, parameter in sorted(equation.params.items()):
+        for key, parameter in sorted(settings(equation).items()):
             is_rule = key in _RULES and name in ("custom_jvp_call", "custom_vjp_call")
             if key == "callback":
                 words.append(self._opaque(parameter))

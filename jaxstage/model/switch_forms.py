@@ -6,86 +6,34 @@ comparison too, since stepping to it is cheap. Equal expressions are computed on
 in two rates is one switch. And R·P / (R + P) becomes R·(P / (R + P)), whose parts do not underflow before it does.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, subjaxprs
+
+from ..jaxprs import (
+    CALLS,
+    MOVES,
+    applied,
+    call_name,
+    called,
+    interpreted,
+    is_float,
+    primitives,
+    pruned,
+    scan_operands,
+    type_of,
+)
 
 TIME = 0  # the position of the time among the arguments; the states follow it
 JUMPS = frozenset(("lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"))
 KINKS = frozenset(("max", "min", "abs", "clamp"))
-CALLS = frozenset(("jit", "closed_call", "remat2", "custom_jvp_call"))
-_RESHAPING = frozenset(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile", "convert_element_type"))
-_JOINING = frozenset(("concatenate", "stack", "unstack", "split", "pad", "select_n", "copy"))
-_INDEXING = frozenset(("slice", "gather", "dynamic_slice", "dynamic_update_slice", "scatter"))
-MOVES = _RESHAPING | _JOINING | _INDEXING  # these only move numbers about
 # A scan of up to this many trips is unrolled, to reach the switches in it. Each trip's are switches of their own.
 _LONGEST_UNROLLED = 64
-
-
-def primitives(jaxpr: Jaxpr) -> Iterator[str]:
-    """The name of each operation, at any depth."""
-    yield from (equation.primitive.name for equation in jaxpr.eqns)
-    for inner in subjaxprs(jaxpr):
-        yield from primitives(inner)
-
-
-def called(equation: JaxprEqn) -> ClosedJaxpr:
-    """The body of one of the `CALLS`."""
-    body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-    return body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
-
-
-def call_name(equation: JaxprEqn) -> str:
-    return str(equation.params["name"]) if equation.primitive.name == "jit" else ""
-
-
-def applied(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    """The results of an equation, for other operands."""
-    primitive = equation.primitive
-    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return list(result) if primitive.multiple_results else [result]
-
-
-def interpreted(
-    closed: ClosedJaxpr,
-    arguments: Sequence[Any],
-    rule: Callable[[JaxprEqn, list[Any]], Sequence[Any]],
-    constant: Callable[[Any], Any] = lambda x: x,
-) -> list[Any]:
-    """The jaxpr's results, if `rule` gives those of each equation and `constant` stands for each constant."""
-    jaxpr = closed.jaxpr
-    known = {**dict(zip(jaxpr.constvars, map(constant, closed.consts))), **dict(zip(jaxpr.invars, arguments))}
-
-    def read(variable: Any) -> Any:
-        return constant(variable.val) if isinstance(variable, Literal) else known[variable]
-
-    for equation in jaxpr.eqns:
-        known.update(zip(equation.outvars, rule(equation, list(map(read, equation.invars)))))
-    return list(map(read, jaxpr.outvars))
-
-
-def pruned(closed: ClosedJaxpr) -> ClosedJaxpr:
-    """Without the equations on which no result depends."""
-    needed = {v for v in closed.jaxpr.outvars if not isinstance(v, Literal)}
-    kept = []
-    for equation in reversed(closed.jaxpr.eqns):
-        if needed.intersection(equation.outvars):
-            needed.update(v for v in equation.invars if not isinstance(v, Literal))
-            kept.append(equation)
-    return ClosedJaxpr(closed.jaxpr.replace(eqns=kept[::-1]), closed.consts)
-
-
-def type_of(variable: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
-
-
-def is_float(variable: Any) -> bool:
-    return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))
 
 
 def holds_still(equation: JaxprEqn) -> bool:
@@ -161,15 +109,15 @@ def _selected(branches: Sequence[ClosedJaxpr], which: jax.Array, *operands: jax.
     return [jax.lax.select_n(which, *cases) for cases in zip(*outcomes)]
 
 
-def _unrolled(settings: dict[str, Any], *operands: jax.Array) -> list[jax.Array]:
+def _unrolled(equation: JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
     """A `scan`, trip by trip."""
-    first, count = settings["num_consts"], settings["num_carry"]
-    constants, carry, sequences = operands[:first], operands[first : first + count], operands[first + count :]
+    settings, (constants, carry, sequences) = equation.params, scan_operands(equation, operands)
+    count = len(carry)
     order = -1 if settings["reverse"] else 1
     rows = []
     for trip in range(settings["length"])[::order]:
         results = interpreted(settings["jaxpr"], [*constants, *carry, *(x[trip] for x in sequences)], applied)
-        carry = tuple(results[:count])
+        carry = results[:count]
         rows.append(results[count:])
     return [*carry, *(jnp.stack(column[::order]) for column in zip(*rows))]
 
@@ -268,7 +216,7 @@ def _other_form(equation: JaxprEqn, operands: list[_Value], moves_with: frozense
         return partial(_selected, settings["branches"])  # a loop may end only in the branch that is taken
     if name == "scan" and 0 < settings["length"] <= _LONGEST_UNROLLED:
         is_abrupt = TIME in moves_with or JUMPS.intersection(primitives(settings["jaxpr"].jaxpr))
-        return partial(_unrolled, settings) if is_abrupt else None
+        return partial(_unrolled, equation) if is_abrupt else None
     return None
 
 

@@ -18,21 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from ..jaxprs import MOVES, applied, interpreted, primitives, pruned, type_of
 from .equations import Equations, Parts, Values
-from .switch_forms import (
-    KINKS,
-    MOVES,
-    TIME,
-    applied,
-    flattened,
-    has_jumps_in_loop,
-    holds_still,
-    interpreted,
-    is_search,
-    primitives,
-    pruned,
-    type_of,
-)
+from .switch_forms import KINKS, TIME, flattened, has_jumps_in_loop, holds_still, is_search
 from .traced_resets import TracedWhen
 from .tracing import Traced
 

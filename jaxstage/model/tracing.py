@@ -7,9 +7,10 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
 from ..errors import unknown, warn
+from ..jaxprs import is_jaxpr, opened, rebuilt
 from .overruns import overruns
 from .stable_forms import stably_evaluated
 
@@ -88,10 +89,10 @@ def _with_own_arrays(value: Any, copies: dict[int, Any]) -> Any:
         return copy.deepcopy(value)
     if isinstance(value, Literal):
         return Literal(own(value.val), value.aval)
-    if isinstance(value, ClosedJaxpr):
-        return ClosedJaxpr(own(value.jaxpr), list(map(own, value.consts)))
-    if isinstance(value, Jaxpr):
-        return value.replace(eqns=list(map(own_equation, value.eqns)), outvars=list(map(own, value.outvars)))
+    if is_jaxpr(value):
+        jaxpr, consts = opened(value)
+        equations, results = list(map(own_equation, jaxpr.eqns)), list(map(own, jaxpr.outvars))
+        return rebuilt(value, list(map(own, consts)), eqns=equations, outvars=results)
     return tuple(map(own, value)) if type(value) is tuple else value
 
 

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 
-from ..model.switch_forms import CALLS, KINKS, applied, called, interpreted, is_float, primitives, type_of
+from ..jaxprs import CALLS, applied, called, interpreted, is_float, primitives, type_of
+from ..model.switch_forms import KINKS
 
 Result = TypeVar("Result")
 

@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from ...model.switch_forms import CALLS, MOVES, applied, called, holds_still, interpreted
+from ...jaxprs import CALLS, MOVES, applied, called, interpreted
+from ...model.switch_forms import holds_still
 from ...model.switches import is_linear
 from ..trees import TINY, clamped, larger, smaller
 

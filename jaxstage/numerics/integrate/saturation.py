@@ -12,8 +12,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+from ...jaxprs import CALLS, called, interpreted, rebuilt
 from .underflow import HELD_AT
 
 Result = TypeVar("Result")
@@ -54,8 +55,8 @@ def _exact_sign(equation: JaxprEqn, operands: Sequence[Any]) -> jax.Array | None
 
 def _applied(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     primitive, parameters = equation.primitive, equation.params
-    if primitive.name in ("jit", "custom_jvp_call"):
-        return _evaluated(parameters.get("jaxpr") or parameters["call_jaxpr"], *operands)
+    if primitive.name in CALLS:
+        return _evaluated(called(equation), *operands)
     if primitive.name == "cond":
         return jax.lax.switch(operands[0], [partial(_evaluated, way) for way in parameters["branches"]], *operands[1:])
     result = primitive.bind(*operands, **primitive.get_bind_params(parameters))
@@ -67,20 +68,12 @@ def _applied(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
 
 
 def _evaluated(closed: ClosedJaxpr, *arguments: Any) -> list[Any]:
-    jaxpr = closed.jaxpr
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments)))
-
-    def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, Literal) else known[variable]
-
-    for equation in jaxpr.eqns:
-        known.update(zip(equation.outvars, _applied(equation, list(map(read, equation.invars)))))
-    return list(map(read, jaxpr.outvars))
+    return interpreted(closed, arguments, _applied)
 
 
 def saturated(function: Callable[..., Result], *arguments: object) -> Result:
     """`function(*arguments)`, with whatever would underflow held at `HELD_AT`. It has no derivative."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    closed = ClosedJaxpr(closed.jaxpr, jax.lax.stop_gradient(list(closed.consts)))
+    closed = rebuilt(closed, jax.lax.stop_gradient(list(closed.consts)))
     results = _evaluated(closed, *jax.lax.stop_gradient(jax.tree.leaves(arguments)))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from ...model.switch_forms import CALLS, KINKS, applied, called, interpreted, primitives
+from ...jaxprs import CALLS, applied, called, interpreted, primitives
+from ...model.switch_forms import KINKS
 
 Result = TypeVar("Result")
 
