@@ -23,13 +23,13 @@ STEPS = {
     "xla": "some tests with XLA set as users have it, since the others make it compile quickly",
     "quick": "the tests that scripts/test runs",
     "slow": "the tests marked slow",
-    "lowest": "the quick tests again, with each direct dependency at its lower bound",
+    "lowest": "the quick tests again, on Python 3.11 with each direct dependency at its lower bound",
 }
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 # Each process holds its own copy of JAX and of the compiled code, so more would run short of memory.
 _WORKERS = min(_CORES, 4)
-# The lowest versions were released before Python 3.13, and have no wheels for it.
-_NEWEST_FOR_LOWEST = (3, 12)
+# The step lowest runs on the first. The others run on the second, for which pip finds the newest release of JAX.
+_OLD_PYTHON, _NEW_PYTHON = "3.11", "3.13"
 _QUICK, _SLOW, _BOTH = "not slow and not exhaustive", "slow and not exhaustive", "not exhaustive"
 
 
@@ -58,10 +58,10 @@ def single_core_checks(step: str, figures: str) -> list[Check]:
     return checks.get(step, [])
 
 
-def tests(name: str, marks: str, command: Sequence[str] = ("scripts/test",)) -> Check:
+def tests(name: str, marks: str) -> Check:
     """On every core. A worker takes neighbouring tests, which share kernels, and helps the others when it is done."""
     workers = ["--numprocesses", str(_WORKERS), "--dist", "worksteal"]
-    return Check(name, [*command, "-q", "--durations=10", *workers, "-m", marks])
+    return Check(name, ["-m", "pytest", "-q", "--durations=10", *workers, "-m", marks])
 
 
 def chosen_tests(steps: Sequence[str]) -> Check | None:
@@ -71,12 +71,10 @@ def chosen_tests(steps: Sequence[str]) -> Check | None:
     return tests("slow", _SLOW) if "slow" in steps else None
 
 
-def lowest_environment() -> Environment | None:
-    """None if there is no Python old enough for it."""
-    base = interpreter.find(newest=_NEWEST_FOR_LOWEST)
-    if base is None:
-        return None
-    return Environment(ROOT / ".venv-lowest", "dev", environments.lowest_versions(), tuple(base))
+def environment(version: str, pins: tuple[str, ...] = ()) -> Environment | None:
+    """None if that Python is not installed."""
+    base = interpreter.of_version(version)
+    return Environment(ROOT / f".venv-{'lowest' if pins else 'newest'}", "dev", pins, base) if base else None
 
 
 class Log:
@@ -110,13 +108,13 @@ class Log:
                 self.failures.append(check.name)
 
 
-def _run(steps: Sequence[str], lowest: Environment | None, log: Log) -> None:
+def _run(steps: Sequence[str], newest: Environment | None, lowest: Environment | None, log: Log) -> None:
     """Cheap checks come first, and the tests do not start if one of them fails."""
     with tempfile.TemporaryDirectory() as figures:
         pool = ThreadPoolExecutor(_WORKERS)
         try:
             second = pool.submit(log.prepare, lowest) if lowest else None
-            python = log.prepare(environments.usual("dev")) if set(steps) != {"lowest"} else ""
+            python = log.prepare(newest) if newest else ""
             checks = [check for step in steps for check in single_core_checks(step, figures)]
             list(pool.map(lambda check: log.run(python, check, is_alone=False), checks))
             lowest_python = second.result() if second else None
@@ -125,7 +123,7 @@ def _run(steps: Sequence[str], lowest: Environment | None, log: Log) -> None:
     if not log.failures and (check := chosen_tests(steps)):
         log.run(python, check, is_alone=True)
     if not log.failures and lowest_python:
-        log.run(lowest_python, tests("lowest", _QUICK, ("-m", "pytest")), is_alone=True)
+        log.run(lowest_python, tests("lowest", _QUICK), is_alone=True)
 
 
 def _named_steps() -> list[str]:
@@ -148,15 +146,19 @@ def main() -> None:
     environments.use_utf8()
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts would compile its imports anew
     sys.stdout.reconfigure(errors="backslashreplace")
-    lowest = lowest_environment() if "lowest" in steps else None
-    if "lowest" in steps and lowest is None:
-        reason = "the lowest versions have wheels only up to Python {}.{}. Set PYTHON to one so old."
+    interpreter.require()
+    newest = lowest = None
+    if steps != ["lowest"] and not (newest := environment(_NEW_PYTHON)):
+        newest = environments.usual("dev")
+        log.lines.append(f"{'':10}skipped  Python {_NEW_PYTHON}: it is not installed, so the checks ran in .venv.")
+    if "lowest" in steps and not (lowest := environment(_OLD_PYTHON, environments.lowest_versions())):
+        reason = f"it needs Python {_OLD_PYTHON}. Install that, or set PYTHON to its path."
         if named:
-            sys.exit("The step lowest cannot run: " + reason.format(*_NEWEST_FOR_LOWEST))
-        log.lines.append(f"{'':10}skipped  lowest: " + reason.format(*_NEWEST_FOR_LOWEST))
+            sys.exit(f"The step lowest cannot run: {reason}")
+        log.lines.append(f"{'':10}skipped  lowest: {reason}")
     start = time.monotonic()
     try:
-        _run(steps, lowest, log)
+        _run(steps, newest, lowest, log)
     except KeyboardInterrupt:
         sys.exit("Interrupted.")
     print("", *log.lines, f"{time.monotonic() - start:6.0f} s  in all", sep="\n", flush=True)

@@ -6,42 +6,46 @@ import subprocess
 import sys
 
 OLDEST = (3, 11)
-# Tried by name, after `python3`. The newest come last, since they are the last to get wheels.
+# Tried in this order. The newest comes last, since it is the last to get wheels.
 _VERSIONS = ("3.13", "3.12", "3.11", "3.14")
-_ROOT = os.path.dirname(os.path.dirname(os.path.realpath(__file__)))
+# A virtual environment may be about to be emptied, so it answers for the Python that it was made from.
+_REPORT = "import sys; assert {}; sys.stdout.buffer.write(sys._base_executable.encode(sys.getfilesystemencoding()))"
 
 
-def _candidates():
-    """Commands that may start Python, in order of preference. PYTHON, if set, is the only one."""
+def _path(command, condition, **variables):
+    """Of the Python that the command starts, if that meets the condition."""
+    try:
+        with open(os.devnull, "r+b") as nowhere:
+            command, variables = command + ["-c", _REPORT.format(condition)], dict(os.environ, **variables)
+            path = subprocess.check_output(command, stdin=nowhere, stderr=nowhere, env=variables)
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    return path.decode(sys.getfilesystemencoding())
+
+
+def of_version(version):
+    """The path of a Python such as "3.13", or None. A shim of pyenv's starts only the version that it is told to."""
+    condition = "sys.version.startswith('{}.')".format(version)
+    named = ["py", "-" + version] if os.name == "nt" else ["python" + version]
+    return _path([os.environ.get("PYTHON") or sys.executable], condition) or _path(
+        named, condition, PYENV_VERSION=version
+    )
+
+
+def find():
+    """The path of a Python that is new enough, or None. PYTHON, if set, is the only one tried."""
+    condition = "sys.version_info >= {}".format(OLDEST)
     if os.environ.get("PYTHON"):
-        return [[os.environ["PYTHON"]]]
-    if os.name == "nt":
-        others = [["py", "-" + version] for version in _VERSIONS] + [["python"]]
-        own = os.path.join(_ROOT, ".venv", "Scripts", "python.exe")
-    else:
-        others = [["python3"]] + [["python" + version] for version in _VERSIONS]
-        own = os.path.join(_ROOT, ".venv", "bin", "python")
-    return [[sys.executable]] + others + [[own]]
-
-
-def find(newest=(4, 0)):
-    """The command of a Python from `OLDEST` to `newest`, or None."""
-    check = "import sys; sys.exit(not {} <= sys.version_info[:2] <= {})".format(OLDEST, newest)
-    with open(os.devnull, "r+b") as nowhere:
-        for command in _candidates():
-            try:
-                if subprocess.call(command + ["-c", check], stdin=nowhere, stdout=nowhere, stderr=nowhere) == 0:
-                    return command
-            except OSError:  # there is no such program
-                continue
-    return None
+        return _path([os.environ["PYTHON"]], condition)
+    usual = _path([sys.executable], condition) or _path(["python3"], condition)
+    return usual or next((path for path in map(of_version, _VERSIONS) if path), None)
 
 
 def require():
-    """The command of a Python that is new enough. Without one, the script ends."""
-    command = find()
-    if command is not None:
-        return command
+    """The path of a Python that is new enough. Without one, the script ends."""
+    path = find()
+    if path is not None:
+        return path
     needs = "jaxstage needs Python {}.{} or newer".format(*OLDEST)
     if os.environ.get("PYTHON"):
         sys.exit("{}, and PYTHON={} is not one. Change it or unset it.".format(needs, os.environ["PYTHON"]))
@@ -61,4 +65,4 @@ def become(command):
 def upgrade():
     """Start the script again under a newer Python, if this one is too old."""
     if sys.version_info < OLDEST:
-        become(require() + sys.argv)
+        become([require()] + sys.argv)

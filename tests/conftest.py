@@ -4,6 +4,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
@@ -12,7 +13,8 @@ import jaxstage as js
 from tests.gpu.stand_in import any_gpu
 
 # Most of the tests' time goes to XLA's compiler, which is three times as quick like this.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))  # a later XLA ends at it
+os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{OLD_EMITTERS}")
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None, suppress_health_check=list(HealthCheck)

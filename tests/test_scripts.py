@@ -1,4 +1,4 @@
-"""The scripts set up and repair .venv. They do so here for a tiny project, whose one dependency is a local wheel."""
+"""The scripts set up .venv. They do so here for a tiny project, whose one dependency is a local wheel."""
 
 import importlib
 import shutil
@@ -59,11 +59,10 @@ def assert_works(project):
     where = "import backend, needed; print(backend.__file__)"
     found = subprocess.check_output([done.stdout.strip(), "-I", "-c", where], text=True)
     assert (project / "backend.py").samefile(found.strip())
-    assert (project / ".venv/notes.txt").read_bytes() == b"mine"
 
 
 @pytest.mark.exhaustive
-def test_each_kind_of_damage_is_repaired_and_other_files_stay(project, tmp_path, monkeypatch):
+def test_each_kind_of_damage_gives_a_new_environment(project, tmp_path, monkeypatch):
     ensurepip = pytest.importorskip("ensurepip")
     bundled = Path(ensurepip.__file__).parent / "_bundled"
     if not list(bundled.glob("pip-*.whl")):
@@ -72,7 +71,6 @@ def test_each_kind_of_damage_is_repaired_and_other_files_stay(project, tmp_path,
     monkeypatch.setenv("PIP_FIND_LINKS", f"{tmp_path.as_uri()} {bundled.as_uri()}")
 
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", project / ".venv"], check=True)
-    (project / ".venv/notes.txt").write_bytes(b"mine")
     assert_works(project)
     assert set_up(project).stderr == ""  # nothing is done twice
 
@@ -82,10 +80,11 @@ def test_each_kind_of_damage_is_repaired_and_other_files_stay(project, tmp_path,
 
     for python in [*project.glob(".venv/bin/python*"), *project.glob(".venv/Scripts/python*")]:
         python.unlink()
+    assert_works(project)
     assert_works(project.rename(tmp_path / "moved"))
 
 
-@pytest.mark.parametrize("name", [".venv", ".venv/conda-meta/history"])
+@pytest.mark.parametrize("name", [".venv", ".venv/conda-meta/history", ".venv/notes.txt"])
 def test_a_venv_that_is_something_else_is_left_alone(project, name):
     (project / name).parent.mkdir(parents=True, exist_ok=True)
     (project / name).write_bytes(b"mine")
@@ -116,6 +115,15 @@ def test_every_direct_dependency_is_pinned_at_its_lower_bound(monkeypatch):
     requirements = map(Requirement, declared["dependencies"] + extras["zarr"] + extras["cluster"])
     bounds = [f"{x.name}=={bound.version}" for x in requirements for bound in x.specifier if bound.operator == ">="]
     assert list(importlib.import_module("environments").lowest_versions()) == bounds
+
+
+def test_a_python_is_found_by_its_version(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    monkeypatch.delenv("PYTHON", raising=False)
+    of_version = importlib.import_module("interpreter").of_version
+    found = of_version("{}.{}".format(*sys.version_info))
+    assert subprocess.check_output([found, "-c", "import sys; print(sys.version)"], text=True).strip() == sys.version
+    assert of_version("3.99") is None
 
 
 def test_no_two_files_differ_only_in_case():
