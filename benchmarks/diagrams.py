@@ -51,14 +51,15 @@ times = []
 while len(times) < 3 and sum(times) < 20:
     seconds, result = diagrams({case.members})
     times.append(seconds)
-print(json.dumps([min(times), *(result[name].values.tolist() for name in ("branch_count", "kind", "at"))]))
+found = result.branch_count, js.labels(result["kind"]), result["at"]
+print(json.dumps([min(times), *(array.values.tolist() for array in found)]))
 """
 
 
 class Timed(NamedTuple):
     seconds: float
     branch_counts: list[int]
-    kinds: list[list[int]]
+    kinds: list[list[str]]
     places: list[list[float]]
 
     def agrees_with(self, other: "Timed") -> bool:

@@ -54,16 +54,14 @@ with report.figure("fig6_3", 1, 2) as axes:
         js.plot.orbit_diagram(late, "J", ax=ax).set(title=f"n = {offspring}", ylim=(0, 5.5))
 
 ends = js.attractor(MODEL, js.grid(n=[0.9, 80, 120]))
-report.equals(
-    "n = 0.9, 80 and 120 end in", "equilibrium equilibrium unbounded", " ".join(js.labels(ends.regime).values)
-)
+report.equals("n = 0.9, 80 and 120 end in", "equilibrium equilibrium unbounded", " ".join(ends.regime.values))
 aperiodic = js.attractor(MODEL.replace(beta2=0.9), js.grid(n=[15, 20, 30, 35, 40, 45, 50, 55]))
-report.everywhere("The aperiodic motion at β₂ = 0.9 is chaotic", js.labels(aperiodic.regime) == "chaos", misprint=True)
+report.everywhere("The aperiodic motion at β₂ = 0.9 is chaotic", aperiodic.regime == "chaos", misprint=True)
 
 plane = js.attractor(MODEL, js.grid(n=np.geomspace(0.495, 90, 160), beta2=np.linspace(0.1, 6, 120)), max_steps=100_000)
 boundaries = js.continuation(MODEL, js.grid(beta2=np.linspace(0.1, 6, 80)), along="n", span=(0.5, 90))
 with report.figure("regimes", width=7.5, height=4.6) as ax:
     js.plot.regimes(plane, boundaries=boundaries, ax=ax).set_xticks([1, 3, 10, 30], ["1", "3", "10", "30"])
 for word in ("cycle", "quasiperiodic", "chaos", "unresolved"):
-    report.note(f"The share of the map that is {word}", f"{float((js.labels(plane.regime) == word).mean()):.2%}")
+    report.note(f"The share of the map that is {word}", f"{float((plane.regime == word).mean()):.2%}")
 report.finish()

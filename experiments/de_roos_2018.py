@@ -32,7 +32,7 @@ with report.figure("fig2", 1, 3, width=3.8, height=3.5) as axes:
     js.plot.series(js.simulate(MODEL.replace(beta=2.5), t=np.linspace(250, 300, 1000)), ("J", "A", "R"), ax=axes[2])
     axes[2].set(title="β = 2.5, μ = 0.1", ylabel="density")
     shared_legend(axes)
-report.equals("Fig. 2: β = 2.5 ends in", "cycle", js.labels(js.attractor(MODEL.replace(beta=2.5)).regime).item())
+report.equals("Fig. 2: β = 2.5 ends in", "cycle", js.attractor(MODEL.replace(beta=2.5)).regime.item())
 
 plane = demo.de_roos_plane(400)
 result = js.sensitivity(MODEL, plane, wrt="mu", of=("J", "A")).sel(wrt="mu")
@@ -81,7 +81,7 @@ with report.figure("slopes", 1, 2, width=4.8, height=3.6) as axes:
         ax.set(xscale="log", xlabel="mortality, μ", ylabel=f"elasticity of {words}", title="β = 3")
         ax.xaxis.set_major_formatter("{x:g}")
     shared_legend(axes, axes[0].lines[:2])
-settles = js.labels(long_run.regime) == "equilibrium"
+settles = long_run.regime == "equilibrium"
 report.everywhere("The two slopes agree where it settles", (abs(long_run.d_N_mean / at_rest.d_N - 1) < 1e-6)[settles])
 report.note("Their median ratio for N where it cycles", (long_run.d_N_mean / at_rest.d_N)[~settles].median())
 

@@ -56,14 +56,14 @@ def draw(figure: Figure) -> int:
     hydra = js.sensitivity(predator, space, wrt="mu", on="attractor", of="N").sel(wrt="mu")
     js.plot.heatmap(hydra.d_N_mean.where(hydra.N_mean > 0), ax=left)
     left.legend(handles=[Patch(facecolor="#BBBBBB", label="predators die out")])
-    hatch(js.labels(hydra.regime) == "cycle", left)
+    hatch(hydra.regime == "cycle", left)
     left.set(xlabel="mortality, μ", ylabel="prey's carrying capacity, K")
     left.set_title("(a) Red: more deaths, more predators", loc="left")
 
     model = js.catalog.deroos_maintenance
     stages = js.sensitivity(model, de_roos_plane(200), wrt="mu", on="attractor", of=("J", "A")).sel(wrt="mu")
     draw_effects(stages.d_J_mean, stages.d_A_mean, right)
-    hatch(js.labels(stages.regime) == "cycle", right)
+    hatch(stages.regime == "cycle", right)
     right.set_title("(b) Which stage gains (de Roos 2018)", loc="left")
     return hydra.status.size + stages.status.size
 

@@ -49,7 +49,7 @@ report.everywhere("Eq. 10: for large K the threshold is n = 1.21", np.sign(limit
 around_the_equilibrium(MORTALITY, 3, "Model II")
 report.equals("A.11: the resource at m = f = 0.5", 300, js.equilibrium(MORTALITY).R)
 printed = js.equilibrium(MORTALITY.replace(m=1.5, f=1.5))
-report.equals("Fig. 3's m = f = 1.5 has an equilibrium", "ok", js.labels(printed.status).item(), misprint=True)
+report.equals("Fig. 3's m = f = 1.5 has an equilibrium", "ok", printed.status.item(), misprint=True)
 invades = invasion_region(MORTALITY.replace(f=1), 4, "m", np.geomspace(0.003, 1.5, 300), 0.01)
 report.everywhere(
     "Eq. 16 decides invasion in Model II", invades == (invades.m > (1.1 - invades.K / (200 + invades.K)) ** 2).T
@@ -80,7 +80,7 @@ for number, model in CASES.items():
         js.plot.series(share, ax=right, color="k", linewidth=1.1).set(ylim=(0, 1), title="Composition")
         shared_legend(left)
 fates = [js.attractor(model) for model in CASES.values()]
-report.equals("Figs. 6–8 end in", "equilibrium cycle cycle", " ".join(js.labels(x.regime).item() for x in fates))
+report.equals("Figs. 6–8 end in", "equilibrium cycle cycle", " ".join(x.regime.item() for x in fates))
 report.equals("A.4: the resource in Fig. 6", (2200 + np.sqrt(2200**2 + 4 * 79e4)) / 158, fates[0].R_mean)
 report.everywhere("Composition is steady on a cycle only if R_n = R_m", [swings[7] < 1e-6, swings[8] > 0.05])
 report.note("The periods in Figs. 7 and 8", [fate.period for fate in fates[1:]])

@@ -74,7 +74,7 @@ def test_netcdf_and_csv_hold_the_librarys_result(command):
     [
         ("simulate --t 0,1", "x[time=1]", [2 / 3, 1]),
         ("equilibrium", "x", [1, 2]),
-        ("equilibria", "count", [2, 2]),
+        ("equilibria", "equilibrium_count", [2, 2]),
         ("sensitivity --wrt K,r", "d_x[wrt=K]", [1, 2]),
         ("invasion --invader x", "growth", np.log([2, 3])),
         ("attractor", "x_mean", [1, 2]),

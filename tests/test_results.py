@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,6 @@ from jaxstage.results import dimensions
 from jaxstage.results.categories import Ending, Kind
 from jaxstage.results.labels import flag_attributes
 from jaxstage.status import Status
-from tests.release import calls, checks
 
 
 @js.discrete(state=dict(x=0.5), params=dict(r=2.0, K=1.0))
@@ -73,42 +73,42 @@ def test_labels_of_a_whole_result(diagrams):
     assert js.labels(words).identical(words)
 
 
-def test_a_display_tells_how_to_get_the_words(every):
-    for shown in (every, every.status):
-        assert "js.labels" in repr(shown) and "js.labels" in shown._repr_html_()
-    assert "0 0 (words: js.labels)" in repr(every) and "js.tidy(result) a table" in repr(every)
+@pytest.mark.parametrize("where", ["memory", "a store", "a store without Dask"])
+def test_categories_stay_words(where, tmp_path, monkeypatch):
+    """Beverton and Holt's stock persists only if r > 1."""
+    if where == "a store without Dask":
+        monkeypatch.setattr(xr, "open_zarr", partial(xr.open_zarr, chunks=None))
+    found = js.equilibrium(holt, js.grid(r=[0.5, 2, 3]), store=None if where == "memory" else tmp_path)
+    assert found.status.variable._in_memory == (where == "memory") and found.status.nbytes <= 8 * 3
+    assert found.status[1].values.item() == "ok" and found.status[[2, 0]].values.tolist() == ["ok", "not_found"]
+    assert (found.status == "ok").values.tolist() == [False, True, True]
+    assert (found.where(found.r < 3).status == "ok").values.tolist() == [False, True, False]
+    assert int(xr.concat([found, found], "twice").status.isin(["not_found"]).sum()) == 2
+    assert found.to_dataframe().status.tolist() == ["not_found", "ok", "ok"]
+    assert pickle.loads(pickle.dumps(found)).identical(found) and js.labels(found.status).identical(found.status)
+    assert found.status.values[1] is found.status.values[2]
+
+    found.to_netcdf(tmp_path / "found.nc")
+    plain = xr.load_dataset(tmp_path / "found.nc")
+    assert plain.status.values.tolist() == [1, 0, 0] and plain.status.dtype == plain.status.flag_values.dtype == np.int8
+    xr.testing.assert_identical(js.labels(plain), found)
+    xr.testing.assert_equal(plain[["x"]], found[["x"]])
+    pd.testing.assert_frame_equal(js.tidy(plain), js.tidy(found))
 
 
-def test_comparing_codes_with_a_word_is_right_and_warns(every):
-    with pytest.warns(js.JaxstageWarning, match=r"js.labels\(result.status\)"):
-        assert int((every.status == "ok").sum()) == 2
-        assert (every.sel(r=3).status != "singular").item()
-        assert every.status.isin(["ok", "singular"]).all()
-    with pytest.warns(js.JaxstageWarning, match="Did you mean 'not_found'"):
-        assert not (every.status == "notfound").any()
+def test_words_that_have_no_code_are_written_as_they_are(every):
+    changed = every.assign(status=every.status.where(every.r > 1, "left out"))
+    assert xr.load_dataset(changed.to_netcdf()).status.values.tolist() == ["left out", "ok"]
+    assert xr.load_dataset(every.reindex(r=[3, 4]).to_netcdf()).status.values.tolist() == ["ok", ""]
 
 
-def test_codes_are_otherwise_plain_integers(every, tmp_path):
-    assert type(every) is xr.Dataset and type(every.status.values) is np.ndarray
-    assert type((every.status == 0).data) is type((every.status + 1).data) is np.ndarray
-    assert (every.status.astype(str) == "0").all()
-    assert b"Codes" not in pickle.dumps(every)
-    every.to_netcdf(tmp_path / "every.nc", engine="h5netcdf")
-    reopened = xr.load_dataset(tmp_path / "every.nc")
-    xr.testing.assert_equal(reopened, every)
-    pd.testing.assert_frame_equal(js.tidy(reopened), js.tidy(every))
+def test_masked_codes_get_no_word(diagrams):
+    assert js.labels(diagrams.status.where(diagrams.m > 0.1)).values.tolist() == ["", "ok", "too_many"]
 
 
 def test_the_number_of_equilibria_is_reached_with_a_dot(every):
-    assert every.equilibrium_count.values.tolist() == every["count"].values.tolist() == [1, 2]
-    assert [name for name in every.variables if hasattr(xr.Dataset, name)] == ["count"]
-
-
-def test_a_released_store_gets_the_second_name_too(tmp_path):
-    scan, store = calls.SCANS["map_equilibria"], checks.unpacked("map_equilibria", tmp_path)
-    with checks.untouched(store, checks.ALL_CHUNKS):
-        result = scan.run(store=store)
-    assert result.equilibrium_count.equals(result["count"]) and len(js.tidy(result)) == result["count"].sum()
+    assert every.equilibrium_count.values.tolist() == [1, 2]
+    assert not [name for name in every.variables if hasattr(xr.Dataset, name)]
 
 
 def test_a_row_for_each_member_and_time(series):
@@ -160,7 +160,7 @@ def test_a_parameter_may_have_the_name_of_a_dimension():
 
 def test_what_is_no_result_is_refused():
     for function in (js.tidy, js.summary):
-        with pytest.raises(TypeError, match="open_dataset"):
+        with pytest.raises(TypeError, match=r"js\.open"):
             function("scan.nc")
 
 

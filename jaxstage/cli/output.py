@@ -49,7 +49,7 @@ def _member_rows(result: Any) -> Any:
     members, columns = result.status.dims, {}
     inputs = [name for name, coordinate in result.coords.items() if set(coordinate.dims) & set(members)]
     for name in (*inputs, *result.data_vars):
-        array = js.labels(result[name]) if "flag_meanings" in result[name].attrs else result[name]
+        array = result[name]
         own = [dim for dim in array.dims if dim not in members]
         cells = array.variable.set_dims({dim: result.sizes[dim] for dim in (*members, *own)}).values
         marks = [

@@ -61,7 +61,8 @@ def phase_plane(
 def _usual_variable(result: Any) -> str:
     names = [name for name, array in result.data_vars.items() if array.dtype.kind == "f"]
     slopes = [name for name in names if "wrt" in result[name].dims]
-    return dict(invasion=["growth"], equilibria=["count"], sensitivity=slopes).get(result.attrs["verb"], names)[0]
+    usual = dict(invasion=["growth"], equilibria=["equilibrium_count"], sensitivity=slopes)
+    return usual.get(result.attrs["verb"], names)[0]
 
 
 def check_drawable(verb: str, axes: int, has_curve: bool) -> None:
@@ -119,9 +120,7 @@ def _draw_variable(result: Any, name: str, ax: Any, row: str | None, col: str | 
     if len(dims) == 1:
         style = dict(linestyle="none", marker=".") if dims[0] == "member" or not is_number else {}
         js.plot.series(result if is_number else result[[name]], name, along=dims[0], row=row, col=col, ax=ax, **style)
-        if "flag_meanings" in array.attrs and not (row or col):
-            ax.set_yticks(array.attrs["flag_values"], array.attrs["flag_meanings"].split())
-        elif not is_number:
+        if array.dtype.kind in "bi" and not (row or col):
             ax.locator_params(axis="y", integer=True)
         return
 
@@ -135,11 +134,10 @@ def _draw_variable(result: Any, name: str, ax: Any, row: str | None, col: str | 
     if is_number:
         js.plot.heatmap(first, name, ax=ax, **panels)
     else:
-        has_words = "flag_meanings" in array.attrs
-        words = js.labels(first[name]) if has_words else first[name].astype(str)
+        words = first[name].astype(str)
         if array.dtype == bool:
             words = words.copy(data=np.where(first[name], "yes", "no"))
-        words = words if name == "status" else words.where(first.status == 0, "no value")
+        words = words if name == "status" else words.where(first.status == "ok", "no value")
         js.plot.regimes(words, colours=_FLAG_COLOURS, ax=ax, **panels)
         notes.insert(0, Notation.of(first).label(name))
     if notes:

@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatterSciNotation
 
 from .. import errors, labels
+from ..results.labels import is_category
 from .notation import Notation
 
 # Okabe and Ito's, which colour-blind readers can tell apart.
@@ -137,7 +138,7 @@ def instability(result: Any, array: xr.DataArray) -> xr.DataArray | None:
         return None
     if array.dtype.kind != "f":
         return None
-    if "regime" in result and "flag_meanings" in result.regime.attrs:
+    if "regime" in result and is_category(result.regime):
         marked, words = labels(result.regime).isin(["cycle", "quasiperiodic", "chaos"]), "the population fluctuates"
     elif "residents_stable" in result:
         marked, words = ~result.residents_stable.astype(bool), "the residents' equilibrium is unstable"

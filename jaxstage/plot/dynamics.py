@@ -94,9 +94,9 @@ class Dynamics:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", js.JaxstageWarning)  # the picture says it
             found = js.equilibria(self.model, eigenvalues=True, progress=False)
-        if int(found.status):
-            raise ValueError(f"the search ended as {js.labels(found.status).item()}")
-        count = int(found["count"])
+        if found.status != "ok":
+            raise ValueError(f"the search ended as {found.status.item()}")
+        count = int(found.equilibrium_count)
         states = self._flat(found, (found.sizes["equilibrium"],))
         spectra = found.eigenvalue_real.values + 1j * found.eigenvalue_imag.values
         points = [self._classified(*row) for row in zip(states[:count], spectra, found.stable.values)]
@@ -146,7 +146,7 @@ class Dynamics:
             if is_quiet:
                 warnings.simplefilter("ignore", js.JaxstageWarning)
             run = js.simulate(self.model, js.table(**self._by_name(starts)), t=times, t0=self.t0, progress=False)
-        return np.where((run.status.values == 0)[:, None, None], self._flat(run, (len(starts), len(times))), np.nan)
+        return np.where((run.status.values == "ok")[:, None, None], self._flat(run, (len(starts), len(times))), np.nan)
 
     def _smoothed(self, path: np.ndarray, times: np.ndarray) -> np.ndarray:
         """With more times where it moves fast, so that an outbreak is a curve, and a pulse a straight jump."""

@@ -96,9 +96,9 @@ def _why_missing(result: Any, array: xr.DataArray) -> str:
 
     def words(category: xr.DataArray, among: xr.DataArray) -> list[str]:
         category, among = xr.broadcast(labels(category), among)
-        return np.unique(category.values[among.values]).tolist()
+        return sorted({word for word in category.values[among.values] if isinstance(word, str)})
 
-    is_missing, is_ok = ~np.isfinite(array), result.status == 0
+    is_missing, is_ok = ~np.isfinite(array), labels(result.status) == "ok"
     statuses = words(result.status, is_missing & ~is_ok)
     reasons = [_STATUS_WORDS[word] for word in statuses if word in _STATUS_WORDS]
     if failures := [word for word in statuses if word not in _STATUS_WORDS]:

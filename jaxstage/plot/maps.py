@@ -12,6 +12,7 @@ from matplotlib.colors import ListedColormap, to_rgb
 from matplotlib.patches import Patch
 
 from .. import errors, labels
+from ..results.labels import is_category
 from .bifurcations import point_names
 from .cells import as_plane, draw_cells
 from .common import COLOURS, GREY, refuse_table, space_dims
@@ -75,16 +76,17 @@ def _with_losses(result: xr.Dataset, regimes: xr.DataArray) -> np.ndarray:
 
 def _categories(result: Any, by: str) -> xr.DataArray:
     if isinstance(result, xr.DataArray):
-        return labels(result) if "flag_meanings" in result.attrs else result.astype(str)
+        return (labels(result) if is_category(result) else result).astype(str)
     if "regime" not in result:
         raise ValueError("regimes needs a result of attractor, or an array of categories such as result.stable.")
-    regimes = labels(result.regime)
+    regimes = labels(result.regime).astype(str)
     if errors.one_of("kind of category", by, ("regime", "persists")) == "persists":
         sets, numbers = _by_pattern(_presence(result, False), regimes)
         words = np.array([", ".join(names) or "none" for names in sets])[numbers]
     else:
         words = _with_losses(result, regimes)
-    return regimes.where(regimes.isin(["unresolved", "unbounded"]), words).where(result.status == 0, "failed")
+    is_ok = labels(result.status) == "ok"
+    return regimes.where(regimes.isin(["unresolved", "unbounded"]), words).where(is_ok, "failed")
 
 
 def _fills(words: list[str], colours: dict[str, Any]) -> dict[str, Any]:

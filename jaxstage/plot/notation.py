@@ -29,7 +29,7 @@ _MEASURES = dict(
     frequency="leading eigenvalue's frequency",
     real_root="largest real root",
     lyapunov="largest Lyapunov exponent",
-    count="number of equilibria",
+    equilibrium_count="number of equilibria",
 )
 # The characters that fit along the side of a small panel.
 _LINE = 38

@@ -79,7 +79,7 @@ def orbit_diagram(
         arrays = {k: result[k] for k in chosen(result, None, "time")}
     shapes = {k: tuple(x.sizes[dim] for dim in entry_dims(x)) for k, x in arrays.items()}
     entry = chosen_entries("state", name or next(iter(shapes)), shapes)[0]
-    result, name = _with_entry(result, entry), str(entry)
+    result, name = _with_entry(labels(result), entry), str(entry)
     array = result[f"{name}_mean" if is_attractor else name]
     dims = [dim for dim in space_dims(array) if array.sizes[dim] > 1]
     if len(dims) != 1:
@@ -134,12 +134,12 @@ def _simulated(result: xr.Dataset, name: str, dim: str) -> np.ndarray:
 
 def _visited(result: xr.Dataset, entry: Entry, model: Model | None) -> np.ndarray:
     """A row for each member, padded with NaN. A member whose values are not known has none."""
-    name, regimes = str(entry), labels(result.regime).values
+    name, regimes = str(entry), result.regime.values
     low, high = (total(result[f"{name}_{kind}"]).values for kind in ("min", "max"))
     rests = regimes == "equilibrium"
     alternates = _is_map(result) & (result.period.values == 2) & (result[f"{name}_min"].ndim == 1)
     known = np.column_stack([np.where(rests | alternates, low, np.nan), np.where(alternates, high, np.nan)])
-    members = np.flatnonzero(np.isin(regimes, ("cycle", *_APERIODIC)) & ~alternates & (result.status.values == 0))
+    members = np.flatnonzero(np.isin(regimes, ("cycle", *_APERIODIC)) & ~alternates & (result.status.values == "ok"))
     if not members.size:
         return known
 
@@ -189,7 +189,7 @@ def _followed_again(model: Model, result: xr.Dataset, entry: Entry) -> np.ndarra
     means, new_means, tops = (
         total(x[f"{name}_{k}"]).values for x, k in ((result, "mean"), (again, "mean"), (result, "max"))
     )
-    tolerance = np.where(np.isin(labels(result.regime), _APERIODIC), _SAME_APERIODIC, _SAME_CYCLE)
+    tolerance = np.where(np.isin(result.regime, _APERIODIC), _SAME_APERIODIC, _SAME_CYCLE)
     scale = np.maximum(np.abs(tops), np.abs(total(result[f"{name}_min"]).values))
     agrees = (again.regime.values == result.regime.values) & (np.abs(new_means - means) <= tolerance * scale)
     return np.where(agrees[:, None], again[VISITED].values, np.nan) if agrees.mean() >= _AGREEING else None
@@ -199,9 +199,9 @@ def _draw_the_rest(
     ax: Axes, result: xr.Dataset, name: str, places: np.ndarray, is_unseen: np.ndarray, colour: Any
 ) -> list[Artist]:
     """The members that have no dots: as a bar if their range is known, and otherwise as a tick that says why not."""
-    words = labels(result.regime).values if "regime" in result else np.full(len(places), "failed")
+    words = result.regime.values if "regime" in result else np.full(len(places), "failed")
     if "status" in result:
-        words = np.where(result.status.values == 0, words, "failed")
+        words = np.where(result.status.values == "ok", words, "failed")
     handles: list[Artist] = []
     for word, shade in dict(cycle=colour, quasiperiodic=COLOURS[2], chaos=COLOURS[3]).items():
         if (here := is_unseen & (words == word)).any():

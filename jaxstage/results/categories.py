@@ -2,6 +2,8 @@
 
 from enum import IntEnum
 
+from ..status import Status
+
 
 class Regime(IntEnum):
     """What a member does in the long run."""
@@ -43,3 +45,7 @@ class Ending(IntEnum):
     underflow = 8
     max_steps = 9
     lost = 10
+
+
+# By the name of the variable that holds each.
+CATEGORIES: dict[str, type[IntEnum]] = dict(status=Status, regime=Regime, kind=Kind, ending=Ending)

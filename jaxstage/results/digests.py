@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .dimensions import is_filled, member_dims, pieces, spread
-from .labels import as_words, is_category, vocabulary
 
 # So many values fit on a line. More are given as a range.
 _MOST_LISTED = 8
@@ -65,11 +65,9 @@ class _Tally:
         everything, filled = spread(variable, {dim: piece.sizes[dim] for dim in dims}), is_filled(piece, dims)
         values = everything[filled]
         self.count += values.size
-        if is_category(variable) or values.dtype.kind not in "biuf":
-            distinct, counts = np.unique(values, return_counts=True)
-            words = as_words(distinct, vocabulary(variable)) if is_category(variable) else distinct
-            for word, count in zip(words.tolist(), counts.tolist()):
-                self.words[word or "masked"] += count
+        if values.dtype.kind not in "biuf":
+            for word, count in Counter(values.tolist()).most_common():
+                self.words["masked" if pd.isna(word) or word == "" else str(word)] += count
             return
         self.first += values[: _MOST_LISTED - len(self.first)].tolist()
         if values.dtype == bool:

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .labels import labels
+
 # Those that verbs add to the space's.
 _OWN = re.compile(r"time|age|wrt|mode|equilibrium|point|branch|step|end|\w+_index(_\d+)?")
 # Members differ in their numbers of these, and are padded to the longest. Each has the variable that counts it.
-_COUNTS = dict(equilibrium="count", point="point_count", branch="branch_count")
+_COUNTS = dict(equilibrium="equilibrium_count", point="point_count", branch="branch_count")
 # A piece of a result has about this many numbers: 16 MB, which is small beside memory and large beside a read's cost.
 _CELLS_AT_ONCE = 2_000_000
 
@@ -25,15 +27,16 @@ class Fitted(Protocol):
 
 
 def as_dataset(result: object, caller: str) -> xr.Dataset:
+    """With words, though plain xarray may have opened it."""
     if isinstance(result, xr.DataArray):
         is_nameless = result.name is None or result.name in result.coords
-        return result.to_dataset(name="value" if is_nameless else result.name)
+        result = result.to_dataset(name="value" if is_nameless else result.name)
     if not isinstance(result, xr.Dataset):
         raise TypeError(
-            f"{caller} needs the result of a verb such as js.simulate, not {type(result).__name__}. "
-            "Open a saved one with xarray.open_dataset, or a store with xarray.open_zarr."
+            f"{caller} needs the result of a function such as js.simulate, not {type(result).__name__}. "
+            "Open a saved one with js.open."
         )
-    return result
+    return labels(result)
 
 
 def member_dims(result: xr.Dataset) -> list[str]:

@@ -87,15 +87,12 @@ def _small_table(result: xr.Dataset, rows: list[str]) -> pd.DataFrame | None:
 def _shadowed(result: xr.Dataset) -> list[str]:
     """A model's own names that a dot does not reach."""
     names = [name for name in map(str, result.variables) if hasattr(xr.Dataset, name)]
-    own = [name for name in names if name != "count" or result.attrs.get("verb") != "equilibria"]
-    return [f'{_GAP}In Python write result["{name}"], since result.{name} is xarray\'s own.' for name in own]
+    return [f'{_GAP}In Python write result["{name}"], since result.{name} is xarray\'s own.' for name in names]
 
 
 def summary_text(result: xr.Dataset) -> str:
     rows, has_members = row_dims(result), bool(member_dims(result))
     shown = tabled(result, rows)
-    if "equilibrium_count" in shown and result.attrs.get("verb") == "equilibria":
-        shown = shown.drop_vars("equilibrium_count")  # it repeats `count`
     frame = _small_table(shown, rows)
     is_whole = frame is not None and (len(frame) <= _MOST_ROWS or _FINDINGS.issuperset(rows))
 

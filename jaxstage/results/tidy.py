@@ -10,7 +10,6 @@ import xarray as xr
 
 from .. import errors
 from .dimensions import Fitted, as_dataset, is_filled, member_dims, own_dims, pieces, spread, varied
-from .labels import is_category, vocabulary
 
 # By default these get rows. The rest, which number the entries of an array or a spectrum, get columns.
 _USUAL_ROWS = ("time", "equilibrium", "point", "wrt", "age")
@@ -62,14 +61,6 @@ def _kept(result: xr.Dataset, dims: list[str], rows: list[str]) -> np.ndarray:
     return kept
 
 
-def _in_words(codes: np.ndarray, words: dict[int, str]) -> np.ndarray:
-    """As `as_words`, but the rows share their strings."""
-    spelled = np.full(codes.shape, None, object)
-    for code, word in words.items():
-        spelled[codes == code] = word
-    return spelled
-
-
 def table(result: xr.Dataset, rows: list[str]) -> pd.DataFrame:
     """All at once. `result` has only the variables that belong in it."""
     dims = [*member_dims(result), *rows]
@@ -81,8 +72,6 @@ def table(result: xr.Dataset, rows: list[str]) -> pd.DataFrame:
         across = [str(dim) for dim in variable.dims if dim not in dims]
         headers = _column_names(result, name, across, {*names, *columns})
         cells = spread(variable, {dim: result.sizes[dim] for dim in (*dims, *across)})[kept]
-        if is_category(variable):
-            cells = _in_words(cells, vocabulary(variable))
         columns.update(zip(headers, cells.reshape(len(cells), len(headers)).T))
     return pd.DataFrame(columns)
 
@@ -94,7 +83,7 @@ def tables(result: xr.Dataset, rows: str | Iterable[str] | None = None) -> Itera
 
 
 def tidy(result: xr.Dataset | xr.DataArray | Fitted, *, rows: str | Iterable[str] | None = None) -> pd.DataFrame:
-    """Lay a result out as a data frame, with a row for each member and time, and words for categories.
+    """Lay a result out as a data frame, with a row for each member and time.
 
     A member is one set of parameter values. In place of times, a result may have equilibria, bifurcation points, ages
     or the parameters in `wrt`, and each of those gets a row. A member that has none keeps one row, of NaN.

@@ -24,7 +24,6 @@ from ..searches.probing import member_count
 from ..searches.ragged import ranks, select
 from ..searches.residuals import Residuals
 from ..space import Space
-from ..status import OK
 from ..systems.protocol import warn_of_tangents
 from ..systems.stages import StageSystem
 from .integration import checked_solver
@@ -135,10 +134,10 @@ def _declare(request: Request, problem: Problem, label: str) -> None:
 
 
 def _warn_of_missing_cycles(result: xr.Dataset) -> None:
-    if count := int(((result.status == OK) & ~result.complete).sum()):
+    if count := int(((result.status == "ok") & ~result.complete).sum()):
         errors.warn(
             f"In {count:,} of {result.status.size:,} members some cycles could not be followed, so `complete` is "
-            "false. Their other values stand. js.labels(result.ending) says where a branch was cut short; if none "
+            "false. Their other values stand. `ending` says where a branch was cut short; if none "
             "was, a cycle was not isolated or there was no room for it, and a larger max_branches may help."
         )
 
@@ -197,7 +196,7 @@ def continuation(
         Predators invade at K = 1, and cycles begin at K = 3.
 
         >>> diagram = js.continuation(js.catalog.rosenzweig_macarthur, along="K", span=(0.5, 5))
-        >>> js.labels(diagram["kind"]).values.tolist(), diagram["at"].values.round(6)
+        >>> diagram["kind"].values.tolist(), diagram["at"].values.round(6)
         (['branch', 'hopf'], array([1., 3.]))
     """
     request = Request("continuation", model, over, backend, store, client, progress)
@@ -243,11 +242,7 @@ def continuation(
     _declare(request, problem, label)
 
     options = dict(along=along, span=span, max_branches=room, max_steps=problem.max_steps, samples=problem.samples)
-    # A store that records neither of these was begun with their defaults.
-    if is_connected:
-        options.update(branches=branches)
-    if cycles:
-        options.update(cycles=True, doublings=problem.doublings)
+    options.update(branches=branches, cycles=bool(cycles), doublings=problem.doublings)
     result = request.run(
         partial(_compute, problem, residuals, label, request.variables),
         options,

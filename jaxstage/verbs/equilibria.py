@@ -9,14 +9,13 @@ import xarray as xr
 
 from .. import errors
 from ..engine import Batch, Runner, Variable
-from ..engine.begun import Begun, begun
 from ..keywords import explaining_keywords
 from ..model import Model
 from ..numerics.equilibria.residual import Residual
 from ..searches.all_equilibria import all_equilibria
 from ..searches.ragged import ranks
 from ..space import Space
-from ..status import OK, SINGULAR, TOO_MANY
+from ..status import OK, TOO_MANY
 from .equilibrium import add_spectrum, add_stability, as_variables
 from .request import Request, flag, without_padding
 
@@ -24,8 +23,6 @@ from .request import Request, flag, without_padding
 _SPARE_ROOM = 6
 # In memory the default room grows as members need it, up to this. A periodic rate may have roots without end.
 _MOST_ROOM = 2048
-# Release 0.1.0 gave a store room for at most this many equilibria a face, whatever was asked.
-_RELEASED_ROOM_A_FACE = 8
 # A chunk has at least the first number of members, and as many more as make the second number of searched faces.
 _FEWEST_MEMBERS, _FACES_A_CHUNK = 64, 16_384
 # With more entries than this a chunk has fewer members, since each equilibrium's Jacobian is kept.
@@ -44,8 +41,6 @@ class _Layout:
     room: int
     can_grow: bool
     with_spectrum: bool
-    flags: frozenset[str]  # which of `regular` and `complete` the result holds
-    counts: tuple[str, ...]  # its names for the number of equilibria
 
     def compute(self, residual: Residual, run: Runner, values: Batch) -> Batch:
         most = _MOST_ROOM if self.can_grow else self.room
@@ -58,19 +53,13 @@ class _Layout:
 
         results = {name: np.full((len(status), *v.shape), v.fill, v.dtype) for name, v in self.variables.items()}
         if entries is not None:
-            rows = as_variables(entries.equilibrium)
-            if "regular" in self.flags:
-                rows["regular"] = entries.regular
-            else:
-                status[member[~entries.regular & (status[member] == OK)]] = SINGULAR
+            rows = {**as_variables(entries.equilibrium), "regular": entries.regular}
             position = ranks(member)
             fits = position < self.room
             for name, variable in self.variables.items():
                 if "equilibrium" in variable.dims:
                     results[name][member[fits], position[fits]] = rows[name][fits]
-        verdict = dict(complete=complete) if "complete" in self.flags else {}
-        counts = dict.fromkeys(self.counts, count)
-        return {**results, **verdict, **counts, "status": status}
+        return {**results, "equilibrium_count": count, "complete": complete, "status": status}
 
 
 @explaining_keywords
@@ -100,9 +89,9 @@ def equilibria(
 
     Returns:
         What `equilibrium` gives, along the dimension `equilibrium` and padded with NaN. Those with the fewest states
-        present come first. Their number is `equilibrium_count`, or `result["count"]`. An equilibrium is not `regular`
-        if it is on a fold or a line of others, or if the model has no Jacobian there. `complete` is false where there
-        is evidence that one is missing.
+        present come first. Their number is `equilibrium_count`. An equilibrium is not `regular` if it is on a fold or a
+        line of others, or if the model has no Jacobian there. `complete` is false where there is evidence that one is
+        missing.
 
     Example:
         Nobody, the prey alone, and both species:
@@ -117,67 +106,45 @@ def equilibria(
         2  1.0  1.0    True
     """
     ask = partial(Request, "equilibria", model, over, backend, store, client, progress)
-    request, earlier = ask(), begun(store)
+    request = ask()
     face_count = len(request.system.faces(request.examples()))
-    room = _room(max_count, face_count, earlier)
+    room = face_count + _SPARE_ROOM if max_count is None else errors.whole("max_count", max_count)
     while True:
         try:
             can_grow = max_count is None and store is None
-            result = _scan(request, face_count, room, can_grow, bool(eigenvalues), earlier)
+            result = _scan(request, face_count, room, can_grow, bool(eigenvalues))
         except _NeedsRoom as need:
             request, room = ask(), 2 * need.args[0]
         else:
             return result
 
 
-def _room(max_count: int | None, face_count: int, earlier: Begun | None) -> int:
-    """A store keeps the room that the same call began it with."""
-    asked = face_count + _SPARE_ROOM if max_count is None else errors.whole("max_count", max_count)
-    released = min(asked, _RELEASED_ROOM_A_FACE * face_count)
-    return released if earlier and earlier.options.get("max_count") == released else asked
-
-
-def _scan(
-    request: Request, face_count: int, room: int, can_grow: bool, with_spectrum: bool, earlier: Begun | None
-) -> xr.Dataset:
-    system, options = request.system, dict(max_count=room)
+def _scan(request: Request, face_count: int, room: int, can_grow: bool, with_spectrum: bool) -> xr.Dataset:
+    system = request.system
     dims = request.add_coordinate("equilibrium", np.arange(room))
     request.add_reported(dims=dims)
     add_stability(request, dims)
-    if with_spectrum:  # a store that does not record it was begun without
+    if with_spectrum:
         add_spectrum(request, dims)
-        options["eigenvalues"] = True
-    request.add("count", Variable({}, np.int32, 0))
+    request.add("regular", flag(dims))
+    request.add("complete", flag())
+    request.add("equilibrium_count", Variable({}, np.int32, 0))
 
-    # A model may use these names, and a store of release 0.1.0 lacks them. A singular root then fails its member.
-    flags = dict(regular=flag(dims), complete=flag())
-    taken = {*system.reported, *request.space.names}
-    flags = {name: v for name, v in flags.items() if name not in taken and (not earlier or name in earlier.variables)}
-    for name, variable in flags.items():
-        request.add(name, variable)
-
-    # `result.count` is a method of xarray's, so the number has a second name.
-    counts = ("count",) if "equilibrium_count" in taken else ("count", "equilibrium_count")
-    for name in counts[1:]:
-        request.add(name, request.variables["count"])
-
-    layout = _Layout(dict(request.variables), room, can_grow, with_spectrum, frozenset(flags), counts)
+    layout = _Layout(dict(request.variables), room, can_grow, with_spectrum)
     faces_a_chunk = _FACES_A_CHUNK * _SMALL_SIZE**2 // max(system.size, _SMALL_SIZE) ** 2
     result = request.run(
         partial(system.residuals(request.examples()).each_with_its_own, layout.compute),
-        options,
+        dict(max_count=room, eigenvalues=with_spectrum),
         chunk_range=(_FEWEST_MEMBERS, max(_FEWEST_MEMBERS, faces_a_chunk // face_count)),
-        trim=partial(without_padding, equilibrium="count"),
+        trim=partial(without_padding, equilibrium="equilibrium_count"),
     )
-    if "complete" in flags:
-        _warn_if_incomplete(result)
-    # A store that was begun without the second name is finished without it.
-    return result.assign({name: result["count"].variable for name in counts if name not in result})
+    _warn_if_incomplete(result)
+    return result
 
 
 def _warn_if_incomplete(result: xr.Dataset) -> None:
     status, complete = result["status"].values, result["complete"].values
-    if count := np.count_nonzero((status == OK) & ~complete):
+    if count := np.count_nonzero(status[~complete] == "ok"):
         errors.warn(
             f"{count:,} of {status.size:,} members have equilibria that are not listed, and `complete` is false for "
             "them. Those listed are right. If one is not `regular`, they form a line; move the parameters a little. "

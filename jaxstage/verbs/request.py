@@ -18,8 +18,7 @@ from ..engine.runner import BACKENDS
 from ..model import Model
 from ..model.base import conform, defaults
 from ..ranges import warn_of_range
-from ..results.codes import guard_categories
-from ..results.labels import RESULT_HINT, flag_attributes
+from ..results.labels import flag_attributes, labels
 from ..results.meanings import with_meanings
 from ..space import Axis, Space
 from ..status import PENDING, Status
@@ -27,6 +26,8 @@ from ..systems.protocol import System, system_of
 from ..tables.sheet import matching
 
 FORMAT_VERSION = 1
+# What a result's display says. xarray cuts a line at 80 characters, of which an attribute's name takes 22.
+_HINT = "js.tidy(result) gives a table, js.open(file) a saved one"
 
 
 def flag(dims: dict[str, int] | None = None) -> Variable:
@@ -156,7 +157,7 @@ class Request:
         values = defaults(self.model)
         fixed = {name: value.tolist() for name, value in values.items() if name not in self.space.names}
         attrs = dict(
-            hint=RESULT_HINT,  # first, since a display leaves out the middle of a long list
+            hint=_HINT,  # first, since a display leaves out the middle of a long list
             verb=self.verb,
             model=self.model.name,
             model_kind=self.model.kind,
@@ -181,8 +182,7 @@ class Request:
             self.system.equations.fingerprint.stored,
             **how,
         )
-        result = with_meanings(scan(job, self.backend, *self._where))
-        return guard_categories(result) if self._where[0] is None else result
+        return labels(with_meanings(scan(job, self.backend, *self._where)))
 
     def _identity(self, fixed: Mapping[str, object], options: Mapping[str, object]) -> dict[str, Any]:
         columns = {name: _digest(column) for axis in self.space.axes for name, column in axis.columns.items()}

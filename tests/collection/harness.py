@@ -122,7 +122,8 @@ class Harness:
             other = js.equilibria(self.published.written(guise), self.space, eigenvalues=True)
             self.tally.add("equilibria", ~other.complete.values)
             excused = ~(self.is_listed & other.complete.values)
-            self.holds(excused | (other["count"] == self.every["count"]).values, f"{guise} keeps the count")
+            has_as_many = (other.equilibrium_count == self.every.equilibrium_count).values
+            self.holds(excused | has_as_many, f"{guise} keeps the count")
             roots, growths = self.published.states(other, guise), other.growth.values / guise.tempo
             for k in range(roots.shape[2]):
                 gap = np.abs(growths[:, :, k, None] - self.every.growth.values)
@@ -133,8 +134,8 @@ class Harness:
         for i, j in ((0, 0), (SIDE // 2, SIDE // 3), (-1, -1)):
             values = {self.along: self.axes[self.along][i], self.across: self.axes[self.across][j]}
             alone = js.equilibria(self.published.model.replace(**values), eigenvalues=True)
-            count = int(self.every["count"][i, j])
-            assert alone["count"] == count and alone.complete == self.is_listed[i, j]
+            count = int(self.every.equilibrium_count[i, j])
+            assert alone.equilibrium_count == count and alone.complete == self.is_listed[i, j]
             np.testing.assert_allclose(self.published.states(alone, AS_PRINTED)[:count], self.roots[i, j, :count], 1e-9)
 
     def sensitivities_match_differences(self):
@@ -190,7 +191,7 @@ class Harness:
         agrees = np.ones((SIDE, SIDE), bool)
         for j, diagram in zip(rows, (diagrams.isel({self.across: row}) for row in range(len(rows)))):
             for i, value in enumerate(self.axes[self.along]):
-                if diagram.status == 0 and self.is_listed[i, j]:
+                if diagram.status == "ok" and self.is_listed[i, j]:
                     agrees[i, j] = self._crossings_agree(
                         diagram, value, self.roots[i, j], self.every.regular[i, j].values
                     )

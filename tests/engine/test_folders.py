@@ -11,7 +11,6 @@ import xarray as xr
 
 import jaxstage as js
 from jaxstage.engine import folders
-from jaxstage.engine.begun import begun
 
 COMPOSED, DECOMPOSED = (unicodedata.normalize(form, "é") for form in ("NFC", "NFD"))
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Object at .lock")
@@ -74,11 +73,10 @@ def test_a_disk_that_folds_names_gets_others(tmp_path, folding_disk):
     names = [entry.name for entry in store.iterdir()]
     assert len({unicodedata.normalize("NFC", name).lower() for name in names}) == len(names)
     assert "aux" not in names and {"N", "n_", "status"} <= set(names)
-    assert begun(store).variables == set(scan().variables)
 
     plain = xr.open_zarr(store)
     assert plain.attrs["format_version"] == 2
-    xr.testing.assert_equal(plain.rename(json.loads(plain.attrs["renamed"])).load(), scan())
+    xr.testing.assert_equal(js.labels(plain).rename(json.loads(plain.attrs["renamed"])).load(), scan())
 
 
 def test_a_renamed_store_is_finished_on_any_disk(tmp_path, folding_disk, monkeypatch):
@@ -93,11 +91,11 @@ def test_a_disk_that_tells_names_apart_keeps_them_and_a_copy_survives(tmp_path, 
     store = tmp_path / "scan.zarr"
     assert_same(scan(store), scan())
     assert xr.open_zarr(store).attrs["format_version"] == 1
-    xr.testing.assert_equal(xr.open_zarr(store, consolidated=False).load(), scan())
+    xr.testing.assert_equal(js.labels(xr.open_zarr(store, consolidated=False)).load(), scan())
 
     for kept, lost in (("N", "n"), ("K", "k"), ("status", "Status"), (COMPOSED, DECOMPOSED)):
         merge(store, kept, lost)
-    xr.testing.assert_equal(xr.open_zarr(store).load(), scan())
+    xr.testing.assert_equal(js.labels(xr.open_zarr(store)).load(), scan())
     shutil.rmtree(store / "status" / "c")
     assert_same(scan(store), scan())
 
@@ -131,4 +129,4 @@ def test_format_2_opens_whole_and_is_finished(tmp_path):
     assert (plain.attrs["format_version"], plain.attrs["renamed"]) == (2, '{"n_": "n"}')
     shutil.rmtree(store / "status" / "c")
     finished = js.simulate(js.catalog.revilla_fecundity, js.grid(n=[1.5, 2.0]), t=1, store=store)
-    xr.testing.assert_allclose(finished.load(), plain.rename(n_="n"), rtol=1e-6)
+    xr.testing.assert_allclose(finished.load(), js.labels(plain).rename(n_="n"), rtol=1e-6)

@@ -68,4 +68,4 @@ def test_a_scan_does_not_write_into_a_store_that_has_replaced_its_own(tmp_path, 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="replaced by something else while the scan ran"):
         patch.setattr(job.Work, "__call__", work_while_it_is_replaced)
         scan(store)
-    xr.testing.assert_equal(xr.open_zarr(store).load(), scan(t=6))
+    xr.testing.assert_equal(js.labels(xr.open_zarr(store)).load(), scan(t=6))

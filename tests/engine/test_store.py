@@ -77,7 +77,7 @@ def test_a_full_disk_is_explained_and_only_the_rest_is_computed(tmp_path, monkey
     with monkeypatch.context() as patch, pytest.raises(OSError, match="disk is full"):
         patch.setattr(os, "replace", until_full)
         scan(store=store)
-    pending = (js.labels(xr.open_zarr(store).status) == "pending").sum()
+    pending = int((js.labels(xr.open_zarr(store).status) == "pending").sum())
     assert 0 < pending < SPACE.size
     monkeypatch.setattr(job.Work, "__call__", lambda *args: sizes.append(args[-1].size) or work(*args))
     resumed = scan(store=store).load()
@@ -99,7 +99,7 @@ def test_killed_scans_and_rivals_leave_the_same_results(tmp_path):
     assert "pending" in js.labels(xr.open_zarr(store).status)
     rivals = [subprocess.Popen(command) for _ in range(2)]
     assert [rival.wait() for rival in rivals] == [0, 0]
-    xr.testing.assert_equal(xr.open_zarr(store).load(), scan(t=np.arange(1, 40) * 700))
+    xr.testing.assert_equal(js.labels(xr.open_zarr(store)).load(), scan(t=np.arange(1, 40) * 700))
     assert not list(store.rglob("*.partial"))
 
 

@@ -15,7 +15,7 @@ X = Polynomial([0, 1])
 
 def assert_same_points(result, names, expected):
     """Of one member."""
-    found = np.column_stack([result[name].values[: int(result["count"])] for name in names])
+    found = np.column_stack([result[name].values[: int(result.equilibrium_count)] for name in names])
     assert result.complete and len(found) == len(expected)
     for point in expected:
         assert np.isclose(found, point, rtol=1e-6, atol=0).all(1).any()
@@ -69,13 +69,13 @@ def test_two_patches_by_their_resultant(backend):
         resultant = (B * (1 - B) * (B - b[i]) + D[i] * (X - B)) // X
         expected = [(0, 0)] + [(A, B(A)) for A in positive_roots(resultant)]
         np.testing.assert_allclose(np.sort(result.A[i].dropna("equilibrium")), sorted(A for A, _ in expected), 1e-6)
-    assert result.complete.all() and set(result["count"].values) == {3, 5, 7, 9}
+    assert result.complete.all() and set(result.equilibrium_count.values) == {3, 5, 7, 9}
 
 
 def test_room_that_is_given_is_kept_to(tmp_path):
     with pytest.warns(js.JaxstageWarning, match="max_count"):
         assert words(js.equilibria(patches, js.grid(D=[0.01, 0.2]), max_count=8).status) == ["too_many", "ok"]
-    assert js.equilibria(patches, max_count=100, store=tmp_path / "scan.zarr")["count"] == 9
+    assert js.equilibria(patches, max_count=100, store=tmp_path / "scan.zarr").equilibrium_count == 9
 
 
 def test_a_sum_of_indices_shows_that_a_saddle_is_missing(monkeypatch):
@@ -86,7 +86,7 @@ def test_a_sum_of_indices_shows_that_a_saddle_is_missing(monkeypatch):
     monkeypatch.setattr(RootSearch, "completed", without_the_threshold)
     with pytest.warns(js.JaxstageWarning, match="1 of 2 members have equilibria that are not listed"):
         result = js.equilibria(patches.replace(D=0.2), js.table(a=[0.3, 0.4], b=[0.3, 0.4]))
-    assert result.complete.values.tolist() == [False, True] and result["count"].values.tolist() == [2, 3]
+    assert result.complete.values.tolist() == [False, True] and result.equilibrium_count.values.tolist() == [2, 3]
 
 
 @pytest.mark.slow

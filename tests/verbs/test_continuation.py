@@ -137,7 +137,7 @@ def test_a_long_branch_is_thinned_but_keeps_its_ends_and_its_points():
 def test_a_member_fails_on_its_own(space, options, statuses):
     result = js.continuation(catalog.revilla_fecundity, js.grid(**space), along="K", span=(10, 300), **options)
     assert words(result.status) == statuses
-    assert (result.K.notnull().any(["branch", "step"]) == (result.status == 0)).all()
+    assert (result.K.notnull().any(["branch", "step"]) == (result.status == "ok")).all()
 
 
 def test_a_span_with_no_equilibrium():

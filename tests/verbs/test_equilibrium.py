@@ -98,7 +98,7 @@ def test_cantrell_lemmas_6_to_10(backend, seed):
     np.testing.assert_array_equal(found(True, False), [u_alone, u_alone & interior & v_invades])
     np.testing.assert_array_equal(found(False, True), [v_alone, v_alone & edge & u_invades])
     np.testing.assert_array_equal(found(True, True), [both, both & (b1 < b2)])
-    np.testing.assert_array_equal(result["count"], 1 + u_alone.astype(int) + v_alone + both)
+    np.testing.assert_array_equal(result.equilibrium_count, 1 + u_alone.astype(int) + v_alone + both)
 
 
 WITHOUT_MAINTENANCE = catalog.deroos_general(

@@ -71,6 +71,6 @@ def test_xla_calls_lapack_from_every_thread_at_once():
     script = """
 import numpy as np, jaxstage as js
 scan = js.equilibrium(js.catalog.deroos_stages(7), js.grid(P=np.linspace(0.5, 2, 2048)), backend="xla")
-assert not scan.status.any()
+assert (scan.status == "ok").all()
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300)

@@ -16,7 +16,7 @@ def test_a_face_that_only_a_corner_of_the_grid_has():
         return dict(A=p.m1 + y.A * (1 - y.A - 0.5 * y.B), B=p.m2 + y.B * (1 - y.B - 0.5 * y.A))
 
     m = np.linspace(0, 0.1, 11)
-    counts = js.equilibria(immigrants, js.grid(m1=m, m2=m))["count"].values
+    counts = js.equilibria(immigrants, js.grid(m1=m, m2=m)).equilibrium_count.values
     np.testing.assert_array_equal(counts, np.outer(1 + (m == 0), 1 + (m == 0)))
 
 
@@ -33,13 +33,14 @@ def test_a_total_that_only_the_diagonal_conserves(backend):
     rates = np.linspace(0.01, 0.05, 9)
     result = js.equilibrium(epidemic, js.grid(b=rates, d=rates), backend=backend)
     np.testing.assert_allclose(np.diagonal(result.I), (3e8 + 1) * (1 - (0.1 + rates) / 0.5), rtol=1e-7)
-    assert ((result.status == 0) == np.eye(9)).all() and np.diagonal(result.stable).all()
+    assert ((result.status == "ok") == np.eye(9)).all() and np.diagonal(result.stable).all()
 
 
 def test_a_member_that_alone_conserves_no_total():
     b = np.where(np.arange(50) == 20, 0.01, 0.02)
     result = js.equilibria(epidemic, js.table(b=b, beta=np.linspace(0.3, 0.6, 50)))
-    assert (result["count"] == np.where(b == 0.02, 2, 1)).all() and result.S[20, 0] == 0 and result.stable[20, 0]
+    assert (result.equilibrium_count == np.where(b == 0.02, 2, 1)).all()
+    assert result.S[20, 0] == 0 and result.stable[20, 0]
 
 
 def test_a_map_conserves_a_total_in_spite_of_rounding():
@@ -97,7 +98,7 @@ def test_two_sexes_invade_along_their_stable_ratio(backend):
     np.testing.assert_allclose([rare.R, rare.growth], [rare.K, (rare.K - 0.4) / 2], rtol=1e-9)
     if backend == "fused":
         every = js.equilibria(sexes, space)
-        assert every["count"].values.tolist() == [1, 2, 2] and not every.regular[:, 0].any()
+        assert every.equilibrium_count.values.tolist() == [1, 2, 2] and not every.regular[:, 0].any()
         np.testing.assert_allclose(every.growth[:, 0], rare.growth, rtol=1e-9)
 
 

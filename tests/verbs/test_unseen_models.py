@@ -30,7 +30,7 @@ def test_a_jacobian_that_overflows_far_away_makes_no_root():
         return dict(U=p.W - runoff, P=runoff - 0.85 * y.P + recycled, M=0.7 * y.P - 0.001 * y.M - recycled)
 
     result = js.equilibria(lake, js.grid(W=np.linspace(1.01, 2, 200)))
-    assert (result["count"] == 1).all()
+    assert (result.equilibrium_count == 1).all()
     np.testing.assert_allclose(0.001 * result.M + 0.15 * result.P - result.W, 0, atol=1e-10)
 
 
@@ -43,7 +43,7 @@ def test_a_rate_that_saturates_in_rounding_makes_no_root():
         return dict(u=reacting - y.u, v=14 * reacting - 3 * y.v)
 
     result = js.equilibria(reactor, js.grid(D=[0.05, 0.1]))
-    assert result["count"].values.tolist() == [1, 3]
+    assert result.equilibrium_count.values.tolist() == [1, 3]
     assert np.abs(result.u * np.exp(-14 * result.u / 3) / (1 - result.u) - result.D).max() < 1e-12
 
 
