@@ -7,9 +7,11 @@ from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from .. import errors
+from .drivers import Driver, common_period
 from .fingerprint import Fingerprint
 from .resets import Event, Time, spelled
 from .tracing import Shapes
@@ -26,7 +28,7 @@ class Mathematics:
     definition: Definition
     fingerprint: Fingerprint
     states: Shapes
-    params: Shapes
+    params: Shapes  # but for those that follow a driver
     reported: Shapes  # what a result holds of the model's own: its states or sizes, and derived quantities
     size: int  # of the flattened state
     autonomous = True  # whether the rates are free of the time
@@ -36,6 +38,9 @@ class Mathematics:
     def depends_on_time(self) -> bool:
         """Whether the rates or any event do."""
         return not self.autonomous or any(event.depends_on_time for event in self.events)
+
+    def check_covers(self, start: float, end: float) -> None:
+        """Refuse a run that leaves a driver's times."""
 
     def mask(self, names: Iterable[str]) -> np.ndarray:
         """Which entries of a flattened state belong to `names`, each of which is a state or one entry of it."""
@@ -68,7 +73,7 @@ def _traced_elsewhere(definition: Definition, digest: str) -> Mathematics:
 
 @dataclass(eq=False)
 class Definition:
-    """A model's Python functions and the shapes of its names, shared by all its replacements."""
+    """A model's Python functions and the shapes of its names, shared by all its replacements with the same drivers."""
 
     system: type[System]  # its kind
     tracer: Callable[[Definition], Mathematics]
@@ -77,11 +82,24 @@ class Definition:
     param_shapes: Shapes
     signed: tuple[str, ...] = ()
     events: tuple[Event, ...] = ()
-    period: Time | None = None
+    declared_period: Time | None = None
+    drivers: Mapping[str, Driver] = field(default_factory=dict)
+    without_drivers: Definition | None = field(default=None, repr=False)  # if it has any
     _watcher: Watcher[Mathematics] = field(default_factory=Watcher, repr=False)
 
     def traced(self) -> Mathematics:
         return self._watcher.current(self.functions, lambda: self.tracer(self))
+
+    @property
+    def period(self) -> Time | None:
+        return common_period(self.drivers) if self.declared_period is None else self.declared_period
+
+    def with_drivers(self, drivers: Mapping[str, Driver]) -> Definition:
+        """These in place of its own."""
+        plain = self.without_drivers or self
+        if drivers == self.drivers:
+            return self
+        return replace(plain, drivers=drivers, without_drivers=plain, _watcher=Watcher()) if drivers else plain
 
     def is_duration(self, name: str) -> bool:
         """Whether a parameter is the period, or the interval of an event."""
@@ -123,7 +141,7 @@ class Model:
 
     @property
     def params(self) -> Mapping[str, Any]:
-        """The parameters' values."""
+        """The parameters' values, or their drivers."""
         return self._view(self._definition.param_shapes)
 
     @property
@@ -152,28 +170,28 @@ class Model:
         return self._definition.period
 
     def _view(self, shapes: Shapes) -> Mapping[str, Any]:
-        return MappingProxyType(
-            {k: self._values[k] if shape else float(self._values[k]) for k, shape in shapes.items()}
-        )
+        values = {**{k: x if x.ndim else float(x) for k, x in self._values.items()}, **self._definition.drivers}
+        return MappingProxyType({name: values[name] for name in shapes})
 
     def replace(self, /, **values: Any) -> Model:
         """Change some defaults or initial values.
 
         Args:
-            **values: The new values by name. A single number fills an array.
+            **values: The new values by name. A single number fills an array. A parameter may be given a `driver`.
 
         Returns:
-            A copy, which shares this model's compiled code.
+            A copy, which shares this model's compiled code unless its drivers differ.
 
         Example:
             >>> enriched = js.catalog.rosenzweig_macarthur.replace(K=4, R=0.1)
             >>> enriched.params["K"], enriched.state["R"]
             (4.0, 0.1)
         """
-        changed = {
-            name: conform(self, name, errors.floats(name, value)[None])[0, ...] for name, value in values.items()
-        }
-        return replace(self, _values={**self._values, **changed})
+        drivers = {name: own for name, own in self._definition.drivers.items() if name not in values}
+        drivers |= {name: _checked_driver(self, name, x) for name, x in values.items() if isinstance(x, Driver)}
+        numbers = {name: errors.floats(name, x) for name, x in values.items() if name not in drivers}
+        changed = {name: conform(self, name, x[None])[0, ...] for name, x in numbers.items()}
+        return replace(self, _definition=self._definition.with_drivers(drivers), _values={**self._values, **changed})
 
     def rates(self, /, t: Any = 0, **values: Any) -> dict[str, Any]:
         """Evaluate the model's function, in double precision. Events play no part.
@@ -219,7 +237,7 @@ class Model:
         return jacobian(self, t, values)
 
     def __repr__(self) -> str:
-        listed = (", ".join(f"{k}={np.asarray(v).tolist()}" for k, v in d.items()) for d in (self.state, self.params))
+        listed = (", ".join(f"{k}={np.asarray(v).tolist()!r}" for k, v in d.items()) for d in (self.state, self.params))
         period = "" if self.period is None else f"period {spelled(self.period)}"
         return f"<{self.kind} model {self.name}: {'; '.join(filter(None, (*listed, period, *map(str, self.events))))}>"
 
@@ -234,8 +252,34 @@ def mathematics(model: Model) -> Mathematics:
 
 
 def defaults(model: Model) -> dict[str, np.ndarray]:
-    """Initial values and parameters together, as arrays."""
-    return dict(model._values)
+    """Initial values and parameters together, as arrays. Those that follow a driver are left out."""
+    return {name: value for name, value in model._values.items() if name not in model._definition.drivers}
+
+
+def drivers_of(model: Model) -> Mapping[str, Driver]:
+    return model._definition.drivers
+
+
+def undriven(model: Model, names: Iterable[str]) -> Model:
+    """For a caller that gives these names values of its own. It passes on anything but a model, to be refused later."""
+    drivers = drivers_of(model) if isinstance(model, Model) else {}
+    undone = {name: drivers[name].values[0] for name in names if name in drivers}
+    return model.replace(**undone) if undone else model
+
+
+def _checked_driver(model: Model, name: str, driver: Driver) -> Driver:
+    definition = model._definition
+    if errors.one_of("parameter or state", name, model._values) in definition.state_shapes:
+        raise ValueError(f"{name} is a state, which the model itself moves. Only a parameter can follow a driver.")
+    if not definition.state_shapes:
+        raise ValueError(
+            f"{name} cannot follow a driver, since the rates of an age-structured model do not depend on the time. "
+            "Write the model with stages or age classes, as an ODE or a map."
+        )
+    if name == definition.period or any(name in jax.tree.leaves(event.timing[1:]) for event in definition.events):
+        raise ValueError(f"{name} is the period or the time of an event, so it cannot follow a driver. Give a number.")
+    conform(model, name, driver.values)
+    return driver
 
 
 def conform(model: Model, name: str, rows: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
+from functools import reduce
+from operator import and_
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,6 +16,7 @@ import numpy as np
 from .. import errors
 from .base import Definition, Mathematics, Model, build, check_durations
 from .checks import checked_function, checked_names
+from .drivers import driven
 from .entries import chosen_entries, entry_mask, masked_entries
 from .fingerprint import Fingerprint, fingerprint
 from .habits import called
@@ -34,14 +37,15 @@ class Equations(Mathematics):
     can_slide = True  # false if the rates are known not to jump at any threshold that they act on
 
     def __init__(self, definition: Definition) -> None:
-        self.definition, self.states, self.params = definition, definition.state_shapes, definition.param_shapes
+        self.definition, self.states = definition, definition.state_shapes
+        self.params = {name: shape for name, shape in definition.param_shapes.items() if name not in definition.drivers}
         self.densities = tuple(name not in definition.signed for name in self.states)
         self.size = sum(map(math.prod, self.states.values()))
         time = jax.ShapeDtypeStruct((), np.int64 if definition.system.whole_steps else np.float64)
-        example = tuple(specs(self.states).values()), specs(self.params)
-        self.arguments = time, *example  # the shapes of (t, y, parameters)
+        self.arguments = time, tuple(specs(self.states).values()), specs(self.params)  # of (t, y, parameters)
+        self._traced_derived = Traced("A derived quantity", self._derived, *self.arguments)
+        self.derived_depend_on_time = self._traced_derived.uses(0)  # through a driver
         self.traced_rates = Traced("The model's function", self._rates, *self.arguments)
-        self._traced_derived = Traced("A derived quantity", self._derived, *example)
         derived = {name: x.shape for name, x in zip(definition.functions["derived"], self._traced_derived.output)}
         self.reported = {**self.states, **derived}
         self.autonomous = not self.traced_rates.uses(0)
@@ -57,16 +61,24 @@ class Equations(Mathematics):
             functions += [function for event in self.events for function in event.traced]
         return fingerprint(names, functions, self.params)
 
-    def as_named(self, y: Parts, p: Values) -> tuple[Named, Named]:
-        """The `y` and the `p` that a user's function receives."""
-        return Named("state", dict(zip(self.states, y))), Named("parameter", p)
+    def as_named(self, y: Parts, p: Values, t: jax.Array | None = None) -> tuple[Named, Named]:
+        """The `y` and the `p` that a user's function receives at the time `t`."""
+        now = driven(self.definition.drivers, self.definition.param_shapes, t)
+        return Named("state", dict(zip(self.states, y))), Named("parameter", {**p, **now})
 
     def _rates(self, t: jax.Array, y: Parts, p: Values) -> Parts:
-        return _returned(called(self.definition.functions["rates"], "t, y, p", t, *self.as_named(y, p)), self.states)
+        states, parameters = self.as_named(y, p, t)
+        first, *others = _returned(
+            called(self.definition.functions["rates"], "t, y, p", t, states, parameters), self.states
+        )
+        if self.derived_depend_on_time:
+            # The integrator finds where to stop from the rates, and must stop at the rows that only a summary reads.
+            first += 0 * sum(parameters[name].sum() for name in self.definition.drivers)
+        return first, *others
 
-    def _derived(self, y: Parts, p: Values) -> Parts:
-        derived = self.definition.functions["derived"]
-        return tuple(as_float(name, called(f, "y, p", *self.as_named(y, p))) for name, f in derived.items())
+    def _derived(self, t: jax.Array, y: Parts, p: Values) -> Parts:
+        derived, named = self.definition.functions["derived"], self.as_named(y, p, t)
+        return tuple(as_float(name, called(f, "y, p", *named)) for name, f in derived.items())
 
     def parameters(self, values: Values) -> dict[str, jax.Array]:
         return {name: values[name] for name in self.params}
@@ -78,9 +90,21 @@ class Equations(Mathematics):
         """What the model's function returns."""
         return self.traced_rates(t, y, self.parameters(values))
 
-    def observe(self, y: Parts, values: Values) -> Parts:
-        """Everything in `reported`."""
-        return (*y, *self._traced_derived(y, self.parameters(values)))
+    def observe(self, y: Parts, values: Values, t: jax.Array | int = 0) -> Parts:
+        """Everything in `reported`, by default at the start of a period."""
+        return (*y, *self._traced_derived(t, y, self.parameters(values)))
+
+    def covers(self, start: Any, end: Any) -> Any:
+        """Whether every driver has values for a run between these times, which may be traced."""
+        return reduce(and_, (own.covers(*self._needed(start, end)) for own in self.definition.drivers.values()), True)
+
+    def check_covers(self, start: float, end: float) -> None:
+        for name, own in self.definition.drivers.items():
+            own.check_covers(f"The driver of {name}", *self._needed(start, end))
+
+    def _needed(self, start: Any, end: Any) -> tuple[Any, Any]:
+        """A map's last step reads the values of the time before."""
+        return start, end - (self.definition.system.whole_steps and not self.derived_depend_on_time)
 
     def flatten(self, y: Parts) -> jax.Array:
         return jnp.concatenate([jnp.ravel(part) for part in y])

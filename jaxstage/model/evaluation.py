@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .. import errors
-from .base import Model, defaults, mathematics
+from .base import Model, defaults, mathematics, undriven
 from .equations import Equations, Parts, Values
 
 
@@ -65,8 +65,11 @@ def _points_shape(name: str, value: np.ndarray, shape: tuple[int, ...]) -> tuple
 
 def _evaluate(function: Callable[..., Any], model: Model, t: object, given: Mapping[str, object]) -> Any:
     """What `function` returns, as NumPy arrays whose first axes are those of the points."""
+    model = undriven(model, given)
     equations, own = _equations_of(model), defaults(model)
     times = _times(equations, t)
+    for name, driver in equations.definition.drivers.items() if times.size else ():
+        driver.check_covers(f"The driver of {name}", times.min(), times.max())
     values = {errors.one_of("parameter or state", name, own): errors.floats(name, x) for name, x in given.items()}
     shapes = {name: _points_shape(name, value, own[name].shape) for name, value in values.items()}
     try:

@@ -225,7 +225,7 @@ class _WithSummaries(Equations):
         self._system, self.reported = system, system.reported
         self.fingerprint = system.equations.fingerprint.extended("with summaries")
 
-    def observe(self, y: Parts, values: Values) -> Parts:
+    def observe(self, y: Parts, values: Values, t: jax.Array | int = 0) -> Parts:
         return self._system.observe(self.flatten(y), values)
 
     def __reduce__(self) -> tuple[type, tuple[Periodic]]:

@@ -13,6 +13,7 @@ import numpy as np
 from .. import errors
 from ..engine.job import DEFAULT_CHUNK_RANGE, Batch, Variable
 from ..model.base import Mathematics, Model, mathematics
+from ..model.drivers import check_repeats
 from ..model.entries import chosen_entries
 from ..model.equations import Parts, Values
 from ..model.tracing import Shapes
@@ -270,6 +271,7 @@ def system_of(model: Model, verb: str) -> System:
         raise ValueError(f"{model.name} has events, which a model of the kind {system.kind!r} cannot follow.")
     if verb not in ALL_VERBS - TRAJECTORY_VERBS:
         return system
+    check_repeats(equations.definition.drivers, model.period, system.whole_steps, verb)
     system.check_jacobian_fits(verb, "Use fewer classes, or simulate to a late time.")
     if model.period is not None or verb == "attractor":  # both find multipliers by carrying tangents
         warn_of_tangents(system, model.name)

@@ -47,6 +47,7 @@ def checked_times(system: System, model_name: str, t: ArrayLike, t0: float, name
             f"{model_name} is a map, whose steps can be counted only as far as {_LAST_STEP:.2g}. Give {name} and t0 "
             "within that, or use attractor for the long run."
         )
+    system.equations.check_covers(start, times.max())
     return times
 
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...model.drivers import repeats_in
 from ...model.equations import Values
 from ...model.traced_resets import TracedEvery
 from ..equilibria.residual import Residual
@@ -88,6 +89,8 @@ def repetition(residual: Residual, samples: int, values: Values) -> Repetition:
             holds &= repeats(function) if function.uses(0) else True
         events.append(holds)
     has_length = (season.length > 0) & (season.length % 1 == 0 if whole_steps else season.length < jnp.inf)
+    for driver in equations.definition.drivers.values():
+        has_length &= repeats_in(driver, season.length)
     return Repetition(has_length & (equations.autonomous or repeats(equations.traced_rates)), tuple(events))
 
 

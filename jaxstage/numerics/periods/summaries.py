@@ -128,7 +128,7 @@ def _along_flow(
 ) -> tuple[jax.Array, Highest, jax.Array]:
     """The totals are states too, so that their tangents get the term of each jump."""
     flow, season, count = period_map.flow, period_map.season(values), len(period_map.flow.states)
-    with_totals = flow.dynamics(values).with_totals(len(flow.reported), lambda t, y, p: flow.equations.observe(y, p))
+    with_totals = flow.dynamics(values).with_totals(len(flow.reported), lambda t, y, p: flow.equations.observe(y, p, t))
     model = Tangents(flow, (*flow.states, *names), values, dynamics=with_totals)
     integrator, lengthening = period_map.integrator(model.dynamics, values), is_period(period_map, names, values)
     end, crests = integrator.control.end, _crests(period_map, known)
@@ -138,9 +138,12 @@ def _along_flow(
         pairs = zip(model.dynamics.tangents(point.y), point.slope)
         return model.dynamics.states(point.y) + tuple(x + jnp.tensordot(periods * lengthening, k, 0) for x, k in pairs)
 
+    def observe(y: Parts, t: jax.Array | int = 0) -> Parts:
+        return (_both_signs(flow.equations.observe(y[:count], values, t)),)
+
     def step(now: _Progress) -> _Progress:
         old, (new, sides) = now.point, integrator.step_with_sides(now.point, now.stop)
-        (path,) = integrator.between(old, new, lambda y: (_both_signs(flow.equations.observe(y[:count], values)),))
+        (path,) = integrator.between(old, new, observe)
         ends = _sample(model, old.y), _sample(model, integrator.before_events(new).y)
         highest, share = crests.within(now.highest, path, *ends)
         for side in sides:
