@@ -5,9 +5,11 @@ from ._version import __version__ as __version__
 from .errors import JaxstageWarning as JaxstageWarning
 from .fitting import fit as fit
 from .fitting import fit_equilibrium as fit_equilibrium
+from .model.exprel import exprel as exprel
 from .model.resets import at as at
 from .model.resets import every as every
 from .model.resets import when as when
+from .results.files import open as open
 from .results.labels import labels as labels
 from .results.summary import summary as summary
 from .results.tidy import tidy as tidy
@@ -17,6 +19,7 @@ from .space import table as table
 from .systems.ages import age_structured as age_structured
 from .systems.map import discrete as discrete
 from .systems.ode import ode as ode
+from .tables import read as read
 from .verbs.attractor import attractor as attractor
 from .verbs.continuation import continuation as continuation
 from .verbs.equilibria import equilibria as equilibria
