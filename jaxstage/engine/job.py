@@ -93,6 +93,5 @@ class Job:
     coords: dict[str, Any]
     attrs: dict[str, Any]
     identity: dict[str, Any]  # all that decides the results, which a store keeps to know its own scan
-    model_identity: Callable[[int], dict[str, Any]]  # its part "model", as a store of a given scheme holds it
     chunk_range: tuple[int, int] = DEFAULT_CHUNK_RANGE
     trim: Callable[[xr.Dataset], xr.Dataset] = field(default=lambda result: result)  # drops padding

@@ -1,6 +1,7 @@
 """Writes a scan's results to a Zarr store as they come, and finds what a store still lacks.
 
-Zarr replaces each file in one step, and a chunk's status is written last, so a status vouches for its chunk.
+Zarr replaces each file in one step, and a chunk's status is written last. A chunk counts as finished if it has a
+status, and each of its files passes its checksum.
 """
 
 import contextlib
@@ -11,15 +12,16 @@ import os
 import shutil
 import uuid
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..results.labels import with_storable_coords
+from ..results.lazy import Contents, described, is_scan
 from ..space import Region
-from ..status import PENDING
 from . import chunks, folders, room
 from .job import Batch, Job
 from .threads import POLL_SECONDS
@@ -27,14 +29,12 @@ from .threads import POLL_SECONDS
 try:
     import filelock
     import zarr
-
-    from .lazy import Seal, StoreChanged, opened_lazily
+    from zarr.codecs import Crc32cCodec, ZstdCodec
 except ImportError:
     raise ImportError("A store needs Zarr. Install jaxstage with its extra [zarr].") from None
 
 _ELSEWHERE = "Nothing was changed. Give store= a new path."
-_UNNAMED_SCHEME = 1  # the first scheme of fingerprints, whose stores do not name it
-_FORMAT_WITH_RENAMING = 2  # only a store that has renamed an array takes it, so that earlier releases finish the rest
+_FORMAT_WITH_RENAMING = 2
 
 
 def _differences(stored: Any, wanted: Any, path: str = "") -> Iterator[str]:
@@ -46,21 +46,17 @@ def _differences(stored: Any, wanted: Any, path: str = "") -> Iterator[str]:
         yield f"{path} differs" if max(len(there), len(here)) >= 64 else f"{path} is {there} there and {here} here"
 
 
-def _metadata(path: Path) -> dict[str, Any]:
-    return json.loads((path / "zarr.json").read_bytes())
-
-
 def _check_is_own(path: Path, job: Job) -> None:
-    try:
-        attrs = _metadata(path)["attributes"]
-        version, stored = attrs["format_version"], json.loads(attrs["fingerprint"])
-        scheme = stored["model"].get("scheme", _UNNAMED_SCHEME)
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError, AttributeError):
-        raise ValueError(f"{str(path)!r} exists, but is not a jaxstage store. {_ELSEWHERE}") from None
-    if version > max(job.attrs["format_version"], _FORMAT_WITH_RENAMING):
-        raise ValueError(f"The store {str(path)!r} has format version {version}. Upgrade jaxstage to go on with it.")
-    wanted = {**job.identity, "model": job.model_identity(scheme)}
-    if found := list(_differences(stored, json.loads(json.dumps(wanted)))):
+    if not is_scan(path):
+        raise ValueError(f"{str(path)!r} exists, but is not a jaxstage store. {_ELSEWHERE}")
+    attrs, ours = described(path)[0], job.attrs["jaxstage_version"]
+    if (theirs := attrs.get("jaxstage_version")) != ours:
+        raise ValueError(
+            f"The store {str(path)!r} was begun by jaxstage {theirs}, and this is version {ours}, whose answers may "
+            "differ. Nothing was changed. Read it with js.open, finish it with that version, or give store= a new path."
+        )
+    stored, wanted = json.loads(attrs["fingerprint"]), json.loads(json.dumps(job.identity))
+    if found := list(_differences(stored, wanted)):
         if "callback" in wanted["model"] and stored["model"] != wanted["model"]:
             found.append("the model calls back to Python, and nothing can show that it is the same as it was then")
         elif stored["model"] != wanted["model"] and attrs["jax_version"] != job.attrs["jax_version"]:
@@ -74,28 +70,31 @@ def _consolidate(path: Path) -> None:
         zarr.consolidate_metadata(str(path))
 
 
-def _write_empty(path: Path, job: Job, layout: folders.Layout) -> None:
-    attrs = {**job.attrs, "fingerprint": json.dumps(job.identity)}
-    if layout.stored_names:
-        renamed = {stored: name for name, stored in layout.stored_names.items()}
+def _write_empty(path: Path, job: Job) -> None:
+    names = [*job.work.variables, *job.coords]
+    labels = xr.Dataset(coords=job.coords)
+    dims = {*map(str, labels.dims), *(dim for variable in job.work.variables.values() for dim in variable.dims)}
+    stored, keys = folders.layout(sorted(names, key="status".__ne__), dims, trial=path)
+    attrs = dict(job.attrs, fingerprint=json.dumps(job.identity), arrays=json.dumps([stored[name] for name in names]))
+    if renamed := {new: name for name, new in stored.items() if new != name}:
         attrs.update(format_version=_FORMAT_WITH_RENAMING, renamed=json.dumps(renamed))
-    keys = {name: dict(chunk_key_encoding=folders.OTHER_CHUNK_KEYS) for name in layout.with_other_keys}
-    labels = xr.Dataset(coords=job.coords, attrs=attrs).rename({name: layout.stored(name) for name in job.coords})
-    encoding = {name: keys[name] for name in keys if name in job.coords}
-    labels.to_zarr(path, zarr_format=3, consolidated=False, encoding=encoding)
+
+    compressed = [ZstdCodec(), Crc32cCodec()]
+    encoding = {stored[name]: dict(compressors=compressed, chunk_key_encoding=keys[name]) for name in job.coords}
+    labels = with_storable_coords(labels.rename({name: stored[name] for name in job.coords})).assign_attrs(attrs)
+    labels.to_zarr(path, zarr_format=3, consolidated=False, encoding=encoding, write_empty_chunks=True)
     group, box = zarr.open_group(path, mode="r+"), chunks.stored_box(job)
     for name, variable in job.work.variables.items():
-        own_keys: dict[str, Any] = keys.get(name, {})
         group.create_array(
-            layout.stored(name),
+            stored[name],
             shape=job.space.shape + variable.shape,
             chunks=box + variable.shape,
             dtype=variable.dtype,
             fill_value=variable.fill,
-            compressors="auto" if room.is_compressed(variable) else None,
+            compressors=compressed if room.is_compressed(variable) else [Crc32cCodec()],
             attributes=variable.attrs,
-            dimension_names=tuple(map(layout.stored, (*job.dims, *variable.dims))),
-            **own_keys,
+            dimension_names=[stored.get(dim, dim) for dim in (*job.dims, *variable.dims)],
+            chunk_key_encoding=keys[name],
         )
     _consolidate(path)
 
@@ -104,9 +103,8 @@ def _create(path: Path, job: Job) -> None:
     """Build the empty store beside its place and move it in, so that a store is whole or absent."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    arrays = [*_status_first(job.work.variables), *job.coords]
     try:
-        _write_empty(draft, job, folders.layout(arrays, _all_dims(job), trial=draft))
+        _write_empty(draft, job)
         try:
             if os.name == "nt" and path.is_dir():  # Windows does not move a folder onto an empty one
                 path.rmdir()
@@ -118,87 +116,56 @@ def _create(path: Path, job: Job) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _status_first(names: Iterable[str]) -> list[str]:
-    return sorted(names, key="status".__ne__)
-
-
-def _all_dims(job: Job) -> set[str]:
-    of_variables = (dim for variable in job.work.variables.values() for dim in variable.dims)
-    of_coordinates = (dim for entry in job.coords.values() if isinstance(entry, tuple) for dim in entry[0])
-    return {*job.dims, *of_variables, *of_coordinates}
-
-
-def _check_folders(path: Path, listed: dict[str, Any]) -> None:
-    """Each array that the store was made with has its folder still, and shares no chunk's name with another."""
-    owners: dict[tuple[str, str], str] = {}
-    for name, array in listed.items():
-        if not (path / name).is_dir():
-            raise FileNotFoundError(f"The store {str(path)!r} has lost its folder {name!r}. {_ELSEWHERE}")
-        rival = owners.setdefault((folders.folded(name), array["chunk_key_encoding"]["name"]), name)
-        if rival != name and (path / rival).samefile(path / name):
-            raise ValueError(
-                f"The store {str(path)!r} has both {rival!r} and {name!r}, which this disk takes for one name, so the "
-                "one has overwritten the other. Use it on the disk where it was made, or give store= a new path."
-            )
-
-
 class Store:
     def __init__(self, path: Path, job: Job) -> None:
-        self._path, self._job, self._seal = path, job, Seal(path)
-        listed = (_metadata(path).get("consolidated_metadata") or {}).get("metadata", {})
-        group: Any = zarr.open_group(path, mode="r+")
-        self.attrs = dict(group.attrs)
-        self._renamed: dict[str, str] = json.loads(self.attrs.get("renamed", "{}"))
-        stored_names = {name: stored for stored, name in self._renamed.items()}
-        self._stored_names = {name: stored_names.get(name, name) for name in job.work.variables}
-        own = {stored_names.get(name, name) for name in (*job.work.variables, *job.coords)}
-        _check_folders(path, {name: array for name, array in listed.items() if name in own})
-        # A store is finished with the variables that it was begun with, though the verb may have gained some since.
-        held = listed or {entry.name for entry in path.iterdir()}
-        # Zarr would otherwise compare each chunk with the fill value before writing it.
-        self._arrays: dict[str, Any] = {
-            name: group[stored].with_config({"write_empty_chunks": True})
-            for name, stored in self._stored_names.items()
-            if stored in held
-        }
+        self._path, self._job, self._contents = path, job, Contents(path)
+        self.attrs, self._status = dict(self._contents.attrs), self._contents.arrays["status"]
+        self._mend()
+
+    def _own_name(self, stored: str) -> str:
+        return self._contents.renamed.get(stored, stored)
+
+    def _mend(self) -> None:
+        """Write again whatever is lost or damaged and needs no computing."""
+        contents = self._contents
+        for name in contents.arrays:
+            if not (file := self._path / name / "zarr.json").exists():
+                file.parent.mkdir(exist_ok=True)
+                file.write_text(json.dumps(contents.metadata[name]), encoding="utf-8")
+        for name in contents.unsound_coords():
+            for index in np.ndindex(contents.arrays[name].cdata_shape):
+                contents.file(name, index).unlink(missing_ok=True)
+            contents.arrays[name][...] = xr.Dataset(coords=self._job.coords)[self._own_name(name)].values
+
+    def _index(self, region: Region) -> tuple[int, ...]:
+        return tuple(piece.start // step for piece, step in zip(region, self._status.chunks))
 
     def missing(self, counts: np.ndarray) -> Iterator[Region]:
-        """The chunks to compute. The statuses of the others are added to `counts`.
-
-        Only the chunks that were written are looked at, since a large store has millions that were not.
-        """
-        status, finished = self._arrays["status"], set()
-        for index in self._written_statuses():
-            codes = np.ravel(status.blocks[index] if index else status[()])
-            if not (codes == PENDING).any():
-                finished.add(tuple(i * step for i, step in zip(index, status.chunks)))
-                counts += np.bincount(codes, minlength=len(counts))
-        lacking = math.prod(status.shape) - int(counts.sum())
+        """The chunks to compute. The statuses of the others are added to `counts`."""
+        finished = set()
+        for index, codes in self._contents.finished(thorough=True):
+            finished.add(index)
+            counts += np.bincount(codes, minlength=len(counts))
+        lacking = math.prod(self._status.shape) - int(counts.sum())
         if not lacking:
             return iter(())
-        room.check_rest_of_store(self._path, lacking, (self._job.work.variables[name] for name in self._arrays))
+        room.check_rest_of_store(self._path, lacking, self._job.work.variables.values())
         for litter in self._path.rglob("*.partial"):  # left by a process that was killed in mid-write
             litter.unlink()
-        regions = chunks.regions(status.shape, status.chunks)
-        return (region for region in regions if tuple(piece.start for piece in region) not in finished)
-
-    def _written_statuses(self) -> Iterator[tuple[int, ...]]:
-        folder, rank = self._path / "status", self._arrays["status"].ndim
-        for file in folder.glob("c" + "/*" * rank):
-            numbers = file.relative_to(folder).parts[1:]
-            if all(number.isdecimal() for number in numbers):
-                yield tuple(map(int, numbers))
+        regions = chunks.regions(self._status.shape, self._status.chunks)
+        return (region for region in regions if self._index(region) not in finished)
 
     def _check_is_in_place(self) -> None:
-        if fault := self._seal.fault():
-            raise StoreChanged(
-                f"The store {str(self._path)!r} {fault} while the scan ran. Run the scan again, with a path of its own."
-            )
+        self._contents.check_is_in_place("while the scan ran. Run the scan again, with a path of its own.")
 
     def write(self, region: Region, arrays: Batch) -> None:
-        for name in reversed(_status_first(self._arrays)):
+        names = sorted(self._contents.variables, key="status".__eq__)
+        self._check_is_in_place()
+        for name in reversed(names):  # what is left of a damaged chunk
+            self._contents.file(name, self._index(region)).unlink(missing_ok=True)
+        for name in names:
             self._check_is_in_place()
-            self._arrays[name][region] = arrays[name]
+            self._contents.arrays[name][region] = arrays[self._own_name(name)]
 
     def note(self, attrs: dict[str, Any]) -> None:
         if any(self.attrs.get(key) != value for key, value in attrs.items()):
@@ -207,15 +174,8 @@ class Store:
             zarr.open_group(self._path, mode="r+").attrs.update(attrs)
 
     def dataset(self, with_dask: bool = True) -> xr.Dataset:
-        """The Dataset that the scan would have given in memory, whatever names the disk has forced on the store."""
         self._check_is_in_place()
-        stored = opened_lazily(self._seal, (self._stored_names[name] for name in self._arrays), with_dask)
-        if self._renamed:
-            stored = stored.rename(self._renamed).assign_attrs(format_version=self._job.attrs["format_version"])
-            del stored.attrs["renamed"]
-        for variable in stored.variables.values():  # which would follow it into a store of the user's own
-            variable.encoding.pop("chunk_key_encoding", None)
-        return stored[list(self._arrays)].assign_coords(stored.coords)  # in the verb's own order
+        return self._contents.dataset(with_dask=with_dask)
 
 
 @contextlib.contextmanager

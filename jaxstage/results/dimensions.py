@@ -87,6 +87,12 @@ def is_filled(result: xr.Dataset, dims: list[str]) -> np.ndarray:
     return filled
 
 
+def without_padding(result: xr.Dataset) -> xr.Dataset:
+    """Cut each padded dimension to the largest value of its count."""
+    padded = [dim for dim, count in _COUNTS.items() if count in result and dim in own_dims(result)]
+    return result.isel({dim: slice(max(1, int(result[_COUNTS[dim]].max()))) for dim in padded}) if padded else result
+
+
 def pieces(result: xr.Dataset, rows: Iterable[str] = ()) -> Iterator[xr.Dataset]:
     """Its members in order, a few at a time, since a stored result may be larger than memory.
 

@@ -92,6 +92,11 @@ def _encoded(words: xr.Variable, flags: type[IntEnum]) -> xr.Variable:
     return xr.Variable(words.dims, codes, attrs, fastpath=True)
 
 
+def with_storable_coords(result: xr.Dataset) -> xr.Dataset:
+    """A file lists its coordinates with spaces between, so one with a space in its name is written as a variable."""
+    return result.reset_coords([name for name in result.coords if " " in str(name) and name not in result.dims])
+
+
 class Dataset(xr.Dataset):
     """xarray's own, except that it writes categories to a file as codes."""
 
@@ -101,7 +106,7 @@ class Dataset(xr.Dataset):
         words = {name: x.variable for name, x in self.items() if _has_words(name, x.variable)}
         coded = self.assign({name: _encoded(x, CATEGORIES[str(name)]) for name, x in words.items()})
         coded.__class__ = xr.Dataset  # type: ignore[assignment]
-        return coded
+        return with_storable_coords(coded)
 
     def to_netcdf(self, *args: Any, **keywords: Any) -> Any:
         return self._with_codes().to_netcdf(*args, **keywords)

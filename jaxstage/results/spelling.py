@@ -29,6 +29,11 @@ def _spelled_out(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(SPELL_OUT, _spelled_out)
 
 
+def folded(name: str) -> str:
+    """Equal for two names if some disk takes them for one."""
+    return unicodedata.normalize("NFD", unicodedata.normalize("NFD", name).upper().casefold())
+
+
 def printable(text: str, stream: object) -> str:
     encoding = getattr(stream, "encoding", None) or "utf-8"
     return text.encode(encoding, SPELL_OUT).decode(encoding)

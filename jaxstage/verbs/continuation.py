@@ -27,7 +27,7 @@ from ..space import Space
 from ..systems.protocol import warn_of_tangents
 from ..systems.stages import StageSystem
 from .integration import checked_solver
-from .request import Request, category, flag, without_padding
+from .request import Request, category, flag
 from .simulate import FEWEST_AGE_STEPS, summary_variables
 
 # By default there is room for a branch on each face, and for so many more.
@@ -247,7 +247,6 @@ def continuation(
         partial(_compute, problem, residuals, label, request.variables),
         options,
         chunk_range=_CHUNKS_WITH_CYCLES if cycles else _CHUNKS,
-        trim=partial(without_padding, branch="branch_count", point="point_count"),
     )
     if cycles:
         _warn_of_missing_cycles(result)

@@ -17,7 +17,7 @@ from ..searches.ragged import ranks
 from ..space import Space
 from ..status import OK, TOO_MANY
 from .equilibrium import add_spectrum, add_stability, as_variables
-from .request import Request, flag, without_padding
+from .request import Request, flag
 
 # By default there is room for an equilibrium on each face, and for this many more where a face has several.
 _SPARE_ROOM = 6
@@ -136,7 +136,6 @@ def _scan(request: Request, face_count: int, room: int, can_grow: bool, with_spe
         partial(system.residuals(request.examples()).each_with_its_own, layout.compute),
         dict(max_count=room, eigenvalues=with_spectrum),
         chunk_range=(_FEWEST_MEMBERS, max(_FEWEST_MEMBERS, faces_a_chunk // face_count)),
-        trim=partial(without_padding, equilibrium="equilibrium_count"),
     )
     _warn_if_incomplete(result)
     return result

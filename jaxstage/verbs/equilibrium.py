@@ -100,10 +100,9 @@ def equilibrium(
     system = request.system
     request.add_reported()
     add_stability(request)
-    options: dict[str, object] = dict(absent=system.equations.named(~present), ages=ages)
-    if eigenvalues:  # a store that does not record it was begun without
+    if eigenvalues:
         add_spectrum(request)
-        options["eigenvalues"] = True
+    options = dict(absent=system.equations.named(~present), ages=ages, eigenvalues=bool(eigenvalues))
     residuals = system.residuals(request.examples())
     solve = partial(or_in_the_limit, partial(_solve, bool(eigenvalues), present), present)
     return request.run(

@@ -18,8 +18,8 @@ from ..engine.runner import BACKENDS
 from ..model import Model
 from ..model.base import conform, defaults
 from ..ranges import warn_of_range
-from ..results.labels import flag_attributes, labels
-from ..results.meanings import with_meanings
+from ..results.files import as_given
+from ..results.labels import flag_attributes
 from ..space import Axis, Space
 from ..status import PENDING, Status
 from ..systems.protocol import System, system_of
@@ -172,17 +172,8 @@ class Request:
             attrs["meanings"] = json.dumps(dict(self.model.meanings))
         identity = {} if self._where[0] is None else self._identity(fixed, options)
         work = Work(compute, values, self.variables)
-        job = Job(
-            work,
-            self.space,
-            tuple(dims),
-            {**coords, **self._coords},
-            attrs,
-            identity,
-            self.system.equations.fingerprint.stored,
-            **how,
-        )
-        return labels(with_meanings(scan(job, self.backend, *self._where)))
+        job = Job(work, self.space, tuple(dims), {**coords, **self._coords}, attrs, identity, **how)
+        return as_given(scan(job, self.backend, *self._where))
 
     def _identity(self, fixed: Mapping[str, object], options: Mapping[str, object]) -> dict[str, Any]:
         columns = {name: _digest(column) for axis in self.space.axes for name, column in axis.columns.items()}
@@ -199,8 +190,3 @@ class Request:
 def _repeated(names: Iterable[str]) -> list[str]:
     listed = list(names)
     return [name for name in listed if listed.count(name) > 1]
-
-
-def without_padding(result: xr.Dataset, **counts: str) -> xr.Dataset:
-    """Cut each dimension to the largest value of its count."""
-    return result.isel({dim: slice(max(1, int(result[count].max()))) for dim, count in counts.items()})

@@ -31,7 +31,7 @@ def scan(store=None, over=SPACE):
 def assert_same(stored, in_memory):
     del stored.attrs["fingerprint"]
     xr.testing.assert_identical(stored.load(), in_memory)
-    assert list(stored) == list(in_memory)
+    assert list(stored) == list(in_memory) and list(stored.coords) == list(in_memory.coords)
 
 
 def other_spellings(name):
@@ -70,6 +70,7 @@ def merge(store, kept, lost):
 def test_a_disk_that_folds_names_gets_others(tmp_path, folding_disk):
     store = tmp_path / "scan.zarr"
     assert_same(scan(store), scan())
+    assert_same(js.open(store), scan())
     names = [entry.name for entry in store.iterdir()]
     assert len({unicodedata.normalize("NFC", name).lower() for name in names}) == len(names)
     assert "aux" not in names and {"N", "n_", "status"} <= set(names)
@@ -100,33 +101,23 @@ def test_a_disk_that_tells_names_apart_keeps_them_and_a_copy_survives(tmp_path, 
     assert_same(scan(store), scan())
 
 
-def test_an_older_store_is_finished_unless_its_folders_were_merged(tmp_path, exact_disk, monkeypatch):
-    store = tmp_path / "scan.zarr"
-    with monkeypatch.context() as patch:
-        patch.setattr(folders, "layout", lambda *_, **__: folders.Layout({}, frozenset()))
-        scan(store)
-    shutil.rmtree(store / "status" / "c")
-    assert_same(scan(store), scan())
-    merge(store, "k", "K")
-    with pytest.raises(ValueError, match="takes for one name"):
-        scan(store)
+def test_folders_that_overwrote_each_other_are_refused(tmp_path, exact_disk, monkeypatch):
+    monkeypatch.setattr(folders, "_OTHER_KEYS", folders._USUAL_KEYS)
+    scan(tmp_path / "scan.zarr")
+    merge(tmp_path / "scan.zarr", "k", "K")
+    for opening in (scan, js.open):
+        with pytest.raises(ValueError, match="takes for one name"):
+            opening(tmp_path / "scan.zarr")
 
 
 def test_a_table_may_have_any_text_for_a_header(tmp_path):
-    headers = ["site/plot", "zarr.json", "what?", "x.partial", "long " * 60 + "name"]
+    headers = ["site/plot", "zarr.json", "what?", "x.partial", "site name", "long " * 60 + "name"]
     over = js.table(pd.DataFrame(dict(n=[2, 3], **{header: ["north", "south"] for header in headers})))
-    xr.testing.assert_equal(scan(tmp_path, over).load(), scan(over=over))
+    assert_same(scan(tmp_path, over), scan(over=over))
+    assert_same(js.open(tmp_path), scan(over=over))
 
 
 def test_three_spellings_and_a_substitute_that_is_taken(tmp_path, exact_disk):
-    layout = folders.layout(["ab", "Ab", "AB", "ab_"], ["AB_2"], tmp_path / "trial")
-    assert layout == ({"AB": "AB_3"}, {"Ab"})
-
-
-def test_format_2_opens_whole_and_is_finished(tmp_path):
-    store = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format_2.zarr", tmp_path / "scan.zarr")
-    plain = xr.open_zarr(store).load()
-    assert (plain.attrs["format_version"], plain.attrs["renamed"]) == (2, '{"n_": "n"}')
-    shutil.rmtree(store / "status" / "c")
-    finished = js.simulate(js.catalog.revilla_fecundity, js.grid(n=[1.5, 2.0]), t=1, store=store)
-    xr.testing.assert_allclose(finished.load(), js.labels(plain).rename(n_="n"), rtol=1e-6)
+    stored, keys = folders.layout(["ab", "Ab", "AB", "ab_"], ["AB_2"], tmp_path / "trial")
+    assert list(stored.values()) == ["ab", "Ab", "AB_3", "ab_"]
+    assert [key["name"] for key in keys.values()] == ["default", "v2", "default", "default"]

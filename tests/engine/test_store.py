@@ -1,5 +1,4 @@
 import errno
-import json
 import os
 import shutil
 import subprocess
@@ -9,7 +8,6 @@ import types
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import cloudpickle
 import jax
@@ -25,7 +23,7 @@ from jaxstage.engine import job
 from jaxstage.model.base import mathematics
 from tests.oracles import words
 
-MODEL, FIXTURES = js.catalog.lpa, Path(__file__).parents[1] / "fixtures"
+MODEL = js.catalog.lpa
 SPACE = js.grid(b=np.linspace(1, 12, 160), c_pa=np.linspace(0, 1, 400))
 SCRIPT = """
 import sys, numpy as np, jaxstage as js
@@ -59,6 +57,7 @@ def test_a_store_holds_what_memory_does(tmp_path, call):
     stored = call(store=tmp_path / "scan.zarr")
     assert not stored.status.variable._in_memory
     xr.testing.assert_equal(stored.load(), call())
+    xr.testing.assert_identical(js.open(tmp_path / "scan.zarr").load(), stored)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         plain = xr.open_zarr(tmp_path / "scan.zarr")
@@ -126,27 +125,55 @@ def test_a_different_scan_is_refused_and_nothing_is_touched(tmp_path, change, me
     assert contents(tmp_path) == before
 
 
-def test_digests_stay_those_that_stores_hold():
-    """If this fails, stores already begun cannot be finished. model/fingerprint.py says how to add a scheme."""
-    models = (js.catalog.lpa, js.catalog.revilla_fecundity, js.catalog.cushing_li_age)
-    found = [[mathematics(model).fingerprint.stored(k)["mathematics"][:16] for model in models] for k in (1, 2)]
-    assert found == [
-        ["d6c55c91f319253f", "4bfca2118bb85ac6", "776110eb340617d4"],
-        ["3931e7a312751b60", "82e273c016e97d3e", "0cbeb1487a1ef29b"],
-    ]
+def damage(file, how):
+    content = bytearray(file.read_bytes())
+    content[len(content) // 2] ^= 1
+    if how == "lost":
+        file.unlink()
+    else:
+        file.write_bytes(dict(changed=content, cut=content[:-9], empty=b"")[how])
 
 
-def test_a_store_is_checked_by_its_own_scheme(tmp_path):
-    options = dict(over=js.grid(b=[1, 2]), store=tmp_path)
-    begun = scan(**options).load()
-    identity = json.loads(begun.attrs["fingerprint"])
-    assert identity["model"]["scheme"] == 2
-    identity["model"] = mathematics(MODEL).fingerprint.stored(1)
-    zarr.open_group(tmp_path).attrs["fingerprint"] = json.dumps(identity)
-    shutil.rmtree(tmp_path / "status" / "c")
-    xr.testing.assert_equal(scan(**options), begun)
-    with pytest.raises(ValueError, match="model mathematics differs"):
-        scan(**options, model=lpa)
+@pytest.mark.parametrize("how", ["lost", "changed", "cut", "empty"])
+@pytest.mark.parametrize("name", ["P", "status"])
+def test_a_bad_chunk_is_pending_until_it_is_computed_again(tmp_path, monkeypatch, name, how):
+    over, work, sizes = js.grid(b=np.linspace(1, 12, 1100)), job.Work.__call__, []
+    before, expected = scan(over=over, store=tmp_path), scan(over=over)
+    damage(tmp_path / name / "c" / "2", how)  # the last, which is not full
+    with pytest.raises(OSError, match="lost or damaged"):
+        before.load()
+    files, meanwhile = contents(tmp_path), js.open(tmp_path)
+    assert meanwhile.status.values.tolist() == ["ok"] * 1024 + ["pending"] * 76 and contents(tmp_path) == files
+    np.testing.assert_array_equal(meanwhile.A, expected.A.where(meanwhile.status == "ok"))
+    monkeypatch.setattr(job.Work, "__call__", lambda *args: sizes.append(args[-1].size) or work(*args))
+    xr.testing.assert_equal(scan(over=over, store=tmp_path).load(), expected)
+    assert sizes == [76]
+
+
+def test_a_store_too_large_to_read_through_is_judged_by_its_sizes(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxstage.results.files._READ_AT_ONCE", 0)
+    scan(over=js.grid(b=np.linspace(1, 12, 1100)), store=tmp_path)
+    damage(tmp_path / "P" / "c" / "0", "cut")
+    damage(tmp_path / "P" / "c" / "2", "changed")
+    opened = js.open(tmp_path)
+    assert opened.status.values[::512].tolist() == ["pending", "ok", "ok"]
+    with pytest.raises(OSError, match="computes it again"):
+        opened.P.load()
+
+
+@pytest.mark.filterwarnings("ignore:Object at .lock")
+@pytest.mark.parametrize("name", ["b", "site", "member", "time", "A", "status"])
+def test_a_lost_folder_is_made_again(tmp_path, name):
+    options = dict(over=js.table(dict(b=[2, 3], site=["north", "south"])), t=[1, 2])
+    scan(**options, store=tmp_path)
+    shutil.rmtree(tmp_path / name)
+    if name in ("A", "status"):
+        assert (js.open(tmp_path).status == "pending").all()
+    else:
+        with pytest.raises(OSError, match=f"values of {name} .* lost"):
+            js.open(tmp_path)
+    xr.testing.assert_equal(scan(**options, store=tmp_path).load(), scan(**options))
+    xr.testing.assert_equal(js.labels(xr.open_zarr(tmp_path, consolidated=False)).load(), scan(**options))
 
 
 def test_a_store_does_not_take_one_callback_for_another(tmp_path):
@@ -180,24 +207,6 @@ def test_a_folder_that_is_not_a_store_is_refused(tmp_path):
         with pytest.raises(ValueError, match="not a jaxstage store"):
             scan(store=place)
     assert contents(tmp_path) == before
-
-
-@pytest.mark.parametrize("name", ["format_1.zarr", "format_1.nc"])
-def test_format_1_opens_whole(tmp_path, name):
-    copy = tmp_path / name
-    if name.endswith("zarr"):
-        shutil.unpack_archive(FIXTURES / f"{name}.zip", copy)
-        if (copy / "n").samefile(copy / "N"):
-            pytest.skip("this store has both n and N, and this disk takes them for one name")
-    else:
-        shutil.copy(FIXTURES / name, copy)
-    result = xr.open_dataset(copy, engine="zarr" if name.endswith("zarr") else "h5netcdf")
-    assert result.attrs["format_version"] == 1
-    assert words(result.status) == [["not_found"] * 2, ["ok"] * 2, ["ok"] * 2]
-    assert result.stable.values.tolist() == [[False, False], [True, True], [False, False]]
-    assert result.R.sel(K=150, n=2) == pytest.approx(31.8254881313)
-    assert result.d_R.sel(K=150, n=2, wrt="K") == pytest.approx(0, abs=1e-12)
-    assert set(result) == {"R", "N", "M", "stable", "growth", "frequency", "d_R", "status"}
 
 
 @pytest.mark.exhaustive
