@@ -172,7 +172,7 @@ def _followed_again(model: Model, result: xr.Dataset, entry: Entry) -> np.ndarra
         return None
     (dim,) = result.regime.dims
     fixed, columns = json.loads(result.attrs["fixed"]), {}
-    for own in {*model.state, *model.params} - set(fixed):
+    for own in {*model.state, *model.params} - {*fixed, *json.loads(result.attrs.get("drivers", "{}"))}:
         spellings = [x for x in (f"{own}_initial_values", f"{own}_values", f"{own}_initial", own) if x in result.coords]
         if not spellings:
             return None

@@ -12,7 +12,7 @@ from .. import errors
 from ..engine import Batch, Runner, Variable, take
 from ..keywords import explaining_keywords
 from ..model import Model
-from ..model.base import conform
+from ..model.base import conform, undriven
 from ..numerics.integrate.control import Control
 from ..numerics.integrate.summary import Summaries
 from ..results.categories import Ending, Kind
@@ -199,6 +199,7 @@ def continuation(
         >>> diagram["kind"].values.tolist(), diagram["at"].values.round(6)
         (['branch', 'hopf'], array([1., 3.]))
     """
+    model = undriven(model, [along])
     request = Request("continuation", model, over, backend, store, client, progress)
     span = errors.interval("The bounds of span", span)
     if conform(model, along, np.array(span)).ndim > 1:

@@ -16,7 +16,7 @@ from ..engine import Batch, Job, Variable, Work, scan
 from ..engine.job import FLAG
 from ..engine.runner import BACKENDS
 from ..model import Model
-from ..model.base import conform, defaults
+from ..model.base import conform, defaults, drivers_of
 from ..ranges import warn_of_range
 from ..results.files import as_given
 from ..results.labels import flag_attributes
@@ -24,6 +24,7 @@ from ..space import Axis, Space
 from ..status import PENDING, Status
 from ..systems.protocol import System, system_of
 from ..tables.sheet import matching
+from .driven import as_varied
 
 FORMAT_VERSION = 1
 # What a result's display says. xarray cuts a line at 80 characters, of which an attribute's name takes 22.
@@ -72,6 +73,7 @@ class Request:
         self, verb: str, model: Model, over: Space | None, backend: str, *where: Any, system: System | None = None
     ) -> None:
         """`where` is the store, the client and the wish for a progress bar. A verb may bring its own `system`."""
+        model = as_varied(model, over)
         self.verb, self.model, self.system = verb, model, system or system_of(model, verb)
         self.space = _conformed(model, over)
         self.backend, self._where = errors.one_of("backend", backend, BACKENDS), where
@@ -168,6 +170,8 @@ class Request:
             jaxstage_version=__version__,
             jax_version=jax.__version__,
         )
+        if drivers := drivers_of(self.model):
+            attrs["drivers"] = json.dumps({name: str(driver) for name, driver in drivers.items()})
         if self.model.meanings:
             attrs["meanings"] = json.dumps(dict(self.model.meanings))
         identity = {} if self._where[0] is None else self._identity(fixed, options)
