@@ -153,6 +153,14 @@ def test_the_bars_are_elasticities(ax, elasticity):
     assert [text.get_text()[-1] for text in ax.get_yticklabels()] == ["m", "h", "a"]
 
 
+@pytest.mark.parametrize("elasticity", [False, True])
+def test_the_bars_of_growth_are_not_divided_by_it(ax, elasticity):
+    # growth = e a K / (1 + a h K) − m, where the predator is absent
+    slopes = js.sensitivity(PREDATION.replace(K=0.5, m=0.3), wrt="m", absent="C", elasticity=elasticity)
+    js.plot.sensitivities(slopes, "growth", ax=ax)
+    assert ax.patches[0].get_width() == pytest.approx(-0.3)
+
+
 @pytest.mark.parametrize(
     ("name", "written"),
     [

@@ -143,7 +143,10 @@ def sensitivity(
 def invasion(
     invader: Annotated[o.Words, Option(metavar="NAMES", help="All the invader's states.")] = None,
     absent: o.Absent = None,
-    on: On = None,
+    on: Annotated[
+        str | None,
+        Option(metavar="WHAT", help="The residents' equilibrium or attractor. By default auto: the first if stable."),
+    ] = None,
     rtol: o.Rtol = None,
     solver: o.Solver = None,
     max_steps: o.MaxSteps = None,

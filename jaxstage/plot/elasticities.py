@@ -12,7 +12,7 @@ from matplotlib.patches import Rectangle
 
 from .. import errors
 from .common import COLOURS, GREY, axes, instability, legend_beside, merged, total
-from .notation import Notation
+from .notation import EXPONENTS, Notation
 
 # The quantiles of several members: a whisker's ends, and between them the bar's.
 _QUANTILES = (0.05, 0.5, 0.95)
@@ -27,7 +27,7 @@ def sensitivities(
     """Draw elasticities as bars, the largest first: the percent change in a result for one percent more of a cause.
 
     Plain derivatives are turned into elasticities. An array is drawn as its total. With several members a bar is their
-    median, and its whisker spans the middle 90%.
+    median, and its whisker spans the middle 90%. The bars of `growth` are those of λ = exp(growth).
 
     Args:
         result: A result of `sensitivity`, at one time if it is of a trajectory.
@@ -112,6 +112,8 @@ def _cause(result: xr.Dataset, entry: str) -> xr.DataArray:
 def _elasticities(result: xr.Dataset, name: str, is_elasticity: bool) -> np.ndarray:
     """A row for each cause, and a column for each member. A result of zero has none."""
     value, rows = result[name], []
+    if name in EXPONENTS and "stable" in result:
+        value = xr.ones_like(value)
     for i, entry in enumerate(result["wrt"].values):
         change = total(result[f"d_{name}"].isel(wrt=i) * (value if is_elasticity else _cause(result, entry)))
         rows.append((change / total(value).where(total(value) != 0)).values.ravel())

@@ -23,6 +23,8 @@ _SUBSCRIPTED = re.compile(
     rf"(?P<letter>[^\W\d_]|{'|'.join(_GREEK)})(?:(?P<digits>[0-9]+)|_(?P<subscript>[A-Za-z0-9_]+))"
 )
 _SUMMARIES = dict(mean="mean", min="least", max="greatest")
+# These are logarithms already, so an elasticity is not divided by them.
+EXPONENTS = ("growth", "real_root")
 # What a result's own variables are.
 _MEASURES = dict(
     growth="leading eigenvalue's growth rate",
@@ -97,6 +99,8 @@ class Notation:
             of = self.symbol(name.removeprefix("d_"))
             if cause is None:
                 return f"{'elasticity' if self.is_elasticity else 'derivative'} of {of}"
+            if self.is_elasticity and name.removeprefix("d_") in EXPONENTS:
+                return f"d {of} / d ln {letter(cause)}"
             gap = " " * of[:2].isalpha() * (len(of) > 1)
             return f"d ln {of} / d ln {letter(cause)}" if self.is_elasticity else f"d{gap}{of}/d{letter(cause)}"
         base, _, suffix = name.rpartition("_")
