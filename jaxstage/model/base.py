@@ -85,7 +85,7 @@ class Definition:
     declared_period: Time | None = None
     drivers: Mapping[str, Driver] = field(default_factory=dict)
     without_drivers: Definition | None = field(default=None, repr=False)  # if it has any
-    _watcher: Watcher[Mathematics] = field(default_factory=Watcher, repr=False)
+    _watcher: Watcher = field(default_factory=Watcher, repr=False)
 
     def traced(self) -> Mathematics:
         return self._watcher.current(self.functions, lambda: self.tracer(self))

@@ -1,10 +1,13 @@
 """Decides whether a model must be traced again.
 
-Tracing at every call would always be right, but costs as much as a scan of thousands of members. So the watcher lists
+Tracing at every call would always be right, but takes several times as long as a small call does. So the watcher lists
 everything that the model's functions can reach, and keeps the last trace while that list is unchanged. It knows only
 plain Python, arrays, and the pure functions of a few libraries. If it meets anything else, such as a DataFrame, a file
-or a clock, it does not guess: that model is traced at every call.
+or a clock, it does not guess: that model is traced at every call. Only such a model can reach a generator of random
+numbers, so only it is checked for draws.
 """
+
+from __future__ import annotations
 
 import abc
 import builtins
@@ -16,14 +19,16 @@ import sys
 import types
 import typing
 from collections.abc import Callable, Iterable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from .draws import check_draws_nothing
 from .jaxpr_digest import closed_over
 
-Trace = TypeVar("Trace")
+if typing.TYPE_CHECKING:
+    from .base import Mathematics
 
 # Listing so many objects takes about as long as tracing a small model.
 _MOST_OBJECTS = 20_000
@@ -127,7 +132,7 @@ class Surroundings:
         self._add_module_attributes()
         self._addresses = list(map(id, self._objects))
 
-    def same_as(self, other: "Surroundings") -> bool:
+    def same_as(self, other: Surroundings) -> bool:
         return self._addresses == other._addresses and self._contents == other._contents
 
     def _add(self, values: Iterable[Any]) -> None:
@@ -250,19 +255,27 @@ def _surroundings(functions: Any) -> Surroundings | None:
         return None
 
 
-class Watcher(Generic[Trace]):
+class Watcher:
     """Keeps the trace of some functions for as long as it is sure to hold. A copy or a pickle starts empty."""
 
     def __init__(self) -> None:
-        self._kept: tuple[Surroundings, Trace] | None = None
+        self._kept: tuple[Surroundings, Mathematics] | None = None
+        self._checked = ""  # the digest of the last trace that was found to draw nothing
 
-    def current(self, functions: Any, trace: Callable[[], Trace]) -> Trace:
+    def current(self, functions: Any, trace: Callable[[], Mathematics]) -> Mathematics:
         """What `trace()` would give. `functions` is a container of all the user's code that it runs."""
         now, kept = _surroundings(functions), self._kept
         if now is not None and kept is not None and now.same_as(kept[0]):
             return kept[1]
-        with _trace_number(next(_numbers)):
-            traced = trace()
+
+        def afresh() -> Mathematics:
+            with _trace_number(next(_numbers)):
+                return trace()
+
+        traced = afresh()
+        if now is None and traced.fingerprint.digest != self._checked:
+            check_draws_nothing(lambda: afresh().fingerprint.digest)
+            self._checked = traced.fingerprint.digest
         self._kept = None if now is None else (now, traced)
         return traced
 

@@ -56,7 +56,7 @@ UNKNOWN = dict(
     environment=("os.environ['RATE'] = '2'; f = lambda x: int(os.getenv('RATE')) * x", "os.environ['RATE'] = '3'"),
     file=("np.savetxt('r', [2]); f = lambda x: np.loadtxt('r') * x", "np.savetxt('r', [3])"),
     path=("p = pathlib.Path('r'); p.write_text('2'); f = lambda x: int(p.read_text()) * x", "p.write_text('3')"),
-    generator=("np.random.seed(0); f = lambda x: np.random.randint(2, 4) * x", "np.random.seed(1)"),
+    generator=("k = 0; f = lambda x: np.random.RandomState(k).randint(2, 4) * x", "k = 1"),
     memoised=("g = functools.cache(lambda: r); f = lambda x: g() * x", "r = 3; g.cache_clear()"),
 )
 
