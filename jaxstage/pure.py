@@ -1,11 +1,12 @@
 """One member as a pure JAX function, for use under jax.jit, jax.vmap, jax.grad and jax.jacfwd.
 
-A member that fails has NaN values and zero derivatives, so it puts no NaN into a gradient that it shares.
+A member that fails has NaN values and NaN derivatives. If `jnp.where` replaces those values before anything is computed
+from them, it puts no NaN into a gradient that it shares.
 """
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 
 from . import errors
 from .model import Model
-from .model.base import conform, defaults
+from .model.base import conform, defaults, undriven
 from .model.equations import Values
 from .numerics.derivatives import Causes, Packed
 from .numerics.equilibria import steady
@@ -25,12 +26,12 @@ from .numerics.integrate.handover import Pause, pausable, resumed
 from .numerics.integrate.steppers import Stepper
 from .numerics.streams import Stream
 from .numerics.trees import choose, strongly_typed
-from .searches.solvers import Solver, chosen_solver
+from .searches.solvers import Solver
 from .searches.structure import nudged
-from .status import NEGATIVE, OK, REMEDIES, Status
+from .status import NEGATIVE, NOT_FINITE, OK, REMEDIES, Status
 from .systems.protocol import system_of, warn_of_tangents
 from .systems.stages import StageSystem, stage_system_of
-from .verbs.integration import checked_times
+from .verbs.integration import checked_solver, checked_times
 
 __all__ = ["equilibrium", "explain", "simulate"]
 
@@ -56,6 +57,19 @@ def _given(model: Model, values: Mapping[str, Any] | None) -> Arrays:
     return given
 
 
+def _spoilt(x: jax.Array, has_failed: jax.Array) -> jax.Array:
+    """`x`, but NaN where it is not zero if the solve has failed.
+
+    That is a product with NaN in which 0 · NaN = 0, so that what the caller has masked out stays out. It is no linear
+    formula, but JAX takes a linear solve on trust, and transposes it by the function that it is given.
+    """
+
+    def solve(_: object, x: jax.Array) -> jax.Array:
+        return jnp.where(has_failed & (x != 0), jnp.nan, x)
+
+    return cast(jax.Array, jax.lax.custom_linear_solve(lambda x: x, x, solve, symmetric=True))
+
+
 def _differentiable(
     model: Model, given: Arrays, solve: Callable[..., Solution], with_status: bool, *constants: Any
 ) -> Arrays:
@@ -70,14 +84,12 @@ def _differentiable(
     def evaluate(causes: Causes, given: Arrays, constants: Any) -> Solution:
         with jax.enable_x64(True):
             values = {name: jnp.asarray(value, float) for name, value in {**defaults(model), **given}.items()}
-            status, (results, *derivatives) = solve(causes, values, *constants)
+            status, groups = solve(causes, values, *constants)
             for name in set(given) & set(model.state) - set(model.signed):
                 status = jnp.where(jnp.any(values[name] < 0), NEGATIVE, status)
 
-            def masked(group: Arrays, filler: float) -> Arrays:
-                return {name: jnp.where(status == OK, x, filler).astype(precision) for name, x in group.items()}
-
-            return Solution(status.astype(precision), [masked(results, jnp.nan), *(masked(x, 0) for x in derivatives)])
+            groups = jax.tree.map(lambda x: jnp.where(status == OK, x, jnp.nan).astype(precision), groups)
+            return Solution(status.astype(precision), groups)
 
     def differentiated(causes: Causes) -> Callable[[Arrays, Any], Solution]:
         function = jax.custom_jvp(lambda given, constants: evaluate(causes, given, constants))
@@ -90,7 +102,13 @@ def _differentiable(
             moving = {name: x for name, x in directions[0].items() if not isinstance(x, is_zero)}
             status, groups = differentiated((*causes, tuple(moving)))(*primals)
             direction, half = jnp.concatenate([jnp.ravel(x) for x in moving.values()]), len(groups) // 2
-            changes = jax.tree.map(lambda slopes: jnp.where(status == OK, slopes @ direction, 0), groups[half:])
+            has_failed = status != OK
+
+            def change(slopes: jax.Array) -> jax.Array:
+                """Spoilt on both sides of the product, or a sum might cancel before it was seen, in either mode."""
+                return _spoilt(jnp.where(has_failed, 1, slopes) @ _spoilt(direction, has_failed), has_failed)
+
+            changes = jax.tree.map(change, groups[half:])
             return Solution(status, groups[:half]), Solution(jnp.zeros_like(status), changes)
 
         return function
@@ -131,7 +149,8 @@ def _trajectory(
         {k: arranged(next(parts), shape) for k, shape in system.reported.items()} for _ in range(2 ** len(causes))
     ]
     ordered = jnp.all(jnp.diff(moments, prepend=control.start) >= 0)
-    return Solution(jnp.where(ordered, outcome.status, NEGATIVE), groups)
+    status = jnp.where(system.equations.covers(control.start, control.end), outcome.status, NOT_FINITE)
+    return Solution(jnp.where(ordered, status, NEGATIVE), groups)
 
 
 def simulate(
@@ -141,7 +160,7 @@ def simulate(
     *,
     rtol: float = 1e-8,
     atol: float | None = None,
-    solver: Any = "explicit",
+    solver: Any = "auto",
     max_steps: int = 500_000,
     max_dt: float | None = None,
     t0: float = 0,
@@ -165,7 +184,7 @@ def simulate(
 
     Returns:
         A dict of each state and derived quantity, along a first axis if `t` is an array. If the member fails they are
-        NaN, and their derivatives zero.
+        NaN. So are their derivatives, unless `jnp.where` replaces the values before anything is computed from them.
 
     Example:
         >>> import jax
@@ -173,8 +192,9 @@ def simulate(
         >>> print(jax.grad(lambda r: js.pure.simulate(growth, dict(r=r), t=3)["N"])(2.0))  # of r³
         12.0
     """
+    model = undriven(model, values or ())
     system = stage_system_of(model, "pure.simulate")
-    chosen = chosen_solver(solver, system.uses_stepper)
+    chosen = checked_solver(system, solver, "xla")
     control = Control.of(float(t0), 0.0, errors.number("rtol", rtol, 1e-15, 0.1), atol, max_steps, max_dt)
     traced = (jnp.asarray(t),) if _is_traced(t) else ()
 
@@ -219,8 +239,8 @@ def equilibrium(
         status: Whether to add the member's `status`, a code that is 0 for ok and that `explain` puts into words.
 
     Returns:
-        A dict of each state and derived quantity. If there is no such equilibrium they are NaN, and their derivatives
-        zero.
+        A dict of each state and derived quantity. If there is no such equilibrium they are NaN. So are their
+        derivatives, unless `jnp.where` replaces the values before anything is computed from them.
 
     Example:
         >>> import jax
@@ -228,6 +248,7 @@ def equilibrium(
         >>> print(jax.vmap(lambda r: js.pure.equilibrium(holt, dict(r=r))["N"])(np.array([3.0, 5.0])).round(6))
         [2. 4.]
     """
+    model = undriven(model, values or ())
     system = system_of(model, "pure.equilibrium")
     given = _given(model, values)
     # A traced value may be anything, so a total counts as conserved only if it survives a change in that value.

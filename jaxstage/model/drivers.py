@@ -188,3 +188,8 @@ def just_inside(start: Any, end: Any) -> tuple[Any, Any]:
     """The ends of a solver's step, moved so that a driver that jumps at either has its value within the step."""
     margin = jnp.minimum(_ROUNDING * jnp.maximum(jnp.abs(start), jnp.abs(end)), (end - start) / 2)
     return start + margin, end - margin
+
+
+def just_around(t: Any) -> tuple[Any, Any]:
+    """The times at which to read a driver on either side of one of its rows."""
+    return t - _ROUNDING * jnp.abs(t), t + _ROUNDING * jnp.abs(t)
