@@ -5,6 +5,7 @@ from ._version import __version__ as __version__
 from .errors import JaxstageWarning as JaxstageWarning
 from .fitting import fit as fit
 from .fitting import fit_equilibrium as fit_equilibrium
+from .model.drivers import driver as driver
 from .model.exprel import exprel as exprel
 from .model.resets import at as at
 from .model.resets import every as every

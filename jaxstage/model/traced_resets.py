@@ -41,7 +41,7 @@ class TracedEvent:
 
     def _reset(self, t: jax.Array, y: Parts, p: Values) -> Parts:
         states, what = self._equations.states, f"The reset of {self.label}"
-        result = called(self.event.reset, "t, y, p", t, *self._equations.as_named(y, p))
+        result = called(self.event.reset, "t, y, p", t, *self._equations.as_named(y, p, t))
         example = f"return dict({next(iter(states))}=...)"
         if not isinstance(result, Mapping):
             raise ValueError(f"{what} must return a dict of new values, not {type(result).__name__}: {example}.")
@@ -49,7 +49,7 @@ class TracedEvent:
             raise ValueError(f"{what} names no state. Give the new value of at least one: {example}.")
         after = dict(zip(states, y))
         for name, value in result.items():
-            if name in self._equations.params:
+            if name in self._equations.definition.param_shapes:
                 raise ValueError(
                     f"{what} sets the parameter {name}, but only states can be reset. Make it a state whose rate is 0."
                 )
@@ -103,7 +103,7 @@ class TracedWhen(TracedEvent):
 
     def _condition(self, t: jax.Array, y: Parts, p: Values) -> jax.Array:
         what = f"The condition of {self.label}"
-        result = called(self.event.condition, "t, y, p", t, *self._equations.as_named(y, p))
+        result = called(self.event.condition, "t, y, p", t, *self._equations.as_named(y, p, t))
         level = as_float(what, result)
         if jnp.asarray(result).dtype == bool:
             raise ValueError(
