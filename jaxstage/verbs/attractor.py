@@ -50,12 +50,12 @@ def attractor(
         progress: Whether to show a progress bar. By default, for long work in a terminal or a notebook.
 
     Returns:
-        A Dataset over the space, with the `regime` (`js.labels` gives its words), a cycle's `period`, the largest
+        A Dataset over the space, with the `regime`, a cycle's `period`, the largest
         `lyapunov` exponent, a `status`, and for each state `R_min`, `R_max`, `R_mean` and `R_persists`.
 
     Example:
         >>> fates = js.attractor(js.catalog.rosenzweig_macarthur, js.grid(K=[0.5, 2, 4]))
-        >>> js.labels(fates.regime).values.tolist()
+        >>> fates.regime.values.tolist()
         ['equilibrium', 'equilibrium', 'cycle']
         >>> fates.C_persists.values
         array([False,  True,  True])
@@ -71,9 +71,5 @@ def attractor(
     def compute(run: Runner, values: Batch) -> Batch:
         return attractor_variables(system, plan.compute(run, values))
 
-    search = dict(integration.options)
-    label = search.pop("solver")
-    options = dict(t=None if t is None else budget, **search, resolution=resolution)
-    if label != "auto":  # a store that records no solver was begun with this one
-        options["solver"] = label
+    options = dict(t=None if t is None else budget, **integration.options, resolution=resolution)
     return request.run(compute, options, chunk_range=plan.chunk_range)

@@ -11,7 +11,7 @@ from ..engine import Batch, Kernel, Runner, Variable, room
 from ..keywords import explaining_keywords
 from ..model import Model
 from ..model.base import defaults
-from ..model.entries import Entry, chosen_entries
+from ..model.entries import Entry
 from ..model.equations import entry_names
 from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
@@ -29,10 +29,14 @@ from ..space import Space
 from ..status import OK, SINGULAR
 from ..systems.protocol import System, system_of, warn_of_tangents
 from ..systems.stages import StageSystem
+from .driven import as_varied, entries_in_wrt
 from .equilibrium import add_stability, as_variables
 from .integration import checked_integration, checked_times
 from .long_run import add_attractor, checked_search, is_on_attractor, run_on_attractors, system_on_attractor
 from .request import Request, flag
+
+# These are logarithms already: growth = ln λ. So p·d(growth)/dp is the elasticity of λ.
+_EXPONENTS = ("growth", "real_root")
 
 
 class _Question(NamedTuple):
@@ -49,7 +53,8 @@ class _Question(NamedTuple):
         """`slopes` have `wrt` as their second axis, and get it as `axis`."""
         if self.elasticity:
             causes = _causes(self.wrt, values)
-            slopes = {name: _elasticities(results[name], slope, causes) for name, slope in slopes.items()}
+            levels = {**results, **{name: np.ones(1) for name in self.measures if name in _EXPONENTS}}
+            slopes = {name: _elasticities(levels[name], slope, causes) for name, slope in slopes.items()}
         return {f"d_{name}": np.moveaxis(slope, 1, axis) for name, slope in slopes.items()}
 
 
@@ -71,8 +76,7 @@ def _elasticities(result: np.ndarray, slopes: np.ndarray, causes: np.ndarray) ->
 
 
 def _checked_causes(model: Model, wrt: Iterable[str]) -> tuple[Entry, ...]:
-    shapes = {name: value.shape for name, value in defaults(model).items()}
-    entries = chosen_entries("name in wrt", wrt, shapes)
+    entries = entries_in_wrt(model, wrt)
     if not entries:
         raise ValueError("wrt is empty. Name at least one parameter, as in wrt='mu'.")
     return tuple(entry for entry in entries if not (entry.at and Entry(entry.name) in entries))
@@ -209,7 +213,8 @@ def sensitivity(
         on: "equilibrium", stable or not, or the "attractor" that the member reaches from its initial state. That is
             found as `attractor` finds it, with `rtol`, `solver` and `max_steps`.
         absent: The states that are held at zero in the equilibrium, or on the attractor.
-        elasticity: Whether to give d log(result) / d log(cause).
+        elasticity: Whether to give d log(result) / d log(cause). For `growth` and `real_root` it is
+            d growth / d log(cause), which for a map is the elasticity of λ.
         of: The names of the results to differentiate. By default all, with `growth` and `frequency`, or on the
             attractor with `period`.
         ages: The ages at which to report an age-structured model's `density`.
@@ -232,7 +237,7 @@ def sensitivity(
         along the dimension `wrt`.
 
         On the attractor: what `attractor` gives, and `d_R_mean`, `d_R_min`, `d_R_max` and `d_period`. They are NaN
-        unless it is an equilibrium or a cycle that is `isolated`, as one of a neutral family is not.
+        unless it is an equilibrium, or a cycle that is `isolated`, as one of a neutral family is not.
 
     Example:
         The predators' death rate sets the prey's density, and the carrying capacity does not.
@@ -247,6 +252,7 @@ def sensitivity(
         >>> js.sensitivity(cycling, wrt="m", on="attractor", of="C").d_C_mean.values.round(5)
         array([2.27419])
     """
+    model = as_varied(model, over)
     if on_attractor := is_on_attractor(on):
         given = dict(t=t, atol=atol, max_dt=max_dt, t0=t0 or None)
         for name in (name for name, value in given.items() if value is not None):

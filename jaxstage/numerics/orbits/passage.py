@@ -30,8 +30,8 @@ def passage(
     """
     integrator = system.integrator(system.dynamics(values), control, stepper)
 
-    def observe(y: Parts) -> Parts:
-        reported = system.equations.flatten(system.equations.observe(y, values))
+    def observe(y: Parts, t: jax.Array | int = 0) -> Parts:
+        reported = system.equations.flatten(system.equations.observe(y, values, t))
         return (jnp.sum(jnp.where(weights == 0, 0, weights * reported)),)
 
     def step(old: Point, _: jax.Array) -> tuple[Point, jax.Array]:
@@ -40,7 +40,7 @@ def passage(
         for path in integrator.between(old, new, observe):
             for place, value in path.turning_points():
                 turn = jnp.where(place > 0, value, turn)
-        ends = [observe(integrator.reported(point))[0] for point in (integrator.before_events(new), new)]
+        ends = [observe(integrator.reported(point), point.t)[0] for point in (integrator.before_events(new), new)]
         return new, jnp.where(new.t > old.t, jnp.stack([turn, *ends]), jnp.nan)
 
     return Stream(integrator.start(system.equations.unflatten(site.y), site.h), step, lambda point: point.status)
