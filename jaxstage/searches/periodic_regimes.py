@@ -87,6 +87,7 @@ def _decide_by_period(system: Periodic, by_period: Decide, run: Runner, values: 
     verdicts.period *= arrival.period
     verdicts.lyapunov /= arrival.period
     verdicts.season[:], verdicts.site_time[:] = arrival.period, arrival.time
+    verdicts.elapsed[:] = arrival.time + verdicts.elapsed * arrival.period
     verdicts.mean_step *= arrival.period / STEPS_A_PERIOD
     verdicts.site.h[:] = 0  # that of the map says nothing of the flow's
     return verdicts

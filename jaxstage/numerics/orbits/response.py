@@ -45,6 +45,8 @@ _SHORTEST_RETAKEN = 1e-11
 # A density that is left out is zero, or a trace where the rates at zero are 0/0. A change in its rate of so many times
 # itself is an inflow, and no change per head.
 _INFLOW = 1e30
+# In units of rtol: the error of a tangent after the whole way to an end.
+_TANGENT_ERROR = 100
 
 
 class Question(NamedTuple):
@@ -139,12 +141,12 @@ class _Lap:
         quantities = _chosen(self._system, reported, self._names)
         return jnp.concatenate([quantities, -quantities])
 
-    def _quantities(self, y: Parts) -> Parts:
-        return (self._both_signs(self._system.equations.observe(y, self._values)),)
+    def _quantities(self, y: Parts, t: jax.Array | int = 0) -> Parts:
+        return (self._both_signs(self._system.equations.observe(y, self._values, t)),)
 
     def _slopes(self, point: Point) -> jax.Array:
         states = self._model.dynamics.states
-        return jax.jvp(self._quantities, (states(point.y),), (states(point.slope),))[1][0]
+        return jax.jvp(self._quantities, (states(point.y), point.t), (states(point.slope), 1.0))[1][0]
 
     def sample(self, parts: Parts) -> Sample:
         reported, tangents = self._model.observe(parts)
@@ -299,3 +301,40 @@ def _with_totals_held(
     reading, spreading, _ = residual.projection(y, causes.unpacked(causes.vector))
     deflated = monodromy - (spreading / scale[:, None]) @ (reading * scale)
     return deflated, gaps - jacobian(pull, causes.vector)[1] / scale[:, None]
+
+
+def response_at_end(
+    system: StageSystem, stepper: Stepper, question: Question, control: Control, values: Values, site: Site
+) -> Response:
+    """Of an end on a line of equilibria. It depends on the whole way there, so tangents are carried from the start.
+
+    `control` spans that way twice or more. A derivative that still moves over the last quarter has no limit, as when
+    its cause does away with the line.
+    """
+    model = Tangents(system, question.wrt, values)
+    integrator = system.integrator(model.dynamics, control, stepper)
+    is_left = system.equations.unflatten(~system.densities | (site.y > 0))
+
+    def slopes(parts: Parts) -> jax.Array:
+        return jax.vmap(lambda x: _chosen(system, x, question.of))(model.observe(parts).derivatives)
+
+    def tangents(point: Point) -> jax.Array:
+        return jax.vmap(system.equations.flatten)(model.dynamics.tangents(point.y))
+
+    def stage(point: Point, share: jax.Array) -> tuple[Point, jax.Array]:
+        point = integrator.advance(point, integrator.nearest_time(share * control.end))
+        return point, tangents(point)
+
+    end, rows = jax.lax.scan(stage, integrator.begin(model.initial({})), jnp.array([0.75, 1.0]))
+    earlier, last = rows
+    causes = Packed(values, question.wrt).vector
+    units = 1 / jnp.where(causes == 0, 1, jnp.abs(causes))
+    is_kept = system.equations.flatten(is_left)
+    sizes = jnp.where(system.densities & is_kept, site.y, site.peak) * units[:, None]
+    moves = jnp.where(is_kept, last - earlier, last)
+    exists = jnp.all(jnp.abs(moves) <= _TANGENT_ERROR * control.rtol * (jnp.abs(last) + sizes), axis=1)
+
+    at_end = slopes(tuple(jnp.where(kept, x, 0) for kept, x in zip(is_left * 2, end.y)))
+    no_period = jnp.full(len(causes), jnp.nan)
+    response = _response(system, question, end.status, True, exists, (at_end,) * 3, no_period)
+    return response._replace(isolated=jnp.zeros((), bool))

@@ -1,16 +1,24 @@
 """The detector of equilibria: whether a trajectory is bound for one that lies near it."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ...model.equations import Values
+from ...model.traced_resets import TracedWhen
 from ..equilibria.residual import Residual
+from ..equilibria.spectrum import Spectrum
 from ..equilibria.verification import is_equilibrium
-from ..linalg import EPS, norm, solve
-from ..trees import Array, Number, larger, loop
+from ..linalg import EPS, magnitude, norm, solve
+from ..trees import Array, Flag, Number, any_of, larger, loop
 from .window import GONE
+
+if TYPE_CHECKING:
+    from ...systems.protocol import System
+    from ...systems.stages import StageSystem
 
 # A window this near an equilibrium that attracts, in relative terms, has arrived: the linearisation surely holds.
 ARRIVED = 1e-5
@@ -18,7 +26,7 @@ ARRIVED = 1e-5
 _NEWTON_STEPS = 7
 # Newton has converged after a relative move this small. A density that it has brought under the same share of its
 # recent size is zero at the root.
-_CONVERGED = 1e-9
+CONVERGED = 1e-9
 # In a stiff model, rounding error in the fast flows keeps the moves above that. A move that is only such noise counts
 # as converged if it leaves six digits, as a root of `equilibrium` must.
 _WORST_NOISE = 1e-6
@@ -30,6 +38,8 @@ _SIZE_RATIO, _SMALLEST_CHECKED = 4, 1e-18
 _TOLERATED_NONLINEARITY = 0.3
 # A trajectory within rounding error of a neutral equilibrium has been put on it, and stays.
 _ON_IT = 1e-12
+# An eigenvalue is neutral within this many times the error of the largest, which allows for its condition number.
+EIGENVALUE_ERROR = 1e3
 
 
 class Span(NamedTuple):
@@ -47,6 +57,7 @@ class NearbyEquilibrium(NamedTuple):
     growth: jax.Array  # among the states that are not exactly zero
     distance: jax.Array  # the window's greatest, in relative terms, leaving out the densities that die out
     attracts: jax.Array
+    is_isolated: jax.Array  # whether it was found, and its leading eigenvalue is not neutral
 
 
 class _Newton(NamedTuple):
@@ -60,21 +71,31 @@ def nearby_equilibrium(residual: Residual, values: Values, span: Span) -> Nearby
     densities = system.densities
     live = (span.high > 0) | ~densities  # what is exactly zero stays so, whether or not it could invade
     y, converged = root_near(residual, values, live, span)
-    dying = densities & ((jnp.abs(y) < _CONVERGED * span.scale) | (span.high < GONE))
+    dying = densities & ((jnp.abs(y) < CONVERGED * span.scale) | (span.high < GONE))
     root = jnp.where(dying, 0, y)
     found = converged & jnp.all(~densities | (root >= 0))
     found &= is_equilibrium(residual, values, ~dying, root)
 
-    growth = system.spectrum(residual, root, values, live | ~live.any()).growth
+    spectrum = system.spectrum(residual, root, values, live | ~live.any())
+    growth = spectrum.growth
+    if residual.redundant:  # the totals may fix every live entry, and leave only their own neutral eigenvalues
+        reading, spreading, _ = residual.projection(root, values)
+        growth = jnp.where(live.any() & (live.sum() < jnp.sum(spreading.T * reading) + 0.5), 0, growth)
     excursion = larger(span.high - root, root - span.low) / jnp.where(densities, root, span.scale)
     distance = jnp.where(dying, 0, excursion).max()
 
     any_dying = (dying & live).any()
-    nonlinearity = _nonlinearity_of_decay(residual, values, root, span.end, dying, any_dying)
-    decays_linearly = nonlinearity <= _TOLERATED_NONLINEARITY * jnp.abs(system.growth_law.relative_change(growth))
+    is_linear = decays_linearly(residual, values, root, span.end, dying & live, growth)
     are_falling = jnp.all(~dying | (span.end <= span.start) | (span.end < GONE))
     rests = ((growth == 0) & (distance < _ON_IT) & ~any_dying) | ~live.any()
-    return NearbyEquilibrium(root, growth, distance, found & are_falling & decays_linearly & ((growth < 0) | rests))
+    is_isolated = found & (jnp.abs(growth) > eigenvalue_error(system, spectrum))
+    attracts = found & are_falling & is_linear & ((is_isolated & (growth < 0)) | rests)
+    return NearbyEquilibrium(root, growth, distance, attracts, is_isolated)
+
+
+def eigenvalue_error(system: System, spectrum: Spectrum) -> jax.Array:
+    """From rounding, or from the integration over a period."""
+    return jnp.asarray(EIGENVALUE_ERROR * (system.noise or EPS * magnitude(spectrum.values).max()))
 
 
 def root_near(residual: Residual, values: Values, live: jax.Array, span: Span) -> tuple[jax.Array, jax.Array]:
@@ -90,8 +111,8 @@ def root_near(residual: Residual, values: Values, live: jax.Array, span: Span) -
         return _Newton(old.y - move * span.scale, jnp.where(is_noise, 0, norm(move)), old.steps + 1)
 
     first = _Newton(span.end, last_move=1.0, steps=0.0)
-    last = loop(lambda newton: (newton.last_move > _CONVERGED) & (newton.steps < _NEWTON_STEPS), step, first)
-    return last.y, jnp.asarray(last.last_move <= _CONVERGED)
+    last = loop(lambda newton: (newton.last_move > CONVERGED) & (newton.steps < _NEWTON_STEPS), step, first)
+    return last.y, jnp.asarray(last.last_move <= CONVERGED)
 
 
 class _Descent(NamedTuple):
@@ -99,10 +120,10 @@ class _Descent(NamedTuple):
     worst: Number
 
 
-def _nonlinearity_of_decay(
-    residual: Residual, values: Values, root: jax.Array, y: jax.Array, dying: jax.Array, needed: jax.Array
-) -> Number:
-    """The most that the per capita rates of the dying differ from linear ones, on their way from `y` to zero.
+def decays_linearly(
+    residual: Residual, values: Values, root: jax.Array, y: jax.Array, dying: jax.Array, growth: jax.Array
+) -> jax.Array:
+    """Whether the per capita rates of the dying are those at `root`, beside its `growth`, from `y` down to zero.
 
     They must be linear at every size, or a density could come to rest in between.
     """
@@ -118,6 +139,19 @@ def _nonlinearity_of_decay(
         return _Descent(descent.share / _SIZE_RATIO, larger(departure, descent.worst))
 
     def unfinished(descent: _Descent) -> jax.Array:
-        return (descent.share * larger(y.max(), 1.0) > _SMALLEST_CHECKED) & needed
+        return (descent.share * larger(y.max(), 1.0) > _SMALLEST_CHECKED) & dying.any()
 
-    return loop(unfinished, check, _Descent(share=1.0, worst=0.0)).worst
+    worst = loop(unfinished, check, _Descent(share=1.0, worst=0.0)).worst
+    return jnp.asarray(worst <= _TOLERATED_NONLINEARITY * jnp.abs(residual.system.growth_law.relative_change(growth)))
+
+
+def is_event_between(system: StageSystem, values: Values, here: jax.Array, there: jax.Array) -> Flag:
+    """Whether the way from one flattened state to another would set off a `js.when`."""
+    crossings = []
+    for event in system.equations.events:
+        if isinstance(event, TracedWhen):
+            before, after = (
+                event.condition(jnp.zeros(()), system.equations.unflatten(y), values) for y in (here, there)
+            )
+            crossings.append((before * after < 0) & ((after - before) * event.direction >= 0))
+    return any_of(crossings)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 
 from ...model.equations import Parts, Values
-from ...model.traced_resets import TracedWhen
 from ...status import OK, UNDERFLOW
 from ..equilibria.residual import Residual
 from ..equilibria.stability import linearisation
@@ -17,10 +16,10 @@ from ..integrate.dynamics import Field
 from ..integrate.integrator import Point
 from ..integrate.steppers import Stepper
 from ..linalg import inverse, norm
-from ..trees import Array, Flag, Number, any_of, choose, larger, loop, smaller
+from ..trees import Array, Flag, Number, choose, larger, loop, smaller
 from . import collapse
 from .returns import Return
-from .settling import ARRIVED, NearbyEquilibrium, Span, nearby_equilibrium
+from .settling import ARRIVED, NearbyEquilibrium, Span, is_event_between, nearby_equilibrium
 from .sliding import rest_on_threshold
 from .window import GONE, RARE, Window
 
@@ -52,9 +51,10 @@ class Report(NamedTuple):
     elapsed: Array
     stiff: Array
     unbounded: Array
-    settled: Array  # whether it has reached the equilibrium that the next four describe
+    settled: Array  # whether it has reached the equilibrium that the next five describe
     equilibrium: Array
     attracts: Array
+    is_isolated: Array
     growth: Array
     reported: Parts
     closest_return: Return
@@ -117,7 +117,7 @@ def watch(
     if (slide := integrator.slide(end)) is not None:
         nearby = _unless_sliding(nearby, system, *slide, span, peak)
     if has_jumps:
-        nearby = nearby._replace(attracts=nearby.attracts & ~_is_event_between(system, values, y, nearby.y))
+        nearby = nearby._replace(attracts=nearby.attracts & ~is_event_between(system, values, y, nearby.y))
     settled = _has_settled(nearby, last)
     predicted_distance = nearby.distance * jnp.exp(nearby.growth * end.t * _SHARE_OF_RATE)
     status = end.status
@@ -138,6 +138,7 @@ def watch(
         settled=settled & (status == OK),
         equilibrium=nearby.y,
         attracts=nearby.attracts,
+        is_isolated=nearby.is_isolated,
         growth=nearby.growth,
         reported=system.observe(nearby.y, values),
         closest_return=closest_return,
@@ -154,20 +155,8 @@ def _unless_sliding(
         return system.equations.flatten(field(jnp.zeros(()), system.equations.unflatten(y)))
 
     rest = rest_on_threshold(rates, system.densities, span, peak)
-    on_threshold = NearbyEquilibrium(rest.y, jnp.full((), jnp.nan), jnp.zeros(()), rest.is_reached)
+    on_threshold = NearbyEquilibrium(rest.y, jnp.full((), jnp.nan), jnp.zeros(()), rest.is_reached, jnp.ones((), bool))
     return choose(is_sliding, on_threshold, nearby)
-
-
-def _is_event_between(system: StageSystem, values: Values, here: jax.Array, there: jax.Array) -> Flag:
-    """Whether the way from one flattened state to another would set off a `js.when`."""
-    crossings = []
-    for event in system.equations.events:
-        if isinstance(event, TracedWhen):
-            before, after = (
-                event.condition(jnp.zeros(()), system.equations.unflatten(y), values) for y in (here, there)
-            )
-            crossings.append((before * after < 0) & ((after - before) * event.direction >= 0))
-    return any_of(crossings)
 
 
 def _has_settled(nearby: NearbyEquilibrium, last: Window) -> jax.Array:

@@ -20,6 +20,7 @@ from ..residuals import Residuals
 from .aperiodic import examine_aperiodic
 from .collapses import examine_collapses
 from .cycles import CycleDetector
+from .ends import examine_ends
 from .survey import Survey
 from .verdicts import Verdicts
 
@@ -39,6 +40,8 @@ _EXPLICIT_STEPS = 1000
 # At rest an implicit stepper's steps grow without limit, and in a long window the time would overflow. So a window
 # lasts at most this many times as long as all before it.
 _LONGEST_LEAP = 100
+# So do any stepper's once all that moved has underflowed. Over this time a density that is held at 1e-300 does nothing.
+_LONGEST_TIME = 1e100
 
 
 def decide_regimes(residuals: Residuals, integration: Integration, run: Runner, values: Batch) -> Verdicts:
@@ -100,10 +103,10 @@ def _rounds(survey: Survey, cycles: CycleDetector, taking_part: np.ndarray, sets
 def _follow(survey: Survey, members: np.ndarray, steps: int) -> Report:
     """One more window."""
     time_left = survey.control.end - survey.elapsed[members]
-    end = time_left
+    end = np.minimum(time_left, _LONGEST_TIME)
     if survey.stepper.implicit:
         so_far = survey.elapsed[members]
-        end = np.where(so_far > 0, np.minimum(time_left, _LONGEST_LEAP * so_far), time_left)
+        end = np.where(so_far > 0, np.minimum(end, _LONGEST_LEAP * so_far), end)
     control = survey.control._replace(end=end, rtol=survey.control.rtol * _LOOSER_BY, max_steps=np.inf)
     control = control._replace(time_before=survey.elapsed[members])
     report: Report = survey.call(
@@ -127,4 +130,5 @@ def _decide_plain_cases(survey: Survey, members: np.ndarray, report: Report) -> 
     verdicts.decide(members[settled], Regime.equilibrium, summaries, lyapunov=report.growth[settled])
     survey.mark_sites(members[settled], report.equilibrium[settled])
     examine_collapses(survey, members[report.may_collapse & verdicts.is_open[members]])
+    examine_ends(survey, members, report)
     return np.asarray(verdicts.is_open[members])

@@ -5,9 +5,12 @@ import numpy as np
 
 from ...engine import take
 from ...numerics.integrate.summary import Summaries
-from ...numerics.orbits.response import Question, Response, response_at_rest, response_on_cycle
+from ...numerics.orbits.response import Question, Response, response_at_end, response_at_rest, response_on_cycle
 from ...results.categories import Regime
 from .visits import Visit, put
+
+# A tangent nears its limit as t·exp(−λt), more slowly than the state. So it is followed this many times as long.
+_WAYS = 2
 
 
 def differentiate(question: Question, cause_count: int, visit: Visit) -> Response:
@@ -20,9 +23,16 @@ def differentiate(question: Question, cause_count: int, visit: Visit) -> Respons
     )
     response = Response(verdicts.status.copy(), np.zeros(shape[0], bool), unknown, np.full(shape, np.nan))
 
-    if (resting := visit.resting).size:
+    if (ending := visit.ending).size:
+        whole_way = visit.control._replace(end=_WAYS * verdicts.elapsed[ending])
+        put(response, ending, visit.follow(response_at_end, (question,), ending, whole_way))
+        for name, *slopes in zip(question.of, *response.summaries):  # a derived quantity may follow the seasons
+            low, high = (parts[verdicts.names.index(name)][ending, None] for parts in verdicts.summaries[:2])
+            for slope in slopes:
+                slope[ending] = np.where(high - low > visit.control.rtol * np.abs(high), np.nan, slope[ending])
+    if (resting := np.setdiff1d(visit.resting, ending)).size:
         put(response, resting, visit.at_rest(response_at_rest, (question,), resting, verdicts.lyapunov[resting]))
-    if (cycling := visit.lapping).size:
+    if (cycling := np.setdiff1d(visit.lapping, ending)).size:
         summaries = take(verdicts.summaries, cycling)
         swings = jax.tree.map(np.subtract, summaries.max, summaries.min)
         static = visit.residual, question

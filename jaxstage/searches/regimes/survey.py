@@ -61,10 +61,10 @@ class Survey:
         kernel = self._integration.kernel(function, self.stepper, static, numbers)
         return self._run(kernel, control, take(self._values, members), *arguments, items=items)
 
-    def at_window(self, function: Callable[..., object], members: np.ndarray) -> Any:
-        """Run `function(residual, values, window)` for those members."""
+    def at_window(self, function: Callable[..., object], members: np.ndarray, *arguments: object) -> Any:
+        """Run `function(residual, values, window, *arguments)` for those members."""
         kernel = Kernel(function, (self.residual,), self.system.block(blocks.ONE_ROOT))
-        return self._run(kernel, *take((self._values, self.window), members))
+        return self._run(kernel, *take((self._values, self.window), members), *arguments)
 
     def has_budget(self) -> np.ndarray:
         return np.asarray((self.steps < self.control.max_steps) & (self.elapsed < self.control.end))
@@ -112,4 +112,5 @@ class Survey:
         for whole, part in zip(verdicts.site, Site(y, live, window.peak, window.h)):
             whole[members] = part
         verdicts.stiff[members] = self.stepper is not self._integration.solver.stepper
+        verdicts.elapsed[members] = self.elapsed[members]
         verdicts.mean_step[members] = self.elapsed[members] / self.steps[members]

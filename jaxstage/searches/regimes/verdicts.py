@@ -26,6 +26,7 @@ class Verdicts:
         )
         self.site = Site.unknown(count, size)
         self.stiff = np.zeros(count, bool)  # whether the solver's second stepper took it there
+        self.elapsed = np.full(count, np.nan)  # the time that it took to get there
         self.mean_step = np.full(count, np.nan)  # the time that a step took on the way
         # For a model with a period: its length, and the time at which the site is passed.
         self.season = np.full(count, np.nan)

@@ -58,6 +58,12 @@ class Visit:
         return members[np.isnan(self.verdicts.lap[members]) & ~np.isnan(self.verdicts.lyapunov[members])]
 
     @property
+    def ending(self) -> np.ndarray:
+        """Those at a neutral equilibrium, such as one of a line."""
+        members = self.members_in(Regime.equilibrium)
+        return members[self.verdicts.lyapunov[members] == 0]
+
+    @property
     def lapping(self) -> np.ndarray:
         """Those on a cycle, or at rest through a model's seasons."""
         members = self.members_in(Regime.equilibrium, Regime.cycle)
