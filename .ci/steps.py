@@ -18,7 +18,7 @@ from environments import ROOT, Environment
 
 STEPS = {
     "lint": "ruff's checks and its layout",
-    "types": "mypy",
+    "types": "mypy, on Python 3.11",
     "papers": "the experiments, each of which checks a paper's results",
     "xla": "some tests with XLA set as users have it, since the others make it compile quickly",
     "quick": "the tests that scripts/test runs",
@@ -28,7 +28,8 @@ STEPS = {
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 # Each process holds its own copy of JAX and of the compiled code, so more would run short of memory.
 _WORKERS = min(_CORES, 4)
-# The step lowest runs on the first. The others run on the second, for which pip finds the newest release of JAX.
+# The steps run on the second, for which pip finds the newest release of JAX, but for `lowest` and `types`.
+# With the stubs of NumPy 2.6, which Python 3.11 does not get, mypy takes minutes for a single file.
 _OLD_PYTHON, _NEW_PYTHON = "3.11", "3.13"
 _QUICK, _SLOW, _BOTH = "not slow and not exhaustive", "slow and not exhaustive", "not exhaustive"
 
@@ -71,10 +72,13 @@ def chosen_tests(steps: Sequence[str]) -> Check | None:
     return tests("slow", _SLOW) if "slow" in steps else None
 
 
-def environment(version: str, pins: tuple[str, ...] = ()) -> Environment | None:
-    """None if that Python is not installed."""
-    base = interpreter.of_version(version)
-    return Environment(ROOT / f".venv-{'lowest' if pins else 'newest'}", "dev", pins, base) if base else None
+def environment(step: str) -> Environment | None:
+    """None if the step needs a Python that is not installed."""
+    if step in ("lowest", "types"):
+        base, pins = interpreter.of_version(_OLD_PYTHON), environments.lowest_versions() if step == "lowest" else ()
+        return Environment(ROOT / f".venv-{step}", "dev", pins, base) if base else None
+    base = interpreter.of_version(_NEW_PYTHON)
+    return Environment(ROOT / ".venv-newest", "dev", (), base) if base else environments.usual("dev")
 
 
 class Log:
@@ -93,37 +97,36 @@ class Log:
         self.lines.append(line)
         print(line, flush=True)
 
-    def prepare(self, environment: Environment) -> str:
+    def prepare(self, environment: Environment) -> None:
         with self.timed(f"setting up {environment.folder.name}"):
-            return environment.prepare()
+            environment.prepare()
 
-    def run(self, python: str, check: Check, *, is_alone: bool) -> None:
+    def run(self, environment: Environment, check: Check, *, is_alone: bool) -> None:
         """The output of a check that runs beside others is held back until it ends."""
         held = {} if is_alone else dict(stdout=subprocess.PIPE, stderr=subprocess.STDOUT, encoding="utf-8")
         with self.timed(check.name):
             variables = {**os.environ, **check.variables}
-            ended = subprocess.run([python, *check.arguments], cwd=ROOT, env=variables, errors="replace", **held)
+            command = [environment.python, *check.arguments]
+            ended = subprocess.run(command, cwd=ROOT, env=variables, errors="replace", **held)
             print(ended.stdout or "", end="", flush=True)
             if ended.returncode:
                 self.failures.append(check.name)
 
 
-def _run(steps: Sequence[str], newest: Environment | None, lowest: Environment | None, log: Log) -> None:
+def _run(steps: Mapping[str, Environment], log: Log) -> None:
     """Cheap checks come first, and the tests do not start if one of them fails."""
     with tempfile.TemporaryDirectory() as figures:
         pool = ThreadPoolExecutor(_WORKERS)
         try:
-            second = pool.submit(log.prepare, lowest) if lowest else None
-            python = log.prepare(newest) if newest else ""
-            checks = [check for step in steps for check in single_core_checks(step, figures)]
-            list(pool.map(lambda check: log.run(python, check, is_alone=False), checks))
-            lowest_python = second.result() if second else None
+            list(pool.map(log.prepare, dict.fromkeys(steps.values())))
+            checks = [(steps[step], check) for step in steps for check in single_core_checks(step, figures)]
+            list(pool.map(lambda pair: log.run(*pair, is_alone=False), checks))
         finally:
             pool.shutdown(cancel_futures=True)  # after Ctrl-C, nothing more starts
-    if not log.failures and (check := chosen_tests(steps)):
-        log.run(python, check, is_alone=True)
-    if not log.failures and lowest_python:
-        log.run(lowest_python, tests("lowest", _QUICK), is_alone=True)
+    if not log.failures and (check := chosen_tests(list(steps))):
+        log.run(steps.get("quick") or steps["slow"], check, is_alone=True)
+    if not log.failures and "lowest" in steps:
+        log.run(steps["lowest"], tests("lowest", _QUICK), is_alone=True)
 
 
 def _named_steps() -> list[str]:
@@ -142,23 +145,24 @@ def _named_steps() -> list[str]:
 
 def main() -> None:
     named, log = _named_steps(), Log()
-    steps = [step for step in STEPS if step in named or not named]
     environments.use_utf8()
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts would compile its imports anew
     sys.stdout.reconfigure(errors="backslashreplace")
     interpreter.require()
-    newest = lowest = None
-    if steps != ["lowest"] and not (newest := environment(_NEW_PYTHON)):
-        newest = environments.usual("dev")
-        log.lines.append(f"{'':10}skipped  Python {_NEW_PYTHON}: it is not installed, so the checks ran in .venv.")
-    if "lowest" in steps and not (lowest := environment(_OLD_PYTHON, environments.lowest_versions())):
+    steps = {}
+    for step in (step for step in STEPS if step in named or not named):
         reason = f"it needs Python {_OLD_PYTHON}. Install that, or set PYTHON to its path."
-        if named:
-            sys.exit(f"The step lowest cannot run: {reason}")
-        log.lines.append(f"{'':10}skipped  lowest: {reason}")
+        if found := environment(step):
+            steps[step] = found
+        elif named:
+            sys.exit(f"The step {step} cannot run: {reason}")
+        else:
+            log.lines.append(f"{'':10}skipped  {step}: {reason}")
+    if environments.usual("dev") in steps.values():
+        log.lines.append(f"{'':10}skipped  Python {_NEW_PYTHON}: it is not installed, so the checks ran in .venv.")
     start = time.monotonic()
     try:
-        _run(steps, newest, lowest, log)
+        _run(steps, log)
     except KeyboardInterrupt:
         sys.exit("Interrupted.")
     print("", *log.lines, f"{time.monotonic() - start:6.0f} s  in all", sep="\n", flush=True)

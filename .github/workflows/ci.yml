@@ -23,10 +23,10 @@ jobs:
       matrix:
         system: [ubuntu-latest, macos-latest, windows-latest]
         # Together, these are all the steps of .ci/run.
-        steps: [lint types papers xla, quick slow, lowest]
+        steps: [lint papers xla, quick slow, types lowest]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: ${{ matrix.steps == 'lowest' && '3.11' || '3.13' }}
+          python-version: ${{ matrix.steps == 'types lowest' && '3.11' || '3.13' }}
       - run: python .ci/run ${{ matrix.steps }}
