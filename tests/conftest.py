@@ -24,6 +24,8 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Each run has a new cache of compiled code, which its xdist workers and subprocesses inherit."""
+    # A process gives this warning once, so as an error it would make a test depend on those before it.
+    config.addinivalue_line("filterwarnings", "default:The fused back end cannot compile:jaxstage.JaxstageWarning")
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="jaxstage-cache-", ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)

@@ -11,11 +11,10 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
-import jax
-
 from .. import errors
-from ..space import Region, Space, part
-from .devices import chunk_widening
+from ..space import Space, part
+from .chunks import Joined, largest_batch
+from .devices import Accelerators, accelerators
 from .job import Chunk, Job
 from .parcel import Parcel, packed, unpacked
 from .runner import Runner
@@ -32,18 +31,16 @@ _turns = itertools.count()
 
 
 class Capacity(NamedTuple):
-    workers: int
     threads: int  # of all workers together
-    widening: int  # the least that any worker asks for, since the scan would wait for a CPU that had a GPU's chunk
+    accelerators: Accelerators | None  # only if all have some, since the scan would wait for a CPU with a GPU's batch
 
 
-def _on_worker(parcel: Parcel, space: Space, backend: str) -> Chunk:
-    devices = jax.local_devices()
-    return unpacked(parcel)(Runner(backend, devices[next(_turns) % len(devices)]), space)
+def _on_worker(parcel: Parcel, space: Space, backend: str, is_wide: bool) -> Chunk:
+    return unpacked(parcel)(Runner(backend, next(_turns), is_wide=is_wide), space)
 
 
-def _widening_on_worker(_: Parcel, backend: str, members: int) -> int:
-    return chunk_widening(backend, members)
+def _accelerators_on_worker(_: Parcel, backend: str, members: int) -> Accelerators | None:
+    return accelerators(backend, members)
 
 
 def _errand() -> Callable[[bytes, bytes], Any]:
@@ -75,25 +72,27 @@ class Cluster:
         """As the cluster is now, or as it is once it has a worker."""
         # With no worker yet, the task waits for any. It is also what makes an adaptive cluster start one.
         for worker in self._threads() or [None]:
-            question = _widening_on_worker, self._backend, self._job.space.size
+            question = _accelerators_on_worker, self._backend, largest_batch(self._job)
             self._submit(None, *question, workers=worker, allow_other_workers=bool(worker))
-        widenings: list[int] = []
-        while not widenings:
-            widenings += (widening for _, widening in self._arrivals())
+        answers: list[Accelerators] = []
+        while not answers:
+            answers += (answer for _, answer in self._arrivals())
         deadline = time.monotonic() + _STRAGGLER_SECONDS
         while self._flying and time.monotonic() < deadline:
-            widenings += (widening for _, widening in self._arrivals())
+            answers += (answer for _, answer in self._arrivals())
         self.cancel()
-        threads = self._threads()
-        return Capacity(max(1, len(threads)), max(1, sum(threads.values())), min(widenings))
+        threads = max(1, sum(self._threads().values()))
+        if not all(answers):
+            return Capacity(threads, None)
+        return Capacity(threads, Accelerators(sum(x.number for x in answers), min(x.threads for x in answers)))
 
-    def chunks(self, regions: Iterable[Region]) -> Generator[tuple[Region, Chunk] | None, None, None]:
+    def chunks(self, batches: Iterable[Joined], is_wide: bool) -> Generator[tuple[Joined, Chunk] | None, None, None]:
         """Yield each chunk as it comes, and None while waiting. Dask runs a lost worker's chunks again."""
-        waiting = iter(regions)
+        waiting = iter(batches)
         while True:
             room = _IN_FLIGHT_A_THREAD * max(1, sum(self._threads().values())) - len(self._flying)
-            for region in itertools.islice(waiting, max(room, 0)):
-                self._submit(region, _on_worker, part(self._job.space, region), self._backend)
+            for batch in itertools.islice(waiting, max(room, 0)):
+                self._submit(batch, _on_worker, part(self._job.space, batch.whole), self._backend, is_wide)
             if not self._flying:
                 return
             yield from self._arrivals()

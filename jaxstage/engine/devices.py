@@ -1,18 +1,22 @@
-"""What this machine's devices ask of a scan."""
+"""Which of this machine's devices a scan is for. One for the CPU asks neither JAX nor NVIDIA's driver."""
 
-import jax
+from typing import NamedTuple
 
 from . import cuda, xla
 
-# A usual chunk of 32,768 members fills the largest GPUs once. A few such waves even out their members' times.
-_CUDA_WIDENING = 4
-# Under `auto` the cores may yet do all the work, so only a scan that would still give each of them chunks is widened.
-_FEWEST_FOR_AUTO = 2**20
+# JAX does not say how many threads an accelerator runs. The largest have about so many.
+_XLA_THREADS = 32_768
 
 
-def chunk_widening(backend: str, members: int) -> int:
-    """How many times larger a chunk should be here than on a machine with a CPU alone."""
+class Accelerators(NamedTuple):
+    number: int
+    threads: int  # that fill the largest of them
+
+
+def accelerators(backend: str, members: int) -> Accelerators | None:
+    """Those that will take a scan whose batches can have so many members."""
     if backend == "xla":
-        return 1 if jax.local_devices()[0].platform == "cpu" else max(xla.ACCELERATOR_WIDENINGS)
-    may_use_gpu = backend == "cuda" or (backend == "auto" and members >= _FEWEST_FOR_AUTO)
-    return _CUDA_WIDENING if may_use_gpu and cuda.local_gpus().gpus else 1
+        devices = xla.devices()
+        return None if devices[0].platform == "cpu" else Accelerators(len(devices), _XLA_THREADS)
+    gpus = cuda.required_gpus() if backend == "cuda" else cuda.worthwhile_gpus(members) if backend == "auto" else ()
+    return Accelerators(len(gpus), max(gpu.threads for gpu in gpus)) if gpus else None

@@ -8,6 +8,8 @@ from ..compiler.gpu import GpuKernel
 from .keys import key_of
 from .signature import Signature
 
+REFUSED = "the fused back end cannot compile this model: "
+
 
 class Refusal(NamedTuple):
     """Why the compiler gave up, when it was allowed so many operations. Finding that out may take seconds."""
@@ -29,7 +31,7 @@ def _compile(signature: Signature, limit: int) -> Outcome:
         traces = compiler.trace(signature.kernel, *signature.examples())
         return compiler.Program(traces, limit, signature.kernel.reciprocals)
     except compiler.Unsupported as cause:
-        return Refusal(f"the fused back end cannot compile this model: {cause}", limit)
+        return Refusal(f"{REFUSED}{cause}", limit)
 
 
 def outcome_of(signature: Signature, limit: int) -> Outcome:

@@ -1,27 +1,35 @@
 """The cores and the memory that this process may use, within any container's or scheduler's limits."""
 
+import contextlib
 import functools
 import math
 import os
 from pathlib import Path
 
+_ROOT, _MEMBERSHIPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
-def _control_group(name: str) -> list[list[str]]:
-    """The words of that limit in this process's Linux control group and in those above it."""
-    root, found = Path("/sys/fs/cgroup"), []
-    try:
-        own = root / Path("/proc/self/cgroup").read_text().splitlines()[-1].split(":", 2)[2].lstrip("/")
-    except (OSError, IndexError):
-        return []
-    for folder in (own, *own.parents):
-        if folder.is_relative_to(root) and os.access(folder / name, os.R_OK):
-            found.append((folder / name).read_text().split())
-    return [words for words in found if words and words[0].isdigit()]
+
+def _limits(controller: str, *names: str) -> list[list[int]]:
+    """The numbers in those files, for each Linux control group that sets them, from this process's own upward.
+
+    Version 1 has a tree for each controller. Version 2 has one for all, whose controller is "".
+    """
+    found = []
+    with contextlib.suppress(OSError):
+        for line in _MEMBERSHIPS.read_text("utf-8").splitlines():
+            _, controllers, group = line.split(":", 2)
+            own = Path(group.lstrip("/"))
+            for folder in (own, *own.parents) if controller in controllers.split(",") else ():
+                with contextlib.suppress(OSError, ValueError):  # a container hides the group, or the limit is "max"
+                    text = " ".join((_ROOT / controller / folder / name).read_text("utf-8") for name in names)
+                    found.append([int(word) for word in text.split()])
+    return [numbers for numbers in found if numbers and numbers[0] > 0]
 
 
 @functools.cache
 def _core_quota() -> float:
-    return min((math.ceil(int(quota) / int(period)) for quota, period in _control_group("cpu.max")), default=math.inf)
+    quotas = _limits("", "cpu.max") + _limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    return min((math.ceil(quota / period) for quota, period in quotas), default=math.inf)
 
 
 def cores() -> int:
@@ -32,8 +40,9 @@ def cores() -> int:
 def free_memory() -> int:
     import psutil  # only a large result asks
 
-    limits = [int(words[0]) - psutil.Process().memory_info().rss for words in _control_group("memory.max")]
-    return min([psutil.virtual_memory().available, *limits])
+    limits = _limits("", "memory.max") + _limits("memory", "memory.limit_in_bytes")
+    held = psutil.Process().memory_info().rss
+    return min([psutil.virtual_memory().available, *(max(0, limit - held) for (limit,) in limits)])
 
 
 def readable_size(size: float) -> str:

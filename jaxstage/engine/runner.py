@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import take_current_trace
 
 from .. import compiler
 from ..compiler.gpu import GpuKernel
@@ -16,6 +17,7 @@ from . import cuda, fused, xla
 from .call import Answer, Call
 from .kernel import Kernel
 from .provenance import Provenance
+from .resources import cores
 from .signature import Signature
 
 BACKENDS = ("auto", "fused", "cuda", "xla")
@@ -54,13 +56,20 @@ def take(batch: Any, chosen: np.ndarray) -> Any:
 
 
 class Runner:
-    """`run(kernel, *batch)`: every array has a row a member, or one row for all; a bare number is for all too."""
+    """`run(kernel, *batch)`: every array has a row a member, or one row for all; a bare number is for all too.
 
-    def __init__(self, backend: str, device: Any = None, cancelled: ctypes.c_bool | None = None) -> None:
-        self.backend = backend
-        self.device = device or jax.local_devices()[0]
+    `turn` picks one of JAX's devices, should `xla` be needed, and None is the CPU. A runner that `is_wide` has chunks
+    that were sized for an accelerator. Only then does `auto` try a GPU, and what is left to the CPU takes every core.
+    """
+
+    def __init__(
+        self, backend: str, turn: int | None = 0, cancelled: ctypes.c_bool | None = None, is_wide: bool = False
+    ) -> None:
+        self.backend, self._turn, self._is_wide = backend, turn, is_wide
         self.cancelled = ctypes.c_bool() if cancelled is None else cancelled
         self.used = Provenance()
+        self._cores = cores() if is_wide else 1
+        self._most_members = 0  # of any call so far
 
     def __call__(self, kernel: Kernel, *batch: Any, items: Any = None) -> Any:
         leaves, structure = jax.tree.flatten(batch)
@@ -81,18 +90,31 @@ class Runner:
         program = self._fused_or_reason(signature)
         if isinstance(program, str):
             return Answer(self._on_xla(signature, arguments), "xla", program)
+        self._most_members = max(self._most_members, arguments.members)
+        answer = Answer(None, "fused")
         if self.backend == "cuda":
-            return _for_gpus(signature, program).on_gpu(arguments)
-        if self.backend == "auto" and arguments.members >= cuda.FEWEST_MEMBERS and not cuda.local_gpus().absence:
-            return _for_gpus(signature, program).where_fastest(arguments)
-        return Answer(program(*arguments), "fused")
+            answer = _for_gpus(signature, program).on_gpu(arguments, self._most_members)
+        elif self.backend == "auto" and self._is_wide:
+            answer = _for_gpus(signature, program).where_fastest(arguments)
+        if answer.backend == "cuda":
+            return answer
+        return answer._replace(result=arguments.shared_out(program, self._cores))
+
+    def _xla_device(self, members: int) -> Any:
+        if self._turn is None or self.backend == "fused" or (self.backend == "auto" and members < cuda.FEWEST_MEMBERS):
+            return xla.host_device()
+        devices = xla.devices(or_host=self.backend == "auto")
+        return devices[self._turn % len(devices)]
 
     def _on_xla(self, signature: Signature, arguments: Call) -> Any:
-        is_small = self.backend == "auto" and arguments.members < cuda.FEWEST_MEMBERS
-        device = xla.host_device(self.device) if is_small else self.device
+        device = self._xla_device(arguments.members)
         program = _cached(("xla", signature, device.platform), lambda: xla.Program(signature, device.platform))
-        with _our_settings():
-            return program(*arguments, device)
+
+        def on_device(leaves: Any, items: Any, count: int, cancelled: Any) -> Any:
+            with _our_settings(), take_current_trace():  # js.pure asks from inside its caller's trace
+                return program(leaves, items, count, cancelled, device)
+
+        return arguments.shared_out(on_device, self._cores if device.platform == "cpu" else 1)
 
     def _fused_or_reason(self, signature: Signature) -> compiler.Program | str:
         if self.backend == "xla":
@@ -110,9 +132,9 @@ class Runner:
         return outcome.reason
 
 
-def on_host(backend: str) -> Runner:
+def on_host(backend: str = "auto") -> Runner:
     """For a small task beside a scan, which is not worth a trip to an accelerator."""
-    return Runner(backend, xla.host_device(jax.local_devices()[0]))
+    return Runner(backend, turn=None)
 
 
 def _for_gpus(signature: Signature, program: compiler.Program) -> cuda.Program:

@@ -1,16 +1,18 @@
 """Takes a job from its first chunk to a Dataset."""
 
 import contextlib
+import functools
+import itertools
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .. import errors
-from ..space import Region, part
+from ..space import part
 from ..status import REMEDIES, Status
 from . import chunks, cluster, cuda, room, threads
-from .devices import chunk_widening
+from .devices import accelerators
 from .job import Chunk, Job
 from .memory import InMemory
 from .progress import Bar
@@ -25,12 +27,11 @@ def _warn_of_failures(counts: np.ndarray) -> None:
         errors.warn(f"{sum(failed.values()):,} of {counts.sum():,} members failed, and their values are NaN. {causes}")
 
 
-def _working_box(job: Job, backend: str, remote: cluster.Cluster | None) -> tuple[int, ...]:
-    """Sized by the devices that will do the work."""
+def _capacity(job: Job, backend: str, remote: cluster.Cluster | None) -> cluster.Capacity:
+    """Of the devices that will do the work."""
     if remote is None:
-        return chunks.working_box(job, threads.worker_count(backend), chunk_widening(backend, job.space.size))
-    capacity = remote.capacity()
-    return chunks.working_box(job, capacity.threads, capacity.widening, capacity.workers)
+        return cluster.Capacity(threads.worker_count(backend), accelerators(backend, chunks.largest_batch(job)))
+    return remote.capacity()
 
 
 def scan(job: Job, backend: str, store: Any, client: Any, progress: bool | None) -> xr.Dataset:
@@ -41,26 +42,33 @@ def scan(job: Job, backend: str, store: Any, client: Any, progress: bool | None)
     with contextlib.ExitStack() as stack:
         bar = stack.enter_context(Bar(job.attrs["verb"], job.space.size, progress))
         remote = None if client is None else stack.enter_context(cluster.joined(client, job, backend, bar.show))
+        capacity = functools.cache(lambda: _capacity(job, backend, remote))  # a cluster may keep this waiting
         results: Any
         if store is None:
-            results = InMemory(job, _working_box(job, backend, remote))
+            results = InMemory(job, chunks.working_box(job, capacity().threads))
         else:
             from .store import opened
 
             results = stack.enter_context(opened(store, job, bar.show))
 
-        def keep(region: Region, chunk: Chunk) -> tuple[np.ndarray, Provenance]:
-            results.write(region, chunk.arrays)
+        def keep(batch: chunks.Joined, chunk: Chunk) -> tuple[np.ndarray, Provenance]:
+            for region in batch.chunks:
+                results.write(region, {name: x[batch.within(region)] for name, x in chunk.arrays.items()})
             return np.bincount(chunk.arrays["status"].ravel(), minlength=len(counts)), chunk.used
 
-        def compute(run: Runner, region: Region) -> tuple[np.ndarray, Provenance]:
-            return keep(region, job.work(run, part(job.space, region)))
+        def compute(run: Runner, batch: chunks.Joined) -> tuple[np.ndarray, Provenance]:
+            return keep(batch, job.work(run, part(job.space, batch.whole)))
 
         missing, used, used_now = results.missing(counts), Provenance.of(results.attrs), Provenance()
+        first = list(itertools.islice(missing, 1))
+        devices = capacity().accelerators if first else None  # a finished store needs no device and no worker
+        if first and backend == "auto" and remote is None and chunks.largest_batch(job) >= cuda.FEWEST_MEMBERS:
+            used_now.reasons |= {cuda.fault_reason(cuda.local_gpus().faults)} - {""}
+        batches = chunks.joined(job, itertools.chain(first, missing), devices)
         if remote is None:
-            finished = stack.enter_context(contextlib.closing(threads.in_threads(compute, missing, backend)))
+            finished = stack.enter_context(contextlib.closing(threads.in_threads(compute, batches, backend, devices)))
         else:
-            finished = (arrival and keep(*arrival) for arrival in remote.chunks(missing))
+            finished = (arrival and keep(*arrival) for arrival in remote.chunks(batches, is_wide=bool(devices)))
         bar.done = counts.sum()
         for summary in finished:
             if summary is not None:
@@ -74,6 +82,6 @@ def scan(job: Job, backend: str, store: Any, client: Any, progress: bool | None)
         # A Client has its workers read Dask's arrays, which they cannot do from a disk that only the caller has.
         is_callers_alone = store is not None and remote is not None and remote.is_blind_to(room.store_path(store))
         dataset = job.trim(results.dataset(with_dask=False) if is_callers_alone else results.dataset())
-    used_now.warn_of_faults()
+    used_now.warn_of_faults(job.attrs["model"])
     _warn_of_failures(counts)
     return dataset

@@ -10,10 +10,9 @@ from collections.abc import Callable, Generator, Iterable
 from functools import partial
 from typing import Any, TypeVar
 
-import jax
-
-from . import pool
-from .cuda import required_gpus
+from . import pool, xla
+from .cuda import STREAMS
+from .devices import Accelerators
 from .resources import cores
 from .runner import Runner
 
@@ -21,34 +20,35 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 POLL_SECONDS = 0.1
 _PATIENCE_SECONDS = 0.4
-_THREADS_AN_ACCELERATOR = 2  # which keep it busy: one copies and prepares a chunk while the other's runs
 _DONE = object()  # in place of a task when there are no more, and of a result when a thread has stopped
 
 
 def worker_count(backend: str) -> int:
-    devices = jax.local_devices()
-    accelerators = len(devices) if devices[0].platform != "cpu" else 0
-    if backend == "xla" and accelerators:
-        return _THREADS_AN_ACCELERATOR * accelerators
-    if backend == "cuda":
-        accelerators = len(required_gpus())
-    return max(cores(), len(devices), _THREADS_AN_ACCELERATOR * accelerators)
+    return max(cores(), len(xla.devices())) if backend == "xla" else cores()
 
 
 def in_threads(
-    work: Callable[[Runner, Task], Result], tasks: Iterable[Task], backend: str
+    work: Callable[[Runner, Task], Result],
+    tasks: Iterable[Task],
+    backend: str,
+    accelerators: Accelerators | None = None,
 ) -> Generator[Result | None, None, None]:
-    """Yield each result as it comes, and None while waiting. Closing the generator stops the threads."""
-    waiting, devices, cancelled = iter(tasks), jax.local_devices(), ctypes.c_bool()
+    """Yield each result as it comes, and None while waiting. Closing the generator stops the threads.
+
+    Tasks that were sized for `accelerators` get a thread for each of their streams, however many cores there are.
+    """
+    waiting, cancelled = iter(tasks), ctypes.c_bool()
     # No more threads are woken than there are tasks.
-    first_tasks = list(itertools.islice(waiting, worker_count(backend)))
+    first_tasks = list(
+        itertools.islice(waiting, STREAMS * accelerators.number if accelerators else worker_count(backend))
+    )
     taking = threading.Lock()
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-    def serve(task: Any, device: Any) -> None:
+    def serve(task: Any, turn: int) -> None:
         try:
             while task is not _DONE and not cancelled:
-                finished.put(work(Runner(backend, device, cancelled), task))
+                finished.put(work(Runner(backend, turn, cancelled, is_wide=bool(accelerators)), task))
                 with taking:
                     task = next(waiting, _DONE)
         except BaseException as error:
@@ -56,8 +56,8 @@ def in_threads(
 
     running = 0
     try:
-        for task, device in zip(first_tasks, itertools.cycle(devices)):
-            pool.start(partial(serve, task, device), partial(finished.put, _DONE))
+        for turn, task in enumerate(first_tasks):
+            pool.start(partial(serve, task, turn), partial(finished.put, _DONE))
             running += 1
         while running:
             try:

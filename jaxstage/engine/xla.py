@@ -16,7 +16,7 @@ from .signature import Signature
 _SEGMENT = 32  # the items of a stream in one call
 # Each size of block is compiled anew, so there are few. On a CPU they are this and the kernel's own. An accelerator
 # has those, and the kernel's own times these.
-_SMALL_BLOCK, ACCELERATOR_WIDENINGS = 16, (8, 64)
+_SMALL_BLOCK, _ACCELERATOR_WIDENINGS = 16, (8, 64)
 # On a CPU, a size that is compiled already serves any batch of up to so many blocks: waste costs less than compiling.
 _MOST_SMALL_BLOCKS = 8
 # On a CPU, JAX hands these primitives to LAPACK.
@@ -119,20 +119,29 @@ def block_size(members: int, usual: int, platform: str, compiled: Collection[int
     """The smallest size that holds the batch, unless one that is `compiled` already will do."""
     sizes = [min(_SMALL_BLOCK, usual), usual]
     if platform != "cpu":
-        sizes += [usual * factor for factor in ACCELERATOR_WIDENINGS]
+        sizes += [usual * factor for factor in _ACCELERATOR_WIDENINGS]
     elif any(members <= _MOST_SMALL_BLOCKS * size for size in compiled):
         sizes = [size for size in sizes if size in compiled]
     return next((size for size in sizes if size >= members), sizes[-1])
 
 
-def host_device(device: Any) -> Any:
-    """The CPU, unless JAX_PLATFORMS leaves it out."""
-    if device.platform == "cpu":
-        return device
+def devices(or_host: bool = False) -> list[Any]:
+    """JAX's own. It starts all its plugins, the CPU's first, and raises if one fails."""
     try:
-        return jax.local_devices(backend="cpu")[0]
+        return jax.local_devices()
     except RuntimeError:
-        return device
+        if not or_host:
+            raise
+        return jax.local_devices(backend="cpu")
+
+
+def host_device() -> Any:
+    """The CPU, unless JAX_PLATFORMS leaves it out."""
+    default = devices(or_host=True)[0]
+    try:
+        return default if default.platform == "cpu" else jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return default
 
 
 def _strong(x: Any) -> jax.Array:

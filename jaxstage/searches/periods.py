@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from ..engine import Batch, Kernel, Runner, take
+from ..engine import Batch, Kernel, on_host, take
 from ..model.equations import Values
 from ..model.resets import spelled
 from ..model.traced_resets import TracedAt, TracedEvery
@@ -29,11 +29,6 @@ SAMPLES = 4096
 _STIFF_STEPS = 5000.0
 
 
-def _run(kernel: Kernel, *batch: object) -> Array:
-    with jax.ensure_compile_time_eval():  # js.pure asks from inside its caller's trace
-        return Runner("auto")(kernel, *batch)
-
-
 def check_period(flow: StageSystem, examples: Batch) -> None:
     """Refuse a period that any of the examples does not have."""
     period = flow.equations.definition.period
@@ -45,7 +40,7 @@ def check_period(flow: StageSystem, examples: Batch) -> None:
                 f"If it is meant to, write js.every({period!r}, ..., first=...)."
             )
     kernel = Kernel(repetition, (Residual(flow), SAMPLES), flow.block(blocks.BRANCH))
-    rates, events = _run(kernel, examples)
+    rates, events = on_host()(kernel, examples)
 
     def refusal(holds: np.ndarray, cause: str) -> ValueError:
         member = take(examples, np.argmin(holds, keepdims=True))
@@ -93,7 +88,7 @@ def habits(period_map: PeriodMap, examples: Batch) -> Habits:
     factors = np.vstack([np.ones(flow.size), probes(flow.size)])
     probe, member = np.divmod(np.arange(len(factors) * count), count)
     kernel = Kernel(_trial, (period_map,), flow.block(blocks.BRANCH))
-    trials = _run(kernel, take(examples, member), factors[probe])
+    trials = on_host()(kernel, take(examples, member), factors[probe])
     emptied = flow.densities & (trials.y[trials.succeeded] == 0).all(0)
     if emptied[flow.densities].all():  # nothing is left to fill them again
         emptied[:] = False

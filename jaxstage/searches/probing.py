@@ -17,8 +17,6 @@ from . import blocks
 if TYPE_CHECKING:
     from ..systems.protocol import System
 
-# With more entries than this, XLA compiles the model sooner than the fused back end does.
-_QUICKLY_FUSED = 64
 # The probes of a slice of members hold about this many numbers, so that a large model's take little memory.
 _NUMBERS_A_SLICE = 4_000_000
 
@@ -60,11 +58,8 @@ def slopes_at(system: System, values: Batch, factors: np.ndarray) -> np.ndarray:
 
 
 def _rows(function: Callable[..., Stream], system: System, values: Batch, items: object) -> np.ndarray:
-    run = on_host("auto" if system.size <= _QUICKLY_FUSED else "xla")
     kernel = Kernel(function, (system,), system.block(blocks.ALL_ROOTS))
-    with jax.ensure_compile_time_eval():  # js.pure asks from inside its caller's trace
-        _, rows = run(kernel, values, items=items)
-    return rows
+    return on_host()(kernel, values, items=items)[1]
 
 
 def member_count(values: Batch) -> int:

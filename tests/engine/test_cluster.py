@@ -18,6 +18,7 @@ from distributed import Client, LocalCluster
 
 import jaxstage as js
 from jaxstage.engine import cluster, job, parcel, scan
+from jaxstage.engine.devices import Accelerators
 
 MODEL, SPACE = js.catalog.lpa, js.grid(b=np.linspace(1, 12, 8192))
 PRIVATE = dict(
@@ -62,11 +63,16 @@ def sizes(monkeypatch):
     return found
 
 
-@pytest.mark.parametrize(("callers", "workers", "size"), [(64, [1, 1], 1024), (1, [64, 64], 4096), (1, [64, 1], 1024)])
+GPU = Accelerators(number=1, threads=1024)
+
+
+@pytest.mark.parametrize(
+    ("callers", "workers", "size"), [(GPU, [None, None], 1024), (None, [GPU, GPU], 4096), (None, [GPU, None], 1024)]
+)
 def test_chunks_are_sized_by_the_devices_of_the_workers(monkeypatch, sizes, callers, workers, size):
     answers = iter(workers)
-    monkeypatch.setitem(scan.__globals__, "chunk_widening", lambda *_: callers)
-    monkeypatch.setattr(cluster, "chunk_widening", lambda *_: next(answers))
+    monkeypatch.setitem(scan.__globals__, "accelerators", lambda *_: callers)
+    monkeypatch.setattr(cluster, "accelerators", lambda *_: next(answers))
     with in_this_process(2) as client:
         remote = simulate(client=client)
     assert set(sizes) == {size}

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 import xarray as xr
 
 import jaxstage as js
 from jaxstage.engine import chunks, runner, xla
+from jaxstage.engine.provenance import Provenance
 from jaxstage.searches import structure
 
 REVILLA = js.catalog.revilla_fecundity
@@ -40,16 +42,25 @@ def test_order_and_chunks_change_no_result(monkeypatch):
     xr.testing.assert_equal(shuffled.drop_vars("member"), whole.isel(member=order).drop_vars("member"))
 
 
-def test_a_missing_operation_means_xla_or_an_error():
-    @js.ode(state=dict(x=1.0))
-    def model(t, y, p):
-        return dict(x=-jax.scipy.special.digamma(2 + 0 * y.x) * y.x)
+def test_a_missing_operation_means_xla_and_one_warning_or_an_error():
+    @js.ode(state=dict(x=1.0), params=dict(k=0.0))
+    def with_bessel(t, y, p):
+        return dict(x=-jax.scipy.special.i0e(2 + 0 * p.k * y.x) * y.x)
 
-    result = js.simulate(model, t=1)
-    assert (result.attrs["backend"], "digamma" in result.attrs["backend_reason"]) == ("xla", True)
-    assert result.x == pytest.approx(np.exp(np.euler_gamma - 1))
-    with pytest.raises(ValueError, match="'digamma'"):
-        js.simulate(model, t=1, backend="fused")
+    with pytest.warns(js.JaxstageWarning, match="'bessel_i0e'.*runs on xla") as caught:
+        result = js.simulate(with_bessel, js.grid(k=np.arange(2000)), t=1)
+        js.simulate(with_bessel, t=2)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert (result.attrs["backend"], "bessel_i0e" in result.attrs["backend_reason"]) == ("xla", True)
+    np.testing.assert_allclose(result.x, np.exp(-scipy.special.i0e(2)))
+    with pytest.raises(ValueError, match="'bessel_i0e'"):
+        js.simulate(with_bessel, t=1, backend="fused")
+
+
+def test_work_that_only_xla_can_do_is_logged_once(caplog):
+    for _ in range(2):
+        Provenance(reasons={"this solver runs on xla"}).warn_of_faults("a model")
+    assert caplog.messages == ["This solver runs on xla. That back end is slower than the usual one."]
 
 
 def test_a_result_too_large_is_refused_with_its_size():

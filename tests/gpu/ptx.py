@@ -21,7 +21,7 @@ RUN_BLOCK = """
 @thread = internal global i32 0
 @block = internal global i32 0
 @block_size = internal global i32 0
-@clock = internal global i64 0
+@clock = global i64 0
 @tick = internal global i64 0
 define void @run_block(ptr %parameters, i32 %block, i32 %size, i64 %tick) {
 entry:
@@ -294,4 +294,5 @@ class Module:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("\n".join([*declarations, *parts])), target)
         self._engine.finalize_object()
         signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int32, ctypes.c_int32, ctypes.c_int64)
+        self.clock = ctypes.c_int64.from_address(self._engine.get_global_value_address("clock"))
         self.run_block = signature(self._engine.get_function_address("run_block"))

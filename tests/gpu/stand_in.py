@@ -49,6 +49,7 @@ FUNCTIONS = dict(
     cuModuleLoadData=[WORD, ctypes.c_char_p],
     cuModuleGetFunction=[WORD, WORD, ctypes.c_char_p],
     cuModuleUnload=[WORD],
+    cuFuncGetAttribute=[WORD, INT, WORD],
     cuOccupancyMaxActiveBlocksPerMultiprocessor=[WORD, WORD, INT, WORD],
     cuStreamCreate=[WORD, UINT],
     cuStreamQuery=[WORD],
@@ -64,7 +65,8 @@ FUNCTIONS = dict(
 )
 GUARD_BYTES, GUARD = 4096, 0xA5
 FIRST_ADDRESS, ADDRESS_SPACING = 1 << 60, 1 << 40
-MULTIPROCESSORS, RESIDENT_BLOCKS = 4, 4
+RESIDENT_BLOCKS, MOST_THREADS = 4, 2048  # of a multiprocessor
+H100_MULTIPROCESSORS, H100_KILOHERTZ = 132, 1_980_000
 
 current = None  # the Driver that is answering, if any
 
@@ -174,7 +176,10 @@ class Driver:
     devices: int = 1
     memory: int = 8 * 10**9  # of each
     free: float = np.inf  # what other programs leave of that
-    capability: tuple = (8, 0)
+    capability: tuple = (9, 0)
+    multiprocessors: int = 4  # whose clock is so fast that the card has an H100's rate
+    float32_lead: int = 2  # over float64
+    local_bytes: int = 0  # of a thread, for every kernel
     tick: int = 50_000  # cycles between two looks at the clock
     eases: bool = False  # whether the clock slows with each launch of a kernel, so that long runs pause less often
     failures: dict = field(default_factory=dict)  # by function, the code that it returns
@@ -183,6 +188,7 @@ class Driver:
     def __post_init__(self):
         self.breaches, self.calls, self.launches, self.texts = [], Counter(), [], {}
         self.allocations, self.pinned, self.streams, self.modules = {}, {}, {}, {}
+        self.trips = []  # each launch's threads, and the trips that they made of long loops
         self.retained, self.most_busy_streams = set(), 0
         self._numbers, self._thread = itertools.count(1), threading.local()
 
@@ -229,7 +235,9 @@ class Driver:
         ctypes.memmove(name, b"Stand-in\0noise", min(length, 14))
 
     def cuDeviceGetAttribute(self, value, attribute, device):
-        INT.from_address(value).value = {16: MULTIPROCESSORS, 75: self.capability[0], 76: self.capability[1]}[attribute]
+        kilohertz = H100_KILOHERTZ * H100_MULTIPROCESSORS // self.multiprocessors
+        known = {13: kilohertz, 16: self.multiprocessors, 39: MOST_THREADS, 87: self.float32_lead}
+        INT.from_address(value).value = (known | dict(zip((75, 76), self.capability)))[attribute]
 
     def cuDeviceTotalMem(self, size, device):
         WORD.from_address(size).value = self.memory
@@ -255,6 +263,10 @@ class Driver:
     def cuModuleGetFunction(self, function, module, name):
         assert self.own(self.modules, module).module.entry == name.decode()
         WORD.from_address(function).value = module
+
+    def cuFuncGetAttribute(self, value, attribute, function):
+        self.own(self.modules, function)
+        INT.from_address(value).value = {3: self.local_bytes}[attribute]
 
     def cuModuleUnload(self, module):
         self.own(self.modules, module)
@@ -355,9 +367,13 @@ class Driver:
         tick = self.tick // (1 + loaded.launches // 16) ** 2 if self.eases else self.tick
 
         def run():
+            cycles = 0
             for block in np.random.default_rng(blocks).permutation(blocks):
                 with loaded.lock:
+                    loaded.module.clock.value = 0
                     loaded.module.run_block((WORD * len(values))(*values), block, threads, tick)
+                    cycles += loaded.module.clock.value
+            self.trips.append((blocks * threads, cycles // max(tick, 1)))
             for allocation in used:
                 allocation.check_guards()
                 if self.after_launch:

@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 import jaxstage as js
 from jaxstage import checkup, cli
 from jaxstage.engine import Kernel, Runner, cuda, runner
-from jaxstage.engine.cuda import launcher, program
+from jaxstage.engine.cuda import launcher
 from tests.gpu import stand_in
 from tests.gpu.stand_in import standing_in
 
@@ -37,10 +37,11 @@ def scan(backend, members=100, t=(1, 7), **options):
 
 @pytest.fixture
 def eager(monkeypatch):
-    """`auto` tries a GPU on any batch, and the CPU seems to take an hour."""
-    timed = cuda.proof.sample
-    monkeypatch.setattr(cuda, "FEWEST_MEMBERS", 64)
-    monkeypatch.setattr(cuda.proof, "sample", lambda *arguments: timed(*arguments)._replace(seconds=3600))
+    """`auto` tries a GPU on any batch."""
+    for module in (cuda, cuda.rule):
+        monkeypatch.setattr(module, "FEWEST_MEMBERS", 1)
+    for name in ("is_faster", "is_worth_loading"):
+        monkeypatch.setattr(cuda.rule, name, lambda *_: True)
 
 
 @pytest.mark.parametrize("members", [1, 31, 33, 64, 4097, 20_000])
@@ -60,7 +61,7 @@ def test_a_launch_has_a_few_waves_of_threads_at_most():
     with standing_in() as driver:
         doubled = Runner("cuda")(Kernel(lambda x: 2 * x), np.arange(50_000.0))
     np.testing.assert_array_equal(doubled, 2 * np.arange(50_000))
-    resident = stand_in.MULTIPROCESSORS * stand_in.RESIDENT_BLOCKS * cuda.gpus.BLOCK_THREADS
+    resident = driver.multiprocessors * stand_in.RESIDENT_BLOCKS * cuda.gpus.BLOCK_THREADS
     assert max(threads for _, threads in driver.launches) <= 4 * resident
 
 
@@ -199,30 +200,19 @@ def test_one_bad_gpu_leaves_the_work_to_the_other(eager):
         assert [scan("auto").attrs["backend"] for _ in range(3)] == ["fused", "cuda", "cuda"]
 
 
-def test_a_fit_too_warns_of_a_fault_once_and_at_the_callers_line(eager):
-    with standing_in(failures=dict(cuLaunchKernel="LAUNCH_FAILED")), pytest.warns(js.JaxstageWarning) as caught:
-        fit = js.fit(beverton_holt, dict(time=[0, 1, 2], N=[0.1, 2 / 11, 4 / 13]), dict(r=(1, 9)))
-    assert fit.params["r"] == pytest.approx(2)
-    faults = [(str(warning.message), warning.filename) for warning in caught if "LAUNCH" in str(warning.message)]
-    assert len(faults) == len(set(faults)) and {file for _, file in faults} == {__file__}
-
-
-def test_auto_keeps_small_and_quick_work_on_the_cpu():
-    with standing_in() as driver:
-        assert scan("auto", 2000).attrs["backend"] == "fused" and not driver.calls
-        assert scan("auto", 50_000).attrs["backend"] == "fused" and not driver.retained
-
-
-def test_auto_takes_a_faster_gpu_and_leaves_a_slower(eager, monkeypatch):
-    with standing_in():
-        assert [scan("auto").attrs["backend"] for _ in range(2)] == ["cuda", "cuda"]
-    slow = cuda.proof.sample
-    monkeypatch.setattr(cuda.proof, "sample", lambda *arguments: slow(*arguments)._replace(seconds=1e-9))
-    monkeypatch.setattr(program, "_STARTING_SECONDS", -np.inf)
-    monkeypatch.setattr(program, "_GROWTH_FOR_NEW_RACE", np.inf)
-    with standing_in(tick=launcher.SLICE_CYCLES) as driver:
-        assert [scan("auto").attrs["backend"] for _ in range(2)] == ["fused", "fused"]
-    assert len(driver.launches) == 1  # it was given up in mid-course
+def test_local_memory_is_budgeted(eager):
+    """The driver sets it aside for 4 × 2,048 threads."""
+    with standing_in(memory=400_000) as roomy:
+        scan("cuda", 500)
+    with standing_in(memory=400_000, local_bytes=24) as spilling:
+        scan("cuda", 500)
+    assert len(spilling.launches) > len(roomy.launches)
+    with standing_in(local_bytes=500_000) as driver:
+        with pytest.raises(RuntimeError, match=r"4\.1 GB of local memory, of the card's 8 GB"):
+            scan("cuda")
+        with pytest.warns(js.JaxstageWarning, match="local memory"):
+            assert scan("auto").attrs["backend"] == "fused"
+        assert not driver.launches and not cuda.local_gpus().gpus[0].fault
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,10 @@ class GpuError(RuntimeError):
     """The GPU cannot do the work, or cannot be trusted with it."""
 
 
+class TooLarge(GpuError):
+    """This kernel does not fit on the card, though another may."""
+
+
 class Unusable(GpuError):
     """What the user of `backend="cuda"` is told."""
 

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from ...compiler.gpu import OLDEST_CAPABILITY, GpuKernel
-from .driver import DriverError, Unusable, bindings, call, release
+from ..resources import readable_size
+from .driver import DriverError, TooLarge, Unusable, bindings, call, release
 from .stream import WORD, Stream
 
 # Two warps. A block keeps its registers until its slowest member ends, so it is small.
@@ -19,6 +20,12 @@ STREAMS = 4
 # An idle stream keeps no more of the device's memory than this, since other programs may want it.
 _KEPT_BYTES = 256_000_000
 _NAME_BYTES = 256
+# A multiprocessor has 65,536 registers, and a thread of a solver takes up to 256 of them.
+_THREADS_A_MULTIPROCESSOR = 256
+# A multiprocessor has 128 units for float32, but for these compute capabilities, which have 64.
+_NARROW_CAPABILITIES = ((6, 0), (7, 0), (7, 2), (7, 5), (8, 0))
+# A kernel whose local memory would take more than this share of the device's is not launched.
+_MOST_LOCAL_SHARE = 1 / 2
 
 
 class Loaded(NamedTuple):
@@ -26,6 +33,7 @@ class Loaded(NamedTuple):
 
     function: Any
     resident_threads: int  # that the device runs at once
+    local_bytes: int  # that the driver sets aside for all threads' stacks and spilled registers
 
 
 class Gpu:
@@ -41,9 +49,14 @@ class Gpu:
         self.callers = 0  # the threads that are using it or waiting for it
         self.last_chosen = 0  # larger for the one that was given work later
         self._multiprocessors = self._attribute("MULTIPROCESSOR_COUNT")
+        self.threads = _THREADS_A_MULTIPROCESSOR * self._multiprocessors  # that fill it
+        units = self._multiprocessors * (64 if self.capability in _NARROW_CAPABILITIES else 128)
+        hertz = 1e3 * self._attribute("CLOCK_RATE")
+        self.rate = units * hertz / self._attribute("SINGLE_TO_DOUBLE_PRECISION_PERF_RATIO")  # float64 multiply-adds
         self._context: Any = None  # made on first use, since it takes some hundred MB of the device's memory
         self._idle: list[Stream] = []
         self._places = threading.Semaphore(STREAMS)
+        self.local_bytes = 0  # the most of any kernel that was launched, since the driver keeps it
         self._queueing = threading.Lock()
         self._loaded: weakref.WeakKeyDictionary[GpuKernel, Loaded] = weakref.WeakKeyDictionary()
         self._abandoned_modules: list[Any] = []
@@ -76,7 +89,12 @@ class Gpu:
             with self._preparing, self._current():
                 if kernel not in self._loaded:
                     self._loaded[kernel] = self._load(kernel)
-        return self._loaded[kernel]
+        loaded = self._loaded[kernel]
+        if loaded.local_bytes > _MOST_LOCAL_SHARE * self.memory:
+            needed, whole = readable_size(loaded.local_bytes), readable_size(self.memory)
+            raise TooLarge(f"the threads of this model would take {needed} of local memory, of the card's {whole}")
+        self.local_bytes = max(self.local_bytes, loaded.local_bytes)
+        return loaded
 
     def _load(self, kernel: GpuKernel) -> Loaded:
         while self._abandoned_modules:
@@ -85,7 +103,10 @@ class Gpu:
         weakref.finalize(kernel, self._abandoned_modules.append, module)
         function = call("cuModuleGetFunction", module, b"kernel")
         blocks = call("cuOccupancyMaxActiveBlocksPerMultiprocessor", function, BLOCK_THREADS, 0)
-        return Loaded(function, max(blocks, 1) * BLOCK_THREADS * self._multiprocessors)
+        local = call("cuFuncGetAttribute", bindings().CUfunction_attribute.CU_FUNC_ATTRIBUTE_LOCAL_SIZE_BYTES, function)
+        # It is set aside for the most threads that the device can hold, however few of this kernel's fit.
+        most_threads = self._attribute("MAX_THREADS_PER_MULTIPROCESSOR") * self._multiprocessors
+        return Loaded(function, max(blocks, 1) * BLOCK_THREADS * self._multiprocessors, local * most_threads)
 
     @contextlib.contextmanager
     def _places_taken(self, count: int) -> Iterator[None]:

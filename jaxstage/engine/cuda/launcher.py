@@ -1,9 +1,7 @@
 """Runs a kernel on one GPU: in parts that fit its memory, and in launches too short for a watchdog."""
 
 import itertools
-import math
-import time
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,19 +17,10 @@ SLICE_CYCLES = 20_000_000
 # A launch has at most so many times the threads that run at once. So even with every stream at work it ends within
 # 0.3 s, and Ctrl-C is answered then. Windows resets a display's card after 2 s.
 _MOST_WAVES = 4
-# The streams together take at most this share of the device's memory; JAX takes three quarters if it is used.
+# The streams together take at most this share of what the threads' local memory leaves of the device's.
 _SHARE_OF_DEVICE = 1 / 5
 # Page-locked memory cannot be swapped out, so a stream takes at most so much of the host's.
 _MOST_HOST_BYTES = 256_000_000
-
-
-class Timed(NamedTuple):
-    result: Any
-    seconds: float  # with the copies, but not loading, allocating, or waiting for a stream
-
-
-class TooSlow(Exception):
-    """The time allowed has run out."""
 
 
 class _Map:
@@ -58,13 +47,13 @@ def _whole_warps(count: int) -> int:
     return -(-count // WARP) * WARP
 
 
-def launch(gpu: Gpu, kernel: GpuKernel, arguments: Call, allowed_seconds: float = math.inf) -> Timed:
+def launch(gpu: Gpu, kernel: GpuKernel, arguments: Call) -> Any:
     """The kernel's results for all the members."""
     loaded = gpu.load(kernel)
 
     def attempt(alone: bool) -> _Run:
         with gpu.stream(alone) as stream:
-            run = _Run(gpu, stream, kernel, loaded.function, arguments, allowed_seconds)
+            run = _Run(gpu, stream, kernel, loaded.function, arguments)
             run.compute(_MOST_WAVES * loaded.resident_threads)
         return run
 
@@ -75,46 +64,38 @@ def launch(gpu: Gpu, kernel: GpuKernel, arguments: Call, allowed_seconds: float 
             raise
         run = attempt(alone=True)  # the other streams may have held the last of it
     arguments.raise_if_cancelled()
-    if not run.is_complete:
-        raise TooSlow
-    return Timed(kernel.interface.results(run.outputs, run.rows, arguments.members), run.seconds)
+    return kernel.interface.results(run.outputs, run.rows, arguments.members)
 
 
 class _Run:
-    def __init__(
-        self, gpu: Gpu, stream: Stream, kernel: GpuKernel, function: Any, arguments: Call, allowed_seconds: float
-    ) -> None:
+    def __init__(self, gpu: Gpu, stream: Stream, kernel: GpuKernel, function: Any, arguments: Call) -> None:
         self._gpu, self._stream, self._kernel, self._function = gpu, stream, kernel, function
-        self._arguments, self._allowed_seconds = arguments, allowed_seconds
+        self._arguments = arguments
         self._items = item_table(arguments.items)
         self._varied = sum(leaf[0].size for leaf in arguments.leaves if len(leaf) > 1)
         self.outputs = np.empty((kernel.interface.outputs.width, arguments.members))
         self.rows = np.empty((len(self._items), kernel.interface.rows.width, arguments.members))
-        self.seconds, self.is_complete = 0.0, False
 
     def compute(self, most_threads: int) -> None:
         members = self._arguments.members
         parts = -(-members // min(most_threads, self._members_that_fit()))
         size, layout = self._reserved(_whole_warps(-(-members // parts)))
-        began = time.perf_counter()
         for first in range(0, members, size):
             part = slice(first, min(first + size, members))
             self._send(layout, part)
             for number in itertools.count(1):
                 is_finished = self._launch(layout, part.stop - part.start, number)
-                self.seconds = time.perf_counter() - began
-                is_last = is_finished and part.stop == members
-                if self._arguments.cancelled or (self.seconds > self._allowed_seconds and not is_last):
+                if self._arguments.cancelled:
                     return
                 if is_finished:
                     break
             self._receive(layout, part)
-        self.seconds, self.is_complete = time.perf_counter() - began, True
 
     def _members_that_fit(self) -> int:
         mirrored = self._varied + len(self.outputs) + self.rows[..., 0].size
         on_host = _MOST_HOST_BYTES / (WORD * max(mirrored, 1))
-        on_device = _SHARE_OF_DEVICE * self._gpu.memory / STREAMS / (WORD * (mirrored + self._kernel.slots))
+        left = self._gpu.memory - self._gpu.local_bytes
+        on_device = _SHARE_OF_DEVICE * left / STREAMS / (WORD * (mirrored + self._kernel.slots))
         return max(1, int(min(on_host, on_device)) // WARP) * WARP
 
     def _reserved(self, size: int) -> tuple[int, _Map]:
