@@ -26,7 +26,7 @@ from ..numerics.integrate.trajectory import Outcome
 from ..numerics.trees import Array
 from ..searches import age_regimes
 from ..searches.age_census import through_census
-from ..searches.age_refinement import Refinement, tolerance_of
+from ..searches.age_refinement import Refinement
 from ..searches.integration import Integration
 from ..searches.regimes import Verdicts
 from .growth import Exponents
@@ -101,12 +101,7 @@ class AgeStructured(System):
             resolution=asked.resolution,
             control=control,
         )
-        options = dict(t0=given["t0"], resolution=asked.resolution)
-        # The tolerances are recorded only where they bear on the result, so that stores begun without them resume.
-        if control.rtol > tolerance_of(asked.resolution):
-            options["rtol"] = given["rtol"]
-        if given["atol"]:
-            options["atol"] = given["atol"]
+        options = dict(t0=given["t0"], resolution=asked.resolution, rtol=given["rtol"], atol=given["atol"])
         return Plan(refinement.compute, options, chunk_range=_SIMULATION_CHUNKS)
 
     def census(
