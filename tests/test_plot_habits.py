@@ -1,7 +1,10 @@
 """Pictures, as someone who is used to R asks for them."""
 
+import io
 import pickle
+from xml.etree import ElementTree
 
+import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -91,3 +94,37 @@ def test_a_profile_marks_the_estimate(fit, ax):
 
 def test_a_lognormal_fit_prints_no_loss_on_another_scale(fit):
     assert "log-likelihood" in str(fit) and "linear" not in str(fit)
+
+
+ODD_TEXTS = ["_base", "$5 (10%) or $6", r"a\$b$", "x^2_{", "bell\a"]
+
+
+def shown(figure):
+    """Each text as the reader sees it. An SVG file keeps plain text as such, and a formula as separate letters."""
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(svg := io.BytesIO(), format="svg")
+    return {element.text for element in ElementTree.fromstring(svg.getvalue()).iterfind(".//{*}text")}
+
+
+@pytest.mark.parametrize("picture", ["series", "phase", "regimes", "panels", "axis"])
+def test_a_users_text_is_drawn_as_it_is(picture):
+    runs = js.simulate(js.catalog.lpa, js.table(dict(site=ODD_TEXTS, b=np.arange(5.0))), t=[0, 1, 2])
+    ax, by_site = Figure().subplots(), runs.swap_dims(member="site")
+    if picture == "regimes":
+        js.plot.regimes(runs.site.broadcast_like(runs.L), ax=ax)
+    elif picture == "panels":
+        ax = js.plot.series(by_site, "L", col="site", ax=ax)
+    elif picture == "axis":
+        js.plot.series(by_site, "L", along="site", ax=ax)
+    else:
+        getattr(js.plot, picture)(runs, "L", ax=ax)
+    assert {text.removeprefix("site = ") for text in shown(ax.figure) if text} >= {*ODD_TEXTS[:-1], r"bell\x07"}
+
+
+@pytest.mark.parametrize("lines", [(7, 1), (15, 1), (5, 5, 5), (4, 4), (1,) * 12, (1,) * 40, (8, 8), (30, 1, 1)])
+def test_no_two_entries_of_a_legend_look_alike(lines):
+    variables = {f"y{i}": (("time", f"y{i}_index"), np.ones((3, count))) for i, count in enumerate(lines)}
+    result = xr.Dataset(variables, {f"y{i}_index": np.arange(count) for i, count in enumerate(lines)})
+    entries = js.plot.series(result, ax=Figure().subplots()).get_legend().get_lines()
+    looks = {(line.get_color(), str(line._unscaled_dash_pattern)) for line in entries}
+    assert len(looks) == len(entries) == (sum(lines) if sum(lines) <= 16 else len(lines))

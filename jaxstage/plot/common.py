@@ -1,24 +1,30 @@
 """What the pictures share: colours, axes, and the choice of what to draw."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
+from matplotlib.colors import to_hex
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatterSciNotation
 
 from .. import errors, labels
 from ..results.labels import is_category
-from .notation import Notation
+from .notation import Notation, plain
 
 # Okabe and Ito's, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#F0E442", "#000000")
 GREY = "#BBBBBB"
+_MORE_COLOURS = [*COLOURS, *map(to_hex, colormaps["tab20b"](np.arange(20).reshape(5, 4).T.ravel()))]
+# What Matplotlib calls an artist that was given no label.
+_NO_LABEL = re.compile(r"|_nolegend_|_(child|container)\d+")
 # Between these, a number is no longer in plain digits than as a power of ten.
 _PLAIN_RANGE = (1e-4, 1e5)
 _OWN_DIMS = ("time", "age", "wrt", "equilibrium", "branch", "step", "point", "mode", "end")
@@ -50,9 +56,28 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(7, 4.4), layout="constrained")[1]
 
 
+def nth_colour(number: int) -> str:
+    return _MORE_COLOURS[number % len(_MORE_COLOURS)]
+
+
+def labelled(ax: Axes) -> list[Any]:
+    """What belongs in its legend."""
+    drawn = {*ax.lines, *ax.collections, *ax.patches}
+    artists: list[Any] = [*filter(drawn.__contains__, ax.get_children()), *ax.containers]
+    return [artist for artist in artists if not _NO_LABEL.fullmatch(str(artist.get_label() or ""))]
+
+
+def legend(owner: Any, handles: list[Any], **options: Any) -> None:
+    """Of an Axes or a figure. The labels are set afterwards, since Matplotlib drops any that begins with `_`."""
+    made = owner.legend(handles, [" "] * len(handles), frameon=False, **options)
+    for text, handle in zip(made.texts, handles, strict=True):
+        text.set_text(handle.get_label())
+
+
 def legend_beside(ax: Axes, handles: Any = None, **options: Any) -> None:
     """Outside the frame, where it hides no data."""
-    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, frameon=False, **options)
+    place = dict(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
+    legend(ax, labelled(ax) if handles is None else handles, **place, **options)
 
 
 def whole_ticks(ax: Axes, places: Any) -> None:
@@ -171,7 +196,7 @@ def slices(array: xr.DataArray, kept: str, notation: Notation) -> list[tuple[str
         """A table's member goes by its own words, if it has any."""
         texts = [k for k, x in array.coords.items() if k != dim and x.dims == (dim,) and x.dtype.kind in "OUT"]
         if texts:
-            return " ".join(str(line[text].item()) for text in texts)
+            return " ".join(plain(line[text].item()) for text in texts)
         return notation.equation(dim, line[dim].item() if dim in line.coords else "")
 
     return [(", ".join(words(line, dim) for dim in others if array.sizes[dim] > 1), line) for line in lines]

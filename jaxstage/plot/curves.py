@@ -19,6 +19,7 @@ from .common import (
     chosen,
     instability,
     is_logarithmic,
+    labelled,
     legend_beside,
     log_scale,
     merged,
@@ -26,11 +27,13 @@ from .common import (
     slices,
     whole_ticks,
 )
-from .notation import Notation
+from .notation import Notation, plain
 from .panels import Panels
 
 _NEEDS_TIMES = "Give simulate an array of times, as in t=np.linspace(0, 100, 500)."
-_DASHES = ("-", "--", ":", "-.")
+_DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (1, 4)), (0, (5, 1, 1, 1, 1, 1)), (0, (3, 5)))
+# More dashes than these are hard to tell apart in one colour.
+_CLEAR_DASHES = 4
 # Yellow comes last, since a thin line of it is hard to see.
 _LINE_COLOURS = (*COLOURS[:6], COLOURS[7], COLOURS[6])
 _GRADED = ListedColormap(colormaps["viridis"](np.linspace(0, 0.9, 256)))
@@ -47,6 +50,21 @@ def _grading(result: xr.Dataset, names: list[str], along: str, apart: list[str])
     return result[others[0]] if is_graded and result[others[0]].dtype.kind in "fi" else None
 
 
+def _look(number: int) -> dict[str, Any]:
+    """Each colour in turn, and then each again with other dashes."""
+    dash, colour = divmod(number, len(_LINE_COLOURS))
+    return dict(color=_LINE_COLOURS[colour], linestyle=_DASHES[dash % len(_DASHES)])
+
+
+def _looks(counts: list[int], has_names: bool) -> list[list[dict[str, Any]]]:
+    """For variables with so many lines each. No two entries of the legend look alike."""
+    if len(counts) > 1 and not has_names:
+        return [[_look(i)] * count for i, count in enumerate(counts)]
+    if 1 < len(counts) <= len(_LINE_COLOURS) and max(counts) <= _CLEAR_DASHES:  # a colour for each variable
+        return [[_look(i + j * len(_LINE_COLOURS)) for j in range(count)] for i, count in enumerate(counts)]
+    return [[_look(sum(counts[:i]) + j) for j in range(count)] for i, count in enumerate(counts)]
+
+
 def _lines(result: xr.Dataset, names: list[str], along: str, panels: Panels, style: dict[str, Any]) -> Any:
     notation, grading = Notation.of(result), _grading(result, names, along, panels.dims)
     if grading is not None and not {"color", "c"} & set(style):
@@ -55,28 +73,29 @@ def _lines(result: xr.Dataset, names: list[str], along: str, panels: Panels, sty
     else:
         grading = None
 
+    places: Any = result[along].values
+    places = list(map(plain, places)) if places.dtype.kind in "OUT" else places
     handles: list[Artist] = []
     veils: list[Artist] = []
     for ax, place in panels.open():
         part = result.isel(place)
-        for i, name in enumerate(names):
-            lines, unstable = slices(part[name], along, notation), instability(part, part[name])
-            has_names = len(lines) * len(names) <= _LARGEST_LEGEND
+        sliced = [slices(part[name], along, notation) for name in names]
+        has_names = sum(map(len, sliced)) <= _LARGEST_LEGEND
+        for name, lines, looks in zip(names, sliced, _looks(list(map(len, sliced)), has_names)):
+            unstable = instability(part, part[name])
             for j, (where, line) in enumerate(lines):
-                colour, dash = (j, j // len(_LINE_COLOURS)) if len(names) == 1 else (i, j * has_names)
-                own: dict[str, Any] = dict(color=_LINE_COLOURS[colour % len(_LINE_COLOURS)])
-                own["linestyle"] = _DASHES[dash % len(_DASHES)]
+                own = dict(looks[j])
                 if grading is None:
                     title = notation.label(name) if len(lines) == 1 or not has_names else notation.symbol(name)
                     words = (title * (len(names) > 1), where) if has_names else (title * (j == 0),)
                     own["label"] = ", ".join(filter(None, words))
                 else:
                     own = dict(color=shades.to_rgba(line[grading.name].item()))
-                (drawn,) = ax.plot(line[along], line, **merged(own, style))
+                (drawn,) = ax.plot(places, line, **merged(own, style))
                 _dot_lone_values(ax, drawn)
                 if unstable is not None and along != "age":
                     veils += _veil(ax, drawn, slices(unstable, along, notation)[j][1].values, str(unstable.name))
-        handles += ax.get_legend_handles_labels()[0]
+        handles += labelled(ax)
         ax.set(xlabel=notation.label(along), ylabel=_quantities(names, notation))
         if along == "time":
             whole_ticks(ax, result[along])
@@ -216,9 +235,9 @@ def phase(result: Any, x: str | None = None, y: str | None = None, *, ax: Axes |
     notation = Notation.of(result)
     paths = list(zip(slices(across, "time", notation), slices(up, "time", notation)))
     for i, ((where, xs), (_, ys)) in enumerate(paths):
-        (line,) = ax.plot(xs, ys, **merged(dict(color=_LINE_COLOURS[i % len(COLOURS)], label=where, lw=1), style))
+        (line,) = ax.plot(xs, ys, **merged(dict(_look(i), label=where, lw=1), style))
         ax.plot(xs[0], ys[0], "o", color=line.get_color(), markersize=4)
     ax.set(xlabel=notation.label(x), ylabel=notation.label(y))
-    if 1 < len(paths) <= len(COLOURS):
+    if 1 < len(paths) <= _LARGEST_LEGEND:
         legend_beside(ax)
     return ax

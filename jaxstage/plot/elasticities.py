@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from .. import errors
-from .common import COLOURS, GREY, axes, instability, legend_beside, merged, total
+from .common import GREY, axes, instability, legend_beside, merged, nth_colour, total
 from .notation import EXPONENTS, Notation
 
 # The quantiles of several members: a whisker's ends, and between them the bar's.
@@ -69,7 +69,7 @@ def sensitivities(
     for i, name in enumerate(drawn):
         places = rows + (i + 0.5) * height - _FILLED / 2
         label = notation.label(name) + " (none here)" * bool(np.isnan(middle[i]).all())
-        look = merged(dict(height=height, facecolor=COLOURS[i % len(COLOURS)], label=label), style, Rectangle)
+        look = merged(dict(height=height, facecolor=nth_colour(i), label=label), style, Rectangle)
         if "color" in look:
             look["facecolor"] = look.pop("color")
         ax.barh(places, middle[i, order], **look)

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 
 from .. import errors
-from .common import COLOURS, GREY, AxesArray, axes, legend_beside, log_scale, merged, whole_ticks
-from .notation import Notation, letter
+from .common import COLOURS, GREY, AxesArray, axes, legend_beside, log_scale, merged, nth_colour, whole_ticks
+from .notation import Notation, letter, plain
 
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^D"
@@ -64,7 +64,7 @@ def fit(fit: Any, *, level: float | None = None, ax: Axes | None = None, **style
     is_over_time = "time" in data and data.replicate.nunique() <= len(_DASHES)
     curves = fit.curves(level) if is_over_time else None
     for i, (name, rows) in enumerate(data.groupby("name", sort=False)):
-        colour = COLOURS[i % len(COLOURS)]
+        colour = nth_colour(i)
         if curves is None:
             _dots(ax, rows, "predicted", colour, notation.label(name), **{"alpha": 0.5, **style})
             continue
@@ -72,7 +72,7 @@ def fit(fit: Any, *, level: float | None = None, ax: Axes | None = None, **style
             first, own, line = (x[(x.replicate == replicate) & (x.name == name)] for x in (first_counts, rows, curves))
             if len(first) and not (own.time == first.time.iloc[0]).any():  # a count that the model starts from
                 own = pd.concat([first.astype(dict(observed=float)), own], ignore_index=True)
-            title = f"{letter(name)} in {replicate}" if replicate else notation.meaning(name) or letter(name)
+            title = f"{letter(name)} in {plain(replicate)}" if replicate else notation.meaning(name) or letter(name)
             _dots(ax, own, "time", colour, f"{title}, observed", _MARKERS[j])
             ax.plot(line.time, line.predicted, **merged(dict(ls=_DASHES[j], c=colour, label=f"{title}, fitted"), style))
             if level is not None:
@@ -120,8 +120,8 @@ def residuals(fit: Any, *, against: str | None = None, ax: Axes | None = None, *
         is_split = "replicate" in data and 1 < data.replicate.nunique() <= len(_MARKERS)
         for marker, replicate in zip(_MARKERS, data.replicate.unique() if is_split else [""]):
             shown = rows[rows.replicate == replicate] if is_split else rows
-            label = f"{letter(name)} in {replicate}" if is_split else Notation(fit.model.meanings).label(name)
-            own = dict(color=COLOURS[i % len(COLOURS)], marker=marker, markersize=4, linestyle="none", label=label)
+            label = f"{letter(name)} in {plain(replicate)}" if is_split else Notation(fit.model.meanings).label(name)
+            own = dict(color=nth_colour(i), marker=marker, markersize=4, linestyle="none", label=label)
             ax.plot(shown[against], shown.residual, **merged(own, style))
     for height, dashes in ((-2, ":"), (0, "-"), (2, ":")):
         ax.axhline(height, color=GREY, linestyle=dashes, zorder=0)

@@ -16,7 +16,7 @@ from ..results.labels import is_category
 from .bifurcations import point_names
 from .cells import as_plane, draw_cells
 from .common import COLOURS, GREY, refuse_table, space_dims
-from .notation import Notation, letter
+from .notation import Notation, letter, plain
 from .panels import Panels
 
 _REGIME_COLOURS = dict(zip(("equilibrium", "cycle", "quasiperiodic", "chaos", "unbounded"), ("#56B4E9", *COLOURS[1:5])))
@@ -115,7 +115,7 @@ def _legend_words(word: str, result: Any, by: str) -> str:
         return "stable" if word == "True" else "not stable"
     if result.dtype == bool and str(result.name).endswith("_persists"):
         return f"{letter(result.name.removesuffix('_persists'))} {'persists' if word == 'True' else 'does not'}"
-    return word
+    return plain(word)
 
 
 def _overlay(ax: Axes, result: xr.Dataset, across: Any) -> list[Any]:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..results.spelling import visible
+
 _LETTERS = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu "
     "nu xi pi rho sigma tau upsilon phi chi psi omega"
@@ -37,12 +39,17 @@ _MEASURES = dict(
 _LINE = 38
 
 
+def plain(text: object) -> str:
+    """A user's text as Matplotlib must be given it, lest it take what lies between two dollars for a formula."""
+    return visible(str(text)).replace("$", r"\$")
+
+
 def letter(name: str) -> str:
     """Upright throughout, so that a plain name stays as it is."""
     if found := re.fullmatch(r"(\w+)(\[.*\])", name):
-        return letter(found[1]) + found[2]
+        return letter(found[1]) + plain(found[2])
     if name in _GREEK or not (found := _SUBSCRIPTED.fullmatch(name)):
-        return _GREEK.get(name, name.replace("_", " ") if name.isidentifier() else name)
+        return _GREEK.get(name, name.replace("_", " ") if name.isidentifier() else plain(name))
     base, low = _GREEK.get(found["letter"], found["letter"]), found["digits"] or found["subscript"]
     if low.isdigit():
         return base + low.translate(_LOW_DIGITS)
@@ -63,7 +70,7 @@ def wrapped(text: str) -> str:
 
 
 def number(value: Any) -> str:
-    return f"{value:.4g}".replace("-", "−", int(value < 0)) if isinstance(value, float) else str(value)
+    return f"{value:.4g}".replace("-", "−", int(value < 0)) if isinstance(value, float) else plain(value)
 
 
 @dataclass(frozen=True)
@@ -113,7 +120,7 @@ class Notation:
         name = re.sub(r"\[.*\]$", "", str(name))
         base, _, suffix = name.rpartition("_")
         if name in self.meanings:
-            return self.meanings[name].removeprefix("the ").replace("$", r"\$")
+            return plain(self.meanings[name].removeprefix("the "))
         if name in self.derivatives:
             of, by = self.meaning(name.removeprefix("d_")), self.meaning(self.cause)
             relation = f"elasticity of {of} to {by}" if self.is_elasticity else f"effect of {by} on {of}"

@@ -11,7 +11,7 @@ from matplotlib.colors import is_color_like
 from matplotlib.transforms import ScaledTranslation
 
 from .. import errors
-from .common import AxesArray, axes, legend_beside
+from .common import AxesArray, axes, legend, legend_beside
 from .notation import Notation
 
 # In inches: one panel, and what the labels and the legend add.
@@ -77,7 +77,7 @@ class Panels:
         entries = list({handle.get_label(): handle for handle in handles}.values())
         if entries and self._has_figure:
             where = dict(loc="outside lower center", ncols=3) if is_legend_below else dict(loc="outside right upper")
-            self.grid[0, 0].figure.legend(handles=entries, frameon=False, title=title, **where)
+            legend(self.grid[0, 0].figure, entries, title=title, **where)
         elif entries and is_legend_below:
             _legend_below(self.grid[-1, 0], entries)
         elif entries:
@@ -89,4 +89,4 @@ def _legend_below(ax: Axes, handles: list[Artist]) -> None:
     drop = _UNDER_THE_TICKS + _A_LINE * (1 + ax.get_xlabel().count("\n"))
     under = ax.transAxes + ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
     place: dict[str, Any] = dict(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=under, borderaxespad=0)
-    ax.legend(handles=handles, ncols=2, frameon=False, **place)
+    legend(ax, handles, ncols=2, **place)

@@ -1,11 +1,14 @@
-"""Spells out what an output's encoding lacks. On Windows a pipe or a file has a code page with no Greek letters."""
+"""Makes users' text safe to show, and spells out the letters that an output lacks, as a pipe on Windows does Greek."""
 
 import codecs
+import re
 import unicodedata
 
 # The name under which Python's codecs know `_spelled_out`, to give as `errors=`.
 SPELL_OUT = "jaxstage.spell_out"
 _SIGNS = {"−": "-", "–": "-", "—": "-", "×": "x", "·": "*", "≤": "<=", "≥": ">=", "…": "...", "∂": "d", "’": "'"}
+# Control characters but for the line feed, and those that reverse the direction of the text after them.
+_CONTROLS = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def _in_ascii(character: str) -> str:
@@ -34,6 +37,11 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFD", unicodedata.normalize("NFD", name).upper().casefold())
 
 
+def visible(text: str) -> str:
+    """With each control character as its escape, such as \\x1b. A terminal would obey it, and no font has it."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
 def printable(text: str, stream: object) -> str:
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    return text.encode(encoding, SPELL_OUT).decode(encoding)
+    return visible(text).encode(encoding, SPELL_OUT).decode(encoding)
