@@ -1,5 +1,7 @@
+import csv
 import io
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +12,7 @@ import pytest
 import xarray as xr
 
 import jaxstage as js
-from jaxstage.cli import main, options
+from jaxstage.cli import main, options, output
 from jaxstage.searches import solvers
 
 MODEL = """import jaxstage as js
@@ -82,22 +84,21 @@ def test_netcdf_and_csv_hold_the_librarys_result(command):
     ],
 )
 def test_every_verb(command, line, column, expected):
-    command(f"{line} own.py:holt --vary r=2,3 -o out.csv --plot out.png")
+    command(f"{line} own.py:holt --vary r=2,3 -o out.csv --layout wide --plot out.png")
     np.testing.assert_allclose(pd.read_csv("out.csv")[column], expected)
     command(f"{line} own.py:holt --vary r=2,3 -o out.nc --store out.zarr")
     assert Path("out.png").stat().st_size and not xr.load_dataset("out.nc").status.any()
 
 
-def test_the_long_layout_and_the_pointer_to_it(command):
+def test_the_layout_is_long_by_default(command):
     line = "simulate own.py:holt --vary r=2,3 --t 0,1 -o out.csv"
-    assert "--layout long" in command(line)
-    assert "--layout" not in command(f"{line} --layout wide") + command(f"{line} --layout long")
+    command(line)
     np.testing.assert_allclose(pd.read_csv("out.csv")[["r", "time", "x"]][2:], [[3, 0, 0.5], [3, 1, 1]])
     Path("out.csv").unlink()
     assert "Did you mean 'time'" in command(f"{line} --rows times", code=1) and len(pd.read_csv("out.csv")) == 4
 
     line = "continuation own.py:holt --along r --span 0.5:2 -o out.csv"
-    assert "--rows step" in command(f"{line} --layout long")
+    assert "--rows step" in command(line)
     assert pd.read_csv("out.csv")["kind"].tolist() == ["branch"]
     command(f"{line} --rows step")
     upper = pd.read_csv("out.csv").query("x > 0")
@@ -174,12 +175,80 @@ def test_a_mistake_is_one_line(command, line, message):
     assert message in printed and printed.count("\n") == 1
 
 
-def test_a_failed_write_keeps_the_old_file(command, monkeypatch):
-    def fail(result, path, **_):
-        path.write_text("half")
-        raise OSError("No space left on device")
+def test_a_file_opens_as_the_result_that_the_library_gives(command):
+    Path("sites.csv").write_text("site name,b\nnorth,2\nsouth,3\n")
+    command("simulate lpa --table sites.csv --t 1,2 -o out.nc")
+    command("simulate lpa --table sites.csv --t 1,2 -o copy.nc --store out.zarr")
+    expected = js.simulate(js.catalog.lpa, js.table("sites.csv"), t=[1, 2])
+    xr.testing.assert_identical(js.open("out.nc"), expected)
+    xr.testing.assert_equal(js.open("copy.nc"), expected)
 
-    Path("scan.nc").write_text("old")
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail)
-    command("simulate own.py:holt --t 1 -o scan.nc", code=1)
-    assert [path.read_text() for path in Path().glob("*scan*")] == ["old"]
+
+@pytest.mark.parametrize("layout", ["long", "wide"])
+def test_text_is_not_written_as_a_formula(layout, tmp_path):
+    texts = ["=1+1", "-5% K", "+a", "@a", " =a", "\t1", "＝a", 'a "b", c', "two\nlines", "two\rlines", "_a", "μ", "007"]
+    result = js.simulate(js.catalog.lpa, js.grid(b=np.arange(len(texts))), t=1).assign_coords({"=site": ("b", texts)})
+    output.write(result, tmp_path / "out.csv", layout)
+    with (tmp_path / "out.csv").open(encoding="utf-8", newline="") as file:
+        written = [row["'=site"] for row in csv.DictReader(file)]
+    assert written == [f"'{text}" for text in texts[:7]] + [text.replace("\r", "\n") for text in texts[7:]]
+
+
+def test_text_cannot_steer_the_terminal(command):
+    meaning = "[bold]a[/] :smile: \x1b[2J"
+    Path("odd.py").write_text(MODEL.replace("params=dict(k=1.0)", f"params=dict(k=1.0), meanings=dict(k={meaning!r})"))
+    assert r"[bold]a[/] :smile: \x1b[2J" in command("models odd.py:decay")
+    Path("sites.csv").write_text("site,b\nred\x1b[31m,2\nplain,3\n")
+    assert r"red\x1b[31m" in command("simulate lpa --table sites.csv --t 1")
+    assert r"--set \x1b[2J" in command("simulate lpa --t 1 --set \x1b[2J", code=1)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "simulate own.py:holt --t 1 --table data.csv -o data.csv",
+        "simulate own.py:holt --t 1 --table data.csv -o folder/../data.csv",
+        "simulate own.py:holt --t 1 --table link.csv -o data.csv",
+        "simulate own.py:holt --t 1 --table data.csv -o link.csv",
+        "simulate own.py:holt --t 0,1 --plot model.svg",
+        "simulate reader.py:holt --t 1 -o data.csv",
+        "phase-plane own.py:holt -o model.svg",
+    ],
+)
+def test_an_output_never_replaces_an_input(command, line):
+    Path("data.csv").write_text("r,K\n2,1\n3,1\n")
+    Path("reader.py").write_text(f"{MODEL}\ntry:\n    open('data.csv').close()\nexcept Exception:\n    pass")
+    Path("folder").mkdir()
+    os.link("data.csv", "link.csv") if os.name == "nt" else os.symlink("data.csv", "link.csv")
+    os.link("own.py", "model.svg")
+    assert "is an input" in command(line, code=1)
+    assert Path("data.csv").read_text() == Path("link.csv").read_text() == "r,K\n2,1\n3,1\n"
+    assert Path("model.svg").read_text() == MODEL
+
+
+@pytest.mark.skipif(os.name == "nt", reason="a limit on the size of files stands in for a full disk")
+@pytest.mark.slow
+def test_a_full_disk_gives_one_line_and_leaves_the_old_file(tmp_path):
+    """In a process of its own, since HDF5 would take it down."""
+    script = """
+import resource, sys, jaxstage.cli as cli
+from pathlib import Path
+for limit in (0, 3000, 20_000):
+    for flag in ("-o a.nc", "-o a.csv", "--plot a.svg", "--store a.zarr"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
+        sys.argv[1:] = f"simulate lpa --vary b=1:9:100 --t 0:60:61 {flag}".split()
+        try:
+            cli.main()
+        except SystemExit as stop:
+            assert stop.code == 1, flag
+sys.argv[1:] = "simulate lpa --table ../sites.csv --t 1 -o a.nc".split()  # so much text that HDF5 reads some back
+cli.main()
+"""
+    (tmp_path / "sites.csv").write_text("site,b\n" + "".join(f"site {i},2\n" for i in range(150_000)))
+    (tmp_path := tmp_path / "full").mkdir()
+    old = [tmp_path / name for name in ("a.csv", "a.nc", "a.svg")]
+    for path in old:
+        path.write_text("old")
+    done = subprocess.run([sys.executable, "-B", "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 1 and [line[:6] for line in done.stderr.splitlines()] == ["Error:"] * 13, done.stderr
+    assert sorted(filter(Path.is_file, tmp_path.iterdir())) == old and {path.read_text() for path in old} == {"old"}

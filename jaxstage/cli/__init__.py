@@ -9,6 +9,7 @@ from typing import Any
 
 import typer
 
+from ..results.spelling import visible
 from . import check, fitting, imports, models, pictures, scans
 from .options import version_option
 
@@ -44,11 +45,24 @@ def run() -> None:
     main()
 
 
-def main() -> None:
-    """Mistakes get one line and no traceback, unless JAXSTAGE_TRACEBACK is set."""
-    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+def _run_and_print() -> None:
+    """What is printed may go to a file on a full disk. Python would notice only as it exits, and too late."""
     try:
         app()
+    finally:
+        try:
+            sys.stdout.flush()
+        except OSError as cause:
+            sys.stdout = None  # or it would be tried again
+            if not isinstance(cause, BrokenPipeError):
+                raise OSError(f"The printed output could not be written: {cause.strerror}.") from cause
+
+
+def main() -> None:
+    """Mistakes get one line and no traceback, unless JAXSTAGE_TRACEBACK is set."""
+    warnings.showwarning = lambda message, *_, **__: print(visible(f"Warning: {message}"), file=sys.stderr)
+    try:
+        _run_and_print()
     except (KeyboardInterrupt, SystemExit) as stop:
         if isinstance(stop, SystemExit) and stop.code != 130:
             raise
@@ -57,5 +71,5 @@ def main() -> None:
     except Exception as error:
         if os.environ.get("JAXSTAGE_TRACEBACK"):
             raise
-        print(f"Error: {models.describe(error)}", file=sys.stderr)
+        print(visible(f"Error: {models.describe(error)}"), file=sys.stderr)
         sys.exit(1)

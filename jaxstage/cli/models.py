@@ -10,6 +10,7 @@ import typer
 
 import jaxstage as js
 
+from ..results.spelling import visible
 from . import options
 
 _BUILDERS = ("deroos_general", "deroos_stages")  # functions of the catalog that make a model from their defaults
@@ -68,26 +69,29 @@ def models(name: Annotated[str | None, typer.Argument(help="A catalog name, or f
     from rich.console import Console
     from rich.table import Table
 
-    console = Console(markup=False, highlight=False)
+    console = Console(markup=False, emoji=False, highlight=False)
     table = Table(*(("name", "is", "value", "meaning") if name else ("model", "kind", "what it is")), box=None)
     table.columns[0].no_wrap = table.columns[1].no_wrap = True
+
+    def add_row(*cells: str) -> None:
+        table.add_row(*map(visible, cells))
+
     if name is None:
         for key in _catalog_names():
             model = _from_catalog(key)
-            table.add_row(key, model.kind, model.description.split("\n")[0])
+            add_row(key, model.kind, model.description.split("\n")[0])
     else:
         model = load(name)
-        console.print(
-            "\n\n".join(filter(None, (f"{model.name} ({model.kind})", model.description, model.citation))) + "\n"
-        )
+        about = filter(None, (f"{model.name} ({model.kind})", model.description, model.citation))
+        console.print(visible("\n\n".join(about)) + "\n")
         for role, group in (("state", model.state), ("parameter", model.params)):
             for key, value in group.items():
-                table.add_row(key, role, ",".join(f"{x:g}" for x in np.ravel(value)), model.meanings.get(key, ""))
+                add_row(key, role, ",".join(f"{x:g}" for x in np.ravel(value)), model.meanings.get(key, ""))
         for role, keys in (("size", model.sizes), ("derived", model.derived)):
             for key in keys:
-                table.add_row(key, role, "", model.meanings.get(key, ""))
+                add_row(key, role, "", model.meanings.get(key, ""))
         if model.period is not None:
-            table.add_row("", "period", model.period if isinstance(model.period, str) else f"{model.period:g}", "")
+            add_row("", "period", model.period if isinstance(model.period, str) else f"{model.period:g}", "")
         for event in model.events:
-            table.add_row("", "event", "", str(event))
+            add_row("", "event", "", str(event))
     console.print(table)

@@ -1,16 +1,23 @@
-"""Writes results to files, each whole or not at all, and prints their summaries."""
+"""Writes results to files, each whole or not at all, and never over an input."""
 
 import contextlib
+import io
 import os
+import re
+import shutil
+import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import jaxstage as js
+from ..results.spelling import visible
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# A spreadsheet in Japanese or Chinese takes the wide forms too.
+_FORMULA_STARTS = tuple("=+-@＝＋－＠")
+# Bytes. HDF5's records are smaller than this. A larger write holds values, which it does not read back.
+_LARGEST_RECORD = 2**17
 
 
 def check_destination(flag: str, path: Path | None, suffixes: tuple[str, ...]) -> None:
@@ -21,57 +28,65 @@ def check_destination(flag: str, path: Path | None, suffixes: tuple[str, ...]) -
         raise ValueError(f"{flag} {path}: the name must end in {' or '.join(suffixes)}.")
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise ValueError(f"{flag} {path}: cannot write there. Name a file in a folder that exists and is writable.")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise ValueError(f"{flag} {path}: that file is read-only. Give the output another name.")
+
+
+@contextlib.contextmanager
+def reading_inputs(*outputs: Path | None) -> Iterator[None]:
+    """Refuse to go on if one of the outputs is opened within this block, under any name.
+
+    A model's file may read others, which the command line does not show. Python's audit event tells of them all.
+    """
+    existing = {path: path.stat() for path in outputs if path is not None and path.exists()}
+    refusals = []
+
+    def watch(event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "open" and existing:
+            with contextlib.suppress(OSError):
+                opened = os.stat(arguments[0])
+                for path in (path for path, found in existing.items() if os.path.samestat(opened, found)):
+                    refusals.append(ValueError(f"{path} is an input, so it is kept. Give the output another name."))
+                    raise refusals[0]
+
+    if existing:
+        sys.addaudithook(watch)
+    try:
+        yield
+    finally:
+        existing.clear()  # since a hook cannot be removed
+        if refusals:  # whatever the reader made of it
+            raise refusals[0]
 
 
 @contextlib.contextmanager
 def atomically(path: Path) -> Iterator[Path]:
-    draft = path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}{path.suffix}")
+    draft = path.with_name(f".{uuid.uuid4().hex[:8]}.partial{path.suffix}")
     try:
         yield draft
         with draft.open("rb+") as written:
             os.fsync(written.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
         draft.replace(path)
+    except OSError as cause:
+        if not cause.strerror:  # and so it is not the system's, but tells of a store that was being read
+            raise
+        raise OSError(
+            f"{path} could not be written: {cause.strerror}. {'The old file is as it was. ' * path.exists()}"
+            "Make room, or name another place."
+        ) from cause
     finally:
         draft.unlink(missing_ok=True)
-    print(f"Wrote {path}")
+    print(visible(f"Wrote {path}"))
 
 
-def as_text(text: str) -> str:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
-
-
-def _member_rows(result: Any) -> Any:
-    """A row a member. A variable's own dimensions, such as time, spread into columns like R[time=10]."""
-    import numpy as np
-    import pandas as pd
-
-    members, columns = result.status.dims, {}
-    inputs = [name for name, coordinate in result.coords.items() if set(coordinate.dims) & set(members)]
-    for name in (*inputs, *result.data_vars):
-        array = result[name]
-        own = [dim for dim in array.dims if dim not in members]
-        cells = array.variable.set_dims({dim: result.sizes[dim] for dim in (*members, *own)}).values
-        marks = [
-            [f"{dim}={x:.12g}" if isinstance(x, float) else f"{dim}={x}" for x in result[dim].values] for dim in own
-        ]
-        for at in np.ndindex(*map(len, marks)):
-            place = " ".join(mark[i] for mark, i in zip(marks, at))
-            columns[as_text(f"{name}[{place}]" if own else name)] = cells[(..., *at)].ravel()
-    return pd.DataFrame(columns)
-
-
-def write_long(tables: Iterable[Any], path: Path) -> None:
-    """Tidy tables with the same columns, one under another, in the spelling that R's read.csv takes.
-
-    A missing number is NaN, for R would take a column of empty cells or of NA for one of logicals.
-    """
-    import pandas as pd
-
-    with path.open("w", encoding="utf-8", newline="") as file:
-        for number, table in enumerate(tables):
-            cells = {as_text(str(name)): _spelled_for_r(column) for name, column in table.items()}
-            pd.DataFrame(cells).to_csv(file, header=number == 0, index=False, na_rep="NaN")
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula. And a bare CR, if unquoted, would end the row."""
+    if not isinstance(cell, str):
+        return cell
+    is_formula = cell.lstrip().startswith(_FORMULA_STARTS) or cell.startswith(("\t", "\r"))
+    return "'" * is_formula + re.sub("\r\n?", "\n", cell)
 
 
 def _spelled_for_r(column: Any) -> Any:
@@ -79,18 +94,20 @@ def _spelled_for_r(column: Any) -> Any:
         return column.map({True: "TRUE", False: "FALSE"})
     if column.dtype.kind in "iuf":
         return column
-    distinct = column.dropna().unique()
-    return column.map({cell: as_text(cell) if isinstance(cell, str) else cell for cell in distinct}).fillna("NA")
+    return column.map({cell: _as_text(cell) for cell in column.dropna().unique()}).astype(object).fillna("NA")
 
 
-def _write_wide(result: Any, path: Path) -> int:
-    """Returns the number of columns."""
-    from ..results.dimensions import pieces
+def write_csv(tables: Iterable[Any], path: Path, encoding: str = "utf-8") -> None:
+    """Data frames with the same columns, one under another, in the spelling that R's read.csv takes.
 
-    for number, piece in enumerate(pieces(result)):
-        table = _member_rows(piece)
-        table.to_csv(path, mode="a", header=number == 0, index=False)
-    return len(table.columns)
+    A missing number is NaN, for R would take a column of empty cells or of NA for one of logicals.
+    """
+    import pandas as pd
+
+    with atomically(path) as draft, draft.open("w", encoding=encoding, newline="") as file:
+        for number, table in enumerate(tables):
+            cells = {_as_text(str(name)): _spelled_for_r(column) for name, column in table.items()}
+            pd.DataFrame(cells).to_csv(file, header=number == 0, index=False, na_rep="NaN")
 
 
 def check_layout(layout: str | None, rows: list[str] | None, path: Path | None) -> None:
@@ -100,9 +117,49 @@ def check_layout(layout: str | None, rows: list[str] | None, path: Path | None) 
     if layout is not None:
         one_of("layout", layout, ("wide", "long"))
     if rows and layout == "wide":
-        raise ValueError("--rows chooses the rows of the long layout. Give --layout long.")
+        raise ValueError("--rows chooses the rows of the long layout. Leave out --layout wide.")
     if (layout or rows) and (path is None or path.suffix.lower() != ".csv"):
         raise ValueError(f"{'--layout' if layout else '--rows'} applies to a CSV file. Give one, as in -o result.csv.")
+
+
+class _FileThatFailsLate(io.FileIO):
+    """HDF5 crashes if a write fails. So it is told that each succeeded, and the first error is kept for afterwards.
+
+    It reads its own records back, and crashes if they differ, so from then on those are kept in memory.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self.error: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+
+    def write(self, data: Any) -> int:
+        start = self.tell()
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and self.error is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        if rest and len(whole) <= _LARGEST_RECORD:
+            self._unwritten.append((start, bytes(whole)))
+        return len(whole)
+
+    def readinto(self, buffer: Any) -> int:
+        start, view = self.tell(), memoryview(buffer).cast("B")
+        view[:] = self.read(len(view)).ljust(len(view), b"\0")
+        for place, record in self._unwritten:
+            low, high = max(start, place), min(start + len(view), place + len(record))
+            if low < high:
+                view[low - start : high - start] = record[low - place : high - place]
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+        return size or 0
 
 
 def _write_netcdf(result: Any, path: Path) -> None:
@@ -112,45 +169,45 @@ def _write_netcdf(result: Any, path: Path) -> None:
     if "source" in result.encoding and all(array.chunks is None for array in result.data_vars.values()):
         remedy = "The store has the whole result. Write a CSV file, or install Dask and give the same command again."
         check_memory("Copying the store to NetCDF", result.nbytes, remedy)
-    result.to_netcdf(path, engine="h5netcdf")
+    with atomically(path) as draft, _FileThatFailsLate(draft) as file:
+        try:
+            result.to_netcdf(file, engine="h5netcdf")
+        finally:
+            if file.error:
+                raise file.error
 
 
 def write(result: Any, path: Path, layout: str | None = None, rows: list[str] | None = None) -> None:
     from ..results.dimensions import own_dims
-    from ..results.tidy import row_dims, tables
+    from ..results.tidy import tables, wide_tables
 
+    if path.suffix.lower() != ".csv":
+        return _write_netcdf(result, path)
+    if layout == "wide":
+        return write_csv(wide_tables(result), path)
     try:
-        row_dims(result, rows)
+        pieces = tables(result, rows)
     except ValueError as mistake:
-        write(result, path, "long")  # so that the scan is not lost
+        write(result, path)  # so that the scan is not lost
         raise ValueError(f"{mistake} The file was written as without --rows.") from None
-    advice = ""
-    with atomically(path) as draft:
-        if path.suffix.lower() != ".csv":
-            _write_netcdf(result, draft)
-        elif layout == "long" or rows:
-            write_long(tables(result, rows), draft)
-            if "step" in own_dims(result) and not rows:
-                advice = "It has a row for each bifurcation point. For the branches, give --rows step."
-        else:
-            width = _write_wide(result, draft)
-            if layout is None and (across := row_dims(result)):
-                each = " and ".join("parameter in --wrt" if dim == "wrt" else dim for dim in across)
-                advice = f"It has a row for each member, in {width:,} columns. --layout long gives one for each {each}."
-            elif layout is None and own_dims(result):
-                advice = "Its columns have names such as N[N_index=0]. --layout long gives names that R keeps."
-    if advice:
-        print(advice)
+    write_csv(pieces, path)
+    if "step" in own_dims(result) and not rows:
+        print("It has a row for each bifurcation point. For the branches, give --rows step.")
 
 
 def save_picture(draw: Callable[[Any], Any], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7, 4.6), layout="constrained")
+    figure, picture = Figure(figsize=(7, 4.6), layout="constrained"), io.BytesIO()
     draw(figure.subplots())
+    figure.savefig(picture, format=path.suffix[1:], dpi=150)
     with atomically(path) as draft:
-        figure.savefig(draft, dpi=150)
+        draft.write_bytes(picture.getbuffer())
 
 
-def summarise(result: Any) -> None:
-    js.summary(result)
+as_text = _as_text
+
+
+def write_long(tables: Iterable[Any], path: Path) -> None:
+    with contextlib.redirect_stdout(None):
+        write_csv(tables, path)

@@ -53,7 +53,8 @@ def phase_plane(
         equilibria=equilibria,
         flow=flow,
     )
-    loaded = models.load(model, settings)
+    with output.reading_inputs(plot):
+        loaded = models.load(model, settings)
     imports.without_dask()
     output.save_picture(lambda ax: js.plot.phase_plane(loaded, x, y, ax=ax, **options), plot)
 

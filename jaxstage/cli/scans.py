@@ -4,6 +4,7 @@ import functools
 import inspect
 import operator
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -50,17 +51,20 @@ def _scan(
     if plot:
         has_curve = any(getattr(own.get(name), "ndim", 0) for name in ("t", "ages"))
         pictures.check_drawable(verb, len(axes) + bool(table), has_curve)
-    loaded = models.load(model, settings)
-    if store is None and scheduler is None:
-        imports.without_dask()
-    spaces = ([js.table(table)] if table else []) + ([js.grid(**axes)] if axes else [])
+    if store and Path(store).expanduser().resolve() in (path.resolve() for path in (destination, plot) if path):
+        raise ValueError(f"--store {store} names a file that is to be written too. Give the store another name.")
+    with output.reading_inputs(destination, plot):
+        loaded = models.load(model, settings)
+        if store is None and scheduler is None:
+            imports.without_dask()
+        spaces = ([js.table(table)] if table else []) + ([js.grid(**axes)] if axes else [])
     over = functools.reduce(operator.mul, spaces) if spaces else None
     where = dict(backend=backend, store=store, client=scheduler, progress=progress)
     result = getattr(js, verb)(loaded, over, **o.given(**own), **where)
     if destination:
         output.write(result, destination, layout, o.names(rows))
     else:
-        output.summarise(result)
+        js.summary(result)
     if plot:
         output.save_picture(functools.partial(pictures.draw, result, show, row=row, col=col), plot)
 

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .dimensions import is_filled, member_dims, pieces, spread
+from .spelling import visible
 
 # So many values fit on a line. More are given as a range.
 _MOST_LISTED = 8
@@ -19,7 +20,7 @@ _MOST_IN_A_PLACE = 3
 def cell(value: Any) -> str:
     """A single value, with the ten digits that a solver may have got right."""
     if not isinstance(value, float):
-        return str(value)
+        return visible(str(value)).replace("\n", "\\n")
     return "NaN" if np.isnan(value) else f"{value + 0.0:.10g}"  # adding 0 takes the sign off -0
 
 
@@ -43,7 +44,7 @@ def _place(piece: xr.Dataset, dims: list[str], index: tuple[Any, ...]) -> str:
         columns = [name for name, x in piece.coords.items() if x.dims == (dim,) and name != dim]  # a table's
         names = columns if 0 < len(columns) <= _MOST_IN_A_PLACE else [dim]
         marks += [(name, piece[name].values[i]) for name in names]
-    return ", ".join(f"{dim}={x:.6g}" if isinstance(x, float) else f"{dim}={x}" for dim, x in marks)
+    return ", ".join(f"{dim}={x:.6g}" if isinstance(x, float) else f"{cell(dim)}={cell(x)}" for dim, x in marks)
 
 
 @dataclass

@@ -56,7 +56,7 @@ def _table_lines(frame: pd.DataFrame, keys: list[str], is_whole: bool) -> Iterat
     """In blocks that fit the width. Each begins with the `keys`, which say what a row is."""
     columns = {}
     for name, column in frame.items():
-        cells = [str(name), *map(cell, column.tolist())]
+        cells = [cell(name), *map(cell, column.tolist())]
         if not is_whole:
             cells = [*cells[: 1 + _END_ROWS], "...", *cells[-_END_ROWS:]]
         columns[name] = [text.rjust(max(map(len, cells))) for text in cells]
@@ -102,7 +102,7 @@ def summary_text(result: xr.Dataset) -> str:
     if is_whole:
         lines = digests(shown, ["status"] if has_members and "status" in shown else once)
     else:
-        lines = {name: listed(result[name].values) for name in inputs if name not in _NUMBERINGS}
+        lines = {cell(name): listed(result[name].values) for name in inputs if name not in _NUMBERINGS}
         lines |= digests(shown, list(map(str, shown.data_vars)))
     if "ending" in result and "branch" in own_dims(result):
         lines |= digests(result.drop_dims("step", errors="ignore"), ["ending"])

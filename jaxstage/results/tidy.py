@@ -1,7 +1,8 @@
 """A result as a table in the long layout: a row for each observation, and a column for each variable."""
 
+import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -36,10 +37,13 @@ def tabled(result: xr.Dataset, rows: list[str]) -> xr.Dataset:
     return result.drop_dims([dim for dim in own_dims(result) if dim in _APART and dim not in rows])
 
 
+def _in_a_name(value: object) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
 def _suffix(value: object) -> str:
     """A coordinate's value as the end of a name that R's read.csv leaves as it is."""
-    text = f"{value:.12g}" if isinstance(value, float) else str(value)
-    return re.sub(r"[^\w.]+", "_", text.replace("-", "minus")).rstrip("_")
+    return re.sub(r"[^\w.]+", "_", _in_a_name(value).replace("-", "minus")).rstrip("_")
 
 
 def _column_names(result: xr.Dataset, name: str, across: list[str], taken: set[str]) -> list[str]:
@@ -47,9 +51,15 @@ def _column_names(result: xr.Dataset, name: str, across: list[str], taken: set[s
     if not across:
         return [name]
     suffixes = [[_suffix(value) for value in result[dim].values.tolist()] for dim in across]
-    entries = [[own[i] for own, i in zip(suffixes, at)] for at in np.ndindex(*map(len, suffixes))]
+    entries = list(itertools.product(*suffixes))
     usual = ["_".join([name, *entry]) for entry in entries]
     return usual if taken.isdisjoint(usual) else [".".join([name, *entry]) for entry in entries]
+
+
+def _wide_names(result: xr.Dataset, name: str, across: list[str], taken: set[str]) -> list[str]:
+    """R[time=10], N[time=10 N_index=0] and so on."""
+    marks = [[f"{dim}={_in_a_name(value)}" for value in result[dim].values.tolist()] for dim in across]
+    return [f"{name}[{' '.join(place)}]" for place in itertools.product(*marks)] if across else [name]
 
 
 def _kept(result: xr.Dataset, dims: list[str], rows: list[str]) -> np.ndarray:
@@ -61,7 +71,7 @@ def _kept(result: xr.Dataset, dims: list[str], rows: list[str]) -> np.ndarray:
     return kept
 
 
-def table(result: xr.Dataset, rows: list[str]) -> pd.DataFrame:
+def table(result: xr.Dataset, rows: list[str], naming: Callable[..., list[str]] = _column_names) -> pd.DataFrame:
     """All at once. `result` has only the variables that belong in it."""
     dims = [*member_dims(result), *rows]
     kept = _kept(result, dims, rows)
@@ -70,7 +80,7 @@ def table(result: xr.Dataset, rows: list[str]) -> pd.DataFrame:
     for name in names:
         variable = result[name].variable
         across = [str(dim) for dim in variable.dims if dim not in dims]
-        headers = _column_names(result, name, across, {*names, *columns})
+        headers = naming(result, name, across, {*names, *columns})
         cells = spread(variable, {dim: result.sizes[dim] for dim in (*dims, *across)})[kept]
         columns.update(zip(headers, cells.reshape(len(cells), len(headers)).T))
     return pd.DataFrame(columns)
@@ -80,6 +90,11 @@ def tables(result: xr.Dataset, rows: str | Iterable[str] | None = None) -> Itera
     """The tidy table, some members at a time."""
     chosen = row_dims(result, rows)
     return (table(piece, chosen) for piece in pieces(tabled(result, chosen), chosen))
+
+
+def wide_tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
+    """A row for each member, some at a time. All of a variable's own dimensions go across."""
+    return (table(piece, [], _wide_names) for piece in pieces(result))
 
 
 def tidy(result: xr.Dataset | xr.DataArray | Fitted, *, rows: str | Iterable[str] | None = None) -> pd.DataFrame:
