@@ -135,5 +135,5 @@ def invasion(
         (jnp.isnan(invaders_growth) | jnp.isnan(residents_growth), NOT_FINITE),
         (missing.any() & ~(growth_of_missing <= 0), NOT_FOUND),
     )
-    measures = dict(growth=invaders_growth, residents_stable=residents_growth < 0)
+    measures = dict(growth=invaders_growth, residents_stable=residents_growth < 0, residents_growth=residents_growth)
     return Equilibrium(system.by_name(y, values), measures, status)
