@@ -182,6 +182,9 @@ def test_a_file_opens_as_the_result_that_the_library_gives(command):
     expected = js.simulate(js.catalog.lpa, js.table("sites.csv"), t=[1, 2])
     xr.testing.assert_identical(js.open("out.nc"), expected)
     xr.testing.assert_equal(js.open("copy.nc"), expected)
+    assert "north" in command("open out.nc") and "is an input" in command("open out.nc -o ./out.nc", code=1)
+    command("open out.zarr -o out.csv --plot out.png")
+    np.testing.assert_allclose(pd.read_csv("out.csv").A, expected.A.values.ravel())
 
 
 @pytest.mark.parametrize("layout", ["long", "wide"])

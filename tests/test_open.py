@@ -116,8 +116,8 @@ def test_format_2_has_the_models_own_names():
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 @pytest.mark.parametrize("writer", ["to_netcdf", "to_zarr"])
 def test_what_a_user_saved_opens_as_it_was(tmp_path, writer):
-    result = js.equilibrium(holt, js.table({"site name": ["dry", "wet"], "n": [0.5, 3]}))
-    masked = result.where(result.n > 1).drop_vars("site name")
+    result = js.equilibrium(holt, js.table({"site/plot name": ["dry", "wet"], "n": [0.5, 3]}))
+    masked = result.where(result.n > 1).drop_vars("site/plot name")
     for i, saved in enumerate([result, result.isel(member=1), masked]):
         getattr(saved, writer)(tmp_path / str(i))
         assert js.open(tmp_path / str(i)).identical(saved)

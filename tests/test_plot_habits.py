@@ -96,6 +96,11 @@ def test_a_lognormal_fit_prints_no_loss_on_another_scale(fit):
     assert "log-likelihood" in str(fit) and "linear" not in str(fit)
 
 
+def test_a_heatmap_of_words_points_to_regimes(ax):
+    with pytest.raises(ValueError, match=r"plot\.regimes"):
+        js.plot.heatmap(js.simulate(js.catalog.lpa, js.grid(b=[1, 2], mu_a=[0.1, 0.2]), t=1), "status", ax=ax)
+
+
 ODD_TEXTS = ["_base", "$5 (10%) or $6", r"a\$b$", "x^2_{", "bell\a"]
 
 

@@ -33,6 +33,7 @@ _COMMANDS: list[Any] = [
 ]
 for command in _COMMANDS:
     app.command()(command)
+app.command("open")(scans.open_saved)
 
 
 def run() -> None:

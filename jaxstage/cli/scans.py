@@ -4,10 +4,11 @@ import functools
 import inspect
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import jaxstage as js
 
@@ -18,6 +19,36 @@ COMMANDS: list[Callable[..., None]] = []
 Options = dict[str, Any]
 On = Annotated[str | None, Option(metavar="WHAT", help="equilibrium, or the attractor that each member reaches.")]
 Eigenvalues = Annotated[bool, Option("--eigenvalues", help="Give every eigenvalue.")]
+
+
+@dataclass(frozen=True)
+class _Outputs:
+    """What is to be made of a result. It is checked before the work."""
+
+    destination: Path | None
+    layout: str | None
+    rows: list[str] | None
+    plot: Path | None
+    show: str | None
+    row: str | None
+    col: str | None
+
+    def __post_init__(self) -> None:
+        output.check_destination("-o", self.destination, (".nc", ".csv"))
+        output.check_layout(self.layout, self.rows, self.destination)
+        output.check_destination("--plot", self.plot, output.PICTURES)
+        if (self.row or self.col) and not self.plot:
+            remedy = "For the rows of a table, write --rows." if self.destination else "Add --plot FILE."
+            raise ValueError(f"--row and --col arrange the panels of a picture. {remedy}")
+
+    def give(self, result: Any) -> None:
+        if self.destination:
+            output.write(result, self.destination, self.layout, self.rows)
+        else:
+            js.summary(result)
+        if self.plot:
+            draw = functools.partial(pictures.draw, result, self.show, row=self.row, col=self.col)
+            output.save_picture(draw, self.plot)
 
 
 def _scan(
@@ -39,15 +70,10 @@ def _scan(
     scheduler: o.Scheduler = None,
     progress: o.Progress = None,
 ) -> None:
-    output.check_destination("-o", destination, (".nc", ".csv"))
-    output.check_layout(layout, o.names(rows), destination)
-    output.check_destination("--plot", plot, output.PICTURES)
+    outputs = _Outputs(destination, layout, o.names(rows), plot, show, row, col)
     axes = {name: o.values(f"--vary {name}", text) for name, text in o.assignments("--vary", vary, "K=50:300:256")}
     if both := [name for name, _ in o.assignments("--set", settings, "r=0.5") if name in axes]:
         raise ValueError(f"{both[0]} is given to both --vary and --set. Leave it out of one.")
-    if (row or col) and not plot:
-        remedy = "For the rows of a table, write --rows." if destination else "Add --plot FILE."
-        raise ValueError(f"--row and --col arrange the panels of a picture. {remedy}")
     if plot:
         has_curve = any(getattr(own.get(name), "ndim", 0) for name in ("t", "ages"))
         pictures.check_drawable(verb, len(axes) + bool(table), has_curve)
@@ -60,13 +86,26 @@ def _scan(
         spaces = ([js.table(table)] if table else []) + ([js.grid(**axes)] if axes else [])
     over = functools.reduce(operator.mul, spaces) if spaces else None
     where = dict(backend=backend, store=store, client=scheduler, progress=progress)
-    result = getattr(js, verb)(loaded, over, **o.given(**own), **where)
-    if destination:
-        output.write(result, destination, layout, o.names(rows))
-    else:
-        js.summary(result)
-    if plot:
-        output.save_picture(functools.partial(pictures.draw, result, show, row=row, col=col), plot)
+    outputs.give(getattr(js, verb)(loaded, over, **o.given(**own), **where))
+
+
+def open_saved(
+    path: Annotated[str, Argument(metavar="FILE", help="A NetCDF file or a store, of any release.")],
+    destination: o.Output = None,
+    layout: o.Layout = None,
+    rows: o.Rows = None,
+    plot: o.Plot = None,
+    show: o.Show = None,
+    row: o.Row = None,
+    col: o.Col = None,
+) -> None:
+    """Print, convert or draw a saved result, without its model."""
+    outputs = _Outputs(destination, layout, o.names(rows), plot, show, row, col)
+    with output.reading_inputs(destination, plot):
+        result = js.open(path)
+    if plot and ("verb" not in result.attrs or "status" not in result):
+        raise ValueError(f"{path} is only part of a result, so no picture can be chosen for it. Draw it with js.plot.")
+    outputs.give(result)
 
 
 def scanning(own_options: Callable[..., Options]) -> Callable[..., Options]:

@@ -163,7 +163,7 @@ def instability(result: Any, array: xr.DataArray) -> xr.DataArray | None:
         return None
     if array.dtype.kind != "f":
         return None
-    if "regime" in result and is_category(result.regime):
+    if "regime" in result.data_vars and is_category(result.regime):
         marked, words = labels(result.regime).isin(["cycle", "quasiperiodic", "chaos"]), "the population fluctuates"
     elif "residents_stable" in result:
         marked, words = ~result.residents_stable.astype(bool), "the residents' equilibrium is unstable"

@@ -57,6 +57,8 @@ def heatmap(
     """
     refuse_table(result)
     array = result[chosen(result, name)[0]] if isinstance(result, xr.Dataset) else result
+    if array.dtype.kind in "OUT":
+        raise ValueError(f"{array.name} holds words, and a heatmap needs numbers. Draw it with js.plot.regimes.")
     notation, panels = Notation.of(result), Panels(array, row, col, ax)
     planes = [as_plane(array.isel(place), x, y).compute() for place in panels.places()]
     finite = np.concatenate([plane.values[np.isfinite(plane.values)] for plane in planes]).astype(float)

@@ -1,5 +1,6 @@
 """Opens a result that any release saved."""
 
+import json
 import math
 import os
 from pathlib import Path
@@ -92,6 +93,7 @@ def _from_file(path: Path) -> xr.Dataset:
         saved = xr.open_dataset(path, engine="zarr" if path.is_dir() else None)
         if saved.nbytes <= _READ_AT_ONCE:
             saved.load().close()  # so that the file may be replaced
+            saved = saved.drop_encoding()
     except PermissionError:
         raise
     except (OSError, ValueError, KeyError, RuntimeError) as cause:
@@ -103,7 +105,8 @@ def _from_file(path: Path) -> xr.Dataset:
     texts = [name for name, array in saved.items() if array.dtype.kind in "OUT"]
     words = {name: _shared(saved[name].variable) for name in texts if name in CATEGORIES}
     saved = saved.assign(words).set_coords([name for name in texts if name not in words])
-    return labels(_with_present_names(saved))
+    renamed = json.loads(saved.attrs.pop("renamed", "{}"))
+    return labels(_with_present_names(saved.rename({name: renamed[name] for name in renamed if name in saved})))
 
 
 def _shared(words: xr.Variable) -> xr.Variable:

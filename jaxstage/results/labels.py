@@ -3,6 +3,7 @@
 An array of words has the dtype object. Its elements point to a few shared strings, and so take eight bytes each.
 """
 
+import json
 from enum import IntEnum
 from typing import Any, TypeVar
 
@@ -106,6 +107,9 @@ class Dataset(xr.Dataset):
         words = {name: x.variable for name, x in self.items() if _has_words(name, x.variable)}
         coded = self.assign({name: _encoded(x, CATEGORIES[str(name)]) for name, x in words.items()})
         coded.__class__ = xr.Dataset  # type: ignore[assignment]
+        # A table's header may have a slash, which no file allows in a name.
+        if renamed := {str(name).replace("/", "\N{DIVISION SLASH}"): name for name in coded.coords if "/" in str(name)}:
+            coded = coded.rename({own: new for new, own in renamed.items()}).assign_attrs(renamed=json.dumps(renamed))
         return with_storable_coords(coded)
 
     def to_netcdf(self, *args: Any, **keywords: Any) -> Any:
