@@ -13,17 +13,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+from ..jaxprs import applied, called, interpreted
+from .exprel import is_exprel
 from .steep_powers import Steepness, one_sided_product, one_sided_quotient, steepness
 
 # Within this of 1 a value is known better by its excess. Further off, the value itself has all the digits there are.
 _NEAR_ONE = 0.5
+# A divisor this large leaves a quotient no slope worth having, and its own slope may overflow.
+VAST = 1e250
 
 Excess = Callable[[], jax.Array]  # a function, so that it is computed only if a subtraction needs it
 
 
-class _Value(NamedTuple):
+class Value(NamedTuple):
     """A variable of the jaxpr. If it has an excess, then value = base·(1 + excess), where no base stands for 1."""
 
     value: Any
@@ -34,6 +38,8 @@ class _Value(NamedTuple):
     is_subtle: bool = False
     addends: tuple[Any, ...] = ()  # if it is a sum
     steep: Steepness = None
+    is_mended: bool = False  # whether it is a difference that was taken between excesses
+    is_vast: Any = None  # if it has a factor exprel(x): where that is about to overflow
 
     @property
     def is_near_one(self) -> bool:
@@ -52,32 +58,32 @@ def _expm1(x: jax.Array) -> jax.Array:
 _expm1.defjvps(lambda tangent, _, x: tangent * jnp.exp(x))
 
 
-def _known(value: Any, excess: Excess, is_subtle: bool = True) -> _Value:
-    return _Value(value, cache(excess), is_subtle=is_subtle)
+def _known(value: Any, excess: Excess, is_subtle: bool = True) -> Value:
+    return Value(value, cache(excess), is_subtle=is_subtle)
 
 
-def _if_near_one(operands: Sequence[_Value], careful: jax.Array, plain: jax.Array) -> jax.Array:
+def _if_near_one(operands: Sequence[Value], careful: jax.Array, plain: jax.Array) -> jax.Array:
     for operand in operands:
         careful = jnp.where(jnp.abs(operand.over_one()) < _NEAR_ONE, careful, plain)
     return careful
 
 
-def _exp(value: Any, x: _Value) -> _Value:
+def _exp(value: Any, x: Value) -> Value:
     return _known(value, lambda: _expm1(x.value))
 
 
-def _log(value: Any, x: _Value) -> _Value:
-    return _Value(_logarithm(x, value))
+def _log(value: Any, x: Value) -> Value:
+    return Value(_logarithm(x, value))
 
 
-def _logarithm(x: _Value, plain: jax.Array) -> jax.Array:
+def _logarithm(x: Value, plain: jax.Array) -> jax.Array:
     if not x.is_near_one:
         return plain
     careful = jnp.log1p(x.over_one())
     return _if_near_one([x], careful, plain) if x.is_subtle else careful  # a sum's excess is exact however far off
 
 
-def _power(value: Any, x: _Value, exponent: _Value) -> _Value:
+def _power(value: Any, x: Value, exponent: Value) -> Value:
     """Near 1 either because its base is, or because its exponent is small, as in (1 − p)^N."""
 
     def excess() -> jax.Array:
@@ -87,38 +93,38 @@ def _power(value: Any, x: _Value, exponent: _Value) -> _Value:
     return _known(value, excess)
 
 
-def _constant_power(value: Any, x: _Value, exponent: float) -> _Value:
-    return _power(value, x, _Value(exponent)) if x.is_near_one else _Value(value)
+def _constant_power(value: Any, x: Value, exponent: float) -> Value:
+    return _power(value, x, Value(exponent)) if x.is_near_one else Value(value)
 
 
-def _add(value: Any, a: _Value, b: _Value) -> _Value:
+def _add(value: Any, a: Value, b: Value) -> Value:
     near, other = (b, a) if b.is_one or not a.is_near_one else (a, b)
     if near.is_one or (near.is_near_one and not other.is_near_one):
         return _known(value, lambda: _plus(near, other.value), near.is_subtle)
-    return _Value(value, addends=(a.value, b.value))
+    return Value(value, addends=(a.value, b.value))
 
 
-def _plus(near: _Value, x: jax.Array) -> jax.Array:
+def _plus(near: Value, x: jax.Array) -> jax.Array:
     return x if near.is_one else near.over_one() + x
 
 
-def _subtract(value: Any, a: _Value, b: _Value) -> _Value:
+def _subtract(value: Any, a: Value, b: Value) -> Value:
     if a.is_one and b.is_near_one and b.is_subtle:
         return _known(-b.over_one(), lambda: -b.value)
     if b.is_one and a.is_near_one and a.is_subtle:
-        return _Value(a.over_one())
+        return Value(a.over_one())
     if a.is_near_one and b.is_near_one and (a.is_subtle or b.is_subtle):
-        return _Value(_if_near_one([a, b], a.over_one() - b.over_one(), value))
+        return Value(_if_near_one([a, b], a.over_one() - b.over_one(), value))
     if b.base is a.value:  # as in hosts − survivors
-        return _Value(-a.value * b.over_one())
+        return Value(-a.value * b.over_one())
     if a.base is b.value:
-        return _Value(b.value * a.over_one())
+        return Value(b.value * a.over_one())
     if a.is_near_one and not b.is_near_one:
         return _known(value, lambda: _plus(a, -b.value), a.is_subtle)
-    return _Value(value)
+    return Value(value)
 
 
-def _multiply(value: Any, a: _Value, b: _Value) -> _Value:
+def _multiply(value: Any, a: Value, b: Value) -> Value:
     def excess() -> jax.Array:
         first, second = a.over_one(), b.over_one()
         return _if_near_one([a, b], first + second + first * second, value - 1)
@@ -128,10 +134,10 @@ def _multiply(value: Any, a: _Value, b: _Value) -> _Value:
     for near, other in ((a, b), (b, a)):
         if near.is_near_one and near.is_subtle:
             return near._replace(value=value, base=other.value)
-    return _Value(value)
+    return Value(value)
 
 
-def _divide(value: Any, a: _Value, b: _Value) -> _Value:
+def _divide(value: Any, a: Value, b: Value) -> Value:
     if a.is_near_one and b.is_near_one:
         return _known(value, lambda: _if_near_one([a, b], (a.over_one() - b.over_one()) / b.value, value - 1))
     if b.is_near_one:
@@ -139,10 +145,10 @@ def _divide(value: Any, a: _Value, b: _Value) -> _Value:
     for same, other in zip(b.addends, b.addends[::-1]):
         if same is a.value:  # as in K / (K + x)
             return _known(value, partial(jnp.divide, -other, b.value))
-    return _Value(value)
+    return Value(value)
 
 
-_RULES: dict[str, Callable[..., _Value]] = {
+_RULES: dict[str, Callable[..., Value]] = {
     "exp": _exp,
     "log": _log,
     "pow": _power,
@@ -154,50 +160,64 @@ _RULES: dict[str, Callable[..., _Value]] = {
 }
 
 
-def _applied(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
-    primitive, parameters = equation.primitive, equation.params
-    if primitive.name == "jit":
-        return _evaluated(parameters["jaxpr"], operands)
-    value = primitive.bind(*(x.value for x in operands), **primitive.get_bind_params(parameters))
-    if primitive.multiple_results:
-        return [_Value(x) for x in value]
-    if getattr(equation.outvars[0].aval, "dtype", None) != np.float64:
-        return [_Value(value)]
-    steep = steepness(primitive.name, [x.value for x in operands], [x.steep for x in operands])
-    if primitive.name == "mul" and sum(x.steep is not None for x in operands) == 1:
+def vast_power(x: Value, exponent: Value) -> Value:
+    """For a base near 1, whose rounding a large exponent would multiply, as in (1 + a/k)^−k."""
+    logarithm = exponent.value * _logarithm(x, jnp.log(x.value))
+    return _exp(jnp.exp(logarithm), Value(logarithm))
+
+
+def without_slope(is_vast: jax.Array, quotient: jax.Array) -> jax.Array:
+    """The quotient rule gives ∞/∞ where a divisor overflows, as that of a maturation rate does when growth stops."""
+    return jnp.where(is_vast, jax.lax.stop_gradient(quotient), quotient)
+
+
+def stably_applied(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+    name = equation.primitive.name
+    if name == "jit":
+        return interpreted(called(equation), operands, stably_applied, constant)
+    results = applied(equation, [x.value for x in operands])
+    aval = equation.outvars[0].aval if equation.outvars else None
+    if is_exprel(equation):
+        return [Value(results[0], is_vast=results[0] > VAST)]
+    if equation.primitive.multiple_results or getattr(aval, "dtype", None) != np.float64:
+        return list(map(Value, results))
+
+    (value,) = results
+    steep = steepness(name, [x.value for x in operands], [x.steep for x in operands])
+    if name == "mul" and sum(x.steep is not None for x in operands) == 1:
         factor, other = sorted(operands, key=lambda x: x.steep is not None)
         value = one_sided_product(factor.value, other.value, steep)
-    if primitive.name == "div" and operands[1].steep is not None:
+    if name == "div" and operands[1].steep is not None:
         value = one_sided_quotient(operands[0].value, operands[1].value, operands[1].steep)
-    if primitive.name == "integer_pow":
-        result = _constant_power(value, operands[0], parameters["y"])
+    if name == "div" and operands[1].is_vast is not None:
+        value = without_slope(operands[1].is_vast, value)
+    if name == "integer_pow":
+        result = _constant_power(value, operands[0], equation.params["y"])
     else:
-        result = _RULES[primitive.name](value, *operands) if primitive.name in _RULES else _Value(value)
-    return [result._replace(steep=steep)]
+        result = _RULES[name](value, *operands) if name in _RULES else Value(value)
+
+    # An excess may lack the shape that its value got from the other operand.
+    has_shape = jnp.shape(result.value) == jnp.shape(value)
+    return [
+        result._replace(
+            value=result.value if has_shape else jnp.broadcast_to(result.value, jnp.shape(value)),
+            steep=steep,
+            is_mended=result.value is not value,
+            is_vast=next((x.is_vast for x in operands if x.is_vast is not None and name in ("mul", "neg")), None),
+        )
+    ]
 
 
-def _constant(value: Any) -> _Value:
-    if np.ndim(value) == 0 and value == 1:
-        return _Value(value, lambda: jnp.zeros(()), is_one=True)
-    return _Value(value)
-
-
-def _evaluated(closed: ClosedJaxpr, arguments: list[_Value]) -> list[_Value]:
-    jaxpr = closed.jaxpr
-    known = {**dict(zip(jaxpr.constvars, map(_Value, closed.consts))), **dict(zip(jaxpr.invars, arguments))}
-
-    def read(variable: Any) -> _Value:
-        return _constant(variable.val) if isinstance(variable, Literal) else known[variable]
-
-    for equation in jaxpr.eqns:
-        for variable, result in zip(equation.outvars, _applied(equation, list(map(read, equation.invars)))):
-            # An excess may lack the shape that its value got from the other operand.
-            shape = getattr(variable.aval, "shape", ())
-            has_shape = not shape or jnp.shape(result.value) == shape
-            known[variable] = result if has_shape else result._replace(value=jnp.broadcast_to(result.value, shape))
-    return list(map(read, jaxpr.outvars))
+def constant(value: Any) -> Value:
+    if np.ndim(value) == 0 and not isinstance(value, jax.Array) and value == 1:
+        return Value(value, lambda: jnp.zeros(()), is_one=True)
+    return Value(value)
 
 
 def stably_evaluated(closed: ClosedJaxpr) -> Callable[..., list[Any]]:
     """The function of a jaxpr's arguments."""
-    return lambda *arguments: [x.value for x in _evaluated(closed, list(map(_Value, arguments)))]
+
+    def function(*arguments: Any) -> list[Any]:
+        return [x.value for x in interpreted(closed, list(map(Value, arguments)), stably_applied, constant)]
+
+    return function
