@@ -87,6 +87,7 @@ def test_every_verb(command, line, column, expected):
     command(f"{line} own.py:holt --vary r=2,3 -o out.csv --layout wide --plot out.png")
     np.testing.assert_allclose(pd.read_csv("out.csv")[column], expected)
     command(f"{line} own.py:holt --vary r=2,3 -o out.nc --store out.zarr")
+    command("open out.zarr --plot out.png")
     assert Path("out.png").stat().st_size and not xr.load_dataset("out.nc").status.any()
 
 

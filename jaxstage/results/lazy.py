@@ -175,6 +175,7 @@ class Contents:
         store = _SealedStore(self, finished)
         stored = xr.open_zarr(store) if with_dask else xr.open_zarr(store, chunks=None)
         variables = {name: stored.variables[name].drop_encoding() for name in self.arrays}
+        variables |= {name: variables[name].compute() for name in self.coords}  # the scan held them in memory too
         result = xr.Dataset(variables, attrs=stored.attrs).set_coords(self.coords).rename(self.renamed)
         result.attrs = {k: x for k, x in result.attrs.items() if k not in ("arrays", "renamed")} | {"format_version": 1}
         result.encoding["source"] = str(self.path)

@@ -136,11 +136,10 @@ def test_a_line_of_equilibria_is_not_complete():
     np.testing.assert_allclose(on_line[:, :2].sum("N_index"), 1)
 
 
-def test_a_model_may_use_the_new_names():
-    model = js.ode(state=dict(regular=1.0), params=dict(complete=2.0))(
-        lambda t, y, p: dict(regular=y.regular * (p.complete - y.regular))
-    )
-    np.testing.assert_allclose(js.equilibria(model, js.grid(complete=[2, 3])).regular, [[0, 2], [0, 3]])
+def test_a_model_may_not_use_the_results_own_names():
+    model = js.ode(dict(regular=1.0))(lambda t, y, p: dict(regular=1 - y.regular))
+    with pytest.raises(ValueError, match="two things called 'regular'"):
+        js.equilibria(model)
 
 
 def test_the_spectrum_of_a_map_and_of_ages():
