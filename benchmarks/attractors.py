@@ -24,8 +24,8 @@ def _slopes() -> None:
     measured("sensitivity on the attractor", differentiating)
     measured("sensitivity over attractor", differentiating / deciding, "×")
     result = results[-1]
-    measured("cycling", 100 * float((js.labels(result.regime) == "cycle").mean()), "%")
-    measured("undecided or failed", 100 * float((js.labels(result.regime) == "unresolved").mean()), "%")
+    measured("cycling", 100 * float((result.regime == "cycle").mean()), "%")
+    measured("undecided or failed", 100 * float((result.regime == "unresolved").mean()), "%")
     measured("without a derivative of the mean", 100 * float(result.d_N_mean.isnull().mean()), "%")
 
 
@@ -36,4 +36,4 @@ def _regimes() -> None:
     measured("attractor", deciding)
     measured("simulate to t = 5,000", following)
     measured("attractor over simulate", deciding / following, "×")
-    measured("unresolved", 100 * float((js.labels(js.attractor(model, space).regime) == "unresolved").mean()), "%")
+    measured("unresolved", 100 * float((js.attractor(model, space).regime == "unresolved").mean()), "%")
