@@ -45,7 +45,10 @@ STIFF = -1
 
 REMEDIES = {
     Status.max_steps: "the solver ran out of steps; raise max_steps, or give an atol if a density is only noise",
-    Status.not_finite: "the model blew up or gave NaN; check it for growth without bound, 0/0 or log(0)",
+    Status.not_finite: (
+        "the model blew up or gave NaN; check it for growth without bound, for log(0), and for 0/0 or a difference "
+        "that rounding spoils, which js.exprel may mend"
+    ),
     Status.negative: "a density went below zero; check the model's signs, or list the state in signed=",
     Status.singular: "the equilibrium is on a threshold or is not isolated; move the parameters a little",
     Status.underflow: "a density fell below 1e-280 and grew again; write that state as its logarithm, in signed=",
@@ -56,7 +59,8 @@ REMEDIES = {
     Status.survival_never_decays: "survival never decays with age; give a positive mortality or a finite last age",
     Status.not_periodic: "the rates or an event do not repeat with the period at these values; check period=",
     Status.inaccurate: (
-        "a cycle is too sensitive for this rtol, so lower it; or the age grid is too coarse, so list each jump of a "
+        "rounding spoils a difference in the formula, so rewrite it, for instance with js.exprel; or a cycle is too "
+        "sensitive for this rtol, so lower it; or the age grid is too coarse, so list each jump of a "
         "rate in ages=, or raise panels, or for a simulation raise resolution or accept rtol=0.01"
     ),
     Status.piled_up: "events or switches came ever faster; let a reset move the state well away from its threshold",

@@ -32,7 +32,7 @@ class TracedEvent:
         self.event, self.label = event, label
         self._equations = equations
         self.changed: tuple[str, ...] = ()  # the states that the reset names
-        self.traced_reset = Traced(f"The reset of {label}", self._reset, *equations.arguments)
+        self.traced_reset = Traced(f"The reset of {label}", self._reset, *equations.arguments, is_strict=True)
         self.traced: tuple[Traced, ...] = (self.traced_reset,)  # each is a function of (t, y, parameters)
 
     def reset(self, t: jax.Array, y: Parts, values: Values) -> Parts:

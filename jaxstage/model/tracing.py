@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 from ..errors import unknown, warn
 from ..jaxprs import is_jaxpr, opened, rebuilt
 from .overruns import overruns
-from .stable_forms import stably_evaluated
+from .rounding import Mended
 
 Shapes = dict[str, tuple[int, ...]]
 _NAMES_SHOWN = 4  # in an example that must fit on a line
@@ -97,9 +97,12 @@ def _with_own_arrays(value: Any, copies: dict[int, Any]) -> Any:
 
 
 class Traced:
-    """A function frozen as a jaxpr. Calling it runs no Python of the user's."""
+    """A function frozen as a jaxpr. Calling it runs no Python of the user's.
 
-    def __init__(self, what: str, function: Callable[..., Any], *example: Any) -> None:
+    If it `is_strict`, a result that cancellation has spoilt is NaN. Otherwise it is for the caller to judge.
+    """
+
+    def __init__(self, what: str, function: Callable[..., Any], *example: Any, is_strict: bool = False) -> None:
         try:
             with jax.enable_x64(True):
                 closed, self.output = jax.make_jaxpr(function, return_shape=True)(*example)
@@ -128,7 +131,8 @@ class Traced:
                 f"{length - 1}. JAX reads the nearest entry in its place, and writes nothing there. Count from 0."
             )
         self.closed: ClosedJaxpr = _with_own_arrays(closed, {})
-        self._run = jax.jit(stably_evaluated(self.closed))
+        self.mended = Mended(self.closed)
+        self._run = jax.jit(self.mended.evaluate_strictly if is_strict else self.mended.evaluate)
         self._structure: Any = jax.tree.structure(self.output)
 
     def __call__(self, *args: Any) -> Any:
