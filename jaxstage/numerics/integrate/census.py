@@ -53,7 +53,7 @@ def through_census(
             point = integrator.refreshed(point)
         point = integrator.advance(point, schedule.times[position])
 
-        observed = model_at(position).observe(integrator.reported(point))
+        observed = model_at(position).observe(integrator.reported(point), schedule.times[position])
         reported = dict(zip(system.reported, observed.values))
         derivatives = dict(zip(system.reported, observed.derivatives))
         return point, jnp.stack([jnp.append(reported[name], derivatives.get(name, np.zeros(0))) for name in names])

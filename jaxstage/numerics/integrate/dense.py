@@ -62,15 +62,15 @@ def dense_trajectory(system: StageSystem, stepper: Stepper, control: Control, va
     """The row of a group is a matrix: for each time, all that the model reports, flattened."""
     integrator = AdaptiveIntegrator(system.dynamics(values), control, stepper)
 
-    def report(point: Point, y: Parts) -> jax.Array:
-        return system.equations.flatten(system.equations.observe(integrator.reported(point._replace(y=y)), values))
+    def report(point: Point, y: Parts, t: jax.Array) -> jax.Array:
+        return system.equations.flatten(system.equations.observe(integrator.reported(point._replace(y=y)), values, t))
 
     def step(filled: Filled, times: jax.Array) -> tuple[Filled, jax.Array]:
         def unfinished(now: Filled) -> jax.Array:
             return (now.point.t < times[-1]) & (now.point.status == OK)
 
         point, states = loop(unfinished, lambda now: _one_step(integrator, now, times), filled)
-        row = jax.vmap(report, (None, 0))(point, states)
+        row = jax.vmap(report, (None, 0, 0))(point, states, times)
         return Filled(point.failed_if_undefined(row), states), row
 
     start = integrator.begin(system.equations.initial(values))

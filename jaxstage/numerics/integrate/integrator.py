@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .tangent_errors import Noise
     from .transitions import Course
 
-Observer = Callable[[Parts], Parts]  # from the states to what is reported
+Observer = Callable[[Parts, Any], Parts]  # from the states and the time to what is reported
 
 
 class History(NamedTuple):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from ...model.drivers import just_inside
 from ...model.equations import Parts
 from ...status import MAX_STEPS, NEGATIVE, NOT_FINITE, OK, STIFF, UNDERFLOW
 from ..trees import (
@@ -299,8 +300,9 @@ class SmoothIntegrator(Integrator):
 
     def between(self, old: Point, new: Point, observe: Observer) -> list[Cubic]:
         states, h, new = self.dynamics.states, new.t - old.t, self.before_events(new)
-        starts, start_rates = jax.jvp(observe, (states(old.y),), (states(old.slope),))
-        ends, end_rates = jax.jvp(observe, (states(new.y),), (states(new.slope),))
+        first, last = just_inside(old.t, new.t)
+        starts, start_rates = jax.jvp(observe, (states(old.y), first), (states(old.slope), 1.0))
+        ends, end_rates = jax.jvp(observe, (states(new.y), last), (states(new.slope), 1.0))
         return [
             Cubic.through(start, end, h * start_rate, h * end_rate)
             for start, end, start_rate, end_rate in zip(starts, ends, start_rates, end_rates)

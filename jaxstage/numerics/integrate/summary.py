@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from ...model.drivers import just_inside
 from ...model.equations import Parts, Values
 from ...status import OK
 from ..trees import Number, choose, larger, largest, loop, smaller
 from .control import Control
 from .hermite import Cubic
-from .integrator import Point
+from .integrator import Observer, Point
 from .steppers import Stepper
 
 if TYPE_CHECKING:
@@ -57,25 +57,26 @@ class Recorder:
     """Follows a model, and summarises all that it reports."""
 
     def __init__(self, system: StageSystem, stepper: Stepper, control: Control, values: Values) -> None:
-        self._observe = partial(system.equations.observe, values=values)
+        self._observe: Observer = lambda y, t: system.equations.observe(y, values, t)
+        self._reads_drivers = system.equations.derived_depend_on_time
 
         def floors(parts: Parts, slope: Parts, h: jax.Array) -> Parts:
             """What the step adds to each integral."""
             return tuple(jnp.abs(k) * h for k in self._dynamics.integrals(slope))
 
         count = len(system.reported)
-        self._dynamics = system.dynamics(values).with_integrals(count, lambda t, y: self._observe(y), floors)
+        self._dynamics = system.dynamics(values).with_integrals(count, lambda t, y: self._observe(y, t), floors)
         self._integrator = system.integrator(self._dynamics, control, stepper)
 
     def start(self, y: Parts, h: Number = 0.0) -> Record:
-        reported = self._observe(y)
+        reported = self._observe(y, self._integrator.control.start)
         return Record(self._integrator.start((*y, *map(jnp.zeros_like, reported)), h), reported, reported)
 
     def begin(self, y: Parts) -> Record:
         """From a model's initial state, on which any events at the start have yet to act."""
         if self._dynamics.hybrid is None:
             return self.start(y)
-        before = self._observe(y)
+        before = self._observe(y, self._integrator.control.start)
         point = self._integrator.begin((*y, *map(jnp.zeros_like, before)))
         after = self.reported(point)
         return Record(point, tuple(map(jnp.minimum, before, after)), tuple(map(jnp.maximum, before, after)))
@@ -93,8 +94,8 @@ class Recorder:
         high = tuple(jnp.full_like(x, jnp.inf) for x in record.high)
         return Record(record.point, low, high)
 
-    def reported(self, point: Point) -> Parts:
-        return self._observe(self._dynamics.states(self._integrator.reported(point)))
+    def reported(self, point: Point, t: Number | None = None) -> Parts:
+        return self._observe(self._dynamics.states(self._integrator.reported(point)), point.t if t is None else t)
 
     def summaries(self, record: Record, duration: Number) -> Summaries:
         means = tuple(total / duration for total in self._dynamics.integrals(record.point.y))
@@ -113,6 +114,9 @@ class Recorder:
         paths = self._integrator.between(old, new, self._observe)
         if not paths:
             return Record(new, low, high)
+        if self._reads_drivers:  # which may have jumped at the step's end
+            seen = self.reported(self._integrator.before_events(new), just_inside(old.t, new.t)[1])
+            low, high = tuple(map(jnp.minimum, seen, low)), tuple(map(jnp.maximum, seen, high))
 
         low, high, cuts = zip(*map(self._with_turning_points, paths, low, high))
         cut, h = largest(cuts), new.t - old.t

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -70,9 +71,11 @@ class Tangents:
 
         return sum(lifted(states, self._causes, [()] * 2 ** len(self._causes), self._values), ())
 
-    def observe(self, parts: Parts) -> Differentiated:
+    def observe(self, parts: Parts, t: jax.Array | int = 0) -> Differentiated:
         groups = [group[: len(self._system.states)] for group in self.dynamics.groups(parts)]
-        reported, *derivatives = lifted(self._system.equations.observe, self._causes, groups, self._values)
+        reported, *derivatives = lifted(
+            partial(self._system.equations.observe, t=t), self._causes, groups, self._values
+        )
         return Differentiated(reported, sum(derivatives, ()))
 
 
@@ -85,7 +88,7 @@ def sensitivities(
 
     def step(point: Point, time: jax.Array) -> tuple[Point, Differentiated]:
         point = integrator.advance(point, time)
-        row = model.observe(integrator.reported(point))
+        row = model.observe(integrator.reported(point), time)
         return point.failed_if_undefined(row), row
 
     return Stream(integrator.begin(model.initial({})), step, lambda point: Outcome(point.status))

@@ -33,7 +33,7 @@ def trajectory(system: StageSystem, stepper: Stepper, control: Control, values: 
 
     def step(point: Point, time: jax.Array) -> tuple[Point, Parts]:
         point = integrator.advance(point, time)
-        reported = system.equations.observe(integrator.reported(point), values)
+        reported = system.equations.observe(integrator.reported(point), values, time)
         return point.failed_if_undefined(reported), reported
 
     return Stream(integrator.begin(system.equations.initial(values)), step, lambda point: Outcome(point.status))
@@ -54,7 +54,7 @@ def summarised_trajectory(
 
     def step(record: Record, time: jax.Array) -> tuple[Record, Parts]:
         record = loop(lambda r: (r.point.t < time) & (r.point.status == OK), lambda r: one_step(r, time), record)
-        reported = recorder.reported(record.point)
+        reported = recorder.reported(record.point, time)
         return record._replace(point=record.point.failed_if_undefined(reported)), reported
 
     def finish(record: Record) -> Outcome:
