@@ -45,11 +45,19 @@ class Averages(NamedTuple):
     exponent: Array  # under the bump
 
 
+class Block(NamedTuple):
+    """Plain averages over one part of a window."""
+
+    exponent: Array
+    mean: Array  # of each entry
+
+
 class _Progress(NamedTuple):
     point: Point
     high: jax.Array
     weighted_growth: Number  # the logarithm of the tangent's growth, summed under the bump
     block_growth: Number  # the same, plainly summed since the start of the block
+    block_total: Array  # each entry's integral since then, by the rectangle rule
 
 
 def average(
@@ -57,7 +65,7 @@ def average(
 ) -> Stream:
     """Go on from the `last` window up to the time `control.end`, and end with the `Averages`.
 
-    An item is the end of a block, as a share of that time, and its row is the exponent over the block.
+    An item is the end of a block, as a share of that time, and its row is that `Block`.
     """
     flatten, size = system.equations.flatten, system.size
     scale = jnp.where(last.peak > GONE, last.peak, 1)
@@ -82,22 +90,24 @@ def average(
     def one_step(now: _Progress, until: Number) -> _Progress:
         point = integrator.step(now.point, until)
         length = jnp.sqrt(jnp.sum((flatten(dynamics.tangents(point.y)) / scale) ** 2)) + TINY
-        growth = jnp.log(length)
+        growth, y = jnp.log(length), flatten(dynamics.states(point.y))
         return _Progress(
             point=point._replace(y=renormalised(point.y, length), slope=renormalised(point.slope, length)),
-            high=larger(jnp.abs(flatten(dynamics.states(point.y))), now.high),
+            high=larger(jnp.abs(y), now.high),
             weighted_growth=now.weighted_growth + bump((now.point.t + point.t) / 2) * growth,
             block_growth=now.block_growth + growth,
+            block_total=now.block_total + (point.t - now.point.t) * y,
         )
 
-    def block(before: _Progress, share: jax.Array) -> tuple[_Progress, Number]:
+    def block(before: _Progress, share: jax.Array) -> tuple[_Progress, Block]:
         until = integrator.nearest_time(share * control.end)
 
         def unfinished(now: _Progress) -> jax.Array:
             return (now.point.t < until) & (now.point.status == OK)
 
-        after = loop(unfinished, lambda now: one_step(now, until), before._replace(block_growth=0.0))
-        return after, after.block_growth / (until - before.point.t)
+        first = before._replace(block_growth=0.0, block_total=jnp.zeros(size))
+        after, duration = loop(unfinished, lambda now: one_step(now, until), first), until - before.point.t
+        return after, Block(after.block_growth / duration, after.block_total / duration)
 
     def finish(end: _Progress) -> Averages:
         (totals,) = dynamics.integrals(end.point.y)
@@ -115,4 +125,4 @@ def average(
 
     tangents = system.equations.unflatten((tangent * scale)[None])
     start = integrator.start((*system.equations.unflatten(last.y), *tangents, jnp.zeros(1 + 2 * size)), last.h)
-    return Stream(_Progress(start, jnp.abs(last.y), jnp.zeros(()), jnp.zeros(())), block, finish)
+    return Stream(_Progress(start, jnp.abs(last.y), jnp.zeros(()), jnp.zeros(()), jnp.zeros(size)), block, finish)

@@ -6,12 +6,15 @@ import numpy as np
 
 from ...engine import take
 from ...numerics.integrate.control import Control
+from ...numerics.linalg import EPS
 from ...numerics.orbits.aperiodic import Averages, average
 from ...numerics.orbits.watch import Report
 from ...numerics.orbits.window import GONE, Window
 from ...results.categories import Regime
 from ...status import OK
+from .drifts import skip_ahead
 from .survey import Survey
+from .trends import clearest_trend, trend_of
 
 # Most members settle or cycle within this many steps, and so never pay for these tests.
 _EARLIEST_STEP = 4_000
@@ -19,15 +22,20 @@ _EARLIEST_STEP = 4_000
 _LENGTHENING = 3
 # With its tangent, a window may take this many times the steps that it would without.
 _STEPS_WITH_TANGENT = 10.0
-# Each window has eight blocks, whose exponents give the standard error.
-_BLOCK_ENDS = np.arange(1, 9) / 8
+# Each window has 16 blocks, whose means show any drift. In pairs, their exponents give the standard error.
+_BLOCK_ENDS = np.arange(1, 17) / 16
+# A member that still drifts when half its budget is spent is moved ahead, and gets half a budget more: once for a rival
+# to rise, once for the loser to die out, and twice to find a level.
+_MOST_SKIPS = 4
+# The rounding error in one step of a map, as a share of a density.
+_MAP_ERROR = 64 * EPS
 
 # A member is still converging if it is within this relative amplitude of an equilibrium that attracts.
 _NEAR_EQUILIBRIUM = 0.3
 # So is one that has gone round fewer times than this in a window, as on a slow approach to a saddle.
 _FEWEST_LAPS = 4
 
-# A density is dying out if it fell by the first factor from one window to the next, to under the second of its peak.
+# A density is dying out if it fell steadily, by the first factor between windows, to under the second of its peak.
 _FALLING, _FAR_UNDER_PEAK = 0.1, 1e-8
 # Any other entry's greatest size must agree between the windows within this factor, or the motion is a transient.
 _STATIONARY = 2
@@ -60,19 +68,22 @@ class Evidence(NamedTuple):
     second: Averages
     block_exponents: np.ndarray  # but for the first, in which the tangent is still turning
     duration: np.ndarray  # of each
+    logs: np.ndarray  # of the means, by member, block and entry
+    error: float  # the most that the solver may have changed those by
 
     @property
     def dying(self) -> np.ndarray:
         """By member and entry. It has a meaning for densities only."""
         first, second = self.first.high, self.second.high
         falling = (second < _FALLING * first) & (second < _FAR_UNDER_PEAK * self.before.peak)
-        return falling | (second < GONE)
+        return (falling & trend_of(self.logs, self.error).is_steady) | (second < GONE)
 
 
-def examine_aperiodic(survey: Survey, members: np.ndarray, report: Report, window_steps: int) -> None:
-    """Test those members that are still wandering, and decide the ones that pass."""
+def examine_aperiodic(survey: Survey, members: np.ndarray, before: Window, report: Report, window_steps: int) -> None:
+    """Test those members that are still wandering, and decide the ones that pass. `before` is the window before."""
     duration = _LENGTHENING * report.elapsed
-    wandering = survey.verdicts.is_open[members] & survey.has_budget()[members] & ~_is_converging(survey, report)
+    wandering = ~_is_converging(survey, report) | (survey.has_spent_half(members) & _sinks(survey, before, report))
+    wandering &= survey.verdicts.is_open[members] & survey.has_budget()[members]
     wandering &= survey.steps[members] > _EARLIEST_STEP
     wandering &= survey.elapsed[members] + 2 * duration <= survey.control.end
     if not wandering.any():
@@ -81,17 +92,20 @@ def examine_aperiodic(survey: Survey, members: np.ndarray, report: Report, windo
     members, duration, steps = members[wandering], duration[wandering], _LENGTHENING * window_steps
     control = survey.control._replace(end=duration, max_steps=_STEPS_WITH_TANGENT * steps)
 
-    evidence = _gather(survey, members, control)
+    evidence = _gather(survey, members, control, steps)
     succeeded = (evidence.first.status == OK) & (evidence.second.status == OK)
     survey.window.y[members[succeeded]] = evidence.second.y[succeeded]
     survey.elapsed[members] += 2 * duration * succeeded
     survey.steps[members] += 2 * steps
 
     dying = survey.system.densities & evidence.dying
-    is_attractor = succeeded & _is_stationary(evidence, dying)
+    drifts, is_level = _drifts(
+        survey, members, control, evidence, succeeded[:, None] & survey.system.densities & ~dying
+    )
+    is_attractor = succeeded & is_level & _is_stationary(evidence, dying)
     runs_out_of_time = survey.elapsed[members] + _WINDOWS_FOR_ANOTHER * duration > survey.control.end
     chaotic = is_attractor & _is_chaotic(evidence, survey.has_spent_half(members) | runs_out_of_time)
-    on_torus = is_attractor & ~has_repeated & _is_quasiperiodic(survey, evidence, dying)
+    on_torus = is_attractor & ~has_repeated & _is_quasiperiodic(survey, evidence, dying, drifts)
 
     y = np.where(dying, 0, evidence.second.y)
     for regime, chosen, exponent in (
@@ -109,14 +123,43 @@ def _is_converging(survey: Survey, report: Report) -> np.ndarray:
     return near_equilibrium | (closest.crossings < _FEWEST_LAPS) | nearly_repeats
 
 
-def _gather(survey: Survey, members: np.ndarray, control: Control) -> Evidence:
+def _sinks(survey: Survey, before: Window, report: Report) -> np.ndarray:
+    """Whether the motion goes round, while some density's peaks and troughs fall alike. A spiral's close in."""
+    peaks, troughs = np.log(report.window.high / before.high), np.log(report.window.low / before.low)
+    alike = survey.system.densities & (np.abs(peaks - troughs) < -(peaks + troughs) / 2)
+    return np.asarray(alike.any(1) & ~report.attracts & (report.closest_return.crossings >= _FEWEST_LAPS))
+
+
+def _drifts(
+    survey: Survey, members: np.ndarray, control: Control, evidence: Evidence, judged: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the entries in the mask `judged` drift, and which members are at their level all the same.
+
+    Late in the budget, those that are not are moved ahead.
+    """
+    logs = np.where(judged[:, None], evidence.logs, np.nan)
+    drifts = clearest_trend(logs, evidence.error)[0].drifts
+    is_level = np.asarray(~drifts.any(1))
+    late = np.flatnonzero(~is_level & survey.has_spent_half(members) & (survey.skips[members] < _MOST_SKIPS))
+    if late.size:
+        both = control._replace(end=2 * evidence.duration[late], max_steps=2 * control.max_steps)
+        is_level[late] = skip_ahead(survey, members[late], both, logs[late], evidence.error)
+        survey.skips[members[late]] += 1
+        survey.step_limit[members[late]] = survey.steps[members[late]] + survey.control.max_steps / 2
+    return drifts, is_level
+
+
+def _gather(survey: Survey, members: np.ndarray, control: Control, steps: int) -> Evidence:
     before = take(survey.window, members)
     # Any direction will do that no symmetry of the model singles out. What is exactly zero gets no disturbance.
     tangent = (before.high > 0) * np.cos(np.arange(survey.system.size) + 1.0)
     first, early = survey.call(average, (), members, control, before, tangent, items=_BLOCK_ENDS)
     midway = before._replace(y=first.y)
     second, late = survey.call(average, (), members, control, midway, first.tangent, items=_BLOCK_ENDS)
-    return Evidence(before, first, second, np.hstack([early[:, 1:], late]), np.asarray(control.end))
+    exponents = np.hstack([early.exponent, late.exponent]).reshape(len(members), -1, 2).mean(2)
+    logs = np.log(np.hstack([early.mean, late.mean]))
+    error = 2 * steps * (survey.system.noise or (control.rtol if survey.system.uses_stepper else _MAP_ERROR))
+    return Evidence(before, first, second, exponents[:, 1:], np.asarray(control.end), logs, error)
 
 
 def _is_stationary(evidence: Evidence, dying: np.ndarray) -> np.ndarray:
@@ -136,13 +179,16 @@ def _is_chaotic(evidence: Evidence, is_last_chance: np.ndarray) -> np.ndarray:
     return is_positive & lasts & is_certain
 
 
-def _is_quasiperiodic(survey: Survey, evidence: Evidence, dying: np.ndarray) -> np.ndarray:
-    """Averages that converge as they do on a torus, an exponent of zero, and enough states to hold a torus."""
+def _is_quasiperiodic(survey: Survey, evidence: Evidence, dying: np.ndarray, drifts: np.ndarray) -> np.ndarray:
+    """Averages that converge as they do on a torus, an exponent of zero, and enough states to hold a torus.
+
+    The entries that `drifts` marks are known to be near their level.
+    """
     before, first, second = evidence.before, evidence.first, evidence.second
     drift = np.abs(second.mean - first.mean) + np.abs(second.variance - first.variance)
     agrees = drift < _AGREEMENT * second.variance + _ROUNDING
     is_constant = before.high - before.low < _CONSTANT * before.high
-    averages_converge = (dying | agrees | is_constant).all(1)
+    averages_converge = (dying | drifts | agrees | is_constant).all(1)
 
     is_neutral = np.abs(second.exponent) * evidence.duration < _NEUTRAL_GROWTH
     free_states = ((before.high > 0) & ~dying).sum(1) - len(survey.residual.redundant)

@@ -12,6 +12,7 @@ from ...engine import Batch, Runner, take
 from ...numerics.equilibria.residual import Residual
 from ...numerics.integrate.summary import Summaries
 from ...numerics.orbits.watch import Report, watch
+from ...numerics.orbits.window import Window
 from ...results.categories import Regime
 from ...status import NEGATIVE, NOT_FINITE
 from ..integration import Integration
@@ -89,18 +90,19 @@ def _rounds(survey: Survey, cycles: CycleDetector, taking_part: np.ndarray, sets
         if not members.size:
             break
         steps = round(length)
-        report = _follow(survey, members, steps)
+        before = take(survey.window, members)
+        report = _follow(survey, members, before, steps)
         moving = _decide_plain_cases(survey, members, report)
         cycles.examine(members, report, moving, steps)
         if number % 2 == 1:  # it costs as much as several rounds
-            examine_aperiodic(survey, members, report, steps)
+            examine_aperiodic(survey, members, before, report, steps)
         if sets_stiff_aside:
             stiff[members] = report.stiff & (survey.steps[members] > _EXPLICIT_STEPS)
         length = min(length * _LENGTHENING, float(survey.control.max_steps) * _LONGEST_WINDOW + _FIRST_WINDOW)
     return stiff
 
 
-def _follow(survey: Survey, members: np.ndarray, steps: int) -> Report:
+def _follow(survey: Survey, members: np.ndarray, before: Window, steps: int) -> Report:
     """One more window."""
     time_left = survey.control.end - survey.elapsed[members]
     end = np.minimum(time_left, _LONGEST_TIME)
@@ -109,9 +111,7 @@ def _follow(survey: Survey, members: np.ndarray, steps: int) -> Report:
         end = np.where(so_far > 0, np.minimum(end, _LONGEST_LEAP * so_far), end)
     control = survey.control._replace(end=end, rtol=survey.control.rtol * _LOOSER_BY, max_steps=np.inf)
     control = control._replace(time_before=survey.elapsed[members])
-    report: Report = survey.call(
-        watch, (survey.residual,), members, control, take(survey.window, members), float(steps)
-    )
+    report: Report = survey.call(watch, (survey.residual,), members, control, before, float(steps))
     for whole, part in zip(survey.window, report.window):
         whole[members] = part
     is_out_of_time = report.elapsed >= time_left  # and is to be exactly so, whatever the rounding of the sum

@@ -45,6 +45,8 @@ class Survey:
         self.window = Window.first(np.hstack([part.reshape(count, -1) for part in initial]))
         self.elapsed = np.zeros(count)
         self.steps = np.zeros(count)
+        self.step_limit = np.full(count, self.control.max_steps)
+        self.skips = np.zeros(count, int)  # how often each was tried further along a slow drift
         self.verdicts = Verdicts(system.reported, count, system.size)
 
     def call(
@@ -67,7 +69,7 @@ class Survey:
         return self._run(kernel, *take((self._values, self.window), members), *arguments)
 
     def has_budget(self) -> np.ndarray:
-        return np.asarray((self.steps < self.control.max_steps) & (self.elapsed < self.control.end))
+        return np.asarray((self.steps < self.step_limit) & (self.elapsed < self.control.end))
 
     def has_spent_half(self, members: np.ndarray) -> np.ndarray:
         """Of the budget of steps."""

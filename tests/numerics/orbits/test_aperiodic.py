@@ -26,7 +26,7 @@ def averaged(model, end, backend="auto"):
     kernel = Kernel(average, (system, DOPRI8), block=8)
     averages, blocks = Runner(backend)(kernel, control, values, last, ones, items=np.arange(1, 5) / 4)
     assert averages.status == OK
-    return averages, blocks[0]
+    return averages, blocks.exponent[0]
 
 
 def test_the_logistic_map_at_4_has_the_exponent_log_2_and_the_arcsine_law(backend):
