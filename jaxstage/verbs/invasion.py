@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine import Batch, Variable
+from .. import errors
+from ..engine import Batch, Runner, Variable
 from ..keywords import explaining_keywords
 from ..model import Model
+from ..model.base import mathematics
 from ..searches.integration import Integration
 from ..searches.regimes.invaders import invaders_growth
 from ..searches.regimes.visits import Visit
 from ..space import Space
+from .driven import as_varied
 from .equilibrium import as_variables
-from .long_run import add_attractor, checked_search, is_on_attractor, run_on_attractors, system_on_attractor
+from .long_run import add_attractor, checked_search, run_on_attractors, system_on_attractor
 from .request import Request
+from .residents import Residents
 
 
 def _on_attractor(
@@ -48,7 +52,7 @@ def invasion(
     *,
     invader: Iterable[str] | None = None,
     absent: Iterable[str] = (),
-    on: str = "equilibrium",
+    on: str = "auto",
     rtol: float = 1e-8,
     solver: Any = "auto",
     max_steps: int = 500_000,
@@ -64,8 +68,9 @@ def invasion(
         over: The members, from `js.grid`, `js.table` or `js.sample`. By default one, with the model's own values.
         invader: The names of all the invader's states. An age-structured model takes none: it invades an empty habitat.
         absent: The states that are held at zero. All the others are residents.
-        on: "equilibrium", stable or not, or the "attractor" that the residents reach from their initial state. The
-            next three apply only with that.
+        on: The residents' "equilibrium", stable or not; the "attractor" that they reach from their initial state; or
+            "auto", which is the first where it is stable and the second elsewhere. Of a line of equilibria, each takes
+            the one that the initial state leads to. The next three apply where the residents are followed in time.
         rtol: The error allowed in a step, as a share of each density.
         solver: "explicit", "implicit", "auto" or another solver, as for `attractor`.
         max_steps: The budget of steps, roughly. An average over chaos or a torus takes two fifths as many again.
@@ -76,12 +81,12 @@ def invasion(
 
     Returns:
         A Dataset over the space, with the invader's `growth`, the residents' equilibrium and a `status`. Where
-        `residents_stable` is false the residents move away from that equilibrium, perhaps to cycle round it, so
-        `growth` does not decide the invasion: use `on="attractor"`. An age-structured model gives `R0` instead.
+        `residents_stable` is false the residents move away from that equilibrium, and by default `growth` is that on
+        their attractor: the Floquet exponent on a cycle, and a time average in chaos or on a torus, where
+        `growth_error` is its standard error. An age-structured model gives `growth` and `R0`.
 
-        On the attractor: what `attractor` gives for the residents, and `growth`. That is the Floquet exponent on a
-        cycle, and a time average in chaos or on a torus, where `growth_error` is its standard error. It is NaN where
-        the `regime` is `unbounded` or `unresolved`.
+        With `on="attractor"`, and by default if the model has events but no period: what `attractor` gives for the
+        residents, `growth` and `growth_error`. They are NaN where the `regime` is `unbounded` or `unresolved`.
 
     Example:
         Predators can invade once the prey's carrying capacity is over 1.
@@ -90,16 +95,31 @@ def invasion(
         >>> rare.growth.values.round(6)
         array([-0.15 ,  0.125])
     """
-    if is_on_attractor(on):
+    model = as_varied(model, over)
+    on = errors.one_of("value of on", on, ("auto", "equilibrium", "attractor"))
+    invader, absent = _listed(invader or ()), _listed(absent)
+    if on == "attractor" or (on == "auto" and mathematics(model).events and model.period is None):
         system = system_on_attractor(model, "invasion")
         request = Request("invasion", model, over, backend, store, client, progress, system=system)
-        integration = checked_search(request, np.inf, max_steps, rtol, solver)
-        return _on_attractor(request, integration, _listed(invader or ()), _listed(absent))
+        return _on_attractor(request, checked_search(request, np.inf, max_steps, rtol, solver), invader, absent)
 
     request = Request("invasion", model, over, backend, store, client, progress)
     request.add_reported()
     request.add("growth", Variable({}))
-    plan = request.system.invasion(invader or (), absent, request.examples())
+    examples = request.examples()
+    plan = request.system.invasion(invader, absent, examples)
     for name, variable in plan.variables.items():
         request.add(name, variable)
-    return request.run(lambda run, values: as_variables(plan.compute(run, values)), plan.options)
+    if "residents_stable" not in plan.variables:  # the habitat is empty
+        return request.run(lambda run, values: as_variables(plan.compute(run, values)), plan.options)
+
+    integration = checked_search(request, np.inf, max_steps, rtol, solver)
+    rare = ~request.system.flow.present(invader)
+    residents = Residents(integration, examples, request.system.flow.present(absent) & ~rare, rare)
+    if on == "auto":
+        request.add("growth_error", Variable({}))
+
+    def compute(run: Runner, values: Batch) -> Batch:
+        return residents.settled(as_variables(plan.compute(run, values)), run, values, anywhere=on == "auto")
+
+    return request.run(compute, dict(plan.options, on=on, **integration.options))

@@ -19,7 +19,7 @@ from ..searches.integration import Integration
 from ..searches.regimes import Verdicts
 from ..searches.regimes.visits import Visit
 from ..status import NOT_FOUND
-from ..systems.protocol import System, system_of
+from ..systems.protocol import Plan, System, system_of
 from ..systems.stages import StageSystem
 from .integration import checked_solver
 from .request import Request, category
@@ -70,6 +70,31 @@ def system_on_attractor(model: Model, verb: str) -> StageSystem:
     return system
 
 
+def on_attractors(
+    integration: Integration, examples: Batch, present: np.ndarray, ask: Callable[[Visit, Batch], Batch]
+) -> Plan[Batch]:
+    """Find the attractors, with only the entries in the mask `present`, and give `ask(visit, values)`."""
+    system = integration.system
+    masks = dict(zip(system.states, split(present, system.states)))
+
+    def without_the_absent(values: Batch) -> Batch:
+        return {**values, **{name: values[name] * mask for name, mask in masks.items() if not mask.all()}}
+
+    examples = without_the_absent(examples)
+    plan, residuals = system.long_run(integration, 0, examples), system.residuals(examples)
+
+    def of_alike(residual: Residual, run: Runner, values: Batch) -> Batch:
+        verdicts = plan.compute(run, values)
+        verdicts.status[(verdicts.site.peak[:, ~present] > 0).any(1)] = NOT_FOUND  # the others gave rise to them
+        verdicts.site.live[:, ~present] = False
+        return ask(Visit(cast(StageSystem, residual.system.flow), residual, integration, verdicts, run, values), values)
+
+    def compute(run: Runner, values: Batch) -> Batch:
+        return residuals.each_with_its_own(of_alike, run, without_the_absent(values))
+
+    return Plan(compute, chunk_range=plan.chunk_range)
+
+
 def run_on_attractors(
     request: Request,
     integration: Integration,
@@ -77,26 +102,12 @@ def run_on_attractors(
     ask: Callable[[Visit, Batch, Batch], Batch],
     options: dict[str, object],
 ) -> xr.Dataset:
-    """Find the attractors, with only the entries in the mask `present`, and add `ask(visit, results, values)`."""
+    """Scan for what `attractor` gives, and add `ask(visit, results, values)` to it."""
     system = request.system
-    assert isinstance(system, StageSystem)
-    masks = dict(zip(system.states, split(present, system.states)))
 
-    def without_the_absent(values: Batch) -> Batch:
-        return {**values, **{name: values[name] * mask for name, mask in masks.items() if not mask.all()}}
-
-    examples = without_the_absent(request.examples())
-    plan, residuals = system.long_run(integration, 0, examples), system.residuals(examples)
-
-    def of_alike(residual: Residual, run: Runner, values: Batch) -> Batch:
-        verdicts = plan.compute(run, values)
-        verdicts.status[(verdicts.site.peak[:, ~present] > 0).any(1)] = NOT_FOUND  # the others gave rise to them
-        verdicts.site.live[:, ~present] = False
-        results = attractor_variables(system, verdicts)
-        visit = Visit(cast(StageSystem, residual.system.flow), residual, integration, verdicts, run, values)
+    def with_attractor(visit: Visit, values: Batch) -> Batch:
+        results = attractor_variables(system, visit.verdicts)
         return {**results, **ask(visit, results, values)}
 
-    def compute(run: Runner, values: Batch) -> Batch:
-        return residuals.each_with_its_own(of_alike, run, without_the_absent(values))
-
-    return request.run(compute, dict(options, on="attractor", **integration.options), chunk_range=plan.chunk_range)
+    plan = on_attractors(integration, request.examples(), present, with_attractor)
+    return request.run(plan.compute, dict(options, on="attractor", **integration.options), chunk_range=plan.chunk_range)
