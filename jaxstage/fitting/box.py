@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ from ..model.equations import entry_names
 from ..space import sobol
 
 SHARED = -1
+# More estimated starts than this get no intervals. Each would refit all the others, and bury the free values in print.
+_MOST_LISTED_STARTS = 24
 
 
 class Unknown(NamedTuple):
@@ -27,6 +29,7 @@ class Unknown(NamedTuple):
     replicate: int = SHARED
     centre: float | None = None  # where every search starts, if the data suggest a place
     has_own_bounds: bool = True  # whether the user gave them
+    scale: float = np.nan  # if the data suggest one; see `scales`
 
 
 def checked_unknowns(model: Model, free: Any) -> list[Unknown]:
@@ -42,10 +45,14 @@ def checked_unknowns(model: Model, free: Any) -> list[Unknown]:
 
 @dataclass(frozen=True)
 class Box:
-    """A *column* is one entry of one unknown. Those with positive bounds are searched in their logarithms."""
+    """A *column* is one entry of one unknown.
+
+    One with positive bounds is spaced by logarithms, and any other as asinh(x / scale).
+    """
 
     unknowns: list[Unknown]
     replicates: tuple[str, ...] = ("",)
+    chosen_scales: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of its first columns
 
     def _by_column(self, each: list[Any]) -> np.ndarray:
         return np.concatenate([np.ravel(np.broadcast_to(x, own.low.shape)) for x, own in zip(each, self.unknowns)])
@@ -67,6 +74,12 @@ class Box:
         return len(self.low)
 
     @property
+    def listed(self) -> int:
+        """The number of first columns that get intervals."""
+        own = int(self.has_own_bounds.sum())
+        return self.size if self.size - own <= _MOST_LISTED_STARTS else own
+
+    @property
     def labels(self) -> list[str]:
         """As mu, beta[0] and N[north]."""
         tags = ("" if own.replicate == SHARED else f"[{self.replicates[own.replicate]}]" for own in self.unknowns)
@@ -77,20 +90,43 @@ class Box:
     # Between the cube and the values.
 
     @cached_property
+    def is_logarithmic(self) -> np.ndarray:
+        return self.low > 0
+
+    @cached_property
+    def lacks_scale(self) -> np.ndarray:
+        """Whether neither the bounds nor the data suggest one."""
+        return ~self.is_logarithmic & np.isnan(self._by_column([own.scale for own in self.unknowns]))
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        suggested = np.fmin(self._by_column([own.scale for own in self.unknowns]), self.high - self.low)
+        return np.append(self.chosen_scales, suggested[len(self.chosen_scales) :])
+
+    @cached_property
+    def _asinh(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the low bound, and its rise to the high one."""
+        low, high = np.arcsinh(self.low / self.scales), np.arcsinh(self.high / self.scales)
+        return low, high - low
+
+    @cached_property
     def _log_ratio(self) -> np.ndarray:
         return np.log(np.divide(self.high, self.low, out=np.ones_like(self.low), where=self.low > 0))
 
     def values(self, unit: np.ndarray) -> np.ndarray:
-        evenly = self.low + unit * (self.high - self.low)
-        return np.where(self.low > 0, self.low * np.exp(unit * self._log_ratio), evenly).clip(self.low, self.high)
+        by_logarithms = self.low * np.exp(unit * self._log_ratio)
+        by_asinh = self.scales * np.sinh(self._asinh[0] + unit * self._asinh[1])
+        return np.where(self.is_logarithmic, by_logarithms, by_asinh).clip(self.low, self.high)
 
     def slopes(self, unit: np.ndarray) -> np.ndarray:
-        return np.where(self.low > 0, self.values(unit) * self._log_ratio, self.high - self.low)
+        values = self.values(unit)
+        return np.where(self.is_logarithmic, values * self._log_ratio, np.hypot(values, self.scales) * self._asinh[1])
 
     def unit(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             in_logarithms = np.log(values / self.low) / self._log_ratio
-        return np.where(self.low > 0, in_logarithms, (values - self.low) / (self.high - self.low)).clip(0, 1)
+        in_asinh = (np.arcsinh(values / self.scales) - self._asinh[0]) / self._asinh[1]
+        return np.where(self.is_logarithmic, in_logarithms, in_asinh).clip(0, 1)
 
     # Between columns and names.
 
@@ -121,9 +157,8 @@ class Box:
             for name, x in self.columns.items()
         }
 
-    def named(self, unit: np.ndarray) -> Batch:
+    def named(self, values: np.ndarray) -> Batch:
         """A value that a replicate lacks is NaN."""
-        values = self.values(unit)
         return {name: np.where(columns < 0, np.nan, values[..., columns]) for name, columns in self.columns.items()}
 
     # Places to start from.
@@ -144,7 +179,7 @@ class Box:
         return self.centred(sobol(count, sum(sizes.values()), seed)[:, shared])
 
     def guessed(self, guess: Any) -> np.ndarray:
-        """As a point of the cube, with NaN for what it leaves out."""
+        """As a value for each column, with NaN for what it leaves out."""
         if not isinstance(guess, Mapping):
             raise TypeError(f"guess must give values by name, as in guess=dict(r=0.5), not {guess!r}.")
         values = np.full(self.size + 1, np.nan)  # the last takes what no replicate has
@@ -159,4 +194,4 @@ class Box:
                 f"The guess of {self.labels[column]}, {values[column]:g}, is outside its bounds "
                 f"({self.low[column]:g}, {self.high[column]:g}). Change one or the other."
             )
-        return self.unit(values)
+        return values

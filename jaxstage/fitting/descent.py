@@ -65,7 +65,7 @@ def _adam(gradient: jax.Array, moments: _Moments) -> tuple[jax.Array, _Moments]:
 
 def over_ridges(problem: Problem, unit: np.ndarray) -> np.ndarray:
     """Adam's steps have a set length, so they carry a start over the small ridges of an oscillating model's loss."""
-    run, adam = on_host("xla"), Kernel(_adam, block=_USUAL_STARTS)
+    run, adam = on_host("auto"), Kernel(_adam, block=_USUAL_STARTS)
     best, least = unit.copy(), np.full(len(unit), np.inf)
     moments = _Moments(np.zeros(len(unit), np.int32), np.zeros_like(unit), np.zeros_like(unit))
     for _ in range(_ADAM_STEPS):
@@ -81,11 +81,12 @@ def damped_steps(points: Points, damping: np.ndarray, ridge: float) -> tuple[np.
     """Also the fall in the deviance that each promises. A value that presses on a bound stays there."""
     unit, _, gradient, curvature = points
     is_free = ~(((unit <= 0) & (gradient > 0)) | ((unit >= 1) & (gradient < 0)))
-    matrix = curvature * is_free[:, None] * is_free[:, :, None]
+    matrix = curvature * (is_free[:, None] & is_free[:, :, None])
     diagonal = np.einsum("ijj->ij", matrix)
     added = damping[:, None] * (diagonal + ridge * diagonal.max(1, keepdims=True)) + ~is_free + _TINY
-    step = -np.linalg.solve(matrix + np.eye(unit.shape[1]) * added[:, None], (gradient * is_free)[..., None])[..., 0]
-    return step, -(step * (2 * gradient + (matrix @ step[..., None])[..., 0])).sum(1)
+    diagonal += added  # which is a view of the matrix
+    step = -np.linalg.solve(matrix, (gradient * is_free)[..., None])[..., 0]
+    return step, -(step * (2 * gradient + (curvature @ step[..., None])[..., 0])).sum(1)
 
 
 def levenberg_marquardt(

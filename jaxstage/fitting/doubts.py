@@ -31,7 +31,7 @@ def of_optimum(fit: Fit) -> list[str]:
     if fit.undetermined:
         found.append(
             f"The data cannot determine {', '.join(fit.undetermined)}: other values of these undetermined "
-            "parameters fit as well. Fix one by leaving it out of free, or add data."
+            "parameters fit as well. Fix one by leaving it out of free, or a start with known=, or add data."
         )
     if len(fit.optima) > 1:
         found.append(

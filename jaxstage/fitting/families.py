@@ -84,15 +84,16 @@ class Normal(Family):
 
     def slopes(self, predicted: np.ndarray, size: np.ndarray) -> Slopes:
         z, stretch = self._residuals(predicted) / size, transformed(self.scale, predicted)[1] / size
+        # (√x − 0)² is x, which has a slope at 0 though √x has none.
+        from_zero = 0.5 / size**2 * ((predicted == 0) & (self.observed == 0)) if self.scale == "sqrt" else 0
         if not self.is_limit.any():
-            return Slopes(z * stretch, np.broadcast_to(stretch, z.shape))
+            return Slopes(z * stretch + from_zero, np.broadcast_to(stretch, z.shape))
         hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))  # the inverse of Mills's ratio
         is_idle = self.is_limit & (hazard == 0)  # so far under its limit that even its slope may be undefined
         stretch = np.where(is_idle, 0, stretch)
         weight = np.where(is_idle, 0, hazard * (hazard - z)).clip(0, 1)
-        return Slopes(
-            np.where(self.is_limit, hazard, z) * stretch, np.where(self.is_limit, np.sqrt(weight), 1) * stretch
-        )
+        score = np.where(self.is_limit, hazard, z) * stretch + from_zero
+        return Slopes(score, np.where(self.is_limit, np.sqrt(weight), 1) * stretch)
 
     def standardised(self, predicted: np.ndarray, size: np.ndarray) -> np.ndarray:
         return -self._residuals(predicted) / size
@@ -147,7 +148,9 @@ class _OfCounts(Family):
             exactly, observed = self._log_chances(mean, size)
             pull = mean * np.exp(exactly - observed) * self._dispersion(counts, size)
             excess, typical = np.where(self.is_limit, pull, excess), np.where(self.is_limit, pull, typical)
-        return Slopes(excess * per_variance, np.sqrt(typical / mean * per_variance))
+        # The log of the chance of no count falls as the mean does, from a mean of 0 too.
+        score = np.where((predicted == 0) & (counts == 0), 1, excess * per_variance)
+        return Slopes(score, np.sqrt(typical / mean * per_variance))
 
     def standardised(self, predicted: np.ndarray, size: np.ndarray) -> np.ndarray:
         mean = np.maximum(predicted, _LEAST_MEAN)

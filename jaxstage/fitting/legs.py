@@ -1,17 +1,20 @@
 """Cuts a census into legs: runs of the model from a known or fitted state, through some times that are asked for."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 from ..engine import Batch, Runner
+from ..model.drivers import Driver
 from ..numerics.integrate.census import Schedule
 from ..searches.integration import Integration
 from ..searches.ragged import concatenated, select
 from ..status import OK
+from .blocks import Blocks
 from .box import Box
 from .census import Counts, Series
 from .clock import Clock
@@ -50,9 +53,9 @@ class Legs:
     picks: Picks
     names: tuple[str, ...]
 
-    def __call__(self, run: Runner, unit: np.ndarray, with_slopes: bool, rtol: float) -> Predictions:
-        points, count = len(unit), len(self.replicate)
-        columns, free = self.box.columns_of(self.replicate), self.box.values(unit)
+    def __call__(self, run: Runner, free: np.ndarray, with_slopes: bool, rtol: float) -> Predictions:
+        points, count = len(free), len(self.replicate)
+        columns = self.box.columns_of(self.replicate)
         values = {name: x[None] for name, x in self.fixed.items()}
         # A replicate that lacks a column starts that state from its count, so any value will do in its place.
         values |= {name: free[:, own].reshape(points * count, *own.shape[1:]) for name, own in columns.items()}
@@ -68,15 +71,14 @@ class Legs:
         if (is_increment := since != _NONE).any():
             picked[:, is_increment] -= rows[:, leg[is_increment], since[is_increment], name[is_increment]]
         picked[(status != OK).reshape(points, count).any(1)] = np.nan
-        return Predictions(picked[..., 0], self._by_column(picked[..., 1:], columns) if with_slopes else None)
+        return Predictions(picked[..., 0], picked[..., 1:] if with_slopes else None, self._blocks)
 
-    def _by_column(self, slopes: np.ndarray, columns: dict[str, np.ndarray]) -> np.ndarray:
+    @cached_property
+    def _blocks(self) -> Blocks | None:
         if not self.box.unshared:
-            return slopes
-        of_legs = np.hstack([own.reshape(len(own), -1) for own in columns.values()])
-        spread = np.zeros((*slopes.shape[:2], self.box.size + 1))  # the last takes those that have no column
-        spread[:, np.arange(slopes.shape[1])[:, None], of_legs[self.picks.leg]] = slopes
-        return spread[..., :-1]
+            return None
+        columns = self.box.columns_of(np.arange(len(self.box.replicates))).values()
+        return Blocks.of(self.replicate[self.picks.leg], np.hstack([own.reshape(len(own), -1) for own in columns]))
 
     def picking(self, rows: np.ndarray) -> "Legs":
         """For only some of the predictions. No leg goes further than it then must."""
@@ -91,6 +93,21 @@ class Legs:
         times = np.asarray(self.schedule.times)[self.picks.leg]
         elapsed = times[np.arange(len(times)), self.picks.stop] - times[:, 0]
         return elapsed / np.where(times[:, -1] > times[:, 0], times[:, -1] - times[:, 0], 1)
+
+
+def drivers(series: Series, clock: Clock, start: Any) -> dict[str, Driver]:
+    """The given columns, in the model's own time, for a run from `start`.
+
+    A leg stops at each of their rows and takes the values as data, so that replicates whose columns differ, and any
+    later table, share one compiled kernel.
+    """
+    found = {}
+    for name, course in series.given.items():
+        own = replace(clock, whole_steps=False).model_times(np.append(start, course.time))
+        # A row between two steps of a map acts from the later one.
+        times = own[0].round() + np.ceil((own[1:] - own[0]).round(6)) if clock.whole_steps else own[1:]
+        found[name] = Driver(times, course.value, "step", holds_ends=True)
+    return found
 
 
 class Cutter:
@@ -116,8 +133,9 @@ class Cutter:
 
         since = np.where(is_increment, np.searchsorted(times, counts.previous), _NONE)
         self._picks.append(Picks(np.full(len(name), len(self._legs)), np.searchsorted(times, counts.time), since, name))
-        given = {name: course.at(times) for name, course in series.given.items()}
-        self._legs.append(_Leg(replicate, self._clock.model_times(times), start.counted, given))
+        own_times = self._clock.model_times(times)
+        given = {name: own.at(own_times, np) for name, own in drivers(series, self._clock, start.time).items()}
+        self._legs.append(_Leg(replicate, own_times, start.counted, given))
         self._counts.append(counts)
         self._labels += [series.label] * len(name)
 
@@ -125,6 +143,7 @@ class Cutter:
         legs = self._legs
         if not legs:
             raise ValueError("There are fewer observations than free parameters: none follows a first time. Add data.")
+        how.system.equations.check_covers(min(leg.times[0] for leg in legs), max(leg.times[-1] for leg in legs))
         length = max(len(leg.times) for leg in legs)
 
         def padded(rows: list[np.ndarray]) -> np.ndarray:

@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..engine import Runner
 from ..engine.provenance import Provenance
 from ..engine.runner import BACKENDS
 from ..engine.threads import in_threads, worker_count
+from .blocks import Blocks
 from .box import Box
 from .likelihood import Likelihood
 
@@ -30,9 +31,10 @@ Result = TypeVar("Result", bound=tuple[Any, ...])
 class Predictions(NamedTuple):
     values: np.ndarray  # by point and observation; NaN where a solve failed
     slopes: np.ndarray | None  # by each column's value, along a last axis
+    blocks: Blocks | None = None  # if only some columns are on that axis
 
 
-# Of a runner, points of the cube, whether slopes are wanted, and rtol.
+# Of a runner, each point's values by column, whether slopes are wanted, and rtol.
 Predictor = Callable[[Runner, np.ndarray, bool, float], Predictions]
 
 
@@ -56,6 +58,10 @@ class Problem:
 
     def __post_init__(self) -> None:
         errors.one_of("backend", self.backend, BACKENDS)
+
+    def on(self, box: Box) -> "Problem":
+        """With the scales of another box, whose columns are its own or the first of them."""
+        return replace(self, box=replace(self.box, chosen_scales=box.scales))
 
     def check_has_enough_data(self) -> None:
         if len(self.likelihood) < self.box.size:
@@ -93,25 +99,34 @@ class Problem:
         """Infinite where a solve fails."""
 
         def compute(run: Runner, unit: np.ndarray) -> tuple[np.ndarray]:
-            return (self.likelihood.deviance(self.predictor(run, unit, False, self._tolerance(rough)).values, rough),)
+            predicted = self.predictor(run, self.box.values(unit), False, self._tolerance(rough)).values
+            return (self.likelihood.deviance(predicted, rough),)
 
         (deviances,) = self._in_chunks(compute, unit, len(self.likelihood))
         return np.where(np.isfinite(deviances), deviances, np.inf)
 
     def quadratic(self, unit: np.ndarray, rough: bool = False) -> Quadratic:
         def compute(run: Runner, unit: np.ndarray) -> Quadratic:
-            predicted, slopes = self.predictor(run, unit, True, self._tolerance(rough))
+            predicted, slopes, blocks = self.predictor(run, self.box.values(unit), True, self._tolerance(rough))
             deviance, (score, root_weight) = self.likelihood.with_slopes(predicted, rough)
-            slopes = slopes * self.box.slopes(unit)[:, None]
+            stretch = self.box.slopes(unit)
+            slopes = slopes * (stretch[:, blocks.columns[blocks.replicate]] if blocks else stretch[:, None])
             weighted = slopes * root_weight[..., None]
-            result = Quadratic(deviance, (score[:, None] @ slopes)[:, 0], weighted.swapaxes(1, 2) @ weighted)
+            if blocks:
+                result = Quadratic(deviance, *blocks.sums(score, slopes, weighted, self.box.size))
+            else:
+                result = Quadratic(deviance, (score[:, None] @ slopes)[:, 0], weighted.swapaxes(1, 2) @ weighted)
             failed = ~np.isfinite(deviance + result.gradient.sum(1) + result.curvature.sum((1, 2)))
             result.deviance[failed], result.gradient[failed], result.curvature[failed] = np.inf, 0, 0
             return result
 
-        return Quadratic(*self._in_chunks(compute, unit, len(self.likelihood) * (1 + self.box.size)))
+        width = sum(own[0].size for own in self.box.columns_of(np.zeros(1, int)).values())
+        return Quadratic(*self._in_chunks(compute, unit, len(self.likelihood) * (1 + width) + self.box.size**2))
 
     def predict(self, unit: np.ndarray, predictor: Predictor | None = None, with_slopes: bool = False) -> Predictions:
         """By its own predictor, or by another on the same box."""
         with np.errstate(all="ignore"):
-            return (predictor or self.predictor)(Runner(self.backend), unit, with_slopes, self.rtol)
+            found = (predictor or self.predictor)(Runner(self.backend), self.box.values(unit), with_slopes, self.rtol)
+        if found.slopes is None or found.blocks is None:
+            return found
+        return Predictions(found.values, found.blocks.spread(found.slopes, self.box.size))

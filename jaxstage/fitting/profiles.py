@@ -21,6 +21,8 @@ _MOST_STEPS = 60
 _EFFORT = FINE._replace(steps=50, tolerance=1e-8)
 # The spring is this many times as stiff as the likelihood is along the profile, so it gives by a hundredth of a step.
 _STIFFNESS = 100
+# A step that gets nowhere is tried once more, with this share of the reach.
+_STIFFER = 1e-2
 # A step moves the point by about this share of the cube at most, and is at most this many times the last.
 _LONGEST_STEP, _LENGTHENING = 0.15, 4
 # An end is found once the height is this near 1. The last of the way is a straight line.
@@ -68,23 +70,29 @@ class _Walk:
         self._step, self._lag = reach, 0.0  # the second is how far the spring gave last time
         self._beyond, self._beyond_height = np.inf, np.inf  # the distance to a point that is rejected, and its height
         self._accepted = 0  # the steps since that one
+        self._span = np.inf  # from the estimate to there; it limits the reach, for a profile that is steep
+        self._has_stalled = False
         self.answer, self.is_open = value, False
         self.is_moving = bool(np.isfinite(value) and reach > 10 * _TINY)
 
     def proposal(self) -> tuple[np.ndarray, float, float]:
         """Where to start, the target, and the reach."""
-        start = (self.unit + self._drift * self._way * self._step).clip(0, 1)
-        return start, self._value + self._way * (self._step + self._lag), self.reach
+        start = self.unit + self._drift * self._way * self._step
+        # Short of any bound, since a population that starts at zero has no slope to lead it off again.
+        start = start.clip(_LEAST_SHARE * self.unit, 1 - _LEAST_SHARE * (1 - self.unit))
+        return start, self._value + self._way * (self._step + self._lag), min(self.reach, self._span)
 
     def take(self, unit: np.ndarray, value: float, height: float) -> None:
         """The point that the proposal led to."""
         taken = max(self._way * (value - self._value), 0.0)
         climb = max((height - self._height) / (taken + _TINY), _TINY)
-        self._lag = float(np.clip(self._step + self._lag - taken, 0, _MOST_LAG * self.reach))
+        self._lag = float(np.clip(self._step + self._lag - taken, 0, _MOST_LAG * min(self.reach, self._span)))
         if abs(height - 1) < _CLOSE and taken > 0:
             self.unit, self.answer, self.is_moving = unit, value + self._way * (1 - height) / climb, False
         elif height >= 1:
             self._reject(taken, height)
+        elif taken < _CLOSED * self._step and not self._has_stalled:  # the profile may pull harder than the spring
+            self._span, self._lag, self._has_stalled = _STIFFER * min(self.reach, self._span), 0.0, True
         elif taken < _CLOSED * self._step:  # the bounds hold it, or else solves that fail
             self.is_open, self.is_moving = not ((unit <= 0) | (unit >= 1)).any(), False
         else:
@@ -93,6 +101,9 @@ class _Walk:
     def _reject(self, taken: float, height: float) -> None:
         self._beyond, self._beyond_height, self._accepted = taken, height, 0
         self._step = self._within_bracket()
+        if np.isfinite(height) and taken > 0:
+            self._span = abs(self._value - self._estimate) + taken
+            self._lag = min(self._lag, _MOST_LAG * self._span)
         if taken < _CLOSED * (abs(self._value - self._estimate) + self.reach):
             self.is_open, self.is_moving = bool(np.isinf(height)), False
 

@@ -11,12 +11,12 @@ from .. import errors
 from .._version import __version__
 from ..model import Model
 from ..searches.ragged import select
-from . import doubts, forecasts, printing, search
+from . import doubts, forecasts, printing, scales, search
 from .descent import Points
 from .families import Normal, transformed
 from .problem import Problem
 from .study import Study
-from .uncertainty import LEVEL, Uncertainty
+from .uncertainty import LEVEL, Uncertainty, linearised
 
 # A target is reached if its misfit is under this many times what the solver resolves: to about six digits.
 _REACHED = 100
@@ -28,8 +28,10 @@ class Fit:
     """The best values that `fit` or `fit_equilibrium` found.
 
     Attributes:
-        params: The free values. One that each replicate has for itself lies along a first axis.
-        model: The model with them in place, starting where the fit did: that of the first replicate.
+        params: The free values, and any starts that were estimated. One that each replicate has for itself lies along
+            a first axis.
+        model: The model with them in place and its `given` columns as drivers, starting where the fit did: that of the
+            first replicate.
         models: The same for each replicate, by its label.
         replicates: Their labels.
         t0: The model's own time at which `model` starts. It is 0 unless the table begins earlier.
@@ -51,8 +53,8 @@ class Fit:
     Example:
         >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
         >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
-        >>> fit.observations, fit.warnings, fit.model.params == fit.params, fit.model.state["N"]
-        (3, [], True, 10.0)
+        >>> fit.observations, fit.warnings, round(fit.model.params["r"], 2), round(fit.model.state["N"], 1)
+        (4, [], 1.49, 10.2)
     """
 
     def __init__(
@@ -65,19 +67,23 @@ class Fit:
         notes: Iterable[str] = (),
         doubted: Iterable[str] = (),
     ) -> None:
+        problem, ends = scales.for_intervals(problem, ends, linearised(problem, ends)[0])
         self._problem, self._rows, self._study = problem, rows, study
         box, likelihood, best = problem.box, problem.likelihood, select(ends, np.zeros(1, int))
         self._unit, labels = best.unit[0], np.array(box.labels)
         self._predicted = problem.predict(best.unit).values[0]
         self._uncertainty = Uncertainty(problem, best, lambda: self._noisy_study.problem if study else problem)
 
-        self.params: dict[str, Any] = {k: x if x.ndim else float(x) for k, x in box.named(self._unit).items()}
+        fitted = box.values(self._unit)
+        self.params: dict[str, Any] = {k: x if x.ndim else float(x) for k, x in box.named(fitted).items()}
         self.replicates, self.notes = list(box.replicates), list(notes)
         self.models: dict[str, Model] = {
-            label: study.replicate_model(number, self._unit) if study else model.replace(**self.params)
+            label: study.replicate_model(number, fitted) if study else model.replace(**self.params)
             for number, label in enumerate(self.replicates)
         }
         self.model = self.models[self.replicates[0]]
+        for name in box.unshared & set(model.state):  # some replicates may start from exact counts
+            self.params[name] = np.array([own.state[name] for own in self.models.values()])
         self.t0 = float(study.clock.model_times(np.array([study.start_of(0).time]))[0]) if study else 0.0
         self.start = printing.starting_values(study, list(self.models.values()))
 
@@ -111,8 +117,8 @@ class Fit:
         with np.errstate(all="ignore"):
             losses = [self.loss, *map(self._loss, problem.predict(unit[1:]).values if len(unit) > 1 else ())]
         likelihoods = [-optimum.end.deviance[0] / 2 for optimum in self._optima]
-        table = np.column_stack([problem.box.values(unit), losses, likelihoods])
-        return pd.DataFrame(table, columns=[*problem.box.labels, "loss", "log_likelihood"])
+        table = np.column_stack([problem.box.values(unit)[:, : problem.box.listed], losses, likelihoods])
+        return pd.DataFrame(table, columns=[*problem.box.labels[: problem.box.listed], "loss", "log_likelihood"])
 
     @cached_property
     def _noisy_study(self) -> Study:
@@ -147,7 +153,7 @@ class Fit:
 
         Returns:
             A row for each, with its `estimate`, `low` and `high`. An interval that ends at a bound is limited by the
-            bound, not by the data.
+            bound, not by the data. Estimated starts have rows too, unless there are more than 24.
 
         Example:
             >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
@@ -159,8 +165,15 @@ class Fit:
         level, box = _checked_level(level), self._problem.box
         about = self._optima[int(errors.number("optimum", optimum, 0, len(self._optima) - 1))]
         if of is None:
-            limits, labels, outcome = about.limits(level), box.labels, "its interval is given up to the bound"
-            estimates, ends, is_open = box.values(about.end.unit[0]), box.values(limits.value.T).T, limits.is_open
+            limits, labels, outcome = (
+                about.limits(level),
+                box.labels[: box.listed],
+                "its interval is given up to the bound",
+            )
+            unit = np.tile(about.end.unit[0], (3, 1))
+            unit[1:, : box.listed] = limits.value.T
+            values, is_open = box.values(unit)[:, : box.listed], limits.is_open
+            estimates, ends = values[0], values[1:].T
         else:
             if not isinstance(of, Mapping) or not of or not all(map(callable, of.values())):
                 raise TypeError("of must give functions by name, as in of=dict(R0=lambda p: p.beta / p.gamma).")
@@ -187,12 +200,14 @@ class Fit:
             ['name', 'value', 'rise', 'threshold']
         """
         box, profiler = self._problem.box, self._uncertainty.profiler(_checked_level(level))
-        column, side, share = (x.ravel() for x in np.meshgrid(range(box.size), (0, 1), _PROFILE_SHARES, indexing="ij"))
+        column, side, share = (
+            x.ravel() for x in np.meshgrid(range(box.listed), (0, 1), _PROFILE_SHARES, indexing="ij")
+        )
         with np.errstate(all="ignore"):
             unit, height = profiler.heights(column, self._uncertainty.limits(level).unit[column, side], share)
-        column, unit = np.append(column, range(box.size)), np.append(unit, profiler.best.unit[0, : box.size])
+        column, unit = np.append(column, range(box.listed)), np.append(unit, profiler.best.unit[0, : box.listed])
         value = box.values(unit[:, None])[np.arange(len(unit)), column]
-        rise = np.append(np.where(np.isfinite(height), height, np.nan), np.zeros(box.size)) ** 2 * profiler.rise
+        rise = np.append(np.where(np.isfinite(height), height, np.nan), np.zeros(box.listed)) ** 2 * profiler.rise
         table = pd.DataFrame(dict(name=np.array(box.labels)[column], value=value, rise=rise, threshold=profiler.rise))
         return table.iloc[np.lexsort((value, column))].reset_index(drop=True)
 
@@ -208,9 +223,10 @@ class Fit:
             >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
             >>> fit.predict()[["observed", "predicted"]].round(1)
                observed  predicted
-            0      16.0       15.0
-            1      22.0       22.6
-            2      34.0       33.9
+            0      10.0       10.2
+            1      16.0       15.2
+            2      22.0       22.7
+            3      34.0       33.8
         """
         likelihood = self._problem.likelihood
         with np.errstate(all="ignore"):
@@ -234,7 +250,7 @@ class Fit:
             >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
             >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
             >>> fit.curves().predicted.round(1).tolist()
-            [15.0, 22.6, 33.9]
+            [10.2, 15.2, 22.7, 33.8]
         """
         if self._study is None:
             if level is not None:
@@ -259,7 +275,7 @@ class Fit:
             >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
             >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
             >>> fit.forecast([4, 5]).predicted.round().tolist()
-            [51.0, 76.0]
+            [50.0, 75.0]
         """
         if self._study is None:
             raise ValueError("A fit to equilibria has no times to go on from. Use js.simulate(fit.model, t=...).")
@@ -290,7 +306,7 @@ class Fit:
             >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
             >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
             >>> round(fit.to_dict()["params"]["r"], 2)
-            1.5
+            1.49
         """
         shown: tuple[str, ...] = (
             "loss",

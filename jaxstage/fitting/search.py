@@ -6,17 +6,22 @@ A round picks starts by one strategy, descends from them roughly, and polishes t
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import errors
 from ..engine.progress import Bar
 from ..searches.ragged import concatenated, overwrite, select
+from . import scales
+from .box import Box
 from .descent import FINE, ROUGH, Points, damped_steps, levenberg_marquardt, over_ridges
 from .problem import Problem
 
 _MOST_ROUNDS = 10  # the first, and each other strategy three times
+# Each start holds a dense matrix of curvatures, and a step copies it a few times. A round has fewer starts if need be,
+# so that all take about a gigabyte. With the most values it has two.
+_MOST_VALUES, _MOST_CURVATURES = 3000, 20_000_000
 _SEED_STRIDE = 1_000_003  # so that no round has the sample of a nearby seed
 # The search ends once this share of a round's starts have reached the best optimum.
 _AGREEING = 0.25
@@ -47,9 +52,29 @@ class Search:
 
     def __post_init__(self) -> None:
         errors.whole("samples", self.samples), errors.whole("starts", self.starts), errors.whole("seed", self.seed, 0)
+        if (size := self.problem.box.size) > _MOST_VALUES:
+            raise ValueError(
+                f"A fit takes at most {_MOST_VALUES:,} values, but this one has {size:,}, counting each replicate's "
+                "own. If the first counts are exact, give start='observed'. Otherwise fit the replicates in groups."
+            )
 
-    def run(self, guess: np.ndarray | None, progress: bool | None) -> Points:
-        """Where each start ended, the best first. A `guess` may have NaN entries."""
+    def run(self, guess: np.ndarray | None, progress: bool | None) -> tuple[Problem, Points]:
+        """The problem on the scales that suit it, and where each start ended, the best first.
+
+        A `guess` has a value for each column, or NaN.
+        """
+        box, guesses = self.problem.box, [] if guess is None else [guess]
+        search = replace(self, starts=min(self.starts, _MOST_CURVATURES // box.size**2))
+        if box.lacks_scale.any():
+            wide, sample = scales.through_all_sizes(box, int(self.samples), int(self.seed))
+            rough = self.problem.on(wide)
+            if len(unit := _with_guesses(wide, search._best_of(rough, sample), sample, guesses)):
+                ends = _in_order([levenberg_marquardt(rough, unit, ROUGH)])
+                search = replace(search, problem=self.problem.on(scales.for_search(box, rough, ends)))
+                guesses.append(wide.values(ends.unit[0]))
+        return search.problem, search._in_rounds(guesses, progress)
+
+    def _in_rounds(self, guesses: list[np.ndarray], progress: bool | None) -> Points:
         rounds: list[Points] = []
         later = self._by_growing_horizon, self._beside_optima, self._unscreened
         with Bar("fit", _MOST_ROUNDS, progress) as bar:
@@ -59,8 +84,8 @@ class Search:
                 ends = _in_order(rounds) if rounds else None
                 sample = self.problem.box.sample(int(self.samples), int(self.seed) + number * _SEED_STRIDE)
                 unit = strategy(sample, ends, np.random.default_rng([int(self.seed), number]))
-                if guess is not None and number == 0:
-                    unit = np.vstack([unit, np.where(np.isnan(guess), (unit if len(unit) else sample)[0], guess)])
+                if number == 0:
+                    unit = _with_guesses(self.problem.box, unit, sample, guesses)
                 if len(unit):
                     rounds.append(self._descended(unit, np.inf if ends is None else ends.deviance[0]))
                 if not rounds or self._is_settled(_in_order(rounds), has_tried_all=number >= len(later)):
@@ -111,7 +136,7 @@ class Search:
         """The first part of an oscillating series has few optima, and each longer part's is near the last one's."""
         if self.early is None:
             return self._screened(sample, ends, generator)
-        problems = [self.early(share) for share in _HORIZONS]
+        problems = [self.early(share).on(self.problem.box) for share in _HORIZONS]
         unit = self._best_of(problems[0], sample)
         for problem in problems if len(unit) else ():
             unit = levenberg_marquardt(problem, unit, ROUGH).unit
@@ -130,6 +155,12 @@ class Search:
         is_redrawn = generator.random(sample.shape) < _REDRAWN
         is_redrawn[np.arange(len(sample)), generator.integers(sample.shape[1], size=len(sample))] = True
         return self._screened(np.where(is_redrawn, sample, moved).clip(0, 1), ends, generator)
+
+
+def _with_guesses(box: Box, unit: np.ndarray, sample: np.ndarray, guesses: list[np.ndarray]) -> np.ndarray:
+    """What a guess leaves out is taken from the best start."""
+    best = (unit if len(unit) else sample)[0]
+    return np.vstack([unit, *(np.where(np.isnan(guess), best, box.unit(guess)) for guess in guesses)])
 
 
 def _in_order(rounds: list[Points]) -> Points:

@@ -8,6 +8,7 @@ import numpy as np
 from .. import errors as mistakes
 from ..keywords import explaining_keywords
 from ..model import Model
+from ..model.base import undriven
 from ..numerics.integrate.control import Control
 from ..searches.integration import Integration
 from ..searches.ragged import overwrite, select
@@ -17,7 +18,7 @@ from ..tables.sheet import matching
 from ..verbs.integration import checked_solver
 from ..verbs.simulate import FEWEST_AGE_STEPS
 from . import starts as starting
-from .box import checked_unknowns
+from .box import Box, checked_unknowns
 from .census import Census, Layout, read_census
 from .clock import Clock
 from .columns import Selection, pairs, rows_where, with_times
@@ -55,7 +56,7 @@ def fit(
     sd: Any = None,
     increments: Iterable[str] = (),
     t0: Any = None,
-    start: str = "observed",
+    start: str = "auto",
     known: Iterable[str] = (),
     each: Iterable[str] = (),
     method: str = "trajectory",
@@ -81,7 +82,7 @@ def fit(
     Args:
         model: A model of any kind. Its time is zero at `t0`, or else at the table's first time.
         data: A DataFrame, a dict of columns, or the path of a CSV, TSV or xlsx file.
-        free: The `(low, high)` of each parameter or initial value to fit. Positive bounds are searched on a log scale.
+        free: The `(low, high)` of each parameter or initial value to fit. A bound may be 0, however small the value.
         time: The column of times or dates, or those of a date's parts, as `("Year", "Month")`.
         observe: The column of each observed state or derived quantity. By default, the columns with those names.
         scale: "linear", "log" or "sqrt". The loss is the sum of squared residuals on it.
@@ -90,8 +91,8 @@ def fit(
         sd: Known standard deviations: a column or a number, or a dict of them by observed name.
         increments: The names that are observed as their increase since the previous row.
         t0: When the model starts, in the table's own terms. By default each replicate starts at its first row.
-        start: "observed": a state that is not free starts at its count then, or else at the model's own value.
-            "estimated": each replicate's observed and free states are fitted for it alone.
+        start: By default each observed state's start is fitted for each replicate, and a free state's is shared.
+            "estimated" fits the free ones for each replicate too. "observed" takes the first counts as exact.
         known: The observed states that start at the model's own values, whatever was counted.
         each: The free values that every replicate has for itself.
         method: "trajectory" is one run for each replicate. "one_step" starts again from each census, and needs every
@@ -99,7 +100,7 @@ def fit(
         by: The column, or columns, that tell replicates apart.
         where: The rows to use. For each column: a value, a list of them, or `slice(low, high)`, which has both ends.
         compare: The observed names that count in the loss. By default all.
-        given: The column of each parameter that the table sets. A value holds until the next.
+        given: The column of each parameter that the table sets. A value holds until the next, as in a step `driver`.
         long: The columns of labels and of values in a long layout, if they cannot be told from the table.
         step: The model's unit of time in the table's. By default 1 (a day, for dates), and for a map the shortest gap.
         guess: Values of some free names, as one more place to start from.
@@ -122,10 +123,12 @@ def fit(
         >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
         >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
         >>> round(fit.params["r"], 2)
-        1.5
+        1.49
     """
+    given = pairs("given", given or {})
+    model = undriven(model, [*given, *(free if isinstance(free, Mapping) else ())])
     system = system_of(model, "fit")
-    unknowns, given = checked_unknowns(model, free), pairs("given", given or {})
+    unknowns = checked_unknowns(model, free)
     sheet = read_table(data)
     if isinstance(time, str) and "," in time and not matching(time, sheet.names):
         time = tuple(time.split(","))
@@ -139,7 +142,7 @@ def fit(
             raise ValueError(f"{name} is both free and given by a column. Leave it out of one.")
     increments = mistakes.names("name in increments", increments, observed)
     known = mistakes.names("state in known", known, [name for name in model.state if name not in free])
-    is_estimated = mistakes.one_of("start", start, ("observed", "estimated")) == "estimated"
+    is_estimated = mistakes.one_of("start", start, ("auto", "estimated", "observed")) == "estimated"
     is_one_step = mistakes.one_of("method", method, ("trajectory", "one_step")) == "one_step"
     if is_one_step:
         _check_one_step(model, observed, free, dict(start=is_estimated, known=known, increments=increments))
@@ -151,9 +154,10 @@ def fit(
     # The states that start from the data: at a count, or at an estimate that needs no bounds.
     countable = [name for name in model.state if name in observed and name not in (*free, *increments, *known)]
     each = mistakes.names("name in each", each, [*free, *(name for name in countable if name in compare)])
-    estimated = [name for name in countable if name in compare and (is_estimated or name in each)]
+    asked_for = [name for name in countable if name in compare and (is_estimated or name in each)]
+    estimated = [name for name in countable if name in compare] if start == "auto" and not is_one_step else asked_for
     each += tuple(name for name in free if is_estimated and name in model.state)
-    may_wait = t0 is None and not (estimated or increments or known)
+    may_wait = t0 is None and not (asked_for or increments or known)
     begun = [starting.from_counts(model, series, countable, may_wait) for series in census.replicates]
 
     rtol, max_steps = mistakes.number("rtol", rtol, 1e-14, 1e-3), mistakes.whole("max_steps", max_steps)
@@ -166,7 +170,7 @@ def fit(
         layout=layout,
         census=census.replicates,
         clock=Clock.of(census, system.whole_steps, None if step is None else mistakes.positive("step", step)),
-        starts=[starting.estimating(own, estimated) for own in begun],
+        starts=begun,
         free=unknowns,
         each=each,
         compare=compare,
@@ -174,10 +178,12 @@ def fit(
         is_one_step=is_one_step,
         scale=scale,
         families=checked_families(errors, sizes, compare),
-    )
+    ).estimating(estimated)
+    for number in range(len(begun) if given else 0):
+        study.driven_model(number)  # which refuses, before the search, a column that the fitted model could not follow
     study.problem.check_has_enough_data()
     search = Search(study.problem, samples, starts, seed, None if is_one_step else study.early)
-    ends = search.run(None if guess is None else study.box.guessed(guess), progress)
+    problem, ends = search.run(None if guess is None else study.box.guessed(guess), progress)
 
     notes = [*sheet.notes, *([study.clock.describe_step()] if step is None and system.whole_steps else [])]
     doubts = [*census.doubts, *_doubts_of_starts(study, census, countable, study.starts)]
@@ -188,9 +194,9 @@ def fit(
             "only a count, write NA for it, or choose by the column of times."
         )
     if system.has_grid:
-        study, ends, is_fine = _on_a_fine_grid(study, ends)
+        study, ends, is_fine = _on_a_fine_grid(study, problem.box, ends)
         doubts += [] if is_fine else ["The grid of ages is too coarse for these values. Raise resolution."]
-    return Fit(model, study.problem, ends, study.rows, study, notes, doubts)
+    return Fit(model, study.problem.on(problem.box), ends, study.rows, study, notes, doubts)
 
 
 def _table(
@@ -253,16 +259,16 @@ def _doubts_of_starts(study: Study, census: Census, countable: list[str], begun:
     return found
 
 
-def _on_a_fine_grid(study: Study, ends: Points) -> tuple[Study, Points, bool]:
+def _on_a_fine_grid(study: Study, box: Box, ends: Points) -> tuple[Study, Points, bool]:
     """With the best end polished on ever finer grids of ages, until one will do; and whether one did."""
     names = study.problem.likelihood.observations.name
     for doublings in range(_MOST_DOUBLINGS + 1):
         finer, best = study.refined(), ends.unit[:1]
-        coarse, fine = (each.problem.predict(best).values[0] for each in (study, finer))
+        coarse, fine = (each.problem.on(box).predict(best).values[0] for each in (study, finer))
         sizes = np.array([np.abs(fine[names == name]).max() for name in names])
         if (is_fine := bool(np.all(np.abs(fine - coarse) <= _GRID_ERROR * sizes))) or doublings == _MOST_DOUBLINGS:
             break
-        study, polished = finer, levenberg_marquardt(finer.problem, best, FINE)
+        study, polished = finer, levenberg_marquardt(finer.problem.on(box), best, FINE)
         # The ends that were at this optimum move with it, and the others keep their distance from it.
         is_same = np.abs(ends.unit - best).max(1) < _GRID_ERROR
         shifted = ends._replace(deviance=ends.deviance + polished.deviance - ends.deviance[0])

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..model import Model
+from ..searches.ragged import select
 from .box import SHARED, Unknown
-from .census import Series
+from .census import Counts, Series
+from .likelihood import check_values
 
-# An estimated start that has no bounds of its own lies between these shares of the least and the greatest count. No
-# count is wrong by as much, so the data decide it.
-_UNDER_LEAST, _OVER_GREATEST = 1e-4, 100.0
+# An estimated start that has no bounds of its own lies between zero and so many times the greatest count. No count is
+# wrong by as much, so the data decide it. It is searched by logarithms down to the second share of the least count.
+_OVER_GREATEST, _UNDER_LEAST = 100.0, 1e-4
 # A first count of zero stands for about this share of the least positive one.
 _ZERO_COUNT = 0.1
 
@@ -40,6 +42,22 @@ def from_counts(model: Model, series: Series, countable: Collection[str], may_wa
     return Start(series.first, counted_at(series.first))
 
 
+def is_exact(counts: Counts, time: Any, scale: str, family: str | None) -> bool:
+    """Whether the count at that time gives the start as it stands, so that there is nothing to estimate.
+
+    It does if no later count could correct it; if every count is 0, as for a species that was left out; and if the
+    errors could not have made it, as lognormal ones cannot make the 0 of a stage that is not yet born.
+    """
+    first = select(counts, counts.time == time)
+    if first.is_limit.all():
+        return False
+    try:
+        check_values(scale, family, "", first.value, first.is_limit)
+    except ValueError:
+        return True
+    return len(counts.time) == 1 or not counts.value.any()
+
+
 def estimating(start: Start, names: Collection[str]) -> Start:
     counted = {name: value for name, value in start.counted.items() if name not in names}
     return replace(start, counted=counted, estimated=tuple(names))
@@ -53,7 +71,7 @@ def with_replicates(
     def own(unknown: Unknown, number: int) -> Unknown:
         series, name = census[number], unknown.name
         count = series.counts[name].mean_at(starts[number].time) if name in series.counts else None
-        if count == 0 and unknown.low > 0:
+        if count is not None and count <= 0 and name not in model.signed:
             count = _ZERO_COUNT * _least_and_greatest(census, name)[0]
         return unknown._replace(replicate=number if len(census) > 1 else SHARED, centre=count)
 
@@ -63,8 +81,8 @@ def with_replicates(
     for name in dict.fromkeys(name for start in starts for name in start.estimated):
         least, greatest = _least_and_greatest(census, name)
         high = np.array(_OVER_GREATEST * greatest)
-        low = -high if name in model.signed else np.array(_UNDER_LEAST * least)
-        unknown = Unknown(name, low, high, has_own_bounds=False)
+        low, scale = (-high, greatest) if name in model.signed else (np.zeros(()), _UNDER_LEAST * least)
+        unknown = Unknown(name, low, high, has_own_bounds=False, scale=scale)
         unknowns += [own(unknown, number) for number, start in enumerate(starts) if name in start.estimated]
     return unknowns
 
@@ -84,8 +102,8 @@ def doubts(countable: Collection[str], shared: Collection[str], census: list[Ser
         if lacking:
             where = f" in {len(lacking)} of {len(census)} replicates, such as {lacking[0]}" if len(census) > 1 else ""
             found.append(
-                f"There is no count of {name} at the start{where}, so it starts at the model's own value. Fit it with "
-                "start='estimated', or give it bounds in free; if that value is known, say so with known=."
+                f"There is no count of {name} at the start{where}, so it starts at the model's own value. To fit it, "
+                "give it bounds in free; if that value is known, say so with known=."
             )
     for name in shared:
         firsts = {series.counts[name].mean_at(start.time) for series, start in zip(census, starts)}

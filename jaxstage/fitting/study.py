@@ -15,7 +15,7 @@ from . import starts
 from .box import Box, Unknown
 from .census import Counts, Layout, Series
 from .clock import Clock
-from .legs import Asked, Cutter, Legs
+from .legs import Asked, Cutter, Legs, drivers
 from .likelihood import Likelihood, Observations, check_values
 from .problem import Problem
 from .starts import Start
@@ -108,11 +108,24 @@ class Study:
         rows = np.flatnonzero(legs.progress <= max(share, least))
         return replace(problem, predictor=legs.picking(rows), likelihood=problem.likelihood.picking(rows))
 
+    def is_exact(self, series: Series, start: Start, name: str) -> bool:
+        return starts.is_exact(series.counts[name], start.time, self.scale, (self.families or {}).get(name))
+
+    def estimating(self, names: list[str]) -> "Study":
+        """With the starts of these states fitted, in each replicate whose first count is not exact."""
+        both = list(zip(self.census, self.starts))
+        noisy = [[name for name in names if not self.is_exact(series, start, name)] for series, start in both]
+        return replace(self, starts=list(map(starts.estimating, self.starts, noisy)))
+
     def with_noisy_starts(self) -> "Study":
         """With each first count as noisy as the others. A zero is taken to be exact, as for a stage not yet born."""
         if self.is_one_step:
             return self
-        noisy = [[k for k, value in start.counted.items() if k in self.compare and value != 0] for start in self.starts]
+        names = [name for name in self.compare if name not in self.box.columns]
+        noisy = [
+            [k for k in names if start.counted.get(k, 0) != 0 and not self.is_exact(series, start, k)]
+            for series, start in zip(self.census, self.starts)
+        ]
         if not any(noisy):
             return self
         more = zip(self.starts, noisy)
@@ -123,15 +136,17 @@ class Study:
         options: dict[str, Any] = dict(self.how.options)
         return replace(self, how=replace(self.how, options={**options, "resolution": 2 * options["resolution"]}))
 
-    def replicate_model(self, number: int, unit: np.ndarray) -> Model:
-        """With the fitted values, starting where the fit did."""
-        series, start = self.census[number], self.start_of(number)
-        values = self.box.values(unit)
+    def driven_model(self, number: int) -> Model:
+        """With one replicate's given columns as drivers, or as numbers where they are constant."""
+        given = drivers(self.census[number], self.clock, self.start_of(number).time)
+        return self.model.replace(**{name: own if np.ptp(own.values) else own.values[0] for name, own in given.items()})
+
+    def replicate_model(self, number: int, values: np.ndarray) -> Model:
+        """With the fitted values of the box's columns, starting where the fit did."""
         fitted = {
             name: values[own[0]] for name, own in self.box.columns_of(np.array([number])).items() if own.min() >= 0
         }
-        given = {name: course.at(start.time) for name, course in series.given.items()}
-        return self.model.replace(**{**fitted, **given, **start.counted})
+        return self.driven_model(number).replace(**{**fitted, **self.start_of(number).counted})
 
     def start_of(self, number: int) -> Start:
         if not self.is_one_step:

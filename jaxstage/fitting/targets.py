@@ -11,7 +11,7 @@ from .. import errors
 from ..engine import Batch, Kernel, Runner
 from ..keywords import explaining_keywords
 from ..model import Model
-from ..model.base import conform, defaults
+from ..model.base import conform, defaults, drivers_of, undriven
 from ..model.equations import entry_names
 from ..model.tracing import Shapes
 from ..numerics.equilibria import steady
@@ -40,8 +40,8 @@ class Targets:
     names: tuple[str, ...]
     wanted: np.ndarray  # by treatment and target, whether there is a value
 
-    def predict(self, run: Runner, unit: np.ndarray, with_slopes: bool, rtol: float) -> Predictions:
-        points, count, free = len(unit), len(self.wanted), self.box.named(unit)
+    def predict(self, run: Runner, columns: np.ndarray, with_slopes: bool, rtol: float) -> Predictions:
+        points, count, free = len(columns), len(self.wanted), self.box.named(columns)
         values = {name: x[None] for name, x in self.fixed.items()}
         values |= {name: x.repeat(count, 0) for name, x in free.items()}
         values |= {name: np.tile(column, points) for name, column in self.treatments.items()}
@@ -64,6 +64,15 @@ def _own_columns(sheet: Sheet, names: Iterable[str], others: Iterable[str]) -> d
         for name in names
         if (found := matching(name, [c for c in columns if c == name or c not in names]))
     }
+
+
+def _as_treated(model: Model, target: Any, given: Any) -> Model:
+    """Without the drivers of the parameters that the targets set."""
+    if not (isinstance(model, Model) and drivers_of(model)):
+        return model
+    columns = list(target) if isinstance(target, Mapping) else read_table(target).names
+    treated = [name for name in model.params if matching(name, columns)] if given is None else pairs("given", given)
+    return undriven(model, treated)
 
 
 def _columns(model: Model, reported: Shapes, target: Any, observe: Any, given: Any) -> tuple[Batch, Batch]:
@@ -114,7 +123,7 @@ def fit_equilibrium(
             may then be targets too.
         target: A dict of states or derived quantities, or a table with a row for each treatment. In a table, a column
             named for a parameter sets it, and one named for a state or a derived quantity is a target.
-        free: The `(low, high)` of each parameter or initial value to fit. Positive bounds are searched on a log scale.
+        free: The `(low, high)` of each parameter or initial value to fit. A bound may be 0, however small the value.
         observe: The column of each target, if it is called otherwise.
         given: The column of each parameter that the table sets, if it is called otherwise.
         absent: The names of the states that are held at zero.
@@ -133,6 +142,7 @@ def fit_equilibrium(
         >>> fit.reached, round(fit.params["K"], 6)
         (True, 2.5)
     """
+    model = _as_treated(undriven(model, free if isinstance(free, Mapping) else ()), target, given)
     system = system_of(model, "fit_equilibrium")
     box = Box(checked_unknowns(model, free))
     targets, treatments = _columns(model, system.reported, target, observe, given)
@@ -145,7 +155,7 @@ def fit_equilibrium(
     observed = np.hstack([column.reshape(len(column), -1) for column in targets.values()])
     wanted = ~np.isnan(observed)
     examples = {name: np.broadcast_to(x, (2, *x.shape)) for name, x in defaults(model).items()}
-    examples |= box.named(np.array([[0.3], [0.7]]).repeat(len(box.low), 1))
+    examples |= box.named(box.values(np.array([[0.3], [0.7]])))
     examples |= {name: np.array([column.min(), column.max()]) for name, column in treatments.items()}
     system = system.suited_to(lambda: examples)
     present = system.present(absent)
@@ -157,4 +167,4 @@ def fit_equilibrium(
     likelihood = Likelihood(Observations.plain(labels[column], observed[wanted]), scale)
     problem = Problem(box, likelihood, plan.predict, backend, 0.0)
     problem.check_has_enough_data()
-    return Fit(model, problem, Search(problem, samples, starts, seed).run(None, progress), table)
+    return Fit(model, *Search(problem, samples, starts, seed).run(None, progress), table)

@@ -30,6 +30,17 @@ _DIFFERENCE = 1e-6
 _CLEAR = 0.01
 
 
+def linearised(problem: Problem, ends: Points) -> tuple[np.ndarray, np.ndarray]:
+    """The half-widths of the first end's intervals, in the cube; and whether each value lies in a flat direction."""
+    curvature = ends.curvature[0]
+    sizes = np.sqrt(np.diag(curvature)) + 1e-150
+    eigenvalues, directions = np.linalg.eigh(curvature / sizes / sizes[:, None])
+    is_flat = eigenvalues < _FLAT
+    variances = (directions**2 / np.where(is_flat, np.inf, eigenvalues)).sum(1) / sizes**2
+    rise = problem.likelihood.rise(problem.box.size, LEVEL)
+    return np.sqrt(rise * variances), (directions[:, is_flat] ** 2).sum(1) > _IN_FLAT
+
+
 class Uncertainty:
     """About one optimum. `wider` is the same problem with more columns at the end, such as noisy starts."""
 
@@ -39,8 +50,8 @@ class Uncertainty:
 
     @cached_property
     def _centre(self) -> tuple[Problem, Points]:
-        wider, size = self._wider(), self.problem.box.size
-        if wider is self.problem:
+        wider, size = self._wider().on(self.problem.box), self.problem.box.size
+        if wider.box.size == size:
             return self.problem, self.end
         start = wider.box.centred(np.zeros((1, wider.box.size)))
         start[:, :size] = self.end.unit
@@ -52,48 +63,43 @@ class Uncertainty:
 
     # From the curvature alone.
 
-    def _half_widths(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the linearised intervals, in the cube; and whether each value lies in a flat direction besides."""
-        curvature = self.end.curvature[0]
-        sizes = np.sqrt(np.diag(curvature)) + 1e-150
-        eigenvalues, directions = np.linalg.eigh(curvature / sizes / sizes[:, None])
-        is_flat = eigenvalues < _FLAT
-        variances = (directions**2 / np.where(is_flat, np.inf, eigenvalues)).sum(1) / sizes**2
-        rise = self.problem.likelihood.rise(self.problem.box.size, LEVEL)
-        return np.sqrt(rise * variances), (directions[:, is_flat] ** 2).sum(1) > _IN_FLAT
+    @cached_property
+    def _linearised(self) -> tuple[np.ndarray, np.ndarray]:
+        return linearised(self.problem, self.end)
 
     @property
     def is_undetermined(self) -> np.ndarray:
         """Whether the deviance is flat in some direction that moves the value, or too flat to rule out either bound."""
-        half_widths, is_flat = self._half_widths()
+        half_widths, is_flat = self._linearised
         return is_flat | (half_widths > 1)
 
     @property
     def is_on_bound(self) -> np.ndarray:
         unit = self.end.unit[0]
-        return np.minimum(unit, 1 - unit) <= np.minimum(_ON_BOUND, _OF_INTERVAL * self._half_widths()[0])
+        return np.minimum(unit, 1 - unit) <= np.minimum(_ON_BOUND, _OF_INTERVAL * self._linearised[0])
 
     # From profiles.
 
     def limits(self, level: float) -> Limits:
-        """Of the problem's own columns, in the cube. They hold the estimate, and an open one reaches the bound."""
+        """Of the columns that are listed, in the cube. They hold the estimate, and an open one reaches the bound."""
         if level not in self._limits:
-            limits = self.profiler(level).limits(self.problem.box.size)
-            value = np.where(limits.is_open, [0, 1], _holding(limits.value, self.end.unit[0])).clip(0, 1)
+            listed = self.problem.box.listed
+            limits = self.profiler(level).limits(listed)
+            value = np.where(limits.is_open, [0, 1], _holding(limits.value, self.end.unit[0, :listed])).clip(0, 1)
             self._limits[level] = limits._replace(value=value)
         return self._limits[level]
 
     def holds(self, unit: np.ndarray) -> np.ndarray:
         """Whether each point lies within all the intervals."""
         low, high = self.limits(LEVEL).value.T
-        margin = _CLEAR * (high - low) + _ON_BOUND
+        unit, margin = unit[..., : len(low)], _CLEAR * (high - low) + _ON_BOUND
         return np.asarray(((unit >= low - margin) & (unit <= high + margin)).all(-1))
 
     def other_optima(self, ends: Points) -> list["Uncertainty"]:
         """Those of the ends that the data do not reject, and that lie in no earlier one's intervals."""
         rise = self.problem.likelihood.rise(self.problem.box.size, LEVEL)
         # An end within the linearised intervals needs no profile to be placed.
-        is_near = (np.abs(ends.unit - self.end.unit) <= np.minimum(self._half_widths()[0], _CLEAR)).all(1)
+        is_near = (np.abs(ends.unit - self.end.unit) <= np.minimum(self._linearised[0], _CLEAR)).all(1)
         waiting = select(ends, (ends.deviance < self.end.deviance[0] + rise) & ~is_near)
         found, last = [], self
         while len(waiting.unit) and len((waiting := select(waiting, ~last.holds(waiting.unit))).unit):
@@ -107,7 +113,7 @@ class Uncertainty:
         box, listed = self._centre[0].box, list(functions.values())
 
         def evaluated(number: int, unit: np.ndarray, box: Any = box) -> float:
-            return float(listed[number](Named("parameter", {**defaults(model), **box.named(unit)})))
+            return float(listed[number](Named("parameter", {**defaults(model), **box.named(box.values(unit))})))
 
         def quantities(numbers: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             gradients = np.zeros_like(units)
@@ -130,7 +136,7 @@ class Uncertainty:
         sparse = legs.picking(rows)
 
         def quantities(numbers: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, slopes = problem.predict(units, sparse, with_slopes=True)
+            values, slopes, _ = problem.predict(units, sparse, with_slopes=True)
             assert slopes is not None
             own = np.arange(len(units)), numbers
             return values[own], slopes[own] * problem.box.slopes(units)

@@ -98,6 +98,20 @@ def test_intervals_of_a_straight_line_are_the_textbook_ones():
     assert js.fit(line, data, dict(slope=(0, 9), x=(0.1, 99))).params == fit.params
 
 
+@pytest.mark.parametrize(("size", "bounds"), [(1e9, (0, 1)), (1e23, (0, 1)), (-1e12, (-1, 1)), (-1e9, (-5, 0))])
+def test_bounds_that_reach_zero_hide_no_size(size, bounds):
+    model = js.discrete(dict(x=1.0), dict(r=1.0, c=1.0))(
+        lambda t, y, p: dict(x=p.r * y.x / (1 + np.sign(size) * p.c * y.x))
+    )
+    data = growth_curve(np.arange(12.0), np.log(2), abs(size), abs(size) / 50)
+    data["x"] *= np.random.default_rng(0).lognormal(0, 0.03, 12)
+    narrow = js.fit(model, data, dict(r=(1, 9), c=sorted([0.1 / size, 10 / size]))).intervals()
+    np.testing.assert_allclose(js.fit(model, data, dict(r=(0, 9), c=bounds)).intervals(), narrow, 1e-3)
+    assert narrow.low["c"] < 1 / size < narrow.high["c"]
+    target = js.fit_equilibrium(model.replace(r=2), dict(x=abs(size)), dict(c=bounds))
+    assert target.params["c"] * size == pytest.approx(1)
+
+
 def test_products_and_bounds_are_named():
     data = growth_curve(np.arange(12.0))
     with pytest.warns(js.JaxstageWarning, match="cannot determine r, spare:"):
@@ -122,7 +136,7 @@ def test_products_and_bounds_are_named():
         (lambda d: d, dict(each="spare"), "Unknown name in each"),
         (lambda d: d.assign(site="north"), dict(where=dict(site="nort")), "Did you mean 'north'"),
         (lambda d: d, dict(free=dict(r=(5, 1))), r"Write \(1, 5\)"),
-        (lambda d: d[:2], {}, r"fewer observations \(1\)"),
+        (lambda d: d[:2], {}, r"fewer observations \(2\)"),
         (lambda d: d, dict(method="one_step", free=dict(x=(1, 2))), "cannot be free"),
     ],
 )

@@ -95,14 +95,14 @@ def coverage(errors, count, **options):
     generator, covered = np.random.default_rng(0), []
     for _ in range(count):
         data = dict(time=TIMES, N=NOISES[errors or "normal"](generator, curve(**TRUTH)))
-        table = js.fit(logistic, data, FREE, errors=errors, **options).intervals()
+        table = js.fit(logistic, data, FREE, errors=errors, **options).intervals().loc[list(TRUTH)]
         covered.append((table.low < list(TRUTH.values())) & (table.high > list(TRUTH.values())))
     return np.mean(covered, axis=0)
 
 
 @pytest.mark.exhaustive
 def test_intervals_allow_for_a_noisy_first_count(failures_expected):
-    assert coverage(None, 100, **QUICK).min() >= 0.88
+    assert coverage(None, 100, start="observed", **QUICK).min() >= 0.88
 
 
 @pytest.mark.exhaustive
