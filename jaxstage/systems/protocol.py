@@ -182,6 +182,11 @@ class System(ABC):
         """Whether the rates may jump where the integrator cannot locate it."""
         return False
 
+    @property
+    def has_doubts(self) -> bool:
+        """Whether cancellation may spoil `change` or `observe`, in a way that could not be mended."""
+        return False
+
     def validity(self, y: jax.Array, values: Values) -> Number:
         """A status, for kinds of model whose values may make no sense."""
         return OK
