@@ -43,7 +43,7 @@ class Equations(Mathematics):
         self.size = sum(map(math.prod, self.states.values()))
         time = jax.ShapeDtypeStruct((), np.int64 if definition.system.whole_steps else np.float64)
         self.arguments = time, tuple(specs(self.states).values()), specs(self.params)  # of (t, y, parameters)
-        self._traced_derived = Traced("A derived quantity", self._derived, *self.arguments)
+        self._traced_derived = Traced("A derived quantity", self._derived, *self.arguments, is_strict=True)
         self.derived_depend_on_time = self._traced_derived.uses(0)  # through a driver
         self.traced_rates = Traced("The model's function", self._rates, *self.arguments)
         derived = {name: x.shape for name, x in zip(definition.functions["derived"], self._traced_derived.output)}
@@ -93,6 +93,11 @@ class Equations(Mathematics):
     def observe(self, y: Parts, values: Values, t: jax.Array | int = 0) -> Parts:
         """Everything in `reported`, by default at the start of a period."""
         return (*y, *self._traced_derived(t, y, self.parameters(values)))
+
+    @property
+    def has_doubts(self) -> bool:
+        """Whether the rates or a derived quantity hold a value that cancellation may spoil."""
+        return self.traced_rates.mended.is_doubtful or self._traced_derived.mended.is_doubtful
 
     def covers(self, start: Any, end: Any) -> Any:
         """Whether every driver has values for a run between these times, which may be traced."""

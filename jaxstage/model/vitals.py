@@ -42,10 +42,10 @@ class Vitals(Mathematics):
         a, y, p = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((len(self.names),), float), specs(self.params)
         self._traced = dict(
             ages=Traced("ages", lambda p: _scalars("ages", called(given["ages"], "p", Named("parameter", p))), p),
-            rates=Traced("A mortality, fertility or weight", self._rates, a, y, p),
+            rates=Traced("A mortality, fertility or weight", self._rates, a, y, p, is_strict=True),
             pulse_ages=Traced("A pulse", lambda y, p: self._pulses(0, y, p), y, p),
-            pulses=Traced("A pulse", lambda y, p: self._pulses(1, y, p), y, p),
-            derived=Traced("A derived quantity", self._derived, a, y, p),
+            pulses=Traced("A pulse", lambda y, p: self._pulses(1, y, p), y, p, is_strict=True),
+            derived=Traced("A derived quantity", self._derived, a, y, p, is_strict=True),
         )
         if given["initial"] is not None:
             self._traced["initial"] = Traced("initial", self._initial, a, p)
