@@ -1,5 +1,7 @@
 """Formulas beside 0/0 are mended or marked, ordinary ones are left alone, and the bound on rounding holds."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -35,6 +37,10 @@ MENDED = {
         lambda x, b, m: guarded(abs(x) < 1e-14, x, 1, lambda x: shrinking(x, m)),
         lambda x, b, m: shrinking(x, m),
     ),
+    "a branch": (
+        lambda x, b, m: jax.lax.cond(x == 0, lambda: 1.0, lambda: shrinking(x, m)),
+        lambda x, b, m: shrinking(x, m),
+    ),
     "a stand-in": (lambda x, b, m: shrinking(m.where(x == 0, 1e-20, x), m), lambda x, b, m: shrinking(x, m)),
     "a root": lambda x, b, m: (m.sqrt(1 + x) - 1) / x,
     "tight binding": lambda x, b, m: (b - m.sqrt(b * b - x)) / x,
@@ -59,6 +65,7 @@ DOUBTFUL = {
     "a parameter for 1": lambda x, b: (jnp.exp(-x) - b) / x,
     "a large root": lambda x, b: jnp.sqrt(x * x + 1) - x,
     "a loop": lambda x, b: 1 - jax.lax.fori_loop(0, 100, lambda _, s: s * jnp.exp(-x), 1.0),
+    "a shifted root": lambda x, b: (x - b + 1e-12) / (1 - 0.01 ** (1 - (b - 1e-12) / x)),
     "a shared root": lambda x, b: (jnp.exp(2 * x) - 2) / (jnp.exp(4 * x) - 4),
 }
 ORDINARY = {
@@ -141,6 +148,12 @@ def test_a_true_pole_and_a_true_special_case_are_kept():
 
     pole, special = evaluated(Mended(traced(function)).evaluate, np.array([0, 1e-20]))
     np.testing.assert_allclose([pole[1], *special], [1e20, 5 * B, 1], rtol=1e-14)
+
+
+def test_the_slope_at_a_guard_is_in_doubt_if_its_formula_cannot_be_mended():
+    formula = Mended(traced(lambda x, b: guarded(x == 0, x, 0.5, lambda x: DOUBTFUL["two poles"](x, b))))
+    in_value, in_slope = evaluated(partial(doubts, with_derivatives(formula.evaluate, 1)), np.array([0.0, 1]))
+    assert (in_value < 1e-14).all() and in_slope[0] > 1 / 12 and in_slope[1] < 1e-14
 
 
 def test_a_large_exponent_does_not_multiply_the_rounding_of_its_base():

@@ -33,6 +33,12 @@ def doubtful_value(x: jax.Array) -> jax.Array:
     return x * 1
 
 
+@jax.jit
+def unknown_value(x: jax.Array) -> jax.Array:
+    """The mark of a value that is in doubt by its whole size."""
+    return x * 1
+
+
 class Bounded(NamedTuple):
     """None stands for no error."""
 
@@ -144,8 +150,9 @@ def _applied(equation: JaxprEqn, operands: list[Bounded]) -> list[Bounded]:
     name = equation.primitive.name
     if name in CALLS:
         results = _call(called(equation), operands)
-        is_mark = call_name(equation) == "doubtful_value"
-        return [x._replace(doubt=x.error) for x in results] if is_mark else results
+        if call_name(equation) == "unknown_value":
+            return [x._replace(doubt=jnp.abs(x.value)) for x in results]
+        return [x._replace(doubt=x.error) for x in results] if call_name(equation) == "doubtful_value" else results
     if name in _CONTROL:
         return _CONTROL[name](equation, operands)
 

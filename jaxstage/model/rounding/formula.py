@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from ...jaxprs import CALLS, called, interpreted
+from ...jaxprs import CALLS, called, interpreted, primitives
 from ..exprel import is_exprel
 
 # These are zero at one point and nearly linear beside it, though no difference is to be seen in them.
@@ -62,20 +63,34 @@ def path(start: Node, ends: Iterable[Node]) -> list[Node]:
     return [node for node in upstream(ends, start.number + 1, inner=True) if node.follows(start)]
 
 
-def _test(select: Node) -> Node:
+def comparison(select: Node) -> Node:
+    """The comparison by which it chooses."""
     test = select.operands[0]
-    return test.operands[0] if test.name == "broadcast_in_dim" else test
+    while test.name in ("broadcast_in_dim", "convert_element_type") and not test.operands[0].is_float:
+        test = test.operands[0]
+    return test
 
 
 def usual_case(node: Node) -> int | None:
     """If it is a *guard*, which chooses another formula at one point only: the operand that it takes elsewhere."""
-    if node.name != "select_n" or not (test := _test(node)).operands or not test.operands[0].is_float:
+    if (
+        node.name != "select_n"
+        or len(node.operands) != 3
+        or not (test := comparison(node)).operands
+        or not test.operands[0].is_float
+    ):
         return None
     if test.name in ("lt", "le", "gt", "ge"):
         size, limit = test.operands
         if size.name != "abs" or limit.name != "constant" or limit.shape or not limit.constant <= NARROW:
             return None
     return dict(eq=1, lt=1, le=1, ne=2, gt=2, ge=2).get(test.name)
+
+
+def _selected(cond: JaxprEqn, which: jax.Array, *operands: jax.Array) -> list[jax.Array]:
+    """The same as the `cond`, with every branch evaluated."""
+    outcomes = [interpreted(branch, operands) for branch in cond.params["branches"]]
+    return [jax.lax.select_n(which, *cases) for cases in zip(*outcomes)]
 
 
 class Formula:
@@ -116,6 +131,10 @@ class Formula:
         name = equation.primitive.name
         if name == "jit":
             return self._call(called(equation), operands)
+        if name == "cond" and not any("while" in primitives(way) for way in equation.params["branches"]):
+            return self._call(
+                jax.make_jaxpr(partial(_selected, equation))(*(x.aval for x in equation.invars)), operands
+            )
         negated = next((i for i, x in enumerate(operands) if x.name == "neg"), None)
         if name in ("mul", "div") and negated is not None:  # so that −a·P is seen to hold a·P
             plain = [x.operands[0] if i == negated else x for i, x in enumerate(operands)]
@@ -165,9 +184,9 @@ class Formula:
         usual = usual_case(node)
         if usual is None or node.equation is None:
             return node
-        test, opened = _test(node), dict[Node, Node]()
+        test, opened = comparison(node), dict[Node, Node]()
         for each in upstream([node.operands[usual]], test.number):
-            if each.name == "select_n" and _test(each) is test:
+            if each.name == "select_n" and comparison(each) is test:
                 opened[each] = opened.get(each.operands[usual], each.operands[usual])
             elif each.equation and each.name in ELEMENTWISE and opened.keys() & set(each.operands):
                 (opened[each],) = self._equation(each.equation, [opened.get(x, x) for x in each.operands])

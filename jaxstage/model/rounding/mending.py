@@ -20,8 +20,8 @@ from jax.extend.core import ClosedJaxpr
 
 from ...jaxprs import applied
 from ..stable_forms import VAST, Value, constant, stably_applied, stably_evaluated, vast_power, without_slope
-from .bound import doubtful_value, errors, unless_spoilt
-from .formula import NARROW, PRODUCTS, Formula, Node, path, upstream, usual_case
+from .bound import doubtful_value, errors, unknown_value, unless_spoilt
+from .formula import NARROW, PRODUCTS, Formula, Node, comparison, path, upstream, usual_case
 from .sites import MINUS_ONE, Sites, Zero, excess_order, factorised, sites_of
 
 # Gauss's rule of three points on [0, 1].
@@ -133,7 +133,12 @@ class _Plan:
         quotients = [site for site in self.sites.zeros if site.name in PRODUCTS]
         value, formula = known[node].value, known[node.operands[usual]].value
         gap = jax.lax.stop_gradient(value - formula)
-        if any(map(node.operands[usual].follows, quotients)):
+        test, follows = comparison(node), node.operands[usual].follows
+        if any(map(follows, self.sites.doubtful)) and test.name in ("eq", "ne"):
+            # Where the formula is undefined, its slope across the guard is unknown. This term is zero, with that doubt.
+            x = jnp.subtract(*(known[side].value for side in test.operands))
+            value = jnp.where((x == 0) & ~jnp.isfinite(formula), value + value * (unknown_value(x) - x), value)
+        if any(map(follows, quotients)):
             return jnp.where(jnp.abs(gap) < _SAME_LIMIT * jnp.abs(value), formula + gap, value)
         if any(site.follows(node) for site in quotients):  # as in where(x == 0, 1e-12, x)
             return jnp.where(jnp.abs(gap) <= NARROW, formula + gap, value)

@@ -186,8 +186,12 @@ def _brought_together(node: Node, products: dict[Node, Factors]) -> Iterator[tup
 
 def _may_share_a_root(node: Node, products: dict[Node, Factors]) -> bool:
     """Whether it divides one difference by another, which may vanish together at a point that no pivot finds."""
+
+    def is_signed(x: Node) -> bool:
+        return x.name == "sub" or (x.name == "add" and any(term.name in ("sub", "neg") for term in x.operands))
+
     return any(
-        a.name == b.name == "sub" and a.sources & b.sources and any(x.name in _GRADUAL for x in upstream([a, b]))
+        is_signed(a) and is_signed(b) and a.sources & b.sources and any(x.name in _GRADUAL for x in upstream([a, b]))
         for a, b in _brought_together(node, products)
     )
 
