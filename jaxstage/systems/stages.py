@@ -116,6 +116,10 @@ class StageSystem(System):
     def has_switches(self) -> bool:
         return not self.has_period and switches_of(self.equations).count > 0
 
+    @property
+    def has_doubts(self) -> bool:
+        return not self.has_period and self.equations.has_doubts  # within a period, the integrator judges them
+
     def flat_rates(self, y: jax.Array, values: Values) -> jax.Array:
         """`rates` of a flattened state, for a model that does not depend on time."""
         return self.equations.flatten(self._field(0, self.equations.unflatten(y), values))

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from ...model.equations import Values
-from ...status import NOT_FINITE, OK
+from ...status import INACCURATE, NOT_FINITE, OK
 from ..linalg import jacobian
+from ..rounding import is_root_spoilt
 from ..trees import Array, Flag, first_status
 from .residual import Residual
 from .roots import Root
@@ -30,7 +31,11 @@ def entry_of(residual: Residual, with_spectrum: bool, values: Values, y: jax.Arr
 
     # What is NaN at this equilibrium alone, such as the share of juveniles among nobody, leaves the others standing.
     validity = residual.system.validity(y, values)
-    status = first_status((validity != OK, validity), (is_simple & (described.status != NOT_FINITE), described.status))
+    status = first_status(
+        (validity != OK, validity),
+        (is_simple & is_root_spoilt(residual, values, (y != 0) | ~residual.system.densities, y), INACCURATE),
+        (is_simple & (described.status != NOT_FINITE), described.status),
+    )
     scale = residual.scale(y, values)
     _, matrix = jacobian(lambda x: replace(residual, is_one_sided=False)(x, values), y)
     regular = is_simple & jnp.isfinite(matrix).all() & ~jnp.isnan(measures["growth"])

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from ...model.equations import Values
-from ...status import NOT_FINITE, NOT_FOUND, OK, SINGULAR
+from ...status import INACCURATE, NOT_FINITE, NOT_FOUND, OK, SINGULAR
+from ..rounding import is_root_spoilt
 from ..trees import Array, Number, choose, first_status, loop
 from .descent import descend
 from .residual import Residual
@@ -50,6 +51,7 @@ def find_root(residual: Residual, values: Values, present: Array) -> Root:
     status = first_status(
         (validity != OK, validity),
         (rank == _NOTHING, jnp.where(residual.is_defined(values), NOT_FOUND, NOT_FINITE)),
+        (is_root_spoilt(residual, values, present, y), INACCURATE),
         (~is_regular(residual, values, present, y), SINGULAR),
     )
     return Root(y, status)

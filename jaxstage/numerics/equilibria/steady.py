@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.equations import Values
-from ...status import NOT_FINITE, NOT_FOUND, OK, REPEATED_EIGENVALUE
+from ...status import INACCURATE, NOT_FINITE, NOT_FOUND, OK, REPEATED_EIGENVALUE
 from ..derivatives import Packed
 from ..linalg import jacobian
-from ..trees import Array, any_of, first_status
+from ..rounding import are_slopes_spoilt
+from ..trees import Array, Flag, any_of, first_status
 from .residual import Residual
 from .roots import Root, find_root
 from .stability import Measures, Stability
@@ -86,6 +88,17 @@ def derivatives(
     return jax.vmap(along, in_axes=(1, 0), out_axes=-1)(moves, np.eye(len(causes.vector)))
 
 
+def _are_spoilt(
+    residual: Residual, wrt: tuple[str, ...], values: Values, at: Equilibrium, slopes: Callable[[], Derivatives]
+) -> Flag:
+    def together(found: Equilibrium | Derivatives) -> Named:
+        return found.reported | ({"the growth": found.measures["growth"]} if "growth" in found.measures else {})
+
+    if not residual.system.has_doubts:
+        return False
+    return are_slopes_spoilt(lambda: together(slopes()), together(at), Packed(values, wrt).vector)
+
+
 def sensitivity(
     residual: Residual, wrt: tuple[str, ...], of: tuple[str, ...], values: Values, present: Array
 ) -> tuple[Equilibrium, Derivatives]:
@@ -98,13 +111,15 @@ def sensitivity(
         every = perturbation.surrogate(y, values) if perturbation else {}
         return {name: every[name] for name in of}
 
-    slopes = derivatives(residual, wrt, root.y, values, present, measures)
+    differentiated = partial(derivatives, residual, wrt, root.y, values, present, measures)
+    slopes = differentiated()
     required = [slope for name, slope in slopes.reported.items() if name not in residual.system.extremes]
     undefined = any_of(~jnp.isfinite(x) for x in jax.tree.leaves((required, slopes.measures.get("growth"))))
     status = first_status(
         (described.status != OK, described.status),
         (perturbation.is_repeated if perturbation else False, REPEATED_EIGENVALUE),
         (undefined, NOT_FINITE),
+        (_are_spoilt(residual, wrt, values, described, differentiated), INACCURATE),
     )
     return described._replace(status=status), slopes
 
@@ -114,7 +129,10 @@ def sensitivity_without_stability(
 ) -> tuple[Equilibrium, Derivatives]:
     """For fitting, which has no use for the costly eigenvalues."""
     y, status = find_root(residual, values, present)
-    return Equilibrium(residual.system.by_name(y, values), {}, status), derivatives(residual, wrt, y, values, present)
+    found = Equilibrium(residual.system.by_name(y, values), {}, status)
+    differentiated = partial(derivatives, residual, wrt, y, values, present)
+    is_spoilt = (status == OK) & _are_spoilt(residual, wrt, values, found, differentiated)
+    return found._replace(status=jnp.where(is_spoilt, INACCURATE, status)), differentiated()
 
 
 def invasion(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.equations import Values
+from ...model.rounding import WORST_ERROR
 from ..linalg import EPS, inverse, jacobian
 from ..trees import Array, only_if
 from . import one_sided
@@ -14,9 +15,7 @@ from .residual import Residual
 
 # Relative to the terms that cancel in it: a true root leaves some ulp, and the pull's spurious roots leave far more.
 _BALANCED = 1e-9
-# The relative error that rounding may cause in a root that is reported: it keeps six digits.
-_WORST_ERROR = 1e-6
-# The equations must be linear over this many times that error, to within this share of the distance. Near a fold the
+# The equations must be linear over so many times a root's error, to within this share of the distance. Near a fold the
 # Jacobian is small only at the root itself, so the estimate of the error would otherwise not hold.
 _REACH, _NONLINEARITY = 300, 0.1
 # An error this small needs no such test, which would itself see only rounding noise.
@@ -81,7 +80,7 @@ def is_regular(residual: Residual, values: Values, present: Array, y: jax.Array)
     nudge = _REACH * inverted @ (noise * uneven_signs)
     missed = residual(y + nudge * scale, values) / scale - rates - matrix @ nudge
     is_linear = jnp.abs(inverted @ jnp.where(present, missed, 0)).max() < _NONLINEARITY * _REACH * error
-    holds = (error < _WORST_ERROR) & (is_linear | (error < _NEGLIGIBLE_ERROR))
+    holds = (error < WORST_ERROR) & (is_linear | (error < _NEGLIGIBLE_ERROR))
     if not residual.system.has_switches:
         return holds
 

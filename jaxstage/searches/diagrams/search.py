@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine import Batch, Runner
-from ...status import MAX_STEPS, NOT_FOUND, OK, TOO_MANY
+from ...engine import Batch, Kernel, Runner, take
+from ...numerics.branches.curve import PARAMETER, STATE
+from ...numerics.rounding import linearised
+from ...status import INACCURATE, MAX_STEPS, NOT_FOUND, OK, TOO_MANY
+from .. import blocks
 from ..ragged import concatenated, ranks, select
 from .branches import Branches, face_keys, follow, lie_on
 from .cycles import CycleReport, find_cycles
@@ -18,6 +21,8 @@ from .seeding import first_seeds
 
 # A member may follow this many seeds for each branch that it has room for, since some seeds lead nowhere.
 _SEEDS_A_BRANCH = 3
+# The corrector's own tolerance. With more noise than this in the rates it loses branches, and the points on them.
+_WORST_NOISE = 1e-9
 
 
 class Diagrams(NamedTuple):
@@ -136,4 +141,16 @@ class _Search:
         branch_count = np.bincount(branches.member, minlength=count)
         point_count = np.bincount(points.member, minlength=count)
         is_crowded = (branch_count > problem.max_branches) | (point_count > problem.max_points)
-        return np.select([self.status != OK, is_crowded, branch_count == 0], [self.status, TOO_MANY, NOT_FOUND], OK)
+        failures = [self.status != OK, is_crowded, branch_count == 0, self._is_spoilt(branches)]
+        return np.select(failures, [self.status, TOO_MANY, NOT_FOUND, INACCURATE], OK)
+
+    def _is_spoilt(self, branches: Branches) -> np.ndarray:
+        """By rounding in the formula. The Jacobian vanishes at some points, so its size is taken over all of them."""
+        members, (error, size) = self.members, np.zeros((2, len(self.status)))
+        if members.system.has_doubts:
+            member, z, residual = branches.member[branches.of_row], branches.rows.z, members.problem.residual
+            values = {**take(members.values, member), members.problem.along: z[PARAMETER]}
+            rows = members.run(Kernel(linearised, (residual,), members.system.block(blocks.BRANCH)), values, z[STATE])
+            np.fmax.at(error, member, np.fmax(rows.doubt_in_row, rows.doubt_in_rate).max(1))
+            np.fmax.at(size, member, rows.size.max(1))
+        return error > _WORST_NOISE * size
