@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ...jaxprs import CALLS, MOVES, applied, call_name, called, interpreted, is_jax_primitive, scan_operands
+from ...jaxprs import CALLS, MOVES, applied, call_name, called, interpreted, is_jax_primitive, settings
 
 Result = TypeVar("Result")
 
@@ -115,7 +115,9 @@ def _call(closed: Any, operands: Sequence[Bounded]) -> list[Bounded]:
 
 
 def _scan(equation: JaxprEqn, operands: list[Bounded]) -> list[Bounded]:
-    parameters, (constants, first, sequences) = equation.params, scan_operands(equation, operands)
+    parameters = settings(equation)
+    start, end = parameters["num_consts"], parameters["num_consts"] + parameters["num_carry"]
+    constants, first, sequences = operands[:start], operands[start:end], operands[end:]
 
     def trip(carry: list[Bounded], items: list[Bounded]) -> tuple[list[Bounded], list[Bounded]]:
         results = _filled(_call(parameters["jaxpr"], [*constants, *carry, *items]))
