@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import and_
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +34,7 @@ class Mathematics:
     reported: Shapes  # what a result holds of the model's own: its states or sizes, and derived quantities
     size: int  # of the flattened state
     autonomous = True  # whether the rates are free of the time
+    derived_depend_on_time = False  # as they do if they read a driver
     events: tuple[TracedEvent, ...] = ()
 
     @property
@@ -41,6 +44,16 @@ class Mathematics:
 
     def check_covers(self, start: float, end: float) -> None:
         """Refuse a run that leaves a driver's times."""
+        for name, own in self.definition.drivers.items():
+            own.check_covers(f"The driver of {name}", *self._needed(start, end))
+
+    def covers(self, start: Any, end: Any) -> Any:
+        """Whether a run stays within them. These times may be traced."""
+        return reduce(and_, (own.covers(*self._needed(start, end)) for own in self.definition.drivers.values()), True)
+
+    def _needed(self, start: Any, end: Any) -> tuple[Any, Any]:
+        """A map's last step reads the values of the time before."""
+        return start, end - (self.definition.system.whole_steps and not self.derived_depend_on_time)
 
     def mask(self, names: Iterable[str]) -> np.ndarray:
         """Which entries of a flattened state belong to `names`, each of which is a state or one entry of it."""

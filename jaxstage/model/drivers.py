@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -55,16 +56,38 @@ class Driver:
         self.check_covers("The driver", times.min(initial=np.inf), times.max(initial=-np.inf))
         return np.asarray(self.at(times, np))
 
+    @cached_property
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        """With a period, its times count from the first, and a line leads on to the first row of the next period."""
+        if self.period is None:
+            return self.times, self.values
+        knots = self.times - self.times[0]
+        if self.between == "step" or knots[-1] >= self.period * (1 - _ROUNDING):
+            return knots, self.values
+        return np.append(knots, self.period), np.concatenate([self.values, self.values[:1]])
+
+    def _in_table(self, t: Any) -> Any:
+        return t if self.period is None else (t - self.times[0]) % self.period
+
+    @property
+    def is_continuous(self) -> bool:
+        values = self._table[1]
+        closes = self.period is None or np.abs(values[-1] - values[0]).max() <= _ROUNDING * np.abs(values).max()
+        return self.between == "linear" and bool(closes)
+
+    @property
+    def shortest_gap(self) -> float:
+        return float(np.diff(self._table[0]).min())
+
+    def next_row(self, t: jax.Array) -> jax.Array:
+        """The time of the first row after `t`, or of the last row."""
+        knots, now = jnp.asarray(self._table[0]), self._in_table(t)
+        return t + knots[jnp.minimum(jnp.searchsorted(knots, now, side="right"), len(knots) - 1)] - now
+
     def at(self, t: Any, xp: Any = jnp) -> Any:
         """In the array library `xp`. Beyond the table's ends it gives their values, since a solver may probe there."""
-        knots, values = self.times, self.values
-        if self.period is not None:
-            knots, t = knots - knots[0], (t - knots[0]) % self.period
-            # The first row comes round again, unless the table itself ends a period on.
-            if self.between == "linear" and knots[-1] < self.period * (1 - _ROUNDING):
-                knots, values = np.append(knots, self.period), np.concatenate([values, values[:1]])
-        is_step = self.between == "step"
-        knots, values = xp.asarray(knots), xp.asarray(values)
+        t, is_step = self._in_table(t), self.between == "step"
+        knots, values = map(xp.asarray, self._table)
         row = xp.clip(xp.searchsorted(knots, t, side="right") - 1, 0, len(knots) - (1 if is_step else 2))
         if is_step:
             return values[row]

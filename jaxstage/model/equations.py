@@ -5,8 +5,6 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
-from functools import reduce
-from operator import and_
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -44,7 +42,7 @@ class Equations(Mathematics):
         time = jax.ShapeDtypeStruct((), np.int64 if definition.system.whole_steps else np.float64)
         self.arguments = time, tuple(specs(self.states).values()), specs(self.params)  # of (t, y, parameters)
         self._traced_derived = Traced("A derived quantity", self._derived, *self.arguments, is_strict=True)
-        self.derived_depend_on_time = self._traced_derived.uses(0)  # through a driver
+        self.derived_depend_on_time = self._traced_derived.uses(0)
         self.traced_rates = Traced("The model's function", self._rates, *self.arguments)
         derived = {name: x.shape for name, x in zip(definition.functions["derived"], self._traced_derived.output)}
         self.reported = {**self.states, **derived}
@@ -61,7 +59,7 @@ class Equations(Mathematics):
             functions += [function for event in self.events for function in event.traced]
         return fingerprint(names, functions, self.params)
 
-    def as_named(self, y: Parts, p: Values, t: jax.Array | None = None) -> tuple[Named, Named]:
+    def as_named(self, y: Parts, p: Values, t: jax.Array) -> tuple[Named, Named]:
         """The `y` and the `p` that a user's function receives at the time `t`."""
         now = driven(self.definition.drivers, self.definition.param_shapes, t)
         return Named("state", dict(zip(self.states, y))), Named("parameter", {**p, **now})
@@ -98,18 +96,6 @@ class Equations(Mathematics):
     def has_doubts(self) -> bool:
         """Whether the rates or a derived quantity hold a value that cancellation may spoil."""
         return self.traced_rates.mended.is_doubtful or self._traced_derived.mended.is_doubtful
-
-    def covers(self, start: Any, end: Any) -> Any:
-        """Whether every driver has values for a run between these times, which may be traced."""
-        return reduce(and_, (own.covers(*self._needed(start, end)) for own in self.definition.drivers.values()), True)
-
-    def check_covers(self, start: float, end: float) -> None:
-        for name, own in self.definition.drivers.items():
-            own.check_covers(f"The driver of {name}", *self._needed(start, end))
-
-    def _needed(self, start: Any, end: Any) -> tuple[Any, Any]:
-        """A map's last step reads the values of the time before."""
-        return start, end - (self.definition.system.whole_steps and not self.derived_depend_on_time)
 
     def flatten(self, y: Parts) -> jax.Array:
         return jnp.concatenate([jnp.ravel(part) for part in y])

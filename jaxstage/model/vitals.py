@@ -1,5 +1,6 @@
 """The functions of an age-structured model, checked and traced: its vital rates and its weighted sizes."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .base import Definition, Mathematics
+from .drivers import driven
 from .equations import Values
 from .fingerprint import fingerprint
 from .habits import called
@@ -35,11 +37,13 @@ class Vitals(Mathematics):
     """`sizes` is always a vector in the order of their names. The flattened state is births, then the sizes."""
 
     def __init__(self, definition: Definition) -> None:
-        self.definition, self.params, given = definition, definition.param_shapes, definition.functions
+        self.definition, self.drivers, given = definition, definition.drivers, definition.functions
+        self.params = {name: shape for name, shape in definition.param_shapes.items() if name not in self.drivers}
         self.names, self.panels = tuple(given["sizes"]), given["panels"]
         self.states = dict.fromkeys(("births", *self.names), ())
         self.size, self.sampled_ages = len(self.states), tuple[float, ...]()
-        a, y, p = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((len(self.names),), float), specs(self.params)
+        a, y = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((len(self.names),), float)
+        p = specs(definition.param_shapes)
         self._traced = dict(
             ages=Traced("ages", lambda p: _scalars("ages", called(given["ages"], "p", Named("parameter", p))), p),
             rates=Traced("A mortality, fertility or weight", self._rates, a, y, p, is_strict=True),
@@ -53,6 +57,13 @@ class Vitals(Mathematics):
             raise ValueError("ages must give at least the first age and the last, as in lambda p: (0.0, jnp.inf).")
         if self._traced["pulse_ages"].uses(0):
             raise ValueError("The age of a pulse depends on a size. Let only its strength do so.")
+        for position, name in enumerate(sorted(p)):
+            if name in self.drivers and (
+                self._traced["ages"].uses(position) or self._traced["pulse_ages"].uses(1 + position)
+            ):
+                raise ValueError(f"{name} sets an age, so it cannot follow a driver. Give a number.")
+        if self.drivers:
+            self._traced["drivers"] = Traced("A driver", partial(driven, self.drivers, definition.param_shapes), a)
         self.reported = {
             **self.states,
             **{k: x.shape for k, x in zip(given["derived"], self._traced["derived"].output)},
@@ -94,6 +105,10 @@ class Vitals(Mathematics):
     @property
     def has_birth_pulses(self) -> bool:
         return bool(self._traced["pulses"].output.births.size)
+
+    def values_at(self, t: Any, values: Values) -> Values:
+        """With the driven parameters at that time, as the functions below need them."""
+        return {**values, **self._traced["drivers"](t)} if self.drivers else values
 
     def ages(self, values: Values) -> jax.Array:
         return self._traced["ages"](dict(values))
