@@ -18,12 +18,13 @@ from .notation import Notation
 _EQUILIBRIUM_COLOUR, _CYCLE_COLOUR = COLOURS[0], COLOURS[3]
 _SHADE = 0.15  # the opacity of a stable cycle's range
 _UNDER_STABLE_LINES = 1.9  # Matplotlib draws lines at a zorder of 2, and shading at 1
-_NAMES = dict(fold="fold (saddle-node)", hopf="Hopf", flip="period doubling", torus="Neimark–Sacker")
+_NAMES = dict(fold="fold (saddle-node)", hopf="Hopf", flip="period doubling", torus="Neimark–Sacker", kink="kink")
 _NAMES.update(cycle_fold="fold of cycles", cycle_branch="branch point of cycles", homoclinic="homoclinic")
 # As a share of its greatest value: a density this small at a point is zero, but for the error in locating that.
 _VANISHED = 1e-6
 _MARKERS = dict(zip(("branch", "fold", "hopf", "flip", "torus"), zip("s^oDP", COLOURS[1:])))
 _MARKERS.update(cycle_fold=("v", COLOURS[6]), cycle_branch=("s", "white"), homoclinic=("X", "black"))
+_MARKERS.update(kink=("*", "black"))
 
 
 def point_names(result: xr.Dataset) -> dict[str, str]:

@@ -24,7 +24,7 @@ _REGIME_COLOURS.update(extinction="#777777", unresolved=GREY, failed="white", no
 _FILLS = ("#56B4E9", *COLOURS[1:5], "#F0E442", "#0072B2", "#000000")
 # A regime that has lost some states has its own colour, mixed with this much white (if positive) or black.
 _TINTS = (0.65, -0.4, 0.35, -0.65)
-_BOUNDARY_DASHES: dict[str, Any] = dict(branch="-", hopf="--", fold=":", flip="-.", torus=(0, (6, 2)))
+_BOUNDARY_DASHES: dict[str, Any] = dict(branch="-", hopf="--", fold=":", flip="-.", torus=(0, (6, 2)), kink=(0, (2, 1)))
 _BOUNDARY_DASHES.update(cycle_fold=(0, (1, 3)), cycle_branch=(0, (10, 2, 1, 2, 1, 2)), homoclinic=(0, (3, 5)))
 # More lost states than this are counted, and not named.
 _MOST_NAMED = 3

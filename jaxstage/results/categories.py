@@ -28,6 +28,7 @@ class Kind(IntEnum):
     cycle_fold = 6
     cycle_branch = 7
     homoclinic = 8
+    kink = 9
 
 
 class Ending(IntEnum):
