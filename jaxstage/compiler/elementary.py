@@ -26,11 +26,11 @@ _SHORT_QUOTIENT = 2.0**50
 
 
 def special(name: str, *args: Node) -> Node:
-    """A function of `special.py`, whose code stands once in a module however often it is used."""
+    """A function of `special.py` or `gamma.py`, whose code stands once in a module however often it is used."""
     return args[0].graph.node("special", args, "float", name)
 
 
-def _rarely(rare: Node, usual: Node, name: str, *args: Node) -> Node:
+def rarely(rare: Node, usual: Node, name: str, *args: Node) -> Node:
     """That function's value where a rare condition holds. It is not called unless some lane needs it."""
     return usual.graph.node("special_where", (rare, usual, *args), "float", name)
 
@@ -79,6 +79,11 @@ def expm1(x: Node) -> Node:
     return (fma(p, half, half - 0.5) * 2).apply("copysign", x)  # for the sign of a zero
 
 
+def exp_remainder(x: Node) -> Node:
+    """exp(x) - 1 - x."""
+    return (abs(x) < LN2_HIGH / 2).select(x * x * polynomial(x, _EXP_SERIES), expm1(x) - x)
+
+
 def tanh(x: Node) -> Node:
     grown = expm1(clamp(abs(x), 0, 20) * 2)
     return (grown / (grown + 2)).apply("copysign", x)
@@ -118,15 +123,15 @@ def exact_product(a: Node, b: Node | float) -> tuple[Node, Node]:
     return high, fma(a, b, -high)
 
 
-def _exact_sum(large: Node, small: Node) -> tuple[Node, Node]:
+def exact_sum(large: Node, small: Node) -> tuple[Node, Node]:
     high = large + small
     return high, small - (high - large)
 
 
-def _long_log(x: Node) -> tuple[Node, Node]:
+def long_log(x: Node) -> tuple[Node, Node]:
     """log(x) as the sum of two floats: pow multiplies its error by up to 700."""
     e, f = split(x)
-    divisor, divisor_low = _exact_sum(f.like(2), f)
+    divisor, divisor_low = exact_sum(f.like(2), f)
     inverse = 1 / divisor
     s = exact_product(f, inverse)[0]
     s_low = fma(-s, divisor_low, fma(-s, divisor, f)) * inverse
@@ -136,18 +141,18 @@ def _long_log(x: Node) -> tuple[Node, Node]:
     rest = fma(square, polynomial(square, [2 / n for n in range(5, 27, 2)]), TWO_THIRDS_LOW)
     low = cube * rest + third_low + fma(square_low, s, cube_low) * (2 / 3) + s_low * 2 * (1 + square + square * square)
     whole, whole_low = exact_product(e, LN2_HIGH)
-    high, first_low = _exact_sum(whole, s + s)
-    high, second_low = _exact_sum(high, third)
-    return _exact_sum(high, low + first_low + second_low + fma(e, LN2_LOW, whole_low))
+    high, first_low = exact_sum(whole, s + s)
+    high, second_low = exact_sum(high, third)
+    return exact_sum(high, low + first_low + second_low + fma(e, LN2_LOW, whole_low))
 
 
 def power(x: Node, y: Node) -> Node:
-    high, low = _long_log(abs(x))
+    high, low = long_log(abs(x))
     product, product_low = exact_product(y, high)
     usual = exp(product, (abs(product) < 750).select(fma(y, low, product_low), 0))
     empty = bits(x).apply("eq", 0) & (y > 0)  # common, since densities may be zero
     ordinary = (x > 0) & (x < math.inf) & (abs(y) < math.inf)
-    return _rarely(~(ordinary | empty), empty.select(0, usual), "power_at_edges", x, y, usual)
+    return rarely(~(ordinary | empty), empty.select(0, usual), "power_at_edges", x, y, usual)
 
 
 def sine_in_quadrant(r: Node, quadrant: Node) -> Node:
@@ -165,7 +170,7 @@ def _sine(x: Node, quarter_turns: int) -> Node:
     for part in HALF_PI_PARTS:
         r = fma(k, -part, r)
     usual = sine_in_quadrant(r, bits(shifted) + quarter_turns)
-    return _rarely(abs(x) > _NEAR_ANGLE, usual, "far_sine", x, x.like(quarter_turns))
+    return rarely(abs(x) > _NEAR_ANGLE, usual, "far_sine", x, x.like(quarter_turns))
 
 
 def sin(x: Node) -> Node:
@@ -185,4 +190,4 @@ def short_remainder(size: Node, divisor: Node) -> Node:
 def fmod(x: Node, y: Node) -> Node:
     size, divisor = abs(x), abs(y)
     is_long = (size / divisor > _SHORT_QUOTIENT) | divisor.apply("eq", math.inf)
-    return _rarely(is_long, short_remainder(size, divisor), "long_remainder", size, divisor).apply("copysign", x)
+    return rarely(is_long, short_remainder(size, divisor), "long_remainder", size, divisor).apply("copysign", x)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jax.dtypes import float0
 
-from . import elementary
+from . import elementary, gamma
 from .graph import COMPARISONS, Kind, Node, Unsupported
 
 
@@ -171,6 +171,9 @@ REAL: dict[str, Callable[..., Any]] = {
     **{name: _method(name) for name in (*COMPARISONS, "and", "or", "xor", "sqrt", "floor", "ceil")},
     **{name: getattr(elementary, name) for name in ("exp", "expm1", "log", "log1p", "tanh", "sin", "cos")},
     **{name: partial(elementary.special, name) for name in (*_SPECIAL, "lgamma", "exp2", "nextafter")},
+    **{name: partial(elementary.special, name) for name in ("igamma", "igammac", "igamma_grad_a")},
+    "digamma": gamma.digamma,
+    "polygamma": gamma.polygamma,
     "max": partial(_extreme, "max"),
     "min": partial(_extreme, "min"),
     "clamp": lambda low, x, high: x.apply("max", low).apply("min", high),

@@ -46,7 +46,8 @@ def graph_of(name: str) -> tuple[int, Node]:
     return len(operands), function(*operands)
 
 
-def _special(function: Callable[..., Node]) -> Callable[..., Node]:
+def called(function: Callable[..., Node]) -> Callable[..., Node]:
+    """Makes a function one that `elementary.special` can call by its name."""
     _FUNCTIONS[function.__name__] = function
     return function
 
@@ -55,7 +56,7 @@ def _equals(x: Node, y: Node | float) -> Node:
     return x.apply("eq", y)
 
 
-def _is_whole(x: Node) -> Node:
+def is_whole(x: Node) -> Node:
     return _equals(x.apply("floor"), x)
 
 
@@ -66,15 +67,15 @@ def _nan_with(x: Node, y: Node, otherwise: Node) -> Node:
 # Rare cases
 
 
-@_special
+@called
 def power_at_edges(x: Node, y: Node, magnitude: Node) -> Node:
     """x^y as C defines it for zeros, infinities and negative x. `magnitude` is |x|^y, if neither is such an edge."""
     size = abs(x)
     is_limit = _equals(size, 0) | _equals(size, math.inf) | _equals(abs(y), math.inf)
     limit = _equals(size, 1).select(1, _equals(size > 1, y > 0).select(math.inf, 0))
-    is_real = (x > 0) | _is_whole(y)
+    is_real = (x > 0) | is_whole(y)
     value = is_limit.select(limit, is_real.select(magnitude, math.nan))
-    is_odd = _is_whole(y) & ~_is_whole(y * 0.5)
+    is_odd = is_whole(y) & ~is_whole(y * 0.5)
     value = is_odd.select(value.apply("copysign", x), value)
     return (_equals(y, 0) | _equals(x, 1)).select(1, _nan_with(x, y, value))
 
@@ -91,7 +92,7 @@ def _two_over_pi() -> tuple[float, ...]:
     return tuple((fraction >> places - _DIGIT_BITS * k) % base / base for k in range(1, _ANGLE_DIGITS + 1))
 
 
-@_special
+@called
 def far_sine(x: Node, quarter_turns: Node) -> Node:
     """sin(x + quarter_turns · π/2) for any x, by Payne and Hanek's reduction: x · 2/π, exactly, modulo 4."""
     graph = x.graph
@@ -110,7 +111,7 @@ def far_sine(x: Node, quarter_turns: Node) -> Node:
     return sine_in_quadrant(angle, quadrant.cast("to_int", "int"))
 
 
-@_special
+@called
 def long_remainder(size: Node, divisor: Node) -> Node:
     """By long division: each step divides by the divisor times a power of two that keeps the quotient short."""
     is_defined = (size < math.inf) & (divisor > 0)
@@ -126,12 +127,12 @@ def long_remainder(size: Node, divisor: Node) -> Node:
 # Angles
 
 
-@_special
+@called
 def tan(x: Node) -> Node:
     return sin(x) / cos(x)
 
 
-@_special
+@called
 def atan2(y: Node, x: Node) -> Node:
     """Taylor's series, about the nearest multiple of π/4."""
     is_steep = abs(y) > abs(x)
@@ -147,17 +148,17 @@ def atan2(y: Node, x: Node) -> Node:
     return _nan_with(x, y, angle.apply("copysign", y))
 
 
-@_special
+@called
 def atan(x: Node) -> Node:
     return atan2(x, x.like(1))
 
 
-@_special
+@called
 def asin(x: Node) -> Node:
     return atan2(x, fma(-x, x, 1).apply("sqrt"))
 
 
-@_special
+@called
 def acos(x: Node) -> Node:
     return atan2(fma(-x, x, 1).apply("sqrt"), x)
 
@@ -171,7 +172,7 @@ def _half_exp(x: Node) -> Node:
     return root * 0.5 * root
 
 
-@_special
+@called
 def sinh(x: Node) -> Node:
     grown = expm1(abs(x))
     return (
@@ -179,39 +180,39 @@ def sinh(x: Node) -> Node:
     )
 
 
-@_special
+@called
 def cosh(x: Node) -> Node:
     grown = exp(abs(x))
     return (abs(x) < _ONE_EXPONENTIAL).select((grown + 1 / grown) * 0.5, _half_exp(abs(x)))
 
 
-@_special
+@called
 def asinh(x: Node) -> Node:
     size, square = abs(x), x * x
     usual = log1p(size + square / (1 + (1 + square).apply("sqrt")))
     return (size > _HUGE).select(log(size) + LN2_HIGH, usual).apply("copysign", x)
 
 
-@_special
+@called
 def acosh(x: Node) -> Node:
     excess = x - 1
     usual = log1p(excess + (excess * (excess + 2)).apply("sqrt"))
     return (x < 1).select(math.nan, (x > _HUGE).select(log(x) + LN2_HIGH, usual))
 
 
-@_special
+@called
 def atanh(x: Node) -> Node:
     return (log1p(2 * abs(x) / (1 - abs(x))) * 0.5).apply("copysign", x)
 
 
-@_special
+@called
 def exp2(x: Node) -> Node:
     x = clamp(x, -1100, 1100)  # past which it is zero or infinite
     high, low = exact_product(x, LN2_HIGH)
     return exp(high, fma(x, LN2_LOW, low))
 
 
-@_special
+@called
 def cbrt(x: Node) -> Node:
     """One step of Newton's method mends the bits that the logarithm loses."""
     size = abs(x)
@@ -220,7 +221,7 @@ def cbrt(x: Node) -> Node:
     return ((size > 0) & (size < math.inf)).select(mended, size).apply("copysign", x)
 
 
-@_special
+@called
 def nextafter(x: Node, toward: Node) -> Node:
     is_outward = _equals(toward > x, x > 0)
     stepped = (bits(x) + is_outward.select(x.graph.constant(1, "int"), -1)).cast("bitcast", "float")
@@ -253,51 +254,13 @@ def _erfc_of_positive(x: Node) -> Node:
     return x * total * (_STEP / math.pi) * exp(-square, -square_low) - residue
 
 
-@_special
+@called
 def erf(x: Node) -> Node:
     tail = (1 - _erfc_of_positive(abs(x))).apply("copysign", x)
     return (abs(x) < _ERF_SERIES_LIMIT).select(_erf_near_zero(x), tail)
 
 
-@_special
+@called
 def erfc(x: Node) -> Node:
     tail = _erfc_of_positive(abs(x))
     return (abs(x) < _ERF_SERIES_LIMIT).select(1 - _erf_near_zero(x), (x < 0).select(2 - tail, tail))
-
-
-# The gamma function
-
-_STIRLING_FROM = 10  # where the terms below are enough
-_STIRLING_TERMS = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
-
-
-def _lgamma_near_two(z: Node) -> Node:
-    """log Γ(2 + z) for |z| up to 1/2. The terms of its series fall by 4 each."""
-    from scipy.special import psi, zetac
-
-    return z * fma(z, polynomial(z, [(-1) ** k * float(zetac(k)) / k for k in range(2, 28)]), float(psi(2)))
-
-
-def _lgamma_from_minus_half(x: Node) -> Node:
-    """Γ(x + 1) = x Γ(x) leads to the series about 2; a large x has Stirling's."""
-    nearest = x.apply("roundeven")
-    z = x - nearest
-    product = x.like(1)
-    for k in range(2, _STIRLING_FROM):
-        product = (nearest > k).select(product * (z + k), product)
-    downward = log1p(z) + (nearest < 1).select(log(abs(z)), 0)
-    small = _lgamma_near_two(z) + (nearest < 2).select(-downward, log(product))
-    series = polynomial(1 / (x * x), _STIRLING_TERMS) / x
-    large = fma(x - 0.5, log(x) - 1, series + (math.log(2 * math.pi) - 1) / 2)
-    return (x < _STIRLING_FROM).select(small, large)
-
-
-@_special
-def lgamma(x: Node) -> Node:
-    """Below -1/2 by reflection, where the error is a few ulp of its two terms, which cancel at the zeros there."""
-    is_reflected = x < -0.5
-    direct = _lgamma_from_minus_half(is_reflected.select(-x, x))
-    sine = sin((x - x.apply("roundeven")) * math.pi)
-    value = is_reflected.select(log(math.pi / abs(x * sine)) - direct, direct)
-    is_pole = (x <= 0) & _is_whole(x)
-    return is_pole.select(math.inf, value)
