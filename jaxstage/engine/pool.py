@@ -1,7 +1,8 @@
 """Threads that wait between scans, since starting one costs more than a small kernel does.
 
-They are daemons, since XLA cannot be stopped in mid-block and Ctrl-C must not wait for it. There is no limit to their
-number, so neither a thread that is held up nor a scan within a scan makes another wait.
+They are daemons, since XLA cannot be stopped in mid-block: after Ctrl-C, Python would wait for a ThreadPoolExecutor's
+threads before it ended. There is no limit to their number, so neither a thread that is held up nor a scan within a scan
+makes another wait.
 """
 
 import os

@@ -11,7 +11,7 @@ import scipy.special
 import xarray as xr
 
 import jaxstage as js
-from jaxstage.engine import chunks, runner, xla
+from jaxstage.engine import chunks, progress, runner, xla
 from jaxstage.engine.provenance import Provenance
 from jaxstage.searches import structure
 
@@ -79,6 +79,16 @@ def test_progress_is_shown_on_request_only(capsys):
     assert capsys.readouterr().err == ""
     js.simulate(REVILLA, t=1, progress=True)
     assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("place", ["terminal", "notebook", "file"])
+def test_long_work_shows_its_progress_where_someone_is_watching(place, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_SHOWN_AFTER_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
+    if place == "notebook":
+        monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    js.simulate(REVILLA, t=1)
+    assert ("simulate" in capsys.readouterr().err) == (place != "file")
 
 
 @pytest.mark.parametrize(
