@@ -13,8 +13,9 @@ _CHUNK_BYTES = 16_000_000
 _CHUNKS_A_WORKER = 4  # so that a worker with cheap members is not left idle
 _STORED_CHUNKS = 32  # the fewest that a large store is cut into, so that little is lost when a scan is killed
 _STORED_WIDENING = 8  # each stored chunk costs a file a variable
-# Chunks are joined until they fill an accelerator so many times. Then a later pass over a tenth of them still fills it.
-_WAVES = 8
+# Chunks are joined until they fill an accelerator so many times, so that a later pass over a sixth still half fills it.
+# Larger batches would be fewer, and so leave fewer cores to the work between the passes.
+_WAVES = 3
 # For the sake of the host's memory, no more than so many of a verb's largest are joined, or so many bytes of results.
 _MOST_JOINED, _JOINED_BYTES = 32, 256_000_000
 

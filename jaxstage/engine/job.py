@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from ..space import Space, members
 from .provenance import Provenance
@@ -94,4 +93,3 @@ class Job:
     attrs: dict[str, Any]
     identity: dict[str, Any]  # all that decides the results, which a store keeps to know its own scan
     chunk_range: tuple[int, int] = DEFAULT_CHUNK_RANGE
-    trim: Callable[[xr.Dataset], xr.Dataset] = field(default=lambda result: result)  # drops padding

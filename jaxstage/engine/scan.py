@@ -81,7 +81,7 @@ def scan(job: Job, backend: str, store: Any, client: Any, progress: bool | None)
                 bar.show()
         # A Client has its workers read Dask's arrays, which they cannot do from a disk that only the caller has.
         is_callers_alone = store is not None and remote is not None and remote.is_blind_to(room.store_path(store))
-        dataset = job.trim(results.dataset(with_dask=False) if is_callers_alone else results.dataset())
+        dataset = results.dataset(with_dask=False) if is_callers_alone else results.dataset()
     used_now.warn_of_faults(job.attrs["model"])
     _warn_of_failures(counts)
     return dataset

@@ -20,7 +20,13 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 POLL_SECONDS = 0.1
 _PATIENCE_SECONDS = 0.4
+_MOST_THREADS_AN_ACCELERATOR = 16  # each of which holds a large batch in the host's memory
 _DONE = object()  # in place of a task when there are no more, and of a result when a thread has stopped
+
+
+def _feeder_count(accelerators: int) -> int:
+    """Each stream has a thread, however few cores there are."""
+    return max(STREAMS * accelerators, min(cores(), _MOST_THREADS_AN_ACCELERATOR * accelerators))
 
 
 def worker_count(backend: str) -> int:
@@ -35,13 +41,12 @@ def in_threads(
 ) -> Generator[Result | None, None, None]:
     """Yield each result as it comes, and None while waiting. Closing the generator stops the threads.
 
-    Tasks that were sized for `accelerators` get a thread for each of their streams, however many cores there are.
+    `accelerators` are those that the tasks were sized for.
     """
     waiting, cancelled = iter(tasks), ctypes.c_bool()
     # No more threads are woken than there are tasks.
-    first_tasks = list(
-        itertools.islice(waiting, STREAMS * accelerators.number if accelerators else worker_count(backend))
-    )
+    most_threads = _feeder_count(accelerators.number) if accelerators else worker_count(backend)
+    first_tasks = list(itertools.islice(waiting, most_threads))
     taking = threading.Lock()
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 

@@ -63,7 +63,7 @@ def sizes(monkeypatch):
     return found
 
 
-GPU = Accelerators(number=1, threads=1024)
+GPU = Accelerators(number=1, threads=2048)
 
 
 @pytest.mark.parametrize(

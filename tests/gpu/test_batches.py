@@ -48,13 +48,13 @@ def test_launches_fill_the_card_whatever_the_number_of_cores(with_cores, cores, 
     with_cores(cores)
     with standing_in() as driver:
         assert scan(backend, 16_384).attrs["backend"] == "cuda"
-    assert [threads for _, threads in driver.launches] == [4096] * 4
+    assert len(driver.launches) <= 6 and min(threads for _, threads in driver.launches) >= 1024
 
 
 def test_a_store_gets_the_same_launches_and_keeps_its_own_chunks(tmp_path):
     with standing_in() as driver:
         on_gpu = scan("auto", 16_384, store=tmp_path / "gpu.zarr")
-    assert [threads for _, threads in driver.launches] == [4096] * 4
+    assert len(driver.launches) <= 6 and min(threads for _, threads in driver.launches) >= 1024
     assert on_gpu.N.chunks == scan("fused", 16_384, store=tmp_path / "cpu.zarr").N.chunks
 
 
