@@ -1,21 +1,15 @@
 """The cuda back end: its kernels' registers on any machine, and its speed where there is a GPU."""
 
+import sys
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
-
-import jax
-import numpy as np
 
 import jaxstage as js
 from jaxstage.engine import cuda, fused, runner
 
-from . import odes, ptxas
-from .ode_models import MODEL_ONE, OTHERS, WITH_EXP, Workload
-from .timing import measured, warm
-
-_SIDE = 512  # of the grid, whose 262,144 members fill any card several times
+from . import card, ptxas
+from .ode_models import MODEL_ONE, OTHERS, WITH_EXP
 
 
 def _ptx_of_largest_kernel(call: Callable[[], Any]) -> str:
@@ -46,30 +40,6 @@ def _registers() -> None:
         print(f"  {title:<58}" + "".join(f"{registers:>6}{spilled:>7}" for registers, spilled in usages), flush=True)
 
 
-def _speed(work: Workload) -> None:
-    print(f"{work.title}: {len(work.members):,} members to t = {work.end:g}")
-    errors = partial(odes.relative_errors, work, odes.reference(work))
-    seconds = {
-        backend: odes.fastest(f"jaxstage, {backend}", errors, [("", partial(odes.ours, work, backend))])
-        for backend in ("cuda", "auto", "fused")
-    }
-    measured("cuda against fused", seconds["fused"] / seconds["cuda"], "×")
-    if jax.default_backend() != "gpu":
-        print("  JAX has no GPU, so diffrax is not timed. On Linux, install '.[cuda]' into .venv to give it one.")
-        return
-    with jax.enable_x64(True):
-        peer = odes.fastest("jit(vmap(diffeqsolve)) on the GPU", errors, [("", odes.with_diffrax(work))])
-    measured("cuda against jit(vmap(diffeqsolve))", peer / seconds["cuda"], "×")
-
-
-def _equilibria() -> None:
-    space = js.grid(mu=np.linspace(0.01, 0.5, 2 * _SIDE), beta=np.linspace(1, 3, 2 * _SIDE))
-    print(f"de Roos's equilibria with d/dmu: {space.size:,} members")
-    scan = partial(js.sensitivity, js.catalog.deroos_maintenance, space, wrt="mu", progress=False)
-    for backend in ("cuda", "auto", "fused"):
-        measured(f"jaxstage, {backend}", warm(partial(scan, backend=backend)))
-
-
 def run() -> None:
     if ptxas.program() is not None:
         _registers()
@@ -77,7 +47,5 @@ def run() -> None:
     if not census.gpus:
         print(f"No GPU is timed: {census.absence or '; '.join(census.faults)}.")
         return
-    print(f"On {', '.join(map(str, census.gpus))}. diffrax uses the first alone; CUDA_VISIBLE_DEVICES=0 evens that.")
-    for work in (MODEL_ONE, WITH_EXP):
-        _speed(replace(work, side=_SIDE))
-    _equilibria()
+    if card.main([]):
+        sys.exit(1)

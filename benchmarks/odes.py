@@ -73,28 +73,37 @@ def with_diffrax(work: Workload) -> Callable[[float], Callable[[], np.ndarray]]:
 
 
 def reference(work: Workload) -> np.ndarray:
-    """heyoka at the limit of float64, with a sample checked against SciPy."""
-    finals = with_heyoka(work, 8, 1e-16)()
-    for member, states in zip(work.parameters[::4000], finals[::4000]):
+    """heyoka at the limit of float64."""
+    return checked(work, with_heyoka(work, 8, 1e-16)())
+
+
+def checked(work: Workload, finals: np.ndarray) -> np.ndarray:
+    """The final states, once a sample of them has agreed with SciPy's."""
+    for member, states in zip(work.parameters[:: len(finals) // 5 + 1], finals[:: len(finals) // 5 + 1]):
         rates = partial(work.rates_at, parameters=member, functions=np)
         check = solve_ivp(rates, (0, work.end), work.start, "DOP853", rtol=1e-13, atol=1e-20).y[:, -1]
         assert np.abs(check - states).max() < 1e-8 * check.max()
     return finals
 
 
-def accurate_enough(
-    at: Callable[[float], Callable[[], Any]], errors: Callable[[Any], np.ndarray]
-) -> tuple[Callable[[], Any], str]:
-    """The solution at the loosest tolerance whose worst error passes, and a note of both."""
+def loosest(at: Callable[[float], Callable[[], Any]], errors: Callable[[Any], np.ndarray]) -> tuple[float, str]:
+    """The loosest tolerance whose worst error passes, and a note of both."""
     worth_trying = np.inf
     for tolerance in TOLERANCES:
         if tolerance > worth_trying:
             continue
-        solve = at(tolerance)
-        if (error := errors(solve()).max()) < WORST_ERROR:
-            return solve, f"tolerance {tolerance:g}, worst error {error:.1e}"
+        if (error := errors(at(tolerance)()).max()) < WORST_ERROR:
+            return tolerance, f"tolerance {tolerance:g}, worst error {error:.1e}"
         worth_trying = tolerance / (10 if error > _HOPELESS * WORST_ERROR else 1)
     raise RuntimeError(f"No tolerance gives an error under {WORST_ERROR:g}.")
+
+
+def accurate_enough(
+    at: Callable[[float], Callable[[], Any]], errors: Callable[[Any], np.ndarray]
+) -> tuple[Callable[[], Any], str]:
+    """The solution at that tolerance, and the note."""
+    tolerance, note = loosest(at, errors)
+    return at(tolerance), note
 
 
 def relative_errors(work: Workload, reference: np.ndarray, result: Any) -> np.ndarray:

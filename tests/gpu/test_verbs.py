@@ -1,111 +1,15 @@
 """Every verb on every kind of model: through the launcher to the CPU's very bits, and through NVIDIA's assembler."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
 
 import jaxstage as js
 from benchmarks import ptxas
+from benchmarks.gpu_cases import KINDS, predator_map, ricker, run
 from jaxstage.engine import cuda
 from tests.gpu.stand_in import any_gpu, has_real_driver, standing_in
 
-
-@js.ode(state=dict(R=1.0, N=0.5), params=dict(K=2.0, mu=0.5))
-def grazing(t, y, p):
-    eaten = y.R * y.N / (1 + y.R)
-    return dict(R=y.R * (1 - y.R / p.K) - eaten, N=eaten - p.mu * y.N)
-
-
-@js.discrete(state=dict(N=0.5), params=dict(r=1.5, mu=0.1))
-def ricker(t, y, p):
-    return dict(N=y.N * jnp.exp(p.r - p.mu - y.N))
-
-
-@js.ode(
-    state=dict(N=1.0),
-    params=dict(r=2.0, mu=0.3),
-    period=1,
-    events=[js.every(1, lambda t, y, p: dict(N=(1 - p.mu) * y.N))],
-)
-def harvested(t, y, p):
-    return dict(N=y.N * (p.r - y.N))
-
-
-@js.ode(
-    state=dict(N=0.5),
-    params=dict(r=1.0),
-    events=[js.when(lambda t, y, p: y.N - 1, lambda t, y, p: dict(N=y.N / 2), direction="up")],
-)
-def culled(t, y, p):
-    return dict(N=p.r * y.N)
-
-
-@js.ode(state=dict(J=1.0, A=1.0), params=dict(g=1e6, mu=0.5))
-def stiff(t, y, p):
-    return dict(J=y.A - p.g * y.J, A=p.g * y.J - p.mu * y.A - y.A**2)
-
-
-AGES = js.age_structured(
-    params=dict(b=2.0),
-    ages=lambda p: (0.0, 4.0),
-    sizes=dict(N=lambda a, p: 1.0),
-    mortality=lambda a, y, p: 0.5,
-    fertility=lambda a, y, p: p.b * jnp.exp(-y.N),
-    panels=6,
-)
-STAGES = js.catalog.deroos_stages(19)
-# A model, the values that it is scanned over, and its own arguments for `invasion`.
-KINDS = dict(
-    ode=(grazing, "K", [2.0, 4.0], dict(invader="N")),
-    map=(ricker, "r", [1.5, 2.4, 3.0], dict(invader="N")),
-    seasonal=(harvested, "r", [1.0, 2.0], dict(invader="N")),
-    ages=(AGES, "b", [1.5, 2.0], {}),
-    events=(culled, "r", [1.0, 2.0], {}),
-    stiff=(stiff, "mu", [0.2, 0.5], {}),
-    twenty_states=(STAGES, "mu", [0.01, 0.02], {}),
-)
-
-
-def run(kind, verb, backend):
-    model, name, values, invading = KINDS[kind]
-    space, span, free = js.grid(**{name: values}), (values[0], values[-1]), {name: (0.5, 5)}
-    if verb == "fit":
-        counts = js.simulate(model, t=np.arange(5)).N * [1, 1.01, 0.99, 1, 1.01]
-        return xr.Dataset(js.fit(model, dict(time=np.arange(5), N=counts.values), free, backend=backend).params)
-    if verb == "fit_equilibrium":
-        target = dict(N=js.equilibrium(model).N.item())
-        return xr.Dataset(js.fit_equilibrium(model, target, free, backend=backend).params)
-    if verb == "continuation":
-        return js.continuation(model, along=name, span=span, backend=backend)
-    if verb == "cycles":
-        return js.continuation(model, along=name, span=span, cycles=True, backend=backend)
-    function, options = dict(
-        simulate=(js.simulate, dict(t=[1, 2, 9])),
-        summary=(js.simulate, dict(t=[1, 9], summary="max")),
-        trajectory_slopes=(js.sensitivity, dict(t=3, wrt=name)),
-        equilibrium=(js.equilibrium, {}),
-        equilibria=(js.equilibria, {}),
-        sensitivity=(js.sensitivity, dict(wrt=name)),
-        invasion=(js.invasion, invading),
-        attractor=(js.attractor, {}),
-        attractor_slopes=(js.sensitivity, dict(wrt=name, on="attractor")),
-        attractor_invasion=(js.invasion, dict(on="attractor", **invading)),
-    )[verb]
-    return function(model, space, backend=backend, **options)
-
-
-BASIC = "simulate equilibrium equilibria sensitivity invasion attractor continuation"
-ALL = f"{BASIC} trajectory_slopes fit fit_equilibrium"
-VERBS = dict(
-    ode=f"{ALL} summary attractor_slopes attractor_invasion cycles",
-    map=ALL,
-    seasonal=ALL,
-    ages="equilibrium equilibria sensitivity invasion continuation fit_equilibrium",  # its cohorts move on xla
-    events="simulate trajectory_slopes attractor",
-    stiff="simulate trajectory_slopes attractor",
-    twenty_states="simulate equilibrium sensitivity",
-)
 QUICK = {("ode", "simulate"), ("map", "equilibrium"), ("map", "attractor")}
 # Each of these takes from half a minute to three, much of it in the assembler.
 LONGEST_VERBS = dict(
@@ -118,8 +22,8 @@ LONGEST = {(kind, verb) for kind, verbs in LONGEST_VERBS.items() for verb in ver
 MARKS = dict.fromkeys(QUICK, ()) | dict.fromkeys(LONGEST, pytest.mark.exhaustive)
 CASES = [
     pytest.param(kind, verb, marks=MARKS.get((kind, verb), pytest.mark.slow))
-    for kind, verbs in VERBS.items()
-    for verb in verbs.split()
+    for kind in KINDS
+    for verb in KINDS[kind].verbs.split()
 ]
 ASSEMBLED = set()
 
@@ -142,9 +46,25 @@ def test_a_verb_on_the_stand_in_and_through_the_assembler(kind, verb):
 @pytest.mark.gpu
 @pytest.mark.skipif(not has_real_driver(), reason="there is no NVIDIA driver")
 @pytest.mark.parametrize(("kind", "verb"), [case.values for case in CASES])
-def test_a_verb_on_a_real_gpu(kind, verb):
+def test_thousands_of_parameter_sets_on_a_real_gpu(kind, verb, monkeypatch):
+    monkeypatch.setattr(cuda.program, "MINOR_SHARE", 0)  # so that even a rare pass goes to the card
     with any_gpu():
-        xr.testing.assert_equal(run(kind, verb, "cuda"), run(kind, verb, "fused"))
+        xr.testing.assert_equal(run(kind, verb, "cuda", 4096), run(kind, verb, "fused", 4096))
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(not has_real_driver(), reason="there is no NVIDIA driver")
+@pytest.mark.parametrize("choice", ["cuda", "auto"])
+def test_the_readmes_map_on_a_real_gpu(choice):
+    with any_gpu():
+        xr.testing.assert_equal(predator_map(400, choice), predator_map(400, "fused"))
+
+
+def test_those_scans_take_different_paths_and_agree_on_the_stand_in():
+    with standing_in(tick=2000):
+        result = run("map", "attractor", "cuda", 300)
+    assert set(result.regime.values) == {"equilibrium", "cycle", "chaos"}
+    xr.testing.assert_equal(result, run("map", "attractor", "fused", 300))
 
 
 @pytest.mark.gpu
