@@ -17,6 +17,7 @@ NAMES = (
     "ages",
     "fits",
     "stores",
+    "tables",
     "commands",
     "gpu",
 )

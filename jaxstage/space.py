@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from . import errors
 from .ranges import looks_like_range, warn_of_range
 from .sobol import points as sobol_points
 from .tables import read_table
+from .tables.sheet import matching, without_unit
 
 Region = tuple[slice, ...]
 
@@ -27,9 +28,26 @@ class Axis:
     columns: dict[str, np.ndarray]
     is_table: bool
     labels: dict[str, np.ndarray] = field(default_factory=dict)  # a table's columns of text, which name its members
+    # Only a model can tell labels from numbers with a slip among them. This reads one as numbers, or names the slip.
+    as_numbers: dict[str, Callable[[], np.ndarray]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
+
+    def named_as(self, names: Collection[str]) -> Axis:
+        """A table whose headers are spelt as the model's `names` are, whatever their letter case and units."""
+        if not self.is_table:
+            return self
+        own = {}
+        for header in (*self.columns, *self.labels):
+            found = matching(header, names) or matching(without_unit(header), names)
+            is_taken = len(found) != 1 or (found[0] != header and found[0] in (*self.columns, *self.labels))
+            own[header] = header if is_taken else found[0]
+        if len(set(own.values())) < len(own):
+            raise ValueError(f"Two of the columns {', '.join(own)} name the same value. Leave one out.")
+        numbers = {header: _column(header, self.as_numbers[header]()) for header in self.labels if own[header] in names}
+        labels = {header: words for header, words in self.labels.items() if header not in numbers}
+        return Axis({own[header]: column for header, column in (self.columns | numbers).items()}, True, labels)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,12 +143,17 @@ def grid(**axes: Any) -> Space:
     return space
 
 
+def _holds_text(values: Any) -> bool:
+    is_listed = isinstance(values, list | tuple) or getattr(getattr(values, "dtype", None), "kind", "") in ("O", "U")
+    return is_listed and any(isinstance(value, str) for value in values)
+
+
 def table(source: pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | None = None, /, **columns: Any) -> Space:
     """Make a space with one member in each row of a table.
 
     Args:
-        source: A DataFrame, a dict of columns, or the path of a CSV, TSV or xlsx file. A column of text names the
-            members, and becomes a coordinate of the result.
+        source: A DataFrame, a dict of columns, or the path of a CSV file or a workbook. A column that holds text
+            names the rows, and becomes a coordinate of the result. A last row of totals is left out.
         **columns: Columns by name, all of one length, besides those of the source or in place of one.
 
     Returns:
@@ -140,13 +163,16 @@ def table(source: pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | No
         >>> js.table(K=[2, 3, 4], m=[0.1, 0.3, 0.2])
         <space of 3 (K, m) members>
     """
-    labels = {}
-    if source is not None:
-        sheet = read_table(source)
-        if shared := [name for name in columns if name in sheet.names]:
-            raise ValueError(f"{shared[0]!r} is both a column of the table and a keyword. Leave one out.")
-        labels = {name: np.array(sheet.words(name), object) for name in sheet.names if sheet.is_text(name)}
-        columns = {name: sheet.numbers(name, complete=True) for name in sheet.names if name not in labels} | columns
+    sheets = [] if source is None else [read_table(source)]
+    if shared := [name for sheet in sheets for name in columns if name in sheet.names]:
+        raise ValueError(f"{shared[0]!r} is both a column of the table and a keyword. Leave one out.")
+    texts = [name for name, values in columns.items() if _holds_text(values)]
+    sheets += [read_table({name: columns.pop(name)}) for name in texts]
+    readers = {name: partial(sheet.numbers, name, True) for sheet in sheets for name in sheet.names}
+    labels = {name: words for sheet in sheets for name in sheet.names if (words := sheet.labels(name)) is not None}
+    if len(labels) == len(readers) and not columns and labels:  # so its last column is meant as numbers
+        labels.popitem()
+    columns = {name: read() for name, read in readers.items() if name not in labels} | columns
     if not columns:
         raise ValueError("A table needs at least one column of numbers, as in js.table(mu=[0.1, 0.2]).")
     checked = {name: _column(name, values) for name, values in columns.items()}
@@ -155,7 +181,7 @@ def table(source: pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | No
         raise ValueError(f"A table's columns must have the same length, but {lengths}. For every pair, use js.grid.")
     if source is None and all(map(looks_like_range, columns.values())):
         warn_of_range(*next(iter(columns.items())))
-    return Space((Axis(checked, True, labels),))
+    return Space((Axis(checked, True, labels, {name: readers[name] for name in labels}),))
 
 
 def sobol(count: int, dimensions: int, seed: int) -> np.ndarray:

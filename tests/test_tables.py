@@ -169,7 +169,7 @@ def doubling(t, y, p):
 )
 def test_layouts(tmp_path, content, options, counts):
     read(tmp_path, content)
-    fit = js.fit(doubling, tmp_path / "data.csv", dict(r=(1, 9)), samples=64, starts=4, **options)
+    fit = js.fit(doubling, tmp_path / "data.csv", dict(r=(1, 9)), start="observed", samples=64, starts=4, **options)
     assert fit.predict().groupby("replicate")["observed"].apply(list).to_dict() == counts
     assert fit.params["r"] == pytest.approx(2)
 
@@ -185,7 +185,7 @@ def test_text_names_the_members(tmp_path):
     for store in (None, tmp_path / "store.zarr"):
         result = js.simulate(doubling, js.table(tmp_path / "data.csv"), t=2, store=store)
         assert dict(zip(result.scenario.values, result.N.values)) == dict(low=1, high=9)
-    with pytest.raises(ValueError, match="'N' holds text"):
+    with pytest.raises(ValueError, match="'N'"):
         js.simulate(doubling, js.table(dict(N=["few"], r=[1])), t=2)
 
 

@@ -8,9 +8,12 @@ import numpy as np
 
 from .. import errors
 from ..tables import Sheet
-from .columns import Readings, as_stamp, listed, readings
+from .columns import Readings, as_stamp, check_one_spelling, listed, readings
 
 _SUMS = ("total", "totals", "sum", "mean", "average", "all")
+_CODES_FOR_MISSING = (-9, -99, -999, -9999, -9.9, -9.99, -99.9, -99.99, -999.9, -999.99)
+# A table may have a code for "not counted" and another for "lost". More negative values than that are rounded noise.
+_MOST_CODES = 2
 
 
 class Counts(NamedTuple):
@@ -33,9 +36,6 @@ class Course(NamedTuple):
 
     time: np.ndarray
     value: np.ndarray
-
-    def at(self, times: np.ndarray) -> np.ndarray:
-        return self.value[np.maximum(np.searchsorted(self.time, times, "right") - 1, 0)]
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,8 @@ def read_census(sheet: Sheet, layout: Layout, t0: Any = None, is_used: np.ndarra
     given = {name: sheet.numbers(column) for name, column in layout.given.items()}
     has_values = np.any([has_count, *(~np.isnan(column) for column in given.values())], axis=0)
     times, labels = complete_times(sheet, layout.time, has_values), replicate_labels(sheet, keys, has_values)
+    for key in keys:
+        check_one_spelling(sheet, key, times.tolist())
     start = None if t0 is None else _checked_start(sheet, layout.time, as_stamp("t0", t0, times), times, has_count)
     sizes = {name: _known_sizes(sheet, layout.sd.get(name), own) for name, own in observed.items()}
 
@@ -104,6 +106,21 @@ def read_census(sheet: Sheet, layout: Layout, t0: Any = None, is_used: np.ndarra
     for label in (series.label for series in replicates if len(replicates) > 1 and series.label.casefold() in _SUMS):
         doubts.append(f"The rows of {label!r} are fitted as one more replicate. If they sum up the others, use where=.")
     return Census(replicates, min(series.first for series in replicates), row_times, doubts)
+
+
+def check_no_code_for_missing(census: Census, name: str, column: Any) -> None:
+    """For a density. Noise may take one a little under zero, but not to −999, nor to −1 and nowhere else."""
+    values = np.concatenate([series.counts[name].value for series in census.replicates])
+    negative = np.unique(values[values < 0])
+    is_code = np.isin(negative, _CODES_FOR_MISSING) | (negative < -values.max(initial=0))
+    is_code |= len(negative) <= _MOST_CODES and np.all(negative % 1 == 0)
+    if is_code.any():
+        code = negative[is_code][0]
+        raise ValueError(
+            f"{name} is a density, but the column {column!r} holds {code:g}, which is too negative or too round for "
+            f"noise. If it is a code for a missing value, write NA, or give js.read missing={code:g} (--missing). "
+            f"If {name} may be negative, declare signed=({name!r},)."
+        )
 
 
 def complete_times(sheet: Sheet, time: Any, is_needed: np.ndarray) -> np.ndarray:

@@ -1,6 +1,9 @@
 """Finds in a table the times, the rows that are wanted, and each observed name's values, whatever its layout."""
 
-from collections.abc import Mapping
+import itertools
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,6 +12,7 @@ import numpy as np
 from .. import errors
 from ..tables import Sheet
 from ..tables.cells import looks_numeric
+from ..tables.cells import readings as cell_readings
 from ..tables.sheet import as_label, matching
 from ..tables.times import is_date, one_date
 
@@ -71,7 +75,7 @@ def _melted(sheet: Sheet, across: list[str], time: str, observed: list[Any]) -> 
             "or pair each observed name with the label of its row."
         )
     times = [name.removeprefix("X") for name in across]
-    values = [sheet.cells(name)[row] for row in range(count) for name in across]
+    values = np.column_stack([np.asarray(sheet.cells(name), object) for name in across]).ravel()
     labels = replace(sheet, names=others, columns=[sheet.cells(name) for name in others])
     melted = labels.rows(np.repeat(np.arange(count), len(across))).with_column(time, times * count)
     return melted.with_column("value" if are_labels else str(observed[0]), values)
@@ -98,24 +102,41 @@ def rows_where(sheet: Sheet, where: Mapping[str, Any] | None, time: Any) -> Sele
             is_used &= is_kept
             continue
         kept, times = np.flatnonzero(is_kept), list(zip(*map(sheet.words, of_time)))
+        if not isinstance(wanted, slice):
+            check_one_spelling(sheet, column, times, is_kept)
         has_gaps |= not set(times[kept[0] : kept[-1]]) <= {times[row] for row in kept}
         sheet, is_used = sheet.rows(kept), is_used[kept]
     return Selection(sheet, is_used, has_gaps)
 
 
+def check_one_spelling(sheet: Sheet, column: Any, times: Iterable[Any], is_chosen: np.ndarray | None = None) -> None:
+    """The label "North" among "north" is a slip, unless it has a series of its own, as "Aa" has beside "AA".
+
+    If only some rows are chosen, a slip matters only where it parts them from the others.
+    """
+    words, spellings = sheet.words(column), defaultdict[str, dict[str, list[Any]]](dict)
+    for word, time in zip(words, times):
+        spellings[unicodedata.normalize("NFKC", word).casefold().rstrip(".")].setdefault(word, []).append(time)
+    for usual, odd in (pair for own in spellings.values() for pair in itertools.permutations(own.items(), 2)):
+        at, is_slip = words.index(odd[0]), len(odd[1]) == 1 < len(usual[1]) or set(odd[1]).isdisjoint(usual[1])
+        matters = is_chosen is None or is_chosen[at] != is_chosen[words.index(usual[0])]
+        if is_slip and matters and len(odd[1]) <= len(usual[1]):
+            raise sheet.complaint(column, at, f"{odd[0]!r} may be {usual[0]!r}. Spell them alike, or rename one.")
+
+
 def _in_range(sheet: Sheet, column: Any, ends: slice) -> np.ndarray:
     values = sheet.times(column)
     is_kept = ~np.isnan(values)
-    for end, is_inside in ((ends.start, np.greater_equal), (ends.stop, np.less_equal)):
+    for end, is_inside, is_last in ((ends.start, np.greater_equal, False), (ends.stop, np.less_equal, True)):
         if end is not None:
-            is_kept &= is_inside(values, as_stamp(f"where's range of {column}", end, values))
+            is_kept &= is_inside(values, as_stamp(f"where's range of {column}", end, values, is_last))
     return is_kept
 
 
-def as_stamp(what: str, value: Any, like: np.ndarray) -> Any:
-    """A time that is given as an argument, in the terms of a column of times."""
+def as_stamp(what: str, value: Any, like: np.ndarray, is_last: bool = False) -> Any:
+    """A time that is given as an argument, in a column's terms. A date stands for its first moment, or its last."""
     if like.dtype.kind == "M":
-        return one_date(f"{what} must be a date, as the table's times are", value)
+        return one_date(f"{what} must be a date, as the table's times are", value)[is_last]
     return errors.number(what, float(value) if isinstance(value, str) and looks_numeric(value) else value)
 
 
@@ -123,7 +144,9 @@ def _has_label(sheet: Sheet, column: Any, wanted: Any) -> np.ndarray:
     words = sheet.words(column)
     known, chosen = list(filter(None, dict.fromkeys(words))), []
     for label in map(as_label, wanted if isinstance(wanted, list | tuple | set | np.ndarray | range) else [wanted]):
-        found = matching(label, known) or [word for word in known if _are_equal_numbers(word, label)]
+        found = matching(label, known) or _equal_numbers(sheet, known, label)
+        if not found and is_date(label) and all(map(is_date, known)):
+            found = np.array(words)[_in_range(sheet, column, slice(label, label))].tolist()
         if not found:
             raise ValueError(f"{sheet.source}: {errors.unknown(f'value of column {column}', label, known)}")
         chosen += found
@@ -132,11 +155,10 @@ def _has_label(sheet: Sheet, column: Any, wanted: Any) -> np.ndarray:
     return np.isin(words, chosen)
 
 
-def _are_equal_numbers(first: str, second: str) -> bool:
-    try:
-        return float(first.replace(",", ".")) == float(second)
-    except ValueError:
-        return False
+def _equal_numbers(sheet: Sheet, words: list[str], label: str) -> list[str]:
+    """The words that can only be that number. One that may be two, as 1,000 may, must be asked for as it was typed."""
+    marks, wanted = sheet.marks(words), set(cell_readings(label, ".").values())
+    return [word for word in words if wanted and set(cell_readings(word, marks).values()) == wanted]
 
 
 def readings(sheet: Sheet, observe: dict[str, Any], long: Any, used: list[Any]) -> dict[str, Readings]:

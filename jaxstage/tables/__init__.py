@@ -1,5 +1,6 @@
 """Reads tables as people save them."""
 
-from .sheet import Sheet, read_table
+from .reading import read, read_table
+from .sheet import Sheet
 
-__all__ = ["Sheet", "read_table"]
+__all__ = ["Sheet", "read", "read_table"]

@@ -2,22 +2,23 @@
 
 import numbers
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-Complaint = Callable[[int, str], ValueError]  # the error for a row's position and a cause
+Complaint = Callable[[int, str], ValueError]  # the error for a cell's position and a cause
 
-# What programs write for a missing value. Even as a label, these are missing.
-_NOT_AVAILABLE = {"", "na", "n/a", "nan", "#n/a", "<na>"}
+# What programs write for a missing value. Even as a replicate's label, these are missing.
+NOT_AVAILABLE = {"", "na", "n/a", "nan", "#n/a", "<na>"}
 # What people write for one. As a label, each of these may name a treatment.
-_MISSING = _NOT_AVAILABLE | {"n.a.", "null", "none", "nd", "n.d.", "missing", "-", "--", "–", "—", ".", "?"}
-_SPACES = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "'": " ", "’": " "})
-_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#+)")
-_BELOW = re.compile(r"\s*<\s*(.+)")
-_MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
+_MISSING = NOT_AVAILABLE | {"n.a.", "null", "none", "nd", "n.d.", "missing", "-", "--", "–", "—", ".", "?"}
+_SPACES = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "'": " ", "’": " ", "．": "."})
+_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#+)|Err:\d+")
+# A number such as 1.1 or 10.2020 may be a plot or a month, and so says little of how the file writes decimals.
+_MAY_BE_LABEL = re.compile(r"([1-9]\d?|0\d|\d{4})\.\d\d?|\d\d?\.(19|20)\d\d")
 
 
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -28,74 +29,92 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
+@dataclass(frozen=True)
+class Formula:
+    """A workbook's, which no spreadsheet has calculated."""
+
+    text: str
+
+    def __repr__(self) -> str:
+        return repr(self.text)
+
+
 def is_missing(cell: Any) -> bool:
-    return cell.strip().casefold() in _MISSING if isinstance(cell, str) else bool(pd.isna(cell))
+    return cell.casefold() in _MISSING if isinstance(cell, str) else bool(pd.isna(cell))
 
 
 def is_missing_label(cell: Any) -> bool:
-    return cell.strip().casefold() in _NOT_AVAILABLE if isinstance(cell, str) else bool(pd.isna(cell))
+    return cell.casefold() in NOT_AVAILABLE if isinstance(cell, str) else bool(pd.isna(cell))
 
 
-def is_spreadsheet_error(cell: Any) -> bool:
-    return isinstance(cell, str) and bool(_SPREADSHEET_ERROR.fullmatch(cell))
-
-
-def _read(text: str, decimal: str) -> float | None:
-    text = text.strip().translate(_SPACES)
-    if not _NUMBER[decimal].fullmatch(text):
-        return None
-    return float(text.replace(" ", "").replace("," if decimal == "." else ".", "").replace(",", "."))
+def readings(cell: Any, marks: Iterable[str] = ".,") -> dict[str, float]:
+    """Its value with each of those decimal marks that it can be read with."""
+    if not isinstance(cell, str):
+        is_number = isinstance(cell, numbers.Real | np.bool_) and not isinstance(cell, np.timedelta64)
+        return dict.fromkeys(marks, float(cell)) if is_number else {}
+    text = cell.translate(_SPACES)
+    return {
+        mark: float(text.replace(" ", "").replace("," if mark == "." else ".", "").replace(",", "."))
+        for mark in marks
+        if _NUMBER[mark].fullmatch(text)
+    }
 
 
 def looks_numeric(cell: Any) -> bool:
-    if not isinstance(cell, str):
-        return isinstance(cell, numbers.Real)
-    return any(_read(cell, mark) is not None for mark in _NUMBER)
+    return bool(readings(cell))
 
 
 def is_below_limit(cell: Any) -> bool:
     """As `<1` is."""
-    found = _BELOW.fullmatch(cell) if isinstance(cell, str) else None
-    return found is not None and looks_numeric(found[1])
+    return isinstance(cell, str) and cell.startswith("<") and looks_numeric(cell[1:].strip())
 
 
 def without_limit_sign(cell: Any) -> Any:
-    return cell.strip()[1:].strip() if is_below_limit(cell) else cell
+    return cell[1:].strip() if is_below_limit(cell) else cell
 
 
-def decimal_marks(cells: Sequence[Any]) -> set[str]:
+def is_meant_as_number(cell: Any) -> bool:
+    """A number, a detection limit, or a formula that has failed or was never calculated."""
+    has_failed = isinstance(cell, Formula) or bool(_SPREADSHEET_ERROR.fullmatch(str(cell)))
+    return has_failed or looks_numeric(without_limit_sign(cell))
+
+
+def _needed_marks(cells: Iterable[Any]) -> set[str]:
     """The decimal marks that some cell cannot be read without."""
-    readable = ([mark for mark in _NUMBER if _read(cell, mark) is not None] for cell in cells if isinstance(cell, str))
-    return {marks[0] for marks in readable if len(marks) == 1}
+    return {mark for marks in map(readings, cells) if len(marks) == 1 for mark in marks}
 
 
-def may_group_with_points(cells: Sequence[Any], delimiter: str | None) -> bool:
-    """Whether 1.200 may be twelve hundred, in a column whose every point has three digits after it.
+def decimal_marks(cells: list[Any], others: Iterable[Any], delimiter: str | None, decimal: str | None) -> set[str]:
+    """Those that a column may use. Its own cells decide, or the user, or the table's other cells, or the delimiter."""
+    if found := _needed_marks(cells) | set(decimal or ""):
+        return found
+    texts = [cell for cell in cells if isinstance(cell, str) and looks_numeric(cell)]
+    marked = [text for text in texts if "." in text or "," in text]  # each is like 1.200 or 1,200
+    if not marked:
+        return {"."}
+    has_comma = any("," in text for text in marked)
+    trusts_all = has_comma and delimiter != ";"
+    if found := _needed_marks(x for x in others if trusts_all or not _MAY_BE_LABEL.fullmatch(str(x))):
+        return found
+    # A program that writes decimals pads all of them or none, so 950 beside 1.200 is a sign of thousands.
+    is_padded = any(text.isdigit() and int(text) > 0 for text in texts) and any(text[-1] == "0" for text in marked)
+    return {".", ","} if is_padded or has_comma != (delimiter == ";") else {"," if has_comma else "."}
 
-    It may where semicolons part the cells. Elsewhere the sign is a final zero beside a bare whole number: a program
-    that writes decimals pads all of them or none.
-    """
-    texts = [cell for cell in cells if isinstance(cell, str)]
-    pointed = [text for text in texts if "." in text and looks_numeric(text)]
-    if not pointed or not all(map(_MAY_BE_GROUPED.fullmatch, pointed)):
-        return False
-    has_whole = any(text.isdigit() and int(text) > 0 for text in texts)
-    return delimiter == ";" or (has_whole and any(text.endswith("0") for text in pointed))
 
-
-def to_numbers(cells: Sequence[Any], marks: set[str], complain: Complaint) -> np.ndarray:
+def to_numbers(cells: list[Any], marks: set[str], complain: Complaint) -> np.ndarray:
     """Floats, with NaN where missing. `marks` are the decimal marks that the column may use."""
     values = np.full(len(cells), np.nan)
     for i, cell in enumerate(cells):
         if is_missing(cell):
             continue
-        if isinstance(cell, numbers.Real | np.bool_):
-            values[i] = cell
-            continue
-        readings = {_read(str(cell), mark) for mark in marks} - {None}
-        if not readings:
-            raise complain(i, f"{cell!r} is not a number. Correct it, or write NA if it is missing.")
-        if len(readings) > 1:
-            raise complain(i, f"{cell!r} may hold a decimal mark or a thousands separator. Save it without grouping.")
-        values[i] = readings.pop()
+        found = set(readings(cell if isinstance(cell, numbers.Real | np.bool_) else str(cell), marks).values())
+        if isinstance(cell, Formula):
+            raise complain(i, f"{cell!r} is not a number, but a formula with no value. Save it in a spreadsheet.")
+        if not found:
+            remedy = f"Correct it, or if the value is missing give js.read missing={str(cell)!r} (--missing)."
+            raise complain(i, f"{cell!r} is not a number. {remedy}")
+        if len(found) > 1:
+            remedy = "Give js.read the file's decimal mark, as decimal='.' or decimal=',' (--decimal)."
+            raise complain(i, f"{cell!r} may hold a decimal mark or a thousands separator. {remedy}")
+        values[i] = found.pop()
     return values

@@ -2,10 +2,10 @@
 
 import itertools
 import re
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 from . import cells as cell
-from .files import Row
 from .times import is_clock, is_date
 
 # The width of a table is told from so many rows.
@@ -19,11 +19,30 @@ _UNIT = re.compile(
 _YEARS, _FEWEST_TIMES_ACROSS = (1000, 2999), 3
 
 
+class Row(NamedTuple):
+    line: int
+    cells: list[Any]
+    is_quoted: bool = False  # whether its line begins with a quotation mark
+
+    @property
+    def has_hash(self) -> bool:
+        """Such a row is a comment, unless it proves to be the header or to hold data."""
+        return str(self.cells[0]).startswith("#") and not cell.is_missing(self.cells[0]) and not self.is_quoted
+
+    @property
+    def filled(self) -> int:
+        return sum(value != "" for value in self.cells)
+
+
+def rows_of(lines: Iterable[tuple[int, list[Any], bool]]) -> list[Row]:
+    """With their cells trimmed, and without those that are empty or hold only units in brackets."""
+    rows = (Row(line, [x.strip() if isinstance(x, str) else x for x in cells], quoted) for line, cells, quoted in lines)
+    return [row for row in rows if not all(re.fullmatch(r"-?|[(\[].*[)\]]|```\w*", str(x)) for x in row.cells)]
+
+
 def _is_datum(value: Any) -> bool:
-    if cell.looks_numeric(value) or cell.is_below_limit(value) or cell.is_spreadsheet_error(value) or is_clock(value):
-        return True
-    # A title such as "Census of 2021" passes for a date until it is parsed, so here one must begin with a digit.
-    return is_date(value) and str(value)[0].isdigit()
+    # A title may be "March 2021", so here a date must begin with a digit.
+    return cell.is_meant_as_number(value) or is_clock(value) or (is_date(value) and str(value)[0].isdigit())
 
 
 def _holds_data(row: Row) -> bool:
@@ -104,7 +123,7 @@ def _header(name: str, rows: list[Row]) -> tuple[Row, int]:
 
 def _is_comment(row: Row, width: int) -> bool:
     """A row whose label begins with # has a cell for each column, and some are data."""
-    if not row.has_hash or cell.is_spreadsheet_error(row.cells[0]):
+    if not row.has_hash or _is_datum(row.cells[0]):
         return False
     has_values = any(_is_datum(x) or (x != "" and cell.is_missing(x)) for x in row.cells[1:])
     return not (has_values and len(row.cells) >= width and not any(row.cells[width:]))
