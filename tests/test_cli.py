@@ -217,6 +217,8 @@ def test_text_cannot_steer_the_terminal(command):
         "simulate own.py:holt --t 0,1 --plot model.svg",
         "simulate reader.py:holt --t 1 -o data.csv",
         "phase-plane own.py:holt -o model.svg",
+        "fit own.py:holt data.csv --time r --observe x=K --free r=1:2 -o data.csv",
+        "fit-equilibrium own.py:holt data.csv --observe x=K --free r=1:2 -o link.csv",
     ],
 )
 def test_an_output_never_replaces_an_input(command, line):

@@ -63,26 +63,22 @@ def _report(fitting: Callable[[], Any], destination: Path | None, layout: str | 
     if layout == "wide":
         raise ValueError("A fit's table has a row for each observation. Give --layout long, or leave it out.")
     output.check_destination("--plot", plot, output.PICTURES)
-    with warnings.catch_warnings():
+    with output.reading_inputs(destination, plot), warnings.catch_warnings():
         warnings.simplefilter("ignore", js.JaxstageWarning)  # the printed fit has them
         result = fitting()
-        print(result)
-    if destination:
+    js.summary(result)
+    if destination and destination.suffix.lower() == ".json":
         with output.atomically(destination) as draft:
-            if destination.suffix.lower() == ".json":
-                draft.write_text(json.dumps(result.to_dict(), indent=2) + "\n")
-            elif layout == "long":
-                output.write_long([js.tidy(result)], draft)
-            else:
-                table = result.predict().map(lambda cell: output.as_text(cell) if isinstance(cell, str) else cell)
-                table.to_csv(draft, index=False, encoding="utf-8-sig")  # the mark tells Excel the encoding
+            draft.write_text(json.dumps(result.to_dict(), indent=2) + "\n", encoding="utf-8")
+    elif destination:
+        output.write_csv([js.tidy(result)], destination, "utf-8" if layout else "utf-8-sig")  # with a mark for Excel
     if plot:
         output.save_picture(lambda ax: js.plot.fit(result, ax=ax), plot)
 
 
 def fit(
     model: o.ModelName,
-    data: Annotated[Path, Argument(metavar="DATA", help="A CSV, TSV or xlsx file.")],
+    data: Annotated[Path, Argument(metavar="DATA", help="A CSV file or a workbook.")],
     free: Free,
     observe: Observe = None,
     time: Annotated[str, Option(metavar="COLUMN", help="The column of times or dates, or two as Year,Month.")] = "time",
@@ -94,7 +90,13 @@ def fit(
     t0: Annotated[
         str | None, Option("--t0", metavar="TIME", help="When the model starts, in the table's terms.")
     ] = None,
-    start: Annotated[str | None, Option(metavar="HOW", help="observed, or estimated for each replicate.")] = None,
+    start: Annotated[
+        str | None,
+        Option(
+            metavar="HOW",
+            help="By default fitted for each replicate. observed: first counts are exact. estimated: free states too.",
+        ),
+    ] = None,
     known: Annotated[o.Words, Option(metavar="NAMES", help="States that start at the model's own values.")] = None,
     each: Annotated[o.Words, Option(metavar="NAMES", help="Free values that every replicate has for itself.")] = None,
     where: Annotated[o.Words, Option(metavar="COLUMN=VALUES", help="The rows to use: a,b or low:high.")] = None,
@@ -106,6 +108,10 @@ def fit(
     scale: Scale = "linear",
     method: Annotated[str, Option(help="trajectory or one_step.")] = "trajectory",
     step: Annotated[float | None, Option(help="The model's unit of time, in the table's.")] = None,
+    decimal: o.Decimal = None,
+    dates: o.Dates = None,
+    missing: o.Missing = None,
+    sheet: o.Sheet = None,
     settings: o.Set = None,
     seed: Seed = 0,
     samples: Samples = None,
@@ -131,7 +137,12 @@ def fit(
         **dict(starts=starts, rtol=rtol, solver=o.solver(solver), max_steps=max_steps),
         **dict(backend=backend, progress=progress),
     )
-    _report(lambda: js.fit(models.load(model, settings), data, _bounds(free), **options), destination, layout, plot)
+
+    def fitting() -> Any:
+        loaded = models.load(model, settings)
+        return js.fit(loaded, o.table(data, decimal, dates, missing, sheet), _bounds(free), **options)
+
+    _report(fitting, destination, layout, plot)
 
 
 def fit_equilibrium(
@@ -143,6 +154,10 @@ def fit_equilibrium(
     given: Given = None,
     absent: o.Absent = None,
     scale: Scale = "linear",
+    decimal: o.Decimal = None,
+    dates: o.Dates = None,
+    missing: o.Missing = None,
+    sheet: o.Sheet = None,
     settings: o.Set = None,
     seed: Seed = 0,
     samples: Samples = None,
@@ -156,14 +171,14 @@ def fit_equilibrium(
     """Fit a model to target equilibria."""
     if bool(data) == bool(target):
         raise ValueError("Give either a table of targets or --target NAME=VALUE, and not both.")
-    targets = data or {k: o.values(f"--target {k}", text) for k, text in o.assignments("--target", target, "J=0.4")}
+    targets = {k: o.values(f"--target {k}", text) for k, text in o.assignments("--target", target, "J=0.4")}
     options = o.given(
         **dict(observe=_columns("--observe", observe), given=_columns("--given", given), absent=o.names(absent)),
         **dict(scale=scale, seed=seed, samples=samples, starts=starts, backend=backend, progress=progress),
     )
-    _report(
-        lambda: js.fit_equilibrium(models.load(model, settings), targets, _bounds(free), **options),
-        destination,
-        layout,
-        plot,
-    )
+
+    def fitting() -> Any:
+        loaded, table = models.load(model, settings), o.table(data, decimal, dates, missing, sheet)
+        return js.fit_equilibrium(loaded, table or targets, _bounds(free), **options)
+
+    _report(fitting, destination, layout, plot)

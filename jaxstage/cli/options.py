@@ -22,12 +22,25 @@ _MOST_IN_A_RANGE = 10**9 // 4
 
 ModelName = Annotated[str, Argument(metavar="MODEL", help="A catalog name, or file.py:name.")]
 Vary = Annotated[Words, Option(metavar="NAME=VALUES", help="An axis: low:high:count, low:high:count:log or 1,2,5.")]
-Table = Annotated[Path | None, Option(help="A CSV, TSV or xlsx file with a member in each row.")]
-Set = Annotated[Words, Option("--set", metavar="NAME=VALUE", help="Change a parameter or an initial value.")]
+Table = Annotated[Path | None, Option(help="A CSV file or a workbook, with a parameter set in each row.")]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="The table's decimal mark: . or ,")]
+Dates = Annotated[
+    str | None, Option(metavar="ORDER", help="Of the table's dates: dmy, mdy, ymd, my, ym, yw, none, or a format.")
+]
+Missing = Annotated[Words, Option(metavar="CODE", help="A word or number that the table has for a missing value.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")]
+Set = Annotated[
+    Words,
+    Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Change a parameter or an initial value. NAME=FILE makes it follow a table of times.",
+    ),
+]
 Output = Annotated[Path | None, Option("--output", "-o", help="Write the result as .nc (NetCDF) or .csv.")]
 Layout = Annotated[
     str | None,
-    Option(metavar="HOW", help="Of a CSV file: wide, with a row for each member, or long, with one for each time too."),
+    Option(metavar="HOW", help="Of a CSV file: long, the default, or wide, with a column for each time."),
 ]
 Rows = Annotated[Words, Option(metavar="NAMES", help="The dimensions that get rows in the long layout, such as step.")]
 Plot = Annotated[Path | None, Option(help="Save a picture, as .png, .pdf or .svg.")]
@@ -72,6 +85,17 @@ def version_option(
 def given(**options: Any) -> dict[str, Any]:
     """Those that were given, so that the library's defaults stand for the rest."""
     return {name: value for name, value in options.items() if value is not None}
+
+
+def table(path: Path | None, decimal: str | None, dates: str | None, missing: Words, sheet: str | None) -> Any:
+    """The file as those flags have it read, or None if there is none."""
+    if path is None:
+        if decimal or dates or missing or sheet:
+            raise ValueError("--decimal, --dates, --missing and --sheet say how to read a table, but none is given.")
+        return None
+    from ..tables import read_table
+
+    return read_table(path, decimal, dates, missing or (), sheet)
 
 
 def names(texts: Words) -> list[str] | None:

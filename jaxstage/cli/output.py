@@ -203,11 +203,3 @@ def save_picture(draw: Callable[[Any], Any], path: Path) -> None:
     figure.savefig(picture, format=path.suffix[1:], dpi=150)
     with atomically(path) as draft:
         draft.write_bytes(picture.getbuffer())
-
-
-as_text = _as_text
-
-
-def write_long(tables: Iterable[Any], path: Path) -> None:
-    with contextlib.redirect_stdout(None):
-        write_csv(tables, path)
