@@ -29,12 +29,12 @@ _TOLERANCE, _USUAL_RESOLUTION = 1e-3, 300
 _LOOSEST_TOLERANCE = 0.05
 # The difference between two grids over the finer one's error. It is 3 in the limit, but a jump in a rate falls
 # elsewhere in its cell on each grid, which makes the error uneven.
-_DIFFERENCE_TO_ERROR = 2
+DIFFERENCE_TO_ERROR = 2
 # A value's error is also relative to this share of the greatest that is reported later. A stage that has just begun to
 # fill has a kink in time, near which no grid gives it a small relative error.
 _SHARE_OF_LATER = 0.1
 # For the same reason, the error of a minimum is also relative to this share of the maximum.
-_SHARE_OF_MAXIMUM = 1e-3
+SHARE_OF_MAXIMUM = 1e-3
 # Cells times steps, for one member on one grid: some tens of seconds. It grows with the square of a resolution that is
 # over the usual one, which is so the way to allow more.
 _MOST_WORK = 2e8
@@ -142,10 +142,10 @@ class Refinement:
                 errors.append(self._relative(rough.mean[entry], close.mean[entry], 0))
                 if is_continuous:
                     errors.append(self._relative(rough.max[entry], close.max[entry], 0))
-                    floor = _SHARE_OF_MAXIMUM * close.max[entry]
+                    floor = SHARE_OF_MAXIMUM * close.max[entry]
                     errors.append(self._relative(rough.min[entry], close.min[entry], floor))
         return np.where((coarse.status == OK) & (fine.status == OK), np.max(errors, axis=0), np.inf)
 
     def _relative(self, coarse: Array, fine: Array, floor: Number) -> np.ndarray:
         size = np.maximum(fine, floor) + self.control.atol / self.tolerance
-        return np.asarray(np.abs(fine - coarse) / (_DIFFERENCE_TO_ERROR * size))
+        return np.asarray(np.abs(fine - coarse) / (DIFFERENCE_TO_ERROR * size))

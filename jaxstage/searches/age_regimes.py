@@ -1,7 +1,8 @@
 """Decides the long-run regime of age-structured members, from the last window of ever longer simulations.
 
 A member is at an equilibrium if its window has come to a stable root of the renewal equation. The root is then
-reported, since it is far more accurate than the simulation. A member cycles if the waves of its births repeat.
+reported, since it is far more accurate than the simulation. A member cycles if the waves of its births repeat,
+and the cycle's error is estimated from a grid half as fine.
 """
 
 from __future__ import annotations
@@ -18,11 +19,11 @@ from ..numerics.equilibria.residual import Residual
 from ..numerics.integrate.control import Control
 from ..numerics.integrate.summary import Summaries
 from ..numerics.orbits.watch import UNBOUNDED
-from ..numerics.trees import Array
+from ..numerics.trees import TINY, Array
 from ..results.categories import Regime
-from ..status import OK
+from ..status import INACCURATE, OK
 from . import blocks
-from .age_refinement import ALONG_CHARACTERISTICS
+from .age_refinement import ALONG_CHARACTERISTICS, DIFFERENCE_TO_ERROR, SHARE_OF_MAXIMUM, tolerance_of
 from .regimes import Verdicts
 
 if TYPE_CHECKING:
@@ -42,6 +43,8 @@ _ROUNDING = 1e-12
 # Births that are under this and falling are dying out. A heuristic: in ordinary units crowding no longer acts there,
 # so that the stability of the empty state decides.
 _UNCROWDED_BIRTHS = 1e-6
+# A cycle is sought on grids that are up to so many times as fine as the first. The finest takes 64 times as long.
+_REFINEMENTS = (2, 4, 8)
 
 
 class _Window(NamedTuple):
@@ -64,11 +67,57 @@ class _Attracting(NamedTuple):
 
 
 def decide(system: AgeStructured, cells: int, control: Control, run: Runner, values: Batch) -> Verdicts:
-    """Simulate each member until it is decided, or has reached the last time or the most steps allowed."""
-    count = max(map(len, values.values()), default=1)
-    verdicts = Verdicts(system.reported, count)
+    """On a grid of so many cells, or for a cycle on the first finer one that meets a simulation's tolerance."""
     equilibria = _empty_and_positive_equilibria(system, run, values)
 
+    def on_grid(fineness: float, members: np.ndarray) -> Verdicts:
+        budget = control._replace(max_steps=control.max_steps * fineness)
+        return _decide_on_grid(system, int(cells * fineness), budget, run, *take((values, equilibria), members))
+
+    verdicts = on_grid(1, np.arange(max(map(len, values.values()), default=1)))
+    members = np.flatnonzero(verdicts.regime == Regime.cycle)
+    if not members.size:
+        return verdicts
+    coarse = _measures(system, on_grid(0.5, members))
+    for fineness in (*_REFINEMENTS, None):
+        fine = _measures(system, verdicts)
+        levels, floors = fine.levels[members], fine.floors[members]
+        error = (np.abs(levels - coarse.levels) / (DIFFERENCE_TO_ERROR * np.maximum(levels, floors) + TINY)).max(1)
+        is_rough = (verdicts.regime[members] == Regime.cycle) & ~(error <= tolerance_of(cells))
+        members, coarse = members[is_rough], _Measures(levels[is_rough], floors[is_rough])
+        if fineness is None or not members.size:
+            break
+        verdicts.put(members, on_grid(fineness, members))
+    verdicts.status[members] = INACCURATE
+    return verdicts
+
+
+class _Measures(NamedTuple):
+    """Of cycles, a row each."""
+
+    levels: np.ndarray
+    floors: np.ndarray  # a level's error is relative to this, if that is more
+
+
+def _measures(system: AgeStructured, verdicts: Verdicts) -> _Measures:
+    """The period, and the summaries of births and the sizes. Of births that come in pulses, only their mean."""
+    low, high, mean = (np.stack(parts[: system.size], 1) for parts in verdicts.summaries)
+    low, high = (x[:, int(system.equations.has_birth_pulses) :] for x in (low, high))
+    others = np.column_stack([high, mean, verdicts.period])
+    return _Measures(np.hstack([low, others]), np.hstack([SHARE_OF_MAXIMUM * high, others]))
+
+
+def _decide_on_grid(
+    system: AgeStructured,
+    cells: int,
+    control: Control,
+    run: Runner,
+    values: Batch,
+    equilibria: list[steady.Equilibrium],
+) -> Verdicts:
+    """Simulate each member until it is decided, or has reached the last time or the most steps allowed."""
+    count = len(equilibria[0].status)
+    verdicts = Verdicts(system.reported, count)
     window_steps = _WINDOW_LIFETIMES * cells
     kernel = Kernel(simulation.late_window, (system.equations, cells, window_steps), 1, ALONG_CHARACTERISTICS)
     members = np.arange(count)

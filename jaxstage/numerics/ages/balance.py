@@ -12,11 +12,11 @@ from ...status import INACCURATE, OK
 from ..equilibria.stability import Measures, Perturbation, Stability
 from ..equilibria.steady import Equilibrium
 from ..linalg import magnitude
-from ..trees import TINY, Flag, first_status
+from ..trees import TINY, Flag, choose, first_status
 from .characteristic import Characteristic, newton_step
 from .layout import BIRTHS, SIZES
 from .life_table import LifeTable, survival
-from .roots import Roots, rightmost_roots
+from .roots import Roots, limit_of_fast_roots, rightmost_roots
 
 # The check of accuracy moves the panels' edges by this share of a panel. Any share serves that is far from 0 and 1 and
 # is not round, so that no node of the second mesh falls on one of the first.
@@ -121,11 +121,34 @@ def stability(vitals: Vitals, y: jax.Array, values: Values) -> Stability:
     # An empty population that would never breed has no root: a disturbance is gone after one lifetime.
     is_barren = (function.lifetime_integrals[BIRTHS] == 0) & (y[BIRTHS] == 0)
     growth = jnp.where(is_barren, -jnp.inf, roots.leading.real)
-    return Stability(
+    found = Stability(
         measures=dict(growth=growth, frequency=roots.leading.imag, real_root=roots.real),
         status=jnp.where(check.agrees[_LEADING] | is_barren, OK, INACCURATE),
         perturbation=lambda: _perturbation(vitals, roots, check.slopes, function.timescale),
     )
+    return _with_fast_roots(vitals, function, found) if vitals.has_birth_pulses else found
+
+
+def _with_fast_roots(vitals: Vitals, function: Characteristic, found: Stability) -> Stability:
+    """Where the roots of birth pulses gather right of all that were found, their limit leads, at infinite frequency."""
+    limit, slope = limit_of_fast_roots(function)
+    leads = limit > found.measures["growth"] + _MESH_TOLERANCE / function.timescale
+
+    def perturbation() -> Perturbation:
+        usual = found.perturbation()
+
+        def surrogate(y: jax.Array, values: Values) -> Measures:
+            measures, growth = usual.surrogate(y, values), -Characteristic(vitals, y, values).of_pulses(limit) / slope
+            return {**measures, **choose(leads, dict(growth=growth, frequency=jnp.zeros(())), _leading(measures))}
+
+        return Perturbation(surrogate, usual.is_repeated & ~leads)
+
+    leading = choose(leads, dict(growth=limit, frequency=jnp.asarray(jnp.inf)), _leading(found.measures))
+    return Stability({**found.measures, **leading}, found.status, perturbation)
+
+
+def _leading(measures: Measures) -> Measures:
+    return {name: measures[name] for name in ("growth", "frequency")}
 
 
 def invasion(vitals: Vitals, values: Values) -> Equilibrium:

@@ -112,6 +112,15 @@ class Characteristic:
         pole_remover = (rate + self._tail.mortality) * self.timescale
         return value * jnp.where(self.horizon.tail_is_exact, pole_remover, 1)
 
+    def of_pulses(self, rate: jax.Array) -> jax.Array:
+        """ln Σ b l exp(−λa) over the birth pulses, for a real λ.
+
+        As Im λ grows the integrals over age vanish, and only that sum is left of K. So ever faster roots come as near
+        as one likes to the real part at which this is zero, and none gather to the right of it.
+        """
+        offspring, ages = self._panels.pulse_offspring, self._panels.start + self._panels.length
+        return jnp.log(offspring @ jnp.exp(-rate * jnp.where(offspring > 0, ages, 0)))
+
     def _response_integrals(self, rate: jax.Array) -> jax.Array:
         """∫ φ l r da over all ages, with a row for each entry of φ and a column for each cause."""
         at_birth = _Propagation(

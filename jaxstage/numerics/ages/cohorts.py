@@ -52,7 +52,10 @@ _DEFAULT_BIRTHS = 0.1
 # The sizes at the start come from this many fixed-point iterations from zero. They enter their own sums only through
 # survival over half a cell, so each iteration gains a factor of about dt.
 _INITIAL_ITERATIONS = 3
-# An initial density is integrated over the tail on panels that are each this share of their own starting age long. So
+# An initial density is integrated over each piece by the midpoint rule between these shares of it. They close in on
+# its start, since a narrow cohort most often begins at birth or at a listed age.
+_INITIAL_EDGES = np.concatenate([[0], np.geomspace(1e-6, 1 / 16, 120)[:-1], np.linspace(1 / 16, 1, 121)])
+# It is integrated over the tail on panels that are each this share of their own starting age long. So
 # many of them reach two million times the horizon. Both are heuristic margins, paid for only once.
 _TAIL_PANEL_SHARE = 0.2
 _TAIL_PANELS = 80
@@ -186,7 +189,7 @@ class Cohorts:
 
     def _initial_population(self, uncrowded: _Hazards) -> tuple[jax.Array, jax.Array]:
         """The density at the centres, and the number in the tail."""
-        density = self._vitals.initial_density(self._edges[self._edge_of_centre], self._values)
+        density = self._initial_means()
         if density is None:
             hazard = _cumulative(uncrowded.within + uncrowded.pulses)
             density = _DEFAULT_BIRTHS * jnp.exp(-hazard[self._edge_of_centre])
@@ -195,6 +198,15 @@ class Cohorts:
         else:
             in_tail = self._initial_number_in_tail()
         return density, jnp.where(self._horizon.has_tail, in_tail, 0)
+
+    def _initial_means(self) -> jax.Array | None:
+        """The mean of the model's own initial density over each cell, so that a narrow cohort keeps its number."""
+        ages = self._edges[:-1, None] + self._lengths[:, None] * (_INITIAL_EDGES[1:] + _INITIAL_EDGES[:-1]) / 2
+        density = self._vitals.initial_density(ages.ravel(), self._values)
+        if density is None:
+            return None
+        numbers = jnp.where(self._lengths > 0, density.reshape(ages.shape) @ np.diff(_INITIAL_EDGES) * self._lengths, 0)
+        return jnp.zeros(self._cells).at[self._cell_of_piece].add(numbers) / self.dt
 
     def _initial_number_in_tail(self) -> jax.Array:
         """The integral of the model's own initial density beyond the horizon, on ever longer Gauss panels."""

@@ -101,6 +101,17 @@ def rightmost_roots(function: Characteristic, panels: int, wanted: jax.Array | b
     return Roots(leading=leading, real=jnp.where(is_reported, real_root, jnp.nan), oscillatory=best.oscillatory)
 
 
+def limit_of_fast_roots(function: Characteristic) -> tuple[jax.Array, jax.Array]:
+    """The zero of `function.of_pulses`, or NaN, and the slope there. That is convex, so Newton's method finds it."""
+
+    def newton(_: int, last: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        value, slope = jax.jvp(function.of_pulses, (last[0],), (jnp.ones(()),))
+        return last[0] - value / slope, slope
+
+    rate, slope = jax.lax.fori_loop(0, _MAX_ITERATIONS, newton, (jnp.zeros(()), jnp.zeros(())))
+    return jnp.where(jnp.abs(rate) * function.timescale < _NEUTRAL_TOLERANCE, 0, rate), slope
+
+
 def _starts(function: Characteristic, panels: int) -> jax.Array:
     """Points on the real axis, and up the imaginary one to about one wave a panel."""
     unit = 1 / function.timescale
