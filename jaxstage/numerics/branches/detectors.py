@@ -27,6 +27,8 @@ AT_BOUNDARY = -1
 # An eigenvalue is on the axis if it is within this share of the branch's own rates of it. A located point has it far
 # nearer, unless it has jumped across at a kink.
 _ON_AXIS = 1e-6
+# One that has jumped is this many times as far. Where branches cross, a point is located less well than elsewhere.
+_JUMP = 100
 # A growth under this share of a frequency is zero but for rounding. The margin over an ulp is wide, since a centre's
 # frequency may be far below the rates whose rounding errors make its growth.
 _NEUTRAL = 1e-10
@@ -91,7 +93,7 @@ class Site:
             return spectrum.values, spectrum.growths
 
         values, growths = jax.lax.map(eigenvalues_at, jnp.stack([located.z, located.earlier, located.later]))
-        self.spectrum, *self._neighbours = (Spectrum(*pair, self.law) for pair in zip(values, growths))
+        self.spectrum, self.earlier, self.later = (Spectrum(*pair, self.law) for pair in zip(values, growths))
 
     def _distances(self, spectrum: Spectrum, oscillating: bool) -> jax.Array:
         """From the axis, of the eigenvalues that oscillate or of those that do not. The others' are infinite."""
@@ -110,7 +112,8 @@ class Site:
         """Along a branch of centres a pair stays on the axis, and the changes that rounding makes are no crossing."""
         distances = self._distances(self.spectrum, oscillating)
         here = self.is_on_axis(distances, self.spectrum.values).sum()
-        earlier, later = ((self._distances(each, oscillating) <= self.neutral).sum() for each in self._neighbours)
+        neighbours = self.earlier, self.later
+        earlier, later = ((self._distances(each, oscillating) <= self.neutral).sum() for each in neighbours)
         return Critical(self.spectrum.pick(-distances), distances.min(), crosses=here > jnp.minimum(earlier, later))
 
     @cached_property
@@ -195,6 +198,18 @@ def crossing(site: Site) -> Detection:
     return site.detection(holds, Kind.branch)._replace(departure=departure, ways=2)
 
 
+def kink(site: Site) -> Detection:
+    """Eigenvalues jump over the axis, at a corner of the rates: a border collision.
+
+    One entry's monitor leaves this to its block's, which changes with it.
+    """
+    earlier, here, later = ((each.growths > 0).sum() for each in (site.earlier, site.spectrum, site.later))
+    has_changed = (earlier != here) | (here != later)  # rounding decides which side the point itself is on
+    is_off_axis = ~site.is_on_axis(jnp.abs(site.spectrum.growths) / _JUMP, site.spectrum.values).any()
+    is_of_block = site.is_among_present | (site.located.monitor == AMONG_ABSENT)
+    return site.detection(is_of_block & has_changed & is_off_axis, Kind.kink)
+
+
 def collapse(site: Site) -> Detection:
     """The branch runs into a smaller face, at the point to which its last rows extrapolate.
 
@@ -220,7 +235,7 @@ def collapse(site: Site) -> Detection:
 
 
 # The first that knows a point names it.
-DETECTORS: tuple[Callable[[Site], Detection], ...] = (invasion, oscillation, fold, crossing, collapse)
+DETECTORS: tuple[Callable[[Site], Detection], ...] = (invasion, oscillation, fold, crossing, kink, collapse)
 
 
 def detect(residual: Residual, along: str, values: Values, frame: Frame, located: Located) -> tuple[Detection, Parts]:
