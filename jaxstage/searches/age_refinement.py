@@ -107,7 +107,7 @@ class Refinement:
         kernel = Kernel(
             simulation.trajectory, (self.vitals, int(self.resolution * 2.0**level)), 1, ALONG_CHARACTERISTICS
         )
-        return _Run(*run(kernel, values, self.transient, self.times.max(), items=self.times))
+        return _Run(*run(kernel, values, self.transient, self.times.max(), self.control.start, items=self.times))
 
     def _raise_to(self, level: int, members: np.ndarray, best: _Run, run: Runner, values: Batch) -> None:
         if members.size:
@@ -144,7 +144,10 @@ class Refinement:
                     errors.append(self._relative(rough.max[entry], close.max[entry], 0))
                     floor = SHARE_OF_MAXIMUM * close.max[entry]
                     errors.append(self._relative(rough.min[entry], close.min[entry], floor))
-        return np.where((coarse.status == OK) & (fine.status == OK), np.max(errors, axis=0), np.inf)
+        # Two grids that both step over some rows of a driver may agree, and both be wrong.
+        gap = min((driver.shortest_gap for driver in self.vitals.drivers.values()), default=np.inf)
+        is_credible = (coarse.status == OK) & (fine.status == OK) & (coarse.ending.dt <= gap)
+        return np.where(is_credible, np.max(errors, axis=0), np.inf)
 
     def _relative(self, coarse: Array, fine: Array, floor: Number) -> np.ndarray:
         size = np.maximum(fine, floor) + self.control.atol / self.tolerance

@@ -10,7 +10,8 @@ the tail, which is one number with one mortality, or dies if there is no tail.
 
 Cells are cut at their centres and at the breakpoints into *pieces*, within which every rate is smooth. Births and sizes
 are sums over the pieces by the midpoint rule. They set the rates that they depend on, so the step is implicit in them:
-it predicts them by extrapolation, and corrects them by a fixed number of fixed-point iterations.
+it predicts them by extrapolation, and corrects them by a fixed number of fixed-point iterations. A parameter that
+follows a driver is read at both ends of each step, as the sizes are.
 """
 
 from typing import NamedTuple
@@ -59,6 +60,8 @@ _INITIAL_EDGES = np.concatenate([[0], np.geomspace(1e-6, 1 / 16, 120)[:-1], np.l
 # many of them reach two million times the horizon. Both are heuristic margins, paid for only once.
 _TAIL_PANEL_SHARE = 0.2
 _TAIL_PANELS = 80
+# The rows of a driver at which a horizon is sought, evenly spread among its values.
+_TRIED_ROWS = 32
 
 
 class Census(NamedTuple):
@@ -119,14 +122,28 @@ def _fixed_horizon(vitals: Vitals, values: Values) -> Horizon:
     return choose(uncrowded.never_decays, crowded, uncrowded)
 
 
-class Cohorts:
-    """The scheme for one member, with so many cells up to the horizon. `dt` is its time step."""
+def _driven_horizon(vitals: Vitals, values: Values) -> Horizon:
+    """The latest that any row of a driver needs, or the earliest if every tail is exact."""
+    times = []
+    for driver in vitals.drivers.values():
+        by_value = driver.times[np.argsort(driver.values.reshape(len(driver.times), -1).sum(1))]
+        times.append(by_value[np.linspace(0, len(by_value) - 1, _TRIED_ROWS).astype(int)])
+    each = jax.vmap(lambda t: _fixed_horizon(vitals, vitals.values_at(t, values)))(np.unique(times))
+    row = jnp.argmax(jnp.where(each.never_decays, -jnp.inf, jnp.where(each.tail_is_exact, -each.age, each.age)))
+    return Horizon._make(column[row] for column in each)
 
-    def __init__(self, vitals: Vitals, cells: int, values: Values) -> None:
-        self._vitals = vitals
-        self._values = values
+
+class Cohorts:
+    """The scheme for one member, with so many cells up to the horizon. `dt` is its time step.
+
+    Its times count from `t0`, which matters only to drivers.
+    """
+
+    def __init__(self, vitals: Vitals, cells: int, values: Values, t0: jax.Array | float = 0.0) -> None:
+        self._horizon = (_driven_horizon if vitals.drivers else _fixed_horizon)(vitals, values)
+        self._vitals, self._t0 = vitals, t0
+        self._values = values = vitals.values_at(t0, values)
         self._cells = cells
-        self._horizon = _fixed_horizon(vitals, values)
         self.dt = self._horizon.age / cells
 
         half_cell_edges = self._horizon.age * (np.arange(2 * cells + 1) / (2 * cells))
@@ -144,16 +161,16 @@ class Cohorts:
     def start(self) -> Census:
         """The population at time 0, with a status that says whether the model makes sense."""
         no_crowding = jnp.zeros(len(self._vitals.names))
-        uncrowded = self._hazards(no_crowding)
+        uncrowded = self._hazards(no_crowding, self._values)
         density, in_tail = self._initial_population(uncrowded)
 
         y = jnp.append(0, no_crowding)
         for _ in range(_INITIAL_ITERATIONS):
-            y = self._count(density, in_tail, y[SIZES], self._hazards(y[SIZES])).y
+            y = self._count(density, in_tail, y[SIZES], self._hazards(y[SIZES], self._values), self._values).y
 
         status = first_status(
             (~ages_are_ordered(self._vitals, self._values), UNORDERED_AGES),
-            (self._count(density, in_tail, no_crowding, uncrowded).has_negative_rate, NEGATIVE_RATE),
+            (self._count(density, in_tail, no_crowding, uncrowded, self._values).has_negative_rate, NEGATIVE_RATE),
             (self._horizon.never_decays, SURVIVAL_NEVER_DECAYS),
             ((density < 0).any(), NEGATIVE),
         )
@@ -161,11 +178,11 @@ class Cohorts:
 
     def step(self, now: Census) -> Census:
         """The population one step later. The first failure stays in its status."""
-        early = self._hazards(now.y[SIZES])
-        passage = self._passage()
+        early = self._hazards(now.y[SIZES], self._values_at(now.steps * self.dt))
+        passage, at_end = self._passage(), self._values_at((now.steps + 1) * self.dt)
 
         def correct(_: jax.Array, estimate: _Iterate) -> _Iterate:
-            return self._advance(now, estimate.census.y, early, passage)
+            return self._advance(now, estimate.census.y, early, passage, at_end)
 
         # Linear extrapolation, which may at most halve a value and so keeps it positive.
         predicted = jnp.maximum(2 * now.y - now.previous_y, now.y / 2)
@@ -185,7 +202,25 @@ class Cohorts:
         """What the model reports at a time within the last step, from births and sizes interpolated linearly."""
         steps_back = jnp.clip(census.steps - time / self.dt, 0, 1)
         y = census.y + steps_back * (census.previous_y - census.y)
-        return self._vitals.observe(y, self._values)
+        values = self._values_at(time)
+        if self._vitals.drivers:
+            # A driver may bend within the step. Births and sizes follow it at once, and not the chord across the step.
+            before, after = (self._values_at((census.steps - back) * self.dt) for back in (1, 0))
+            chord = {name: after[name] + steps_back * (before[name] - after[name]) for name in self._vitals.drivers}
+            hazards = self._hazards(y[SIZES], after)
+            on_driver, on_chord = (
+                self._count(census.density, census.in_tail, y[SIZES], hazards, own).y
+                for own in (values, {**values, **chord})
+            )
+            y = jnp.maximum(y + on_driver - on_chord, 0)
+        return self._vitals.observe(y, values)
+
+    def bends(self, after: jax.Array) -> list[jax.Array]:
+        """The time of each driver's next row."""
+        return [driver.next_row(self._t0 + after) - self._t0 for driver in self._vitals.drivers.values()]
+
+    def _values_at(self, time: jax.Array | float) -> Values:
+        return self._vitals.values_at(self._t0 + time, self._values)
 
     def _initial_population(self, uncrowded: _Hazards) -> tuple[jax.Array, jax.Array]:
         """The density at the centres, and the number in the tail."""
@@ -217,21 +252,23 @@ class Cohorts:
         assert density is not None
         return jnp.nansum(density * weights.ravel())  # at a huge age, a vanishing density may come out as 0 · ∞
 
-    def _hazards(self, sizes: jax.Array) -> _Hazards:
+    def _hazards(self, sizes: jax.Array, values: Values) -> _Hazards:
         """By the two-point Gauss rule on each piece."""
         nodes = self._middles + _TWO_POINT_NODES[:, None] * self._lengths
         # Without a tail its mortality is not used, but must be finite, which at the last age it may not be.
         tail_age = self._horizon.age * jnp.where(self._horizon.has_tail, 1, 0.5)
-        mortality = self._vitals.rates(jnp.append(nodes, tail_age), sizes, self._values).mortality
+        mortality = self._vitals.rates(jnp.append(nodes, tail_age), sizes, values).mortality
         mean_mortality = mortality[:-1].reshape(nodes.shape).mean(0)
         within = jnp.where(self._lengths > 0, mean_mortality * self._lengths, 0)
         return _Hazards(
             within=jnp.minimum(within, _LARGEST_HAZARD),
-            pulses=self._pulse_incidence.deaths @ self._vitals.pulses(sizes, self._values).deaths,
+            pulses=self._pulse_incidence.deaths @ self._vitals.pulses(sizes, values).deaths,
             tail_mortality=mortality[-1],
         )
 
-    def _count(self, density: jax.Array, in_tail: jax.Array, sizes: jax.Array, hazards: _Hazards) -> _Count:
+    def _count(
+        self, density: jax.Array, in_tail: jax.Array, sizes: jax.Array, hazards: _Hazards, values: Values
+    ) -> _Count:
         """The births and sizes of a population, with rates and hazards taken at the given sizes.
 
         The density at a piece's middle is that of its cell's cohort, carried there by survival. So a death pulse or a
@@ -245,8 +282,8 @@ class Cohorts:
 
         # The tail counts as one more piece, with the rates at the horizon.
         numbers = jnp.append(in_pieces, in_tail)
-        rates = self._vitals.rates(jnp.append(self._middles, self._horizon.age * _JUST_SHORT), sizes, self._values)
-        pulse_offspring = self._vitals.pulses(sizes, self._values).births
+        rates = self._vitals.rates(jnp.append(self._middles, self._horizon.age * _JUST_SHORT), sizes, values)
+        pulse_offspring = self._vitals.pulses(sizes, values).births
         at_birth_pulses = (at_starts + hazards.within) @ self._pulse_incidence.births
         parents = self._density_at_birth_pulses(density, at_centres, at_birth_pulses)
         births = numbers @ rates.fertility + parents @ pulse_offspring
@@ -277,9 +314,9 @@ class Cohorts:
             ends=self._edges[1:] / self.dt + 0.5 - arrival,
         )
 
-    def _advance(self, now: Census, guess: jax.Array, early: _Hazards, passage: _Passage) -> _Iterate:
+    def _advance(self, now: Census, guess: jax.Array, early: _Hazards, passage: _Passage, at_end: Values) -> _Iterate:
         """One fixed-point iteration: the step, if the births and sizes at its end were `guess`."""
-        late = self._hazards(guess[SIZES])
+        late = self._hazards(guess[SIZES], at_end)
         # Each hazard is interpolated in time, to the moment at which a cohort meets it.
         within = early.within + passage.middles * (late.within - early.within)
         pulses = early.pulses + passage.ends * (late.pulses - early.pulses)
@@ -297,6 +334,6 @@ class Cohorts:
         arrived = at_horizon * self.dt * jnp.exp(-tail_hazard / 2)
         in_tail = jnp.where(self._horizon.has_tail, stayed + arrived, 0)
 
-        count = self._count(density, in_tail, guess[SIZES], late)
+        count = self._count(density, in_tail, guess[SIZES], late, at_end)
         census = Census(now.steps + 1, density, in_tail, y=count.y, previous_y=now.y, status=now.status)
         return _Iterate(census, guess, count.has_negative_rate)

@@ -1,5 +1,6 @@
 """Runs the cohort scheme for many steps: to given times with summaries, or to a late window of every step."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -39,9 +40,11 @@ class Ending(NamedTuple):
     dt: Array
 
 
-def trajectory(vitals: Vitals, cells: int, values: Values, transient: jax.Array, end: jax.Array) -> Stream:
+def trajectory(
+    vitals: Vitals, cells: int, values: Values, transient: jax.Array, end: jax.Array, t0: jax.Array | float = 0.0
+) -> Stream:
     """What is reported at rising times since the start; and at last the status, and summaries from `transient` on."""
-    cohorts = Cohorts(vitals, cells, values)
+    cohorts = Cohorts(vitals, cells, values, t0)
 
     def step(progress: Progress) -> Progress:
         return _summarised_step(cohorts, progress, transient, end)
@@ -75,21 +78,22 @@ def _summarised_step(cohorts: Cohorts, progress: Progress, transient: jax.Array,
     last_time = jnp.clip(census.steps * cohorts.dt, transient, end)
     counts = last_time > first_time
 
-    def lowered(least: jax.Array, first: jax.Array, last: jax.Array) -> jax.Array:
-        return jnp.where(counts, jnp.minimum(least, jnp.minimum(first, last)), least)
+    def lowered(least: jax.Array, *seen: jax.Array) -> jax.Array:
+        return jnp.where(counts, reduce(jnp.minimum, seen, least), least)
 
-    def raised(greatest: jax.Array, first: jax.Array, last: jax.Array) -> jax.Array:
-        return jnp.where(counts, jnp.maximum(greatest, jnp.maximum(first, last)), greatest)
+    def raised(greatest: jax.Array, *seen: jax.Array) -> jax.Array:
+        return jnp.where(counts, reduce(jnp.maximum, seen, greatest), greatest)
 
     def extended(integral: jax.Array, first: jax.Array, last: jax.Array) -> jax.Array:
         return integral + (first + last) / 2 * (last_time - first_time)
 
     at_first = cohorts.observe(census, first_time)
     at_last = cohorts.observe(census, last_time)
+    at_bends = [cohorts.observe(census, jnp.clip(time, first_time, last_time)) for time in cohorts.bends(first_time)]
     return Progress(
         census,
-        least=jax.tree.map(lowered, progress.least, at_first, at_last),
-        greatest=jax.tree.map(raised, progress.greatest, at_first, at_last),
+        least=jax.tree.map(lowered, progress.least, at_first, at_last, *at_bends),
+        greatest=jax.tree.map(raised, progress.greatest, at_first, at_last, *at_bends),
         integral=jax.tree.map(extended, progress.integral, at_first, at_last),
     )
 

@@ -90,6 +90,18 @@ class Crests:
         shares = jnp.where(is_blunt & may_be_record, clamped(top_place, _LEAST_CUT, 1 - _LEAST_CUT), 1)
         return highest.including(crest, is_bracketed & may_be_record), shares.min()
 
+    def at_corner_in_time(
+        self, highest: Highest, sides: tuple[Sample, Sample], slopes: tuple[jax.Array, jax.Array]
+    ) -> Highest:
+        """With a step's end, if the quantity peaks or jumps there, as one that reads a driver may at one of its rows.
+
+        That time is fixed, so the derivative is the tangent on the higher side.
+        """
+        before, after = sides
+        jumps = jnp.abs(after.values - before.values) > self._margin(_TIE, jnp.abs(before.values))
+        peaks = (slopes[0] > 0) & (slopes[1] <= 0)
+        return highest.including(before.where(before.values > after.values, after), jumps | peaks)
+
     def on_plateau(self, highest: Highest, sample: Sample, drift: jax.Array, counts: jax.Array) -> Highest:
         """With a point that is no crest, but may lie on a level top. `drift` is its slope times the period.
 

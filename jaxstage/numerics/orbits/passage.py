@@ -30,7 +30,7 @@ def passage(
     """
     integrator = system.integrator(system.dynamics(values), control, stepper)
 
-    def observe(y: Parts, t: jax.Array | int = 0) -> Parts:
+    def observe(y: Parts, t: jax.Array) -> Parts:
         reported = system.equations.flatten(system.equations.observe(y, values, t))
         return (jnp.sum(jnp.where(weights == 0, 0, weights * reported)),)
 

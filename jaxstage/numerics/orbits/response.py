@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...model.drivers import just_around, just_inside
 from ...model.entries import Entry
 from ...model.equations import Parts, Values, split
 from ...status import INACCURATE, NOT_FINITE, OK
@@ -141,15 +142,15 @@ class _Lap:
         quantities = _chosen(self._system, reported, self._names)
         return jnp.concatenate([quantities, -quantities])
 
-    def _quantities(self, y: Parts, t: jax.Array | int = 0) -> Parts:
+    def _quantities(self, y: Parts, t: jax.Array) -> Parts:
         return (self._both_signs(self._system.equations.observe(y, self._values, t)),)
 
     def _slopes(self, point: Point) -> jax.Array:
         states = self._model.dynamics.states
         return jax.jvp(self._quantities, (states(point.y), point.t), (states(point.slope), 1.0))[1][0]
 
-    def sample(self, parts: Parts) -> Sample:
-        reported, tangents = self._model.observe(parts)
+    def sample(self, parts: Parts, t: jax.Array) -> Sample:
+        reported, tangents = self._model.observe(parts, t)
         return Sample(self._both_signs(reported), jax.vmap(self._both_signs)(tangents))
 
     def states(self, parts: Parts) -> jax.Array:
@@ -170,7 +171,7 @@ class _Lap:
 
     def run(self, start: Point, crests: Crests) -> _Progress:
         end = self._integrator.control.end
-        first = _Progress(start, crests.before_any(self.sample(start.y)), end)
+        first = _Progress(start, crests.before_any(self.sample(start.y, start.t)), end)
         return loop(lambda now: (now.point.t < end) & (now.point.status == OK), partial(self._step, crests), first)
 
     def _step(self, crests: Crests, now: _Progress) -> _Progress:
@@ -180,10 +181,15 @@ class _Lap:
         stop = jnp.where(new.t < now.stop, now.stop, integrator.control.end)
         paths = integrator.between(old, new, self._quantities)
         if not paths:
-            return _Progress(new, now.highest.including(self.sample(new.y)), stop)
+            return _Progress(new, now.highest.including(self.sample(new.y, new.t)), stop)
 
         arrival = integrator.before_events(new)
-        highest, share = crests.within(now.highest, paths[0], self.sample(old.y), self.sample(arrival.y))
+        ends = map(self.sample, (old.y, arrival.y), just_inside(old.t, new.t))
+        highest, share = crests.within(now.highest, paths[0], *ends)
+        if self._system.equations.derived_depend_on_time:
+            before, after = (x._replace(t=t) for x, t in zip((arrival, new), just_around(new.t)))
+            samples = self.sample(arrival.y, before.t), self.sample(arrival.y, after.t)
+            highest = crests.at_corner_in_time(highest, samples, (self._slopes(before), self._slopes(after)))
         if sides:
             highest = self._at_jumps(crests, highest, old, new, sides)
         kept = share * (new.t - old.t)
@@ -197,11 +203,11 @@ class _Lap:
             at_events.append(at_switch)
         else:
             turns = (self._slopes(self._integrator.before_events(new)) > 0) & (self._slopes(new) <= 0)
-            highest = highest.including(self.sample(at_switch.y), at_switch.happened & turns)
+            highest = highest.including(self.sample(at_switch.y, new.t), at_switch.happened & turns)
         for side in at_events:
-            highest = highest.including(self.sample(side.y), side.happened)
+            highest = highest.including(self.sample(side.y, new.t), side.happened)
         drift = self._slopes(new) * (control.end - control.start)
-        return crests.on_plateau(highest, self.sample(new.y), drift, (old.t < new.t) & (new.t < control.end))
+        return crests.on_plateau(highest, self.sample(new.y, new.t), drift, (old.t < new.t) & (new.t < control.end))
 
 
 def response_on_cycle(
@@ -253,7 +259,7 @@ def response_on_cycle(
     moves, lengthening = jax.vmap(closing, in_axes=1)(gaps)
     lengthening += imposed_lengthening
     directions = jnp.concatenate([moves, to_parameters.T], axis=1)
-    means, at_end = lap.states(end.y)[size:] / period, jnp.split(lap.sample(end.y).values, 2)[0]
+    means, at_end = lap.states(end.y)[size:] / period, jnp.split(lap.sample(end.y, end.t).values, 2)[0]
     mean_slopes = (directions @ tangents[:, size:] + lengthening[:, None] * (at_end - means)) / period
     units = jnp.where(causes.vector == 0, 1, jnp.abs(causes.vector))
     extremes = crests.derivatives(highest, directions, jnp.hstack([mean_slopes, -mean_slopes]), units)
