@@ -57,6 +57,10 @@ def _scan(
     model: o.ModelName,
     vary: o.Vary = None,
     table: o.Table = None,
+    decimal: o.Decimal = None,
+    dates: o.Dates = None,
+    missing: o.Missing = None,
+    sheet: o.Sheet = None,
     settings: o.Set = None,
     destination: o.Output = None,
     layout: o.Layout = None,
@@ -83,7 +87,8 @@ def _scan(
         loaded = models.load(model, settings)
         if store is None and scheduler is None:
             imports.without_dask()
-        spaces = ([js.table(table)] if table else []) + ([js.grid(**axes)] if axes else [])
+        source = o.table(table, decimal, dates, missing, sheet)
+        spaces = ([js.table(source)] if source else []) + ([js.grid(**axes)] if axes else [])
     over = functools.reduce(operator.mul, spaces) if spaces else None
     where = dict(backend=backend, store=store, client=scheduler, progress=progress)
     outputs.give(getattr(js, verb)(loaded, over, **o.given(**own), **where))

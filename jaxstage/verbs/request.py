@@ -23,7 +23,6 @@ from ..results.labels import flag_attributes
 from ..space import Axis, Space
 from ..status import PENDING, Status
 from ..systems.protocol import System, system_of
-from ..tables.sheet import matching
 from .driven import as_varied
 
 FORMAT_VERSION = 1
@@ -52,18 +51,11 @@ def _conformed(model: Model, over: Any) -> Space:
         return Space()
     if not isinstance(over, Space):
         raise TypeError(f"over must be a js.grid(...), js.table(...) or js.sample(...), not {type(over).__name__}.")
-
-    def own_name(name: str, axis: Axis) -> str:
-        found = matching(name, defaults(model)) if axis.is_table else []  # a file's header may be untidy
-        return found[0] if len(found) == 1 and found[0] not in over.names else name
-
-    for name in (name for axis in over.axes for name in axis.labels if matching(name, defaults(model))):
-        raise ValueError(f"The column {name!r} holds text, but the model needs numbers for it. Correct it.")
-    named = [{own_name(name, axis): column for name, column in axis.columns.items()} for axis in over.axes]
-    columns = [{name: conform(model, name, column) for name, column in group.items()} for group in named]
-    if sum(map(len, columns)) < len(over.names):
-        raise ValueError(f"Two of the columns {', '.join(over.names)} name the same value. Leave one out.")
-    return Space(tuple(Axis(group, axis.is_table, axis.labels) for group, axis in zip(columns, over.axes)))
+    axes = [axis.named_as(defaults(model)) for axis in over.axes]
+    columns = [{name: conform(model, name, column) for name, column in axis.columns.items()} for axis in axes]
+    for name in _repeated([name for group in columns for name in group]):
+        raise ValueError(f"Two columns or axes give {name}. Leave one out.")
+    return Space(tuple(Axis(group, axis.is_table, axis.labels) for group, axis in zip(columns, axes)))
 
 
 class Request:
