@@ -145,7 +145,7 @@ def grid(**axes: Any) -> Space:
 
 def _holds_text(values: Any) -> bool:
     is_listed = isinstance(values, list | tuple) or getattr(getattr(values, "dtype", None), "kind", "") in ("O", "U")
-    return is_listed and any(isinstance(value, str) for value in values)
+    return is_listed and getattr(values, "ndim", 1) == 1 and any(isinstance(value, str) for value in values)
 
 
 def table(source: pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | None = None, /, **columns: Any) -> Space:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import openpyxl
+import openpyxl.chart
 import pandas as pd
 import pytest
 
@@ -144,6 +145,12 @@ def test_a_frame_gives_the_census_of_its_file(saved, labels):
         assert counts.time.astype(str).tolist() == ["2021-03-01T00:00:00", "2021-03-08T00:00:00"]
 
 
+def test_a_frame_s_own_ambiguities_are_settled_too():
+    source = pd.DataFrame(dict(date=["03/04/2021", "10/04/2021"], N=[5, -1]), pd.Index(["a", "b"], name="site"))
+    frame = js.read(source, dates="dmy", missing=-1)
+    assert (iso(frame.date), frame.N.dropna().to_dict()) == ("2021-04-03|2021-04-10", dict(a=5))
+
+
 def test_a_frame_keeps_the_clock(saved):
     frame = js.read(saved(series("6:00|NA|36:00")))
     np.testing.assert_array_equal(read_table(frame).times("time"), [0.25, np.nan, 1.5])
@@ -213,6 +220,7 @@ def xlsx(*rows, merged=(), other=None):
         book.active.merge_cells(cells)
     if other:
         book.create_sheet("other").append(["N"]), book["other"].append([other])
+    book.create_chartsheet().add_chart(openpyxl.chart.LineChart())
     book.save(file)
     return file.getvalue()
 

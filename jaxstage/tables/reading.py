@@ -131,7 +131,7 @@ def _understood(table: Sheet, name: str) -> np.ndarray:
 
 @explaining_keywords
 def read(
-    path: str | os.PathLike[str],
+    source: str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any],
     decimal: str | None = None,
     dates: str | None = None,
     missing: Iterable[str | float] | str | float = (),
@@ -140,7 +140,8 @@ def read(
     """Read a table as `fit` and `table` do, to see what they will see, or to settle what its file leaves ambiguous.
 
     Args:
-        path: A file of text, such as CSV or TSV, or an .xlsx, .xls or .ods workbook.
+        source: The path of a file of text, such as CSV, or of an .xlsx, .xls or .ods workbook. Also a DataFrame or a
+            dict of columns.
         decimal: The decimal mark, "." or ",". It says what `1,200` and `1.200` are.
         dates: The order of a date's fields: "dmy", "mdy", "ymd", "my", "ym" or "yw" (a year and its week). Also a
             format such as "%d/%m/%Y", or "none" if what looks like a date is not one.
@@ -161,12 +162,10 @@ def read(
         0 2021-04-03   950
         1 2021-04-10  1200
     """
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"read takes the path of a file, not {type(path).__name__}. Pass a DataFrame on as it is.")
-    table, columns = read_table(path, decimal, dates, missing, sheet), {}
+    table, columns = read_table(source, decimal, dates, missing, sheet), {}
     for i, name in enumerate(table.names):  # two may have one name, so each is read as if no other had any
         columns[i] = _understood(replace(table, names=[""] * i + [name], notes=[]), name)
-    frame = pd.DataFrame(columns, copy=False)
+    frame = pd.DataFrame(columns, table.lines if isinstance(table.lines, pd.Index) else None, copy=not table.delimiter)
     frame.columns = table.names
     if known := {key: x for key in ("notes", "dates", "typed", "assumed") if (x := getattr(table, key))}:
         frame.attrs["jaxstage"] = known

@@ -1,5 +1,6 @@
 """A table whose columns are found by name and read on demand, so that an unused column cannot get in the way."""
 
+import datetime
 import itertools
 import re
 import unicodedata
@@ -13,7 +14,7 @@ import pandas as pd
 from ..errors import unknown
 from . import cells as cell
 from .layout import Row
-from .times import is_date, to_dates, to_times
+from .times import to_dates, to_times
 
 _MONTH = re.compile(r"months?|mon?|m|mm|monat|mois|mes|mese|maand")
 # So many distinct cells of a column tell what kind it is, and how it writes decimals.
@@ -43,7 +44,7 @@ def as_label(value: Any) -> str:
     """Of a replicate, with "" if it is missing. 1 and 1.0 are the same label, but 1,000 is another."""
     if cell.is_missing_label(value):
         return ""
-    if not isinstance(value, str) and is_date(value):
+    if isinstance(value, datetime.date | np.datetime64):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
     return re.sub(r"^(\d+)[.,]0?0?$", r"\1", tidy(value))
 
@@ -187,7 +188,9 @@ class Sheet:
         rows = zip(*map(self.words, (year, within, *day)))
         column = Column.of(np.array(["" if any(map(cell.is_missing, row)) else " ".join(row) for row in rows], object))
         order = "yw" if unit.endswith("week") else "ymd" if day else "ym"
-        stamps, note = to_dates(column.distinct, order, self._complaining(within, column))
+        complain = self._complaining(within, column)
+        cause = "{} is not a date. Give a year of four digits, then its month or week, then any day."
+        stamps, note = to_dates(column.distinct, order, lambda i, _: complain(i, cause.format(column.distinct[i])))
         name = self.find(within)
         return replace(self, names=[name], columns=[stamps[column.codes]], assumed={name: note})
 

@@ -52,7 +52,7 @@ class Times(NamedTuple):
 def is_date(cell: Any) -> bool:
     if isinstance(cell, str):
         return bool(_DATE.fullmatch(_FILLER.sub("", _TIME_OF_DAY.sub("", cell)).strip(" ,")))
-    return isinstance(cell, datetime.date | np.datetime64)
+    return isinstance(cell, datetime.date | np.datetime64 | pd.Period)
 
 
 def is_clock(cell: Any) -> bool:

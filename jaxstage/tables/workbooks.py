@@ -65,15 +65,17 @@ def _rows(book: Any, title: str, data: bytes, parts: dict[str, bytes]) -> list[R
 
 def workbook_table(name: str, data: bytes, parts: dict[str, bytes], wanted: str | int | None) -> Sheet:
     """`parts` are the files that are zipped in it."""
-    from python_calamine import CalamineError, SheetVisibleEnum, load_workbook
+    from python_calamine import CalamineError, SheetTypeEnum, SheetVisibleEnum, load_workbook
 
     try:
         book = load_workbook(io.BytesIO(data))
-        titles = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
+        grids = (x for x in book.sheets_metadata if x.typ == SheetTypeEnum.WorkSheet)  # and not charts
+        shown = {x.name: x.visible == SheetVisibleEnum.Visible for x in grids}
+        titles = [title for title, is_shown in shown.items() if is_shown]
         if wanted is not None:
-            titles = [x for i, x in enumerate(book.sheet_names) if wanted in (i, x)]
+            titles = [x for i, x in enumerate(shown) if wanted in (i, x)]
             if not titles:
-                raise ValueError(f"{name}: {unknown('sheet', wanted, book.sheet_names)}")
+                raise ValueError(f"{name}: {unknown('sheet', wanted, shown)}")
         sheets = {title: _rows(book, title, data, parts) for title in titles}
     except CalamineError as cause:
         raise csv.Error(cause) from cause
