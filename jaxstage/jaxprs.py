@@ -1,20 +1,22 @@
 """Reads and evaluates jaxprs. All that differs between JAX 0.10 and 0.12 is here.
 
 From 0.11 on, a `Jaxpr` holds its own constants, `ClosedJaxpr` is another name for it, and its `.jaxpr` is itself.
-A `scan` tells its constants from its carry by the trees `ft_in` and `ft_out`, where it had two counts.
+A `scan` tells its constants from its carry by the trees `ft_in` and `ft_out`, where it had two counts. And
+there are new primitives, for what the older ones could say already.
 """
 
+import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, subjaxprs
-
-Item = TypeVar("Item")
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params, subjaxprs
 
 CALLS = frozenset(("jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call"))
+LOOPS = frozenset(("scan", "while"))
 _RESHAPING = frozenset(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile", "convert_element_type"))
 _JOINING = frozenset(("concatenate", "stack", "unstack", "split", "pad", "select_n", "copy"))
 _INDEXING = frozenset(("slice", "gather", "dynamic_slice", "dynamic_update_slice", "scatter"))
@@ -44,14 +46,48 @@ def settings(equation: JaxprEqn) -> dict[str, Any]:
         constants, carry, _ = parameters.pop("ft_in").unpack()
         del parameters["ft_out"]
         parameters.update(num_consts=len(constants), num_carry=len(carry))
+    if (operation := _high_level(equation)) is not None:
+        parameters = dict(operation.params, operation=type(operation).__name__)
+    if equation.primitive.name.startswith("random_"):  # this setting changes the numbers that a key gives
+        with equation.ctx.manager:
+            parameters["threefry_partitionable"] = jax.config.values["jax_threefry_partitionable"]
     return parameters
 
 
-def scan_operands(equation: JaxprEqn, operands: Sequence[Item]) -> tuple[list[Item], list[Item], list[Item]]:
+def _high_level(equation: JaxprEqn) -> Any:
+    """What one of JAX's own high-level operations is, such as `searchsorted`. They all share a primitive."""
+    operation = equation.params["_prim"] if equation.primitive.name == "call_hi_primitive" else None
+    return operation if type(operation).__module__.startswith("jax.") else None
+
+
+def _sinpi(x: jax.Array) -> jax.Array:
+    """Exactly zero at whole numbers."""
+    whole = jnp.round(x)
+    return (1 - 4 * (whole / 2 - jnp.floor(whole / 2))) * jnp.sin(math.pi * (x - whole))
+
+
+_IN_OLDER_PRIMITIVES: dict[str, Callable[..., Any]] = {
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": lambda x, *coefficients: reduce(lambda total, c: total * x + c, coefficients[::-1]),
+    "fmuladd": lambda a, b, c: a * b + c,
+    "log2": lambda x: jnp.log(x) / math.log(2),
+    "sinpi": _sinpi,
+    "cospi": lambda x: _sinpi(0.5 - jnp.abs(x)),
+    "atanpi": lambda x: jnp.arctan(x) / math.pi,
+}
+
+
+def expansion(equation: JaxprEqn) -> ClosedJaxpr | None:
+    """The same values by the primitives of JAX 0.10, if the equation's own came later."""
+    operation, function = _high_level(equation), _IN_OLDER_PRIMITIVES.get(equation.primitive.name)
+    if operation is not None:
+        function = lambda *leaves: jax.tree.leaves(operation.expand(*operation.in_tree.unflatten(leaves)))  # noqa: E731
+    return function and jax.make_jaxpr(function)(*(variable.aval for variable in equation.invars))
+
+
+def scan_operands(equation: JaxprEqn, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
     """The constants, the carry and the sequences."""
-    first = settings(equation)["num_consts"]
-    second = first + settings(equation)["num_carry"]
-    return list(operands[:first]), list(operands[first:second]), list(operands[second:])
+    return Loop.of(equation, operands)[1:4]
 
 
 def called(equation: JaxprEqn) -> ClosedJaxpr:
@@ -60,8 +96,17 @@ def called(equation: JaxprEqn) -> ClosedJaxpr:
     return body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
 
 
+def jaxprs_in(equation: JaxprEqn) -> Iterator[Jaxpr]:
+    return jaxprs_in_params(equation.params)
+
+
 def call_name(equation: JaxprEqn) -> str:
     return str(equation.params["name"]) if equation.primitive.name == "jit" else ""
+
+
+def is_from_jax(equation: JaxprEqn) -> bool:
+    """Of a call. A user may jit a function of their own under the name of one of JAX's."""
+    return "jax/_src/" in str(called(equation).jaxpr.debug_info.func_src_info).replace("\\", "/")
 
 
 def primitives(jaxpr: Any) -> Iterator[str]:
@@ -89,6 +134,11 @@ def type_of(variable: Any) -> jax.ShapeDtypeStruct:
 
 def is_float(variable: Any) -> bool:
     return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))
+
+
+def holds_still(equation: JaxprEqn) -> bool:
+    """Whether its results are piecewise constant."""
+    return equation.primitive.name == "floor" or not any(map(is_float, equation.outvars))
 
 
 def applied(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
@@ -126,3 +176,83 @@ def pruned(closed: ClosedJaxpr) -> ClosedJaxpr:
             kept.append(equation)
     result: ClosedJaxpr = rebuilt(closed, eqns=kept[::-1])
     return result
+
+
+class Loop(NamedTuple):
+    """A `scan` or a `while`, with whatever stands for each of its operands."""
+
+    body: ClosedJaxpr
+    constants: list[Any]
+    carry: list[Any]
+    sequences: list[Any]  # a scan takes one row of each on each trip
+    test: ClosedJaxpr | None  # of a while
+    test_constants: list[Any]
+
+    @staticmethod
+    def of(equation: JaxprEqn, operands: Sequence[Any]) -> "Loop":
+        given, every = settings(equation), list(operands)
+        if equation.primitive.name == "scan":
+            first, second = given["num_consts"], given["num_consts"] + given["num_carry"]
+            return Loop(given["jaxpr"], every[:first], every[first:second], every[second:], None, [])
+        first, second = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
+        return Loop(given["body_jaxpr"], every[first:second], every[second:], [], given["cond_jaxpr"], every[:first])
+
+    def fixed_point(self, call: Callable[[Any, list[Any]], list[Any]], join: Callable[[Any, Any], Any]) -> list[Any]:
+        """Facts about the results that hold after any number of trips. `call` gives those of a jaxpr's results."""
+        carry, before = self.carry, None
+        while carry != before:
+            results = call(self.body, [*self.constants, *carry, *self.sequences])
+            carry, before = list(map(join, carry, results)), carry
+        if self.test is not None:
+            call(self.test, [*self.test_constants, *carry])
+        return carry + results[len(carry) :]
+
+
+class Interpreter:
+    """Evaluates a jaxpr in another arithmetic, whose values are pytrees. A loop stays a loop.
+
+    `tally` is what the rules have gathered so far. It is carried through loops, so it too is a pytree of fixed shape.
+    """
+
+    tally: Any = ()
+
+    def rule(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        raise NotImplementedError
+
+    def constant(self, value: Any) -> Any:
+        return value
+
+    def carried(self, value: Any, variable: Any) -> Any:
+        """The value in the form that this variable of a loop's body has on every trip."""
+        return value
+
+    def plain(self, value: Any) -> Any:
+        """The array that decides whether a loop goes on."""
+        return value
+
+    def call(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
+        return interpreted(closed, arguments, self.rule, self.constant)
+
+    def loop(self, equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+        loop = Loop.of(equation, operands)
+        count, variables = len(loop.carry), loop.body.jaxpr.invars[len(loop.constants) :]
+
+        def trip(state: Any, items: Sequence[Any]) -> tuple[Any, list[Any]]:
+            carry, self.tally = state
+            results = self.call(loop.body, [*loop.constants, *carry, *items])
+            return (list(map(self.carried, results[:count], variables)), self.tally), results[count:]
+
+        def tested(state: Any) -> tuple[Any, Any]:
+            carry, self.tally = state
+            goes_on = self.plain(self.call(loop.test, [*loop.test_constants, *carry])[0])
+            return goes_on, (carry, self.tally)
+
+        state = list(map(self.carried, loop.carry, variables)), self.tally
+        rows: list[Any] = []
+        if loop.test is None:
+            length, reverse = equation.params["length"], equation.params["reverse"]
+            state, rows = jax.lax.scan(trip, state, loop.sequences, length, reverse)
+        else:
+            state = jax.lax.while_loop(lambda now: now[0], lambda now: tested(trip(now[1], ())[0]), tested(state))[1]
+        carry, self.tally = state
+        return [*carry, *rows]

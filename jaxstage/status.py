@@ -20,6 +20,7 @@ class Status(IntEnum):
     inaccurate = 13
     not_periodic = 14
     piled_up = 15
+    unlocated = 16
 
 
 # Plain integers for traced code. STIFF never reaches a result: the member goes on with the implicit solver.
@@ -40,14 +41,15 @@ class Status(IntEnum):
     INACCURATE,
     NOT_PERIODIC,
     PILED_UP,
+    UNLOCATED,
 ) = map(int, Status)
 STIFF = -1
 
 REMEDIES = {
     Status.max_steps: "the solver ran out of steps; raise max_steps, or give an atol if a density is only noise",
     Status.not_finite: (
-        "the model blew up or gave NaN; check it for growth without bound, for log(0), and for 0/0 or a difference "
-        "that rounding spoils, which js.exprel may mend"
+        "the model blew up or gave NaN; check it for growth without bound, log(0), an index past a table's end, and "
+        "0/0 or a difference that rounding spoils, which js.exprel may mend"
     ),
     Status.negative: "a density went below zero; check the model's signs, or list the state in signed=",
     Status.singular: "the equilibrium is on a threshold or is not isolated; move the parameters a little",
@@ -64,4 +66,8 @@ REMEDIES = {
         "rate in ages=, or raise panels, or for a simulation raise resolution or accept rtol=0.01"
     ),
     Status.piled_up: "events or switches came ever faster; let a reset move the state well away from its threshold",
+    Status.unlocated: (
+        "a derivative needs a jump in a loop that cannot be located; take it out of the loop, or if the loop is a "
+        "bisection, solve with Newton's method or jax.lax.custom_root"
+    ),
 }

@@ -58,14 +58,24 @@ def test_a_habit_that_fails_is_named(function, message):
         (eval("lambda t, y, p: dict(N=t^2, V=y.V)"), "^, which is not a power"),
         (lambda t, y, p: dict(N=rate * y.N, V=y.V), "write p.rate"),
         (lambda t, y, p, rate=1: dict(N=rate * y.N, V=y.V), "write p.rate"),
+    ],
+)
+def test_a_habit_that_runs_warns(function, message):
+    with warns(message):
+        traced(function, js.discrete)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
         (lambda t, y, p: dict(N=sum(y.V[i] for i in (1, 2, 3)), V=y.V), "the index 3 in an array of 3"),
         (lambda t, y, p: dict(N=y.V[-4], V=y.V), "the index -4"),
         (lambda t, y, p: dict(N=y.N, V=y.V[np.array([1, 2, 3])]), "the index 3"),
         (lambda t, y, p: dict(N=y.N, V=y.V.at[3].set(0)), "the index 3"),
     ],
 )
-def test_a_habit_that_runs_warns(function, message):
-    with warns(message):
+def test_a_fixed_index_outside_its_array_is_refused(function, message):
+    with pytest.raises(ValueError, match=message):
         traced(function, js.discrete)
 
 

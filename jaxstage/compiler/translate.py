@@ -90,6 +90,9 @@ class Translator:
             if params.get("name") == linalg.ELIMINATION_ORDER and [x.ndim for x in args] == [2]:
                 return [constants(self.graph, linalg.minimum_degree_order(args[0]), eqn.outvars[0].aval.dtype)]
             return self.call(jaxprs.called(eqn), args)
+        if (expansion := jaxprs.expansion(eqn)) is not None:
+            results = self.call(expansion, args)
+            return results if eqn.primitive.multiple_results else results[0]
         if name in _OWN_RULES:
             return _OWN_RULES[name](self, args, **honoured(_OWN_RULES[name], name, params))
         if name in _ARRAY_RULES:

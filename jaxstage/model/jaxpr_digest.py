@@ -177,8 +177,6 @@ class Digester:
                 words.append(self._opaque(parameter))
             elif parameter is not None and key not in _IRRELEVANT and not is_rule:
                 words.append([key, self._value(parameter, orders)])
-        if name.startswith("random_"):  # this setting changes the numbers that a key gives
-            words.append(equation.ctx.threefry_partitionable)
         if orders and name == "custom_jvp_call":
             words.append(self._forward_rules(equation, orders - 1))
         if orders and name == "custom_vjp_call":

@@ -3,32 +3,46 @@
 A switch has a *level*, which moves continuously, and a *mode*, a whole number that jumps when the level passes a bound.
 For `a > b` the level is a − b and the mode is 0 or 1. For `floor(x)` the level is x, and the mode is the result. With
 the modes held the rates are smooth, even beyond the bounds, so a solver keeps its order in a step that passes one. That
-is discontinuity locking (Park and Barton 1996). The condition of each `js.when` is a switch too, after all the others.
+is discontinuity locking (Park and Barton 1996).
+
+After the switches of the formula comes one for all that an anchor holds, whose level is the margin that is watched: see
+`anchored`. The condition of each `js.when` is a switch too, after all the others.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from enum import Enum, auto
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from ..jaxprs import MOVES, applied, interpreted, primitives, pruned, type_of
+from ..jaxprs import applied, primitives, type_of
+from .anchored import Anchored, Margins, knots_around
 from .equations import Equations, Parts, Values
-from .switch_forms import KINKS, TIME, flattened, has_jumps_in_loop, holds_still, is_search
+from .flattening import flattened
+from .sites import Origin, Site, Sites
+from .switch_forms import KINKS, TIME
 from .traced_resets import TracedWhen
 from .tracing import Traced
 
-# These are linear in all their operands together, and the next in each by itself.
-LINEAR = MOVES | {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "scatter-add"}
-BILINEAR = frozenset(("mul", "dot_general"))
-# A model with no other operations is defined wherever a held mode may take it.
-_TOTAL = LINEAR | BILINEAR | KINKS | {"gt", "eq", "ne", "and", "or", "not", "floor", "exp", "sin", "cos", "tanh"}
+NO_MARGIN = -1.0  # the number of none
+
+
+class Anchor(NamedTuple):
+    t: jax.Array
+    y: Parts
+    watched: Any = NO_MARGIN  # the number of a margin
+
+
+class Held(NamedTuple):
+    """All that keeps the rates smooth."""
+
+    modes: jax.Array
+    anchor: Anchor | None = None  # if the model needs one
 
 
 class Levels(NamedTuple):
@@ -39,57 +53,20 @@ class Levels(NamedTuple):
     high: jax.Array
 
 
-class _Form(Enum):
-    COMPARISON = auto()
-    FLOOR = auto()
-    SEARCH = auto()
-
-
-class _Origin(NamedTuple):
-    """What a variable depends on."""
-
-    moves_with: frozenset[int] = frozenset()  # the positions of the arguments that change it between switches
-    switches: frozenset[int] = frozenset()  # the sites whose modes do
-    is_affine: bool = True  # in those arguments
-
-
-class _Site(NamedTuple):
-    """An operation that switches. Each entry of its result is a switch."""
-
-    form: _Form
-    shape: tuple[int, ...]
-    level: _Origin
-    is_guard: bool  # whether it asks if a function of the states is above zero
+class _Evaluation(NamedTuple):
+    rates: Parts
+    levels: list[Levels]  # of each site
+    modes: list[jax.Array]
+    gathered: Any
 
 
 # From a site's entries among all the switches, their levels and the modes that those would give: the modes to use.
 _Choice = Callable[[slice, jax.Array, jax.Array], jax.Array]
 
 
-def _form(equation: JaxprEqn) -> _Form | None:
-    if is_search(equation):
-        return _Form.SEARCH
-    return {"gt": _Form.COMPARISON, "floor": _Form.FLOOR}.get(equation.primitive.name)
-
-
-def _joined(operands: list[_Origin], is_affine: bool) -> _Origin:
-    moves_with = frozenset().union(*(x.moves_with for x in operands))
-    switches = frozenset().union(*(x.switches for x in operands))
-    return _Origin(moves_with, switches, not moves_with or (is_affine and all(x.is_affine for x in operands)))
-
-
-def is_linear(name: str, moving: list[bool]) -> bool:
-    """Whether an operation is linear in those of its operands that move."""
-    return name in LINEAR or (name in BILINEAR and sum(moving) == 1) or (name == "div" and not moving[1])
-
-
-def _bounds(form: _Form, modes: jax.Array, operands: list[Any]) -> tuple[jax.Array, jax.Array]:
-    if form is _Form.COMPARISON:
-        return jnp.where(modes > 0, 0.0, -jnp.inf), jnp.where(modes > 0, jnp.inf, 0.0)
-    if form is _Form.FLOOR:
-        return modes, modes + 1
-    knots = jnp.concatenate([np.array([-np.inf]), operands[0], np.array([np.inf])])
-    return knots[modes.astype(int)], knots[modes.astype(int) + 1]
+def _sides(modes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The bounds of a comparison."""
+    return jnp.where(modes > 0, 0.0, -jnp.inf), jnp.where(modes > 0, jnp.inf, 0.0)
 
 
 class Switches:
@@ -102,146 +79,173 @@ class Switches:
         self.parameter_names = tuple(equations.params)
         whens = [event for event in equations.events if isinstance(event, TracedWhen)]
         functions = [equations.traced_rates.closed, *(event.traced_condition.closed for event in whens)]
-        self._flat, self.has_ratios = flattened(functions, equations.densities)
-        self.hides_jumps = False  # whether a loop that could not be unrolled may hold a switch, which is not located
-        self._sites: dict[int, _Site] = {}  # by the identity of their equations, in the order of evaluation
-        arguments = range(len(self._flat.in_avals))
-        origins = [_Origin(frozenset([i] if i <= self.state_count else [])) for i in arguments]
-        results = interpreted(self._flat, origins, self._origin, lambda _: _Origin())
-        rates, conditions = results[: self.state_count], results[self.state_count :]
+        self._flat, self.has_ratios, self.has_bisection = flattened(functions, equations.densities)
+        self._sites = sites = Sites(self._flat, self.state_count)
+        self.has_anchor = bool(sites.anchored)
+        rates, conditions = sites.results[: self.state_count], sites.results[self.state_count :]
 
-        def each_switch(of_sites: Callable[[int, _Site], bool], of_conditions: Callable[[_Origin], bool]) -> np.ndarray:
-            entries = [of_sites(key, site) for key, site in self._sites.items() for _ in np.ndindex(site.shape)]
-            return np.array([*entries, *map(of_conditions, conditions)], bool)
-
-        def each_level(test: Callable[[_Origin], bool]) -> np.ndarray:
-            return each_switch(lambda _, site: test(site.level), test)
-
-        def acts_on_own_level(key: int, site: _Site) -> bool:
+        def acts_on_own_level(key: int, site: Site) -> bool:
             return any(key in rates[position - 1].switches for position in site.level.moves_with - {TIME})
 
-        self.is_condition = each_switch(lambda *_: False, lambda _: True)
-        self._is_guard = each_switch(lambda _, site: site.is_guard, lambda _: False)
-        self.is_of_time = each_level(lambda level: level.moves_with <= {TIME})
-        self.is_affine = each_level(lambda level: level.is_affine)
-        self.may_slide = each_switch(acts_on_own_level, lambda _: False) & equations.can_slide
-        self.count = len(self.is_condition)
+        own = [(key, site) for key, site in sites.located.items() for _ in range(site.size)]
+        watched = [Origin(frozenset(range(1 + self.state_count)), is_affine=False)] * self.has_anchor
+        levels = [site.level for _, site in own] + watched + conditions
+        self.count = len(levels)
+
+        def of_own(test: Callable[[int, Site], bool]) -> np.ndarray:
+            return np.pad(np.array([test(*each) for each in own], bool), (0, self.count - len(own)))
+
+        self.is_condition = np.arange(self.count) >= len(own) + len(watched)
+        self.is_watched = (np.arange(self.count) >= len(own)) & ~self.is_condition
+        self.is_kink = of_own(lambda _, site: site.is_kink)
+        self._is_guard = of_own(lambda _, site: site.is_guard)
+        self.may_slide = of_own(acts_on_own_level) & ~self.is_kink
+        self.is_of_time = np.array([level.moves_with <= {TIME} for level in levels], bool)
+        self.is_affine = np.array([level.is_affine for level in levels], bool)
         # The states whose rates depend on no state, as degree-days do. They are as good as a second time.
         self.clocks = tuple(rate.moves_with <= {TIME} for rate in rates)
-        operations = set(primitives(self._flat.jaxpr))
+        operations = set(primitives(self._flat))
         self.has_kinks = bool(operations & (KINKS | {"select_n", "reduce_max", "reduce_min"}))
-        self._is_total = operations <= _TOTAL or not self._sites
+        self._is_total = sites.is_total or not (own or watched)
 
+        t, y, _ = equations.arguments
         vector = jax.ShapeDtypeStruct((self.count,), np.float64)
-        self._held_rates = Traced("The model's function", self._rates, *equations.arguments, vector)
+        arguments = *equations.arguments, Held(vector, Anchor(t, y, t) if self.has_anchor else None)  # type: ignore[arg-type]
+        self._held_rates = Traced("The model's function", self._rates, *arguments, is_users=False)
         if self.count:
-            self._held_levels = Traced("A switch", self._levels, *equations.arguments, vector)
-            self._settled = Traced("A switch", self._modes, *equations.arguments, vector, vector, vector)
+            self._held_levels = Traced("A switch", self._levels, *arguments, is_users=False)
+            self._settled = Traced("A switch", self._modes, *arguments, vector, vector, is_users=False)
 
-    def _origin(self, equation: JaxprEqn, operands: list[_Origin]) -> list[_Origin]:
-        form, moving = _form(equation), [bool(x.moves_with) for x in operands]
-        if form is not None and any(moving):
-            level = _joined(operands, is_affine=True)
-            other = equation.invars[-1]
-            is_guard = isinstance(other, Literal) and not np.any(other.val) and TIME not in level.moves_with
-            self._sites[id(equation)] = _Site(form, type_of(equation.outvars[0]).shape, level, is_guard)
-            return [_Origin(switches=level.switches | {id(equation)})]
-        self.hides_jumps |= any(moving) and has_jumps_in_loop(equation)
-        origin = _joined(operands, is_linear(equation.primitive.name, moving))
-        return [_Origin(switches=origin.switches) if holds_still(equation) else origin] * len(equation.outvars)
+    @property
+    def has_jumps(self) -> bool:
+        """Whether any switch may be more than a kink."""
+        return not self.is_kink.all()
 
-    def _evaluated(self, arguments: object, choose: _Choice) -> tuple[Parts, list[Levels], list[jax.Array]]:
-        """The rates, and the levels and modes of each site."""
+    def _evaluated(
+        self,
+        points: Sequence[tuple[jax.Array, Parts]],
+        p: Values,
+        held: Held,
+        choose: _Choice | None = None,
+        gather: Callable[[Any, Margins], Any] | None = None,
+        start: Any = (),
+    ) -> _Evaluation:
+        """At the last of the points. With no `gather`, what is gathered is the margin that is watched."""
         levels: list[Levels] = []
         modes: list[jax.Array] = []
 
-        def switched(form: _Form, level: jax.Array, natural: jax.Array, operands: list[Any]) -> jax.Array:
+        def switched(level: jax.Array, natural: jax.Array, bounds: Callable[[jax.Array], Any]) -> jax.Array:
             first, level = sum(map(len, modes)), jnp.ravel(level).astype(float)
-            modes.append(choose(slice(first, first + len(level)), level, jnp.ravel(natural).astype(float)))
-            levels.append(Levels(level, *_bounds(form, modes[-1], operands)))
-            return modes[-1].reshape(natural.shape).astype(natural.dtype)
+            entries = slice(first, first + len(level))
+            modes.append(choose(entries, level, jnp.ravel(natural).astype(float)) if choose else held.modes[entries])
+            levels.append(Levels(level, *bounds(modes[-1])))
+            return modes[-1]
 
-        def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-            results = applied(equation, operands)
-            site = self._sites.get(id(equation))
-            if site is None:
-                return results
-            level = operands[0] - operands[1] if site.form is _Form.COMPARISON else operands[-1]
-            return [switched(site.form, level, results[0], operands)]
+        def located(equation: JaxprEqn, operands: list[Any]) -> jax.Array | None:
+            if id(equation) not in self._sites.located:
+                return None
+            name, (natural,), level = equation.primitive.name, applied(equation, operands), operands[-1]
+            if name == "gt":
+                mode = switched(operands[0] - operands[1], natural, _sides)
+            elif name == "floor":
+                mode = switched(level, natural, lambda modes: (modes, modes + 1))
+            else:
+                mode = switched(level, natural, lambda modes: knots_around(operands[0], modes.astype(int)))
+            return mode.reshape(natural.shape).astype(type_of(equation.outvars[0]).dtype)
 
-        results = interpreted(self._flat, jax.tree.leaves(arguments), rule)
-        for condition in map(jnp.asarray, results[self.state_count :]):
-            switched(_Form.COMPARISON, condition, condition > 0, [])
-        return tuple(map(jnp.asarray, results[: self.state_count])), levels, modes
+        def watched(level: jax.Array, margins: Margins) -> jax.Array:
+            is_watched = margins.numbers == held.anchor.watched  # type: ignore[union-attr]
+            return jnp.where(is_watched.any(), jnp.where(is_watched, margins.values[-1], 0).sum(), level)
 
-    def _rates(self, t: jax.Array, y: Parts, p: Values, modes: jax.Array) -> Parts:
-        return self._evaluated((t, y, p), lambda entries, *_: modes[entries])[0]
+        points = [(held.anchor.t, held.anchor.y), *points] if held.anchor else points
+        gathering = (gather, start) if gather else (watched, np.float64(1))
+        formula = Anchored(len(points), self._sites.anchored, self._sites.kinks, located, *gathering)
+        rows = formula.call(self._flat, list(zip(*(jax.tree.leaves((t, y, p)) for t, y in points))))
+        results, gathered = [jnp.asarray(x[-1]) for x in rows], formula.tally[1]
+        if self.has_anchor:
+            switched(jnp.ones(()) if gather else gathered, jnp.ones(()), lambda modes: _sides(jnp.ones_like(modes)))
+        for condition in results[self.state_count :]:
+            switched(condition, condition > 0, _sides)
+        return _Evaluation(tuple(results[: self.state_count]), levels, modes, gathered)
 
-    def _levels(self, t: jax.Array, y: Parts, p: Values, modes: jax.Array) -> Levels:
-        by_site = self._evaluated((t, y, p), lambda entries, *_: modes[entries])[1]
-        return Levels(*map(jnp.concatenate, zip(*by_site)))
+    def _rates(self, t: jax.Array, y: Parts, p: Values, held: Held) -> Parts:
+        return self._evaluated([(t, y)], p, held, gather=lambda nothing, _: nothing).rates
 
-    def _modes(self, t: jax.Array, y: Parts, p: Values, modes: jax.Array, old: jax.Array, slack: jax.Array) -> Any:
+    def _levels(self, t: jax.Array, y: Parts, p: Values, held: Held) -> Levels:
+        return Levels(*map(jnp.concatenate, zip(*self._evaluated([(t, y)], p, held).levels)))
+
+    def _modes(self, t: jax.Array, y: Parts, p: Values, held: Held, old: jax.Array, slack: jax.Array) -> jax.Array:
         def kept_or_natural(entries: slice, level: jax.Array, natural: jax.Array) -> jax.Array:
-            return jnp.where(jnp.abs(level - old[entries]) <= slack[entries], modes[entries], natural)
+            return jnp.where(jnp.abs(level - old[entries]) <= slack[entries], held.modes[entries], natural)
 
-        return jnp.concatenate(self._evaluated((t, y, p), kept_or_natural)[2])
+        return jnp.concatenate(self._evaluated([(t, y)], p, held, kept_or_natural, lambda nothing, _: nothing).modes)
 
-    def held(self, modes: jax.Array) -> Equations:
-        """The model's equations with these modes held."""
+    def equations(self, held: Held) -> Equations:
+        """The model's, with its switches held."""
         rates = self._defined_rates
         if self._is_guard.any():
             rates = jax.custom_jvp(rates)
             rates.defjvp(self._slopes_past_guards)  # type: ignore[attr-defined]
         equations: Any = object.__new__(type(self._equations))  # `copy.copy` would trace the model again
-        vars(equations).update(vars(self._equations), traced_rates=lambda t, y, p: rates(t, y, p, modes))
+        vars(equations).update(vars(self._equations), traced_rates=lambda t, y, p: rates(t, y, p, held))
         return equations
 
-    def _defined_rates(self, t: jax.Array, y: Parts, p: Values, modes: jax.Array) -> Parts:
+    def _defined_rates(self, t: jax.Array, y: Parts, p: Values, held: Held) -> Parts:
         """Where a branch is undefined beyond its bound, as in `where(x > 0, sqrt(x), 0)`, the model's own is used."""
-        held: Parts = self._held_rates(t, y, p, modes)
+        rates: Parts = self._held_rates(t, y, p, held)
         if self._is_total:
-            return held
-        return tuple(jnp.where(jnp.isfinite(a), a, b) for a, b in zip(held, self._equations.traced_rates(t, y, p)))
+            return rates
+        return tuple(jnp.where(jnp.isfinite(a), a, b) for a, b in zip(rates, self._equations.traced_rates(t, y, p)))
 
     def _slopes_past_guards(self, primals: Any, tangents: Any) -> tuple[Parts, Parts]:
         """At N = 0, `where(N > 0, f(N), 0)` has the slope of f in a direction that makes N positive, if f(0) is 0."""
-        *point, modes = primals
+        *point, held = primals
 
         def along(function: Callable[..., Any], modes: jax.Array) -> Any:
-            return jax.jvp(lambda *point: function(*point, modes), tuple(point), tangents[:-1])
+            return jax.jvp(lambda *point: function(*point, held._replace(modes=modes)), tuple(point), tangents[:-1])
 
-        levels, moves = along(self._held_levels, modes)
-        opened = jnp.where(self._is_guard & (levels.value == 0) & (moves.value > 0), 1, modes)
-        (rates, slopes), beyond = along(self._defined_rates, modes), along(self._held_rates, opened)
-        is_opened = (opened != modes).any()
+        levels, moves = along(self._held_levels, held.modes)
+        opened = jnp.where(self._is_guard & (levels.value == 0) & (moves.value > 0), 1, held.modes)
+        (rates, slopes), beyond = along(self._defined_rates, held.modes), along(self._held_rates, opened)
+        is_opened = (opened != held.modes).any()
         return rates, tuple(jnp.where(is_opened & (b == a), db, da) for a, da, b, db in zip(rates, slopes, *beyond))
 
-    def levels(self, t: jax.Array, y: Parts, values: Values, modes: jax.Array) -> Levels:
+    def levels(self, t: jax.Array, y: Parts, values: Values, held: Held) -> Levels:
         if not self.count:
             return Levels(*[jnp.zeros(0)] * 3)
-        return self._held_levels(t, y[: self.state_count], self._equations.parameters(values), modes)
+        return self._held_levels(t, y[: self.state_count], self._equations.parameters(values), held)
+
+    def gathered(
+        self,
+        points: Sequence[tuple[jax.Array, Parts]],
+        values: Values,
+        held: Held,
+        gather: Callable[[Any, Margins], Any],
+        start: Any,
+    ) -> Any:
+        """What `gather` makes of `start` and of each operation's margins at these times and states."""
+        points = [(t, y[: self.state_count]) for t, y in points]
+        return self._evaluated(points, self._equations.parameters(values), held, None, gather, start).gathered
 
     def settled(
-        self, t: jax.Array, y: Parts, values: Values, modes: jax.Array, old_levels: jax.Array, slack: jax.Array
+        self, t: jax.Array, y: Parts, values: Values, held: Held, old_levels: jax.Array, slack: jax.Array
     ) -> jax.Array:
         """The modes after a jump. One whose level has stayed within `slack` is kept, since it may be on its bound."""
         if not self.count:
-            return modes
-        return self._settled(t, y[: self.state_count], self._equations.parameters(values), modes, old_levels, slack)
+            return held.modes
+        return self._settled(t, y[: self.state_count], self._equations.parameters(values), held, old_levels, slack)
 
-    def natural_modes(self, t: jax.Array, y: Parts, values: Values) -> jax.Array:
-        zeros = jnp.zeros(self.count)
-        return self.settled(t, y, values, zeros, zeros, zeros - 1)
+    def anchor_at(self, t: jax.Array, y: Parts) -> Anchor | None:
+        return Anchor(t, y[: self.state_count], jnp.asarray(NO_MARGIN)) if self.has_anchor else None
 
-    @property
-    def rates_jaxpr(self) -> ClosedJaxpr:
-        """Of the time, the states, the parameters in the order of their names, and the modes."""
-        return pruned(self._held_rates.closed)
+    def natural(self, t: jax.Array, y: Parts, values: Values) -> Held:
+        zeros, anchor = jnp.zeros(self.count), self.anchor_at(t, y)
+        return Held(self.settled(t, y, values, Held(zeros, anchor), zeros, zeros - 1), anchor)
 
     @property
-    def levels_jaxpr(self) -> ClosedJaxpr:
-        return pruned(self._held_levels.closed)
+    def formulas(self) -> list[ClosedJaxpr]:
+        """The rates and the levels, of the time, the states, the parameters in the order of their names, and `Held`."""
+        return [self._held_rates.closed, *([] if self.is_affine.all() else [self._held_levels.closed])]
 
 
 @lru_cache(maxsize=64)

@@ -6,10 +6,12 @@ Here `y` is a tuple of the model's states alone, and `values` maps the model's n
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .. import errors
 from .habits import called
@@ -71,9 +73,15 @@ class TracedEvent:
 class TracedAt(TracedEvent):
     event: At
 
-    def times(self, values: Values) -> jax.Array:
-        """A vector, in no particular order. A parameter may make two of them equal, or one infinite."""
-        return jnp.concatenate([jnp.ravel(time_value(time, values)) for time in self.event.times])
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """The times that are given as numbers, in order."""
+        return np.sort([time for time in self.event.times if not isinstance(time, str)])
+
+    def lists(self, values: Values) -> list[jax.Array]:
+        """Vectors of all the times. A parameter's are in no particular order, and may be equal or infinite."""
+        named = [jnp.ravel(time_value(time, values)) for time in self.event.times if isinstance(time, str)]
+        return [jnp.asarray(self.numbers, float)] * bool(self.numbers.size) + named
 
 
 class TracedEvery(TracedEvent):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
-from ..errors import unknown, warn
+from ..errors import unknown
 from ..jaxprs import is_jaxpr, opened, rebuilt
-from .overruns import overruns
+from .overruns import refuse_fixed_overruns, undefined_past_ends
 from .rounding import Mended
 
 Shapes = dict[str, tuple[int, ...]]
@@ -102,7 +102,9 @@ class Traced:
     If it `is_strict`, a result that cancellation has spoilt is NaN. Otherwise it is for the caller to judge.
     """
 
-    def __init__(self, what: str, function: Callable[..., Any], *example: Any, is_strict: bool = False) -> None:
+    def __init__(
+        self, what: str, function: Callable[..., Any], *example: Any, is_strict: bool = False, is_users: bool = True
+    ) -> None:
         try:
             with jax.enable_x64(True):
                 closed, self.output = jax.make_jaxpr(function, return_shape=True)(*example)
@@ -125,11 +127,9 @@ class Traced:
             if str(cause).startswith("Unknown "):
                 raise ValueError(f"{what}: {cause}") from cause
             raise
-        for index, length in dict.fromkeys(overruns(closed)):
-            warn(
-                f"{what} uses the index {index} in an array of {length} entries, which Python numbers from 0 to "
-                f"{length - 1}. JAX reads the nearest entry in its place, and writes nothing there. Count from 0."
-            )
+        if is_users:
+            refuse_fixed_overruns(what, closed)
+            closed = undefined_past_ends(closed)
         self.closed: ClosedJaxpr = _with_own_arrays(closed, {})
         self.mended = Mended(self.closed)
         self._run = jax.jit(self.mended.evaluate_strictly if is_strict else self.mended.evaluate)

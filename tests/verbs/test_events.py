@@ -171,3 +171,35 @@ def test_a_fit_finds_the_size_and_the_time_of_a_harvest():
     truth = js.simulate(harvested.replace(h=0.4, first=0.6), t=times)
     fit = js.fit(harvested, dict(time=times, N=truth.N.values), dict(h=(0.05, 0.9), first=(0.51, 0.74)), samples=64)
     assert fit.params == pytest.approx(dict(h=0.4, first=0.6), rel=1e-5)
+
+
+def test_a_condition_that_jumps_to_zero_always_acts():
+    def counter(name, condition, direction):
+        return js.when(condition, lambda t, y, p: {name: y[name] + 1}, direction=direction)
+
+    events = [
+        counter("both", lambda t, y, p: t % p.gap, "both"),
+        counter("down", lambda t, y, p: t % p.gap, "down"),
+        counter("up", lambda t, y, p: jnp.log(y.N) % (2 * p.gap), "up"),
+    ]
+
+    @js.ode(state=dict(N=1.001, both=0.0, down=0.0, up=0.0), params=dict(gap=0.1), events=events)
+    def stocked(t, y, p):
+        return dict(N=y.N, both=0.0, down=0.0, up=0.0)
+
+    gaps = np.array([0.1, 0.3, 0.7, 1 / 3])
+    result = js.simulate(stocked, js.grid(gap=gaps), t=30.05, t0=0.01)
+    np.testing.assert_array_equal([result.both, result.down, result.up], 30.05 // np.outer([1, 1, 2], gaps))
+
+
+def test_long_lists_of_times_are_merged_in_order():
+    """Each event notes its time in a sum that depends on their order."""
+    rng = np.random.default_rng(0)
+    fixed, own = rng.uniform(0, 10, 300), rng.uniform(0, 10, (3, 40))
+    own[1].sort()
+    own[2, :3] = fixed[0], 4, 4
+    note = js.at([*fixed, "own", "last"], lambda t, y, p: dict(x=0.99 * y.x + t))
+    model = js.ode(dict(x=0.0), dict(own=own[0], last=9.5), events=[note])(lambda t, y, p: dict(x=0.0))
+    result = js.simulate(model, js.table(own=own), t=10)
+    for row, x in zip(own, result.x.values):
+        assert np.isclose(x, np.polyval(np.sort([*fixed, *row, 9.5]), 0.99), rtol=1e-12)

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from ...model.equations import Parts
-from ...status import NOT_FINITE, OK, PILED_UP
+from ...status import PILED_UP
 from ..trees import (
     TINY,
     Flag,
     Number,
-    all_finite,
     any_of,
     choose,
     first_status,
@@ -22,7 +21,7 @@ from ..trees import (
     smaller,
     strongly_typed,
 )
-from . import location, underflow
+from . import location, margins, underflow
 from .control import Control
 from .dynamics import Dynamics, Field
 from .hermite import Cubic
@@ -65,8 +64,8 @@ class AdaptiveIntegrator(SmoothIntegrator):
     def _smooth_in(self, regime: Regime) -> SmoothIntegrator:
         dynamics = replace(self.dynamics, field=partial(self._motion.field, regime), hybrid=None)
         if self._motion.slide_count:
-            dynamics = replace(dynamics, unmixed=partial(self._motion.field, self._motion.free(regime.modes)))
-        return SmoothIntegrator(dynamics, self.control, self.stepper, regime.modes)
+            dynamics = replace(dynamics, unmixed=partial(self._motion.field, self._motion.free(regime.held)))
+        return SmoothIntegrator(dynamics, self.control, self.stepper, regime.held)
 
     def slide(self, point: Point) -> tuple[Flag, Field] | None:
         if self.dynamics.hybrid is None or not self._motion.slide_count:
@@ -102,24 +101,25 @@ class AdaptiveIntegrator(SmoothIntegrator):
             crowd=0.0,
         )
         is_endless = any_of(table.is_endless for table in tables if table)
-        status = first_status((is_endless, PILED_UP), (~all_finite(point.slope), NOT_FINITE), default=OK)
+        status = first_status((is_endless, PILED_UP), default=point.status)
         return strongly_typed(point._replace(status=status, course=course)), crossing
 
     def _first_regime(self, t: jax.Array, y: Parts, is_before: bool) -> tuple[Regime, jax.Array]:
         """A level that starts on its bound has crossed already, but for one of the time if `is_before`."""
         motion, switches, values = self._motion, self._motion.switches, self.dynamics.values
-        count, modes = switches.count, switches.natural_modes(t, y, values)
-        reading = motion.reading(motion.free(modes), t, y, motion.rates(motion.free(modes), t, y, values))
+        count, held = switches.count, switches.natural(t, y, values)
+        reading = motion.reading(motion.free(held), t, y, motion.rates(motion.free(held), t, y, values))
         heading, noise = jnp.sign(reading.rate), reading.noise(t)
         is_about_to, has_just = (reading.gap(side) <= noise for side in (heading, -heading))
         is_pending = motion.padded(is_before & switches.is_of_time & ~switches.is_condition)
         change = heading * jnp.where(is_pending, -1.0 * has_just, 1.0 * is_about_to)
         is_tied = is_about_to | has_just
         slack = jnp.where(change != 0, jnp.inf, noise)
-        modes = switches.settled(t, y, values, modes + change[:count], reading.value[:count], slack[:count])
-        after = switches.levels(t, y, values, modes).value
+        held = held._replace(modes=held.modes + change[:count])
+        held = held._replace(modes=switches.settled(t, y, values, held, reading.value[:count], slack[:count]))
+        after = switches.levels(t, y, values, held).value
         is_unchanged = jnp.pad(jnp.abs(after - reading.value[:count]) <= noise[:count], (0, motion.slide_count))
-        return motion.free(modes), jnp.where(is_pending & is_tied & is_unchanged, heading, 0)
+        return motion.free(held), jnp.where(is_pending & is_tied & is_unchanged, heading, 0)
 
     def _reading(self, regime: Regime, point: Point) -> Reading:
         return self._motion.reading(regime, point.t, self.dynamics.states(point.y), self.dynamics.states(point.slope))
@@ -185,26 +185,48 @@ class AdaptiveIntegrator(SmoothIntegrator):
 
         at_start = jnp.where(is_taken, finding.at_start, 0)
         crosses_at_start = (at_start != 0).any()
+        is_dropped = crosses_at_start | (is_taken & (finding.cut < 1))
         again = self.retaken(old, new, old.h)
         again = again._replace(
             course=course._replace(aim=jnp.where(crosses_at_start, jnp.inf, finding.cut * h)),
             history=history_of(again)._replace(steps=history_of(old).steps + 1),
         )
-        is_dropped = crosses_at_start | (is_taken & (finding.cut < 1))
+        if self._motion.switches.has_anchor:
+            again, is_needed = self._with_other_margins(again, new, finding.cut, is_taken & ~crosses_at_start)
+            is_dropped |= is_needed
         return choose(is_dropped, (again, at_start), (landed, crossing))
 
+    def _with_other_margins(self, again: Point, new: Point, cut: jax.Array, is_open: Flag) -> tuple[Point, Flag]:
+        """Whether the step must be taken again for a margin that was not watched, and if so from what point."""
+        course, h, shortest = course_of(again), new.t - again.t, self.shortest_step(again)
+        points = [self._within(again, new, share) for share in margins.SHARES]
+        found = margins.surveyed(
+            self._motion.switches, course.regime.held, points, self.dynamics.values, self.control.rtol
+        )
+        is_sooner = is_open & (found.share < smaller(cut, 2.0))
+        is_doubtful = is_open & ~is_sooner & found.is_doubtful & (cut > 1 / 2) & (h > 2 * shortest)
+
+        regime = course.regime._replace(anchor=course.regime.anchor._replace(watched=found.number))  # type: ignore[union-attr]
+        aim = jnp.where(found.share * h > shortest, found.share * h, jnp.inf)
+        watching = course._replace(regime=regime, reading=self._reading(regime, again), aim=aim)
+        again = again._replace(h=jnp.where(is_doubtful, h / 2, again.h), course=choose(is_sooner, watching, course))
+        return again, is_sooner | is_doubtful
+
+    def _within(self, old: Point, new: Point, share: Number) -> tuple[jax.Array, Parts]:
+        """The time and the states at that share of a step, by Hermite's cubic."""
+        h, ends = new.t - old.t, zip(*map(self.dynamics.states, (old.y, new.y, old.slope, new.slope)))
+        y = tuple(Cubic.through(start, end, h * first, h * last).at(share) for start, end, first, last in ends)
+        return old.t + share * h, self.dynamics.clipped(y)
+
     def _samples(self, old: Point, new: Point) -> jax.Array | None:
-        motion, states, h = self._motion, self.dynamics.states, new.t - old.t
+        motion = self._motion
         if motion.switches.is_affine.all() and not motion.slide_count:
             return None
-        ends = zip(*map(states, (old.y, new.y, old.slope, new.slope)))
-        paths = [Cubic.through(start, end, h * first, h * last) for start, end, first, last in ends]
 
         def levels(share: jax.Array) -> jax.Array:
-            y = self.dynamics.clipped(tuple(path.at(share) for path in paths))
-            return motion.levels(course_of(old).regime, old.t + share * h, y, self.dynamics.values).value
+            return motion.levels(course_of(old).regime, *self._within(old, new, share), self.dynamics.values).value
 
-        return jax.vmap(levels)(location.SAMPLES)
+        return jnp.stack([levels(share) for share in location.SAMPLES])
 
     def _landing(self, old: Point, new: Point, reading: Reading, stop: Number, shortest: jax.Array) -> _Landing:
         states, h, rtol = self.dynamics.states, new.t - old.t, self.control.rtol
@@ -235,7 +257,7 @@ class AdaptiveIntegrator(SmoothIntegrator):
             y.append(jnp.where(wait == 0, x, moved))
         t = jnp.where(jnp.abs(wait) > shortest, larger(new.t + wait, old.t), new.t)
         landed, course = new._replace(t=t, y=tuple(y)), course_of(new)
-        value = self._motion.switches.levels(t, landed.y, self.dynamics.values, course.regime.modes).value
+        value = self._motion.switches.levels(t, landed.y, self.dynamics.values, course.regime.held).value
         shares = (course.reading.value + wait * course.reading.rate)[len(value) :]
         reading = course.reading._replace(value=jnp.concatenate([value, shares]))
         return landed._replace(course=course._replace(reading=reading))

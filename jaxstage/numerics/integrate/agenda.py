@@ -8,10 +8,12 @@ import numpy as np
 
 from ...model.equations import Values
 from ...model.traced_resets import TracedAt, TracedEvery
-from ..trees import Flag
+from ..trees import Flag, choose, only_if
 
 # As a share of the time: 8 ulp. Times this close are the same, as 3 × 0.1 and 0.3 are meant to be.
 _SAME_TIME = 8 * 2.0**-52
+# To search so many times costs no more than to load one from memory.
+_SHORT_LIST = 16
 
 
 def same_time(t: jax.Array) -> jax.Array:
@@ -22,33 +24,62 @@ def same_time(t: jax.Array) -> jax.Array:
 class Occurrence(NamedTuple):
     time: jax.Array  # infinite if there is no other
     place: jax.Array  # among the event's times, as a float
+    heads: tuple["Occurrence", ...] = ()  # see `Listed`
+
+
+class _List:
+    """Some of the times of a `js.at`. A place counts from the first of them."""
+
+    def __init__(self, times: jax.Array) -> None:
+        self.times, self._places = times, np.arange(len(times), dtype=float)
+        self._is_in_order = (times[1:] >= times[:-1]).all()
+
+    def earliest(self, among: jax.Array) -> Occurrence:
+        time = jnp.min(jnp.where(among, self.times, jnp.inf))
+        return Occurrence(time, jnp.min(jnp.where(among & (self.times == time), self._places, len(self.times))))
+
+    def following(self, last: Occurrence) -> Occurrence:
+        """In a long list that is in order it is the next entry. Only in another must they all be searched."""
+
+        def searched(last: Occurrence) -> Occurrence:
+            return self.earliest((self.times > last.time) | ((self.times == last.time) & (self._places > last.place)))
+
+        if len(self.times) <= _SHORT_LIST:
+            return searched(last)
+        place = last.place + 1
+        entry = Occurrence(jnp.append(self.times, jnp.inf)[place.astype(int)], place)
+        return only_if(~self._is_in_order, searched, last, entry)
 
 
 class Listed:
-    """The times of a `js.at`, which are taken in order, and in the order listed if they are equal."""
+    """The times of a `js.at`. It merges the lists of them, and so keeps the next occurrence from each."""
 
     def __init__(self, event: TracedAt, values: Values) -> None:
         self._event = event
-        self._times = event.times(values)
-        self._indices = np.arange(len(self._times), dtype=float)
+        self._lists = list(map(_List, event.lists(values)))
+        self._starts = np.cumsum([0, *(len(each.times) for each in self._lists)])
         self.is_endless: Flag = False
 
     def margin(self, t: jax.Array) -> jax.Array:
         return same_time(t)
 
     def first_from(self, t: jax.Array, inclusive: bool) -> Occurrence:
-        return self._earliest(self._times >= t - self.margin(t) if inclusive else self._times > t + self.margin(t))
+        are_ahead = [x.times >= t - self.margin(t) if inclusive else x.times > t + self.margin(t) for x in self._lists]
+        return self._merged(list(map(_List.earliest, self._lists, are_ahead)))
 
     def following(self, last: Occurrence) -> Occurrence:
-        return self._earliest((self._times > last.time) | ((self._times == last.time) & (self._indices > last.place)))
+        each = zip(self._lists, last.heads, self._starts)
+        return self._merged([choose(start + x.place == last.place, own.following(x), x) for own, x, start in each])
 
-    def _earliest(self, among: jax.Array) -> Occurrence:
-        time = jnp.min(jnp.where(among, self._times, jnp.inf))
-        return Occurrence(time, jnp.min(jnp.where(among & (self._times == time), self._indices, len(self._indices))))
+    def _merged(self, heads: list[Occurrence]) -> Occurrence:
+        first = heads[0]
+        for head, start in zip(heads[1:], self._starts[1:]):
+            first = choose(head.time < first.time, Occurrence(head.time, start + head.place), first)
+        return first._replace(heads=tuple(heads))
 
     def time_of(self, index: jax.Array, values: Values) -> jax.Array:
         """As a function of the values, which can be differentiated."""
-        return jnp.sum(jnp.where(self._indices == index, self._event.times(values), 0))
+        return jnp.concatenate(self._event.lists(values))[index.astype(int)]
 
 
 class Repeated:

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from ...model.equations import Parts, Values
-from ...model.switches import Switches
+from ...model.switches import Held, Switches
 from ...model.traced_resets import TracedEvent
 from ..derivatives import Causes, lifted
-from .forcing import Forcing
+from .pulses import Pulses
 
 # Of the time and the parts: their derivatives for a flow, or their next values for a map.
 Field = Callable[[jax.Array, Parts], Parts]
@@ -37,7 +37,7 @@ class Hybrid(NamedTuple):
 
     switches: Switches
     events: tuple[TracedEvent, ...]
-    held_rates: Callable[[jax.Array], Rates]  # of the switches' modes
+    held_rates: Callable[[Held], Rates]
 
 
 def _nothing(*_: object) -> Parts:
@@ -52,11 +52,12 @@ class Dynamics:
     roles: tuple[Role, ...]
     rates: Rates
     values: Values
-    forcing: Forcing | None = None  # None if no step could pass over a pulse
+    pulses: Pulses | None = None  # None if no step could pass over a pulse
     hybrid: Hybrid | None = None  # None if there are no events or switches
     may_fill_later: bool = False  # whether an empty stage may suddenly begin to fill after the start
     unmixed: Field | None = None  # in a slide, the field on one side, most of which the other's cancels
     has_ratios: bool = False  # whether the rates may be 0/0 where densities vanish
+    has_bisection: bool = False  # whether the rates solve an equation in a way that has no derivative
     causes: Causes = ()
     tangents_are_results: bool = False  # whether each is held to its own size, even under its floor
     integrands: Field = _nothing  # of the states alone
@@ -73,7 +74,7 @@ class Dynamics:
         rates, roles, hybrid = extended(self.rates), self.roles + (Role.SIGNED,) * count, self.hybrid
         if hybrid is not None:
             held_rates = hybrid.held_rates
-            hybrid = hybrid._replace(held_rates=lambda modes: extended(held_rates(modes)))
+            hybrid = hybrid._replace(held_rates=lambda held: extended(held_rates(held)))
         return replace(self, field=lambda t, y: rates(t, y, self.values), roles=roles, rates=rates, hybrid=hybrid)
 
     def linearised(self, floors: Floors, wrt: tuple[str, ...] = ()) -> "Dynamics":

@@ -12,24 +12,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 
-from ...jaxprs import CALLS, MOVES, applied, called, interpreted
-from ...model.switch_forms import holds_still
-from ...model.switches import is_linear
+from ...jaxprs import CALLS, LOOPS, MOVES, Interpreter, applied, called, holds_still
+from ...model.switch_forms import is_opaque
 from ..trees import TINY, clamped, larger, smaller
 
 _ROUNDING = 2.0**-52
 # Bounds are kept finite, so that no product of them is NaN.
 _HUGE = 1 / TINY
-# A wave of an affine argument counts as of this degree: over a radian or so it is much like a parabola.
-_WAVE_DEGREE = 2
 
 
 class Interval(NamedTuple):
     low: jax.Array
     high: jax.Array
-    degree: float = 1  # as a polynomial in the arguments that range; infinite if it is none
 
     @property
     def width(self) -> jax.Array:
@@ -37,14 +33,12 @@ class Interval(NamedTuple):
 
 
 Ends = tuple[jax.Array, jax.Array]
-# Is told of each operation that is not linear: its name, its operands that range, and its result.
-Listener = Callable[[str, list[Interval], Interval], None]
 
 
-def widened(low: jax.Array, high: jax.Array, degree: float = 1) -> Interval:
+def widened(low: jax.Array, high: jax.Array) -> Interval:
     """By a rounding error. A NaN is kept, so that it decides nothing."""
     low, high = (smaller(_HUGE, larger(-_HUGE, x)) for x in (low, high))
-    return Interval(low - (_ROUNDING * jnp.abs(low) + TINY), high + (_ROUNDING * jnp.abs(high) + TINY), degree)
+    return Interval(low - (_ROUNDING * jnp.abs(low) + TINY), high + (_ROUNDING * jnp.abs(high) + TINY))
 
 
 def _ends(x: Any) -> tuple[Any, ...]:
@@ -73,13 +67,11 @@ def _even(equation: JaxprEqn, operands: list[Any]) -> Ends:
     return _hull([applied(equation, [place] * len(operands))[0] for place in places])
 
 
-def _unbounded_if(has_pole: jax.Array, ends: Ends) -> Ends:
-    return jnp.where(has_pole, -_HUGE, ends[0]), jnp.where(has_pole, _HUGE, ends[1])
-
-
 def _quotient(equation: JaxprEqn, operands: list[Any]) -> Ends:
-    divisor = _ends(operands[1])
-    return _unbounded_if((divisor[0] < 0) & (divisor[-1] > 0), _at_corners(equation, operands))
+    """A pole is unbounded. Of 0/0 nothing is known, and a model may rest there."""
+    above, below = ((_ends(x)[0] <= 0) & (_ends(x)[-1] >= 0) for x in operands)
+    far, (low, high) = jnp.where(above, jnp.nan, _HUGE), _at_corners(equation, operands)
+    return jnp.where(below, -far, low), jnp.where(below, far, high)
 
 
 def _product(equation: JaxprEqn, operands: list[Any]) -> Ends:
@@ -118,7 +110,7 @@ def _contraction(equation: JaxprEqn, operands: list[Any]) -> Ends:
 
 
 _RULES: dict[str, Callable[[JaxprEqn, list[Any]], Ends]] = {
-    **dict.fromkeys(("sub", "atan2"), _at_corners),
+    **dict.fromkeys(("sub", "atan2", "igamma", "igammac"), _at_corners),
     **dict.fromkeys(("abs", "square", "integer_pow", "cosh"), _even),
     **dict.fromkeys(("sin", "cos"), _wave),
     "mul": _product,
@@ -128,37 +120,30 @@ _RULES: dict[str, Callable[[JaxprEqn, list[Any]], Ends]] = {
 }
 
 
-def _degree(equation: JaxprEqn, ranging: list[Interval], linear: bool) -> float:
-    name, highest = equation.primitive.name, max(x.degree for x in ranging)
-    if linear:
-        return highest
-    if name in ("mul", "dot_general"):
-        return sum(x.degree for x in ranging)
-    if name == "square" or (name == "integer_pow" and equation.params["y"] > 0):
-        return highest * equation.params.get("y", 2)
-    return _WAVE_DEGREE if name in ("sin", "cos") and highest == 1 else math.inf
+class Bounds(Interpreter):
+    """A function with no rule here is taken to be monotone, as nearly all the others are."""
 
+    def noticed(self, equation: JaxprEqn, operands: list[Any], result: Interval) -> None:
+        """Is told of each result that ranges."""
 
-def bounded(closed: ClosedJaxpr, arguments: Sequence[Any], listener: Listener) -> list[Any]:
-    """The jaxpr's results. A function with no rule here is taken to be monotone, as nearly all the others are."""
+    def carried(self, value: Any, variable: Any) -> Any:
+        low, high = (jnp.asarray(_ends(value)[side], variable.aval.dtype) for side in (0, -1))
+        return Interval(low, high) if jnp.issubdtype(low.dtype, jnp.floating) else low
 
-    def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        name, ranging = equation.primitive.name, [x for x in operands if isinstance(x, Interval)]
-        if not ranging or holds_still(equation):
-            return applied(equation, [_ends(x)[0] for x in operands])
-        if name in CALLS:
-            return bounded(called(equation), operands, listener)
-        linear = is_linear(name, [isinstance(x, Interval) for x in operands])
-        degree = _degree(equation, ranging, linear)
+    def rule(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        name, lows = equation.primitive.name, [_ends(x)[0] for x in operands]
+        if not any(isinstance(x, Interval) for x in operands) or holds_still(equation) or "callback" in name:
+            return applied(equation, lows)
+        if name in LOOPS:
+            return self.loop(equation, operands)
+        if name in CALLS and not is_opaque(equation):
+            return self.call(called(equation), operands)
         all_ends = [_RULES[name](equation, operands)] if name in _RULES else _at_both_ends(equation, operands)
         results: list[Any] = []
         for low, high in all_ends:
             if not jnp.issubdtype(low.dtype, jnp.floating):
                 results.append(low)
                 continue
-            results.append(Interval(low, high, degree) if name in MOVES else widened(low, high, degree))
-            if not linear:
-                listener(name, ranging, results[-1])
+            results.append(Interval(low, high) if name in MOVES else widened(low, high))
+            self.noticed(equation, operands, results[-1])
         return results
-
-    return interpreted(closed, arguments, rule)

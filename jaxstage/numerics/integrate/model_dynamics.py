@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 
 from ...model.equations import Parts, Values
-from ...model.switches import switches_of
+from ...model.switches import Held, switches_of
 from ..one_sided import one_sided
 from .dynamics import Dynamics, Hybrid, Rates, Role
-from .forcing import Forcing
+from .pulses import pulses_of
 
 if TYPE_CHECKING:
     from ...systems.stages import StageSystem
@@ -29,20 +29,20 @@ def dynamics_of(system: StageSystem, field: Callable[..., Parts], values: Values
         return plain
 
     switches = switches_of(equations)
-    forcing = Forcing(equations, switches, values)
 
-    def held_rates(modes: jax.Array) -> Rates:
-        rates = partial(field, replace(system, equations=switches.held(modes)))
+    def held_rates(held: Held) -> Rates:
+        rates = partial(field, replace(system, equations=switches.equations(held)))
         return one_sided(rates) if switches.has_ratios else rates  # an implicit stepper needs their slopes too
 
     hybrid = Hybrid(switches, equations.events, held_rates) if switches.count or equations.events else None
-    rates = jax.jit(held_rates(jnp.zeros(0))) if switches.has_ratios and not switches.count else plain.rates
+    rates = jax.jit(held_rates(Held(jnp.zeros(0)))) if switches.has_ratios and not switches.count else plain.rates
     return replace(
         plain,
         field=lambda t, y: rates(t, y, values),
         rates=rates,
         has_ratios=switches.has_ratios,
-        forcing=forcing if forcing.limits_steps else None,
+        has_bisection=switches.has_bisection,
+        pulses=pulses_of(equations),
         hybrid=hybrid,
         may_fill_later=switches.has_kinks or hybrid is not None,
     )

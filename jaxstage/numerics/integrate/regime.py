@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.equations import Parts, Values
-from ...model.switches import Levels
+from ...model.switches import Anchor, Held, Levels
 from ..linalg.unpivoted import UnpivotedFactors
 from ..trees import clamped
 from .dynamics import Dynamics
@@ -26,6 +26,9 @@ _SHARE_OVERRUN = 1.0
 _WEAKEST_PUSH, _NO_PUSH = 1e-3, 1e-150
 # The rounding error of a level or a rate, as a share of its terms: 64 ulp.
 ROUNDING = 64 * 2.0**-52
+# Two levels that reach their bounds together are one threshold, written twice, if the same change delays them equally
+# to within this share.
+SAME_DELAY = 1e-4
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -35,6 +38,11 @@ class Regime(NamedTuple):
     modes: jax.Array
     flips: jax.Array  # what is added to the modes on the threshold's other side
     normals: jax.Array  # 1 or −1 at the switch that is followed: the way that its level would move on the other side
+    anchor: Anchor | None
+
+    @property
+    def held(self) -> Held:
+        return Held(self.modes, self.anchor)
 
     @property
     def is_used(self) -> jax.Array:
@@ -46,7 +54,9 @@ class Regime(NamedTuple):
         return (self.flips != 0).any(0)
 
     def without(self, rows: jax.Array) -> "Regime":
-        return Regime(self.modes, *(jnp.where(rows[:, None], 0, x) for x in (self.flips, self.normals)))
+        return self._replace(
+            flips=jnp.where(rows[:, None], 0, self.flips), normals=jnp.where(rows[:, None], 0, self.normals)
+        )
 
 
 class Reading(NamedTuple):
@@ -62,7 +72,8 @@ class Reading(NamedTuple):
 
     @property
     def rounding(self) -> jax.Array:
-        return ROUNDING * (jnp.abs(self.by_states) + jnp.abs(self.by_parameters) + jnp.abs(self.value))
+        size = jnp.where(jnp.isinf(self.value), 0, jnp.abs(self.value))  # a threshold may be infinite, to turn it off
+        return ROUNDING * (jnp.abs(self.by_states) + jnp.abs(self.by_parameters) + size)
 
     def noise(self, t: jax.Array) -> jax.Array:
         """With the rounding of the time."""
@@ -98,7 +109,8 @@ class Motion:
         self._dynamics, self._hybrid = dynamics, dynamics.hybrid
         self.switches = switches = dynamics.hybrid.switches
         self.slide_count = min(int(switches.may_slide.sum()), switches.state_size, MOST_SLIDES)
-        self.may_join = ~switches.is_of_time & ~switches.is_condition  # a slide, as its threshold written again
+        # The switches that may be a slide's threshold, written again.
+        self.may_join = ~switches.is_of_time & ~switches.is_condition & ~switches.is_watched
         self.count = switches.count + self.slide_count  # of the entries in a reading
         # Under jit each of these is traced once, and not for each use.
         self._mixed = jax.jit(self._mixture)
@@ -109,9 +121,10 @@ class Motion:
         """A mask of the switches, as one of a reading's entries."""
         return np.pad(of_switches, (0, self.slide_count))
 
-    def free(self, modes: jax.Array) -> Regime:
+    def free(self, held: Held) -> Regime:
         """The regime with no slide."""
-        return Regime(modes, *[jnp.zeros((self.slide_count, self.switches.count))] * 2)
+        unused = jnp.zeros((self.slide_count, self.switches.count))
+        return Regime(held.modes, unused, unused, held.anchor)
 
     def rates(self, regime: Regime, t: jax.Array, y: Parts, values: Values) -> Parts:
         return self._mixed(regime, t, y, values)[0]
@@ -121,18 +134,19 @@ class Motion:
 
     def _mixture(self, regime: Regime, t: jax.Array, y: Parts, values: Values) -> tuple[Parts, jax.Array]:
         """The rates, and each slide's share of the other side."""
-        own = self._hybrid.held_rates(regime.modes)(t, y, values)
+        own = self._hybrid.held_rates(regime.held)(t, y, values)
         if not self.slide_count:
             return own, jnp.zeros(0)
 
         def change(flips: jax.Array) -> Parts:
             modes = jnp.where(self.may_join, regime.modes + flips, regime.modes)
-            return tuple(map(sub, self._hybrid.held_rates(modes)(t, y, values), own))
+            return tuple(map(sub, self._hybrid.held_rates(Held(modes, regime.anchor))(t, y, values), own))
 
         def levels(t: jax.Array, y: Parts) -> jax.Array:
-            return jnp.where(self.may_join, self.switches.levels(t, y, values, regime.modes).value, 0)
+            return jnp.where(self.may_join, self.switches.levels(t, y, values, regime.held).value, 0)
 
-        changes = jax.vmap(change)(regime.flips)
+        # Not by `vmap`, under which a custom derivative may be batched where its value is not.
+        changes = tuple(map(jnp.stack, zip(*map(change, regime.flips))))
         drift = picked(regime.normals, jax.jvp(levels, (t, y), (jnp.ones_like(t), own))[1])
         pushes = jax.vmap(lambda dy: picked(regime.normals, jax.jvp(lambda y: levels(t, y), (y,), (dy,))[1]))(changes).T
         weakest = jnp.where(regime.is_used, jax.lax.stop_gradient(_WEAKEST_PUSH * jnp.abs(drift)) + _NO_PUSH, 1)
@@ -149,7 +163,7 @@ class Motion:
 
     def levels(self, regime: Regime, t: jax.Array, y: Parts, values: Values) -> Levels:
         """As in a reading. What cannot end the regime has no bounds."""
-        levels = self.switches.levels(t, y, values, regime.modes)
+        levels = self.switches.levels(t, y, values, regime.held)
         if not self.slide_count:
             return levels
         shares = self._mixed(regime, t, y, values)[1]
@@ -162,7 +176,7 @@ class Motion:
         levels, rates = jax.jvp(lambda t, y: self.levels(regime, t, y, values), (t, y), (jnp.ones_like(t), slope))
 
         def of_switches(y: Parts, parameters: Parts) -> jax.Array:
-            return self.switches.levels(t, y, dict(zip(names, parameters)), regime.modes).value
+            return self.switches.levels(t, y, dict(zip(names, parameters)), regime.held).value
 
         names = self.switches.parameter_names
         parameters = tuple(jnp.asarray(values[name], float) for name in names)

@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 
-from ...jaxprs import CALLS, called, interpreted, rebuilt
+from ...jaxprs import CALLS, LOOPS, Interpreter, applied, called, rebuilt
 from .underflow import HELD_AT
 
 Result = TypeVar("Result")
@@ -53,27 +53,27 @@ def _exact_sign(equation: JaxprEqn, operands: Sequence[Any]) -> jax.Array | None
     return _EXACT_SIGNS[name](*operands) if name in _EXACT_SIGNS else None
 
 
-def _applied(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    primitive, parameters = equation.primitive, equation.params
-    if primitive.name in CALLS:
-        return _evaluated(called(equation), *operands)
-    if primitive.name == "cond":
-        return jax.lax.switch(operands[0], [partial(_evaluated, way) for way in parameters["branches"]], *operands[1:])
-    result = primitive.bind(*operands, **primitive.get_bind_params(parameters))
-    if primitive.multiple_results:
-        return result
-    is_float = getattr(equation.outvars[0].aval, "dtype", None) == np.float64
-    sign = _exact_sign(equation, operands) if is_float else None
-    return [result if sign is None else jnp.where((jnp.abs(result) < HELD_AT) & (sign != 0), sign * HELD_AT, result)]
-
-
-def _evaluated(closed: ClosedJaxpr, *arguments: Any) -> list[Any]:
-    return interpreted(closed, arguments, _applied)
+class _Saturating(Interpreter):
+    def rule(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        name = equation.primitive.name
+        if name in CALLS:
+            return self.call(called(equation), operands)
+        if name in LOOPS:
+            return self.loop(equation, operands)
+        if name == "cond":
+            ways = [partial(self.call, way) for way in equation.params["branches"]]
+            return jax.lax.switch(operands[0], ways, operands[1:])
+        results = applied(equation, operands)
+        is_float = len(results) == 1 and getattr(equation.outvars[0].aval, "dtype", None) == np.float64
+        sign = _exact_sign(equation, operands) if is_float else None
+        if sign is None:
+            return results
+        return [jnp.where((jnp.abs(results[0]) < HELD_AT) & (sign != 0), sign * HELD_AT, results[0])]
 
 
 def saturated(function: Callable[..., Result], *arguments: object) -> Result:
     """`function(*arguments)`, with whatever would underflow held at `HELD_AT`. It has no derivative."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     closed = rebuilt(closed, jax.lax.stop_gradient(list(closed.consts)))
-    results = _evaluated(closed, *jax.lax.stop_gradient(jax.tree.leaves(arguments)))
+    results = _Saturating().call(closed, jax.lax.stop_gradient(jax.tree.leaves(arguments)))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -9,9 +9,9 @@ from jax.lax import stop_gradient
 
 from ...model.drivers import just_inside
 from ...model.equations import Parts
-from ...status import MAX_STEPS, NEGATIVE, NOT_FINITE, OK, STIFF, UNDERFLOW
+from ...model.switches import Held
+from ...status import MAX_STEPS, NEGATIVE, NOT_FINITE, OK, STIFF, UNDERFLOW, UNLOCATED
 from ..trees import (
-    Array,
     Flag,
     Number,
     all_finite,
@@ -29,9 +29,9 @@ from ..trees import (
 from . import collapse, filling, step_size, stiffness, tangent_errors, underflow
 from .control import Control
 from .dynamics import Dynamics, Field, Role
-from .forcing import Start
 from .hermite import Cubic
 from .integrator import History, Integrator, Observer, Point
+from .pulses import Path
 from .steppers import Evaluation, Step, Stepper, StepRequest
 
 # A signed state passes through zero, so its error is relative to this share of its peak too.
@@ -88,10 +88,10 @@ class SmoothIntegrator(Integrator):
 
     flags_underflow = True
 
-    def __init__(self, dynamics: Dynamics, control: Control, stepper: Stepper, modes: jax.Array | None = None) -> None:
+    def __init__(self, dynamics: Dynamics, control: Control, stepper: Stepper, held: Held | None = None) -> None:
         super().__init__(dynamics, control)
         self.stepper = stepper
-        self._modes: Array = np.zeros(0) if modes is None else modes  # in which the switches are held
+        self._held = held or Held(np.zeros(0))  # type: ignore[arg-type]
 
     def field(self, t: jax.Array, y: Parts) -> Parts:
         """The derivatives of all the parts."""
@@ -119,7 +119,8 @@ class SmoothIntegrator(Integrator):
             filling_since=t if self.dynamics.may_fill_later else None,
             noise=tangent_errors.no_noise(self.dynamics, y) if self.dynamics.tangents_are_results else None,
         )
-        status = jnp.where(all_finite(slope), OK, NOT_FINITE)
+        lacks_derivative = self.dynamics.has_bisection and bool(self.dynamics.causes)
+        status = jnp.asarray(UNLOCATED) if lacks_derivative else jnp.where(all_finite(slope), OK, NOT_FINITE)
         return strongly_typed(Point(t, y, status, first, slope, history))
 
     def step(self, point: Point, until: Number) -> Point:
@@ -143,7 +144,7 @@ class SmoothIntegrator(Integrator):
         """A step no longer than `aim`, and how it was taken."""
         history, shortest = history_of(point), self.shortest_step(point)
         wanted = smaller(larger(point.h, shortest), self.control.max_dt)
-        h = self._short_of_changes(point, wanted, aim, shortest)
+        h = wanted if aim is None else smaller(larger(aim, shortest * _SHORTEST_HOP), wanted)
         arrives = h >= until - point.t
         h = jnp.where(arrives, until - point.t, h)
 
@@ -165,6 +166,12 @@ class SmoothIntegrator(Integrator):
         following = step_size.next_step(h, assessment.error, self.stepper.order)
         was_cut_short = (h < wanted) & accepted  # which says nothing against the size that was wanted
         following = jnp.where(was_cut_short, larger(following, wanted), following)
+
+        if self.dynamics.pulses is not None:
+            path = Path(point.t, h, Evaluation(point.y, point.slope), end)
+            is_hidden, longest = self.dynamics.pulses.examined(path, self.dynamics.values, self._held)
+            accepted &= ~is_hidden | (h <= shortest)
+            following = jnp.where(passed, smaller(longest, following), following)
 
         settled = self._settle(point, step.y)
         penalty = jnp.where(assessment.harmful, _HARMFUL_STALL, 1)
@@ -189,14 +196,6 @@ class SmoothIntegrator(Integrator):
         moved = jnp.where(arrives, until, point.t + h), settled.y, end.slope
         t, y, slope = choose(accepted, moved, (point.t, point.y, point.slope))
         return Point(t, y, status, following, slope, history), attempt
-
-    def _short_of_changes(self, point: Point, h: jax.Array, aim: Number | None, shortest: jax.Array) -> jax.Array:
-        if aim is not None:
-            h = smaller(larger(aim, shortest * _SHORTEST_HOP), h)
-        if self.dynamics.forcing is not None:
-            start = Start(point.t, point.y, point.slope, self._modes)
-            h = smaller(self.dynamics.forcing.safe_step(start, h, shortest), h)
-        return h
 
     def _attempt(self, point: Point, h: jax.Array, floor: Number) -> Attempt:
         dynamics = self.dynamics

@@ -12,24 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.equations import Parts, Values
+from ...model.switches import NO_MARGIN
 from ...model.traced_resets import TracedWhen
-from ...status import NEGATIVE, NOT_FINITE, PILED_UP
+from ...status import NEGATIVE, NOT_FINITE, PILED_UP, UNLOCATED
 from ..trees import Flag, Number, all_finite, any_of, choose, first_status, loop
-from . import agenda
+from . import agenda, margins
 from .agenda import Occurrence
 from .dynamics import Dynamics
 from .integrator import Point, Side
-from .regime import ROUNDING, Motion, Reading, Regime, picked
-from .saltation import Jump, carried_through
+from .regime import ROUNDING, SAME_DELAY, Motion, Reading, Regime, picked
+from .saltation import Carried, Jump, carried_through
 from .steppers import Evaluation
 
 # In shortest steps, which makes it 1e-10 of the time. No model means events to follow one another so closely.
 _NO_PROGRESS = 1e4
 # So many jumps in a row with no progress, beyond a few for each switch, are taken to go on without end.
 _MOST_AT_ONCE, _MOST_FOR_A_SWITCH = 1000, 4
-# Two levels that reach their bounds together are one threshold, written twice, if the same change delays them equally
-# to within this share.
-_SAME_DELAY = 1e-4
 # A level that was about to cross, and has lost all but this share of its speed, has been stopped by a slide.
 _STOPPED = 1e-6
 # A share that is further than this out of its range was put there by a jump, and not by its own motion.
@@ -122,7 +120,7 @@ class Transitions:
         sides = [Side(False, dynamics.without_integrals(y))] * count if keeps_sides else []
 
         def unfinished(now: _Instant) -> jax.Array:
-            has_failed = any_of(now.point.status == failure for failure in (NOT_FINITE, NEGATIVE, PILED_UP))
+            has_failed = any_of(now.point.status == failure for failure in (NOT_FINITE, NEGATIVE, PILED_UP, UNLOCATED))
             return ~has_failed & any_of([now.crossing != 0, *self._due_events(now)])
 
         last = loop(unfinished, partial(self._one_turn, shortest), first._replace(delay=delay, sides=sides))
@@ -144,7 +142,7 @@ class Transitions:
             may_slide, may_join = map(self._motion.padded, (self._switches.may_slide, self._motion.may_join))
             delays = (reading.by_states + reading.by_parameters) / reading.rate
             leaders_delay = picked(jnp.abs(leader), delays)
-            is_same = is_crossing & may_join & (jnp.abs(delays - leaders_delay) <= _SAME_DELAY * jnp.abs(leaders_delay))
+            is_same = is_crossing & may_join & (jnp.abs(delays - leaders_delay) <= SAME_DELAY * jnp.abs(leaders_delay))
             are_one = (is_same & may_slide).any() & (is_same & (leader != 0)).any()
             crossing = jnp.where(are_one & is_same, now.crossing, leader)
 
@@ -170,13 +168,19 @@ class Transitions:
         )
         reset_states = dynamics.clipped(reset_states)
         regime = self._crossed(course.regime, turn)
+        is_ambiguous: Flag = False
+        if self._switches.has_anchor:
+            is_crossed = ((turn.crossing[:count] != 0) & self._switches.is_watched).any()
+            beyond, is_ambiguous = margins.passed(dynamics, motion, old, course.regime, reading)
+            regime = regime._replace(anchor=choose(is_crossed, beyond, regime.anchor))
+            is_ambiguous &= is_crossed
         regime = self._settled(regime, course.reading, t, reset_states, turn.crossing[:count] != 0)
         regime, has_no_room = self._with_slide(regime, turn, t, reset_states)
 
         jump = Jump(
             t=t,
-            before=partial(motion.rates, course.regime),
-            after=partial(motion.rates, regime),
+            before=partial(self._defined_rates, course.regime),
+            after=partial(self._defined_rates, regime),
             reset=partial(self._reset, turn),
             trigger=partial(self._trigger, course, turn),
             speed=jnp.where((turn.leader != 0).any(), picked(jnp.abs(turn.leader), course.reading.rate), 1),
@@ -184,18 +188,21 @@ class Transitions:
                 [turn.leader * self._stray_shares(course.reading) != 0, self._acting_conditions(turn)]
             ),
         )
-        carried = carried_through(jump, dynamics, dynamics.groups(old.y), now.delay)
+        carried = self._carried(jump, turn, now)
         y = sum(carried.y[1:], reset_states) + dynamics.integrals(old.y)
-        new = self._off_own_condition(self._in_regime(old._replace(y=y), regime), course.reading, turn)
+        new = self._in_regime(old._replace(y=y), regime)
+        has_touched = self._has_jumped_to_zero(course.reading, new, turn)
+        new = self._off_zero(new, course.reading, self._acting_conditions(turn), has_touched)
         reading = course_of(new).reading
 
-        triggered = now.triggered | self._is_triggered(course.regime, regime)
+        triggered = now.triggered | self._is_triggered(course.regime, regime) | has_touched
         is_crowded = ~(t - course.last_jump > _NO_PROGRESS * shortest)
         crowd = jnp.where(is_crowded, course.crowd + 1, 0)
         is_too_soon = ~course.has_cleared | (t - course.last_acted <= _NO_PROGRESS * shortest)
         repeats = (triggered & (turn.crossing[:count] != 0) & is_too_soon).any()
         status = first_status(
-            (~all_finite((y, dynamics.states(new.slope))), NOT_FINITE),
+            (~all_finite(y), NOT_FINITE),
+            (is_ambiguous, UNLOCATED),
             (is_negative, NEGATIVE),
             (repeats | has_no_room | (crowd > _MOST_AT_ONCE + _MOST_FOR_A_SWITCH * count), PILED_UP),
             default=old.status,
@@ -223,6 +230,22 @@ class Transitions:
         crossing = self._still_crossing(now, turn, reading)
         return _Instant(new._replace(status=status, course=course), crossing, triggered & ~acted, carried.delay, sides)
 
+    def _defined_rates(self, regime: Regime, t: jax.Array, y: Parts, values: Values) -> Parts:
+        """A run may end just where a table does. Any step beyond it fails, but the point itself is sound."""
+        return tuple(jnp.where(jnp.isnan(x), 0, x) for x in self._motion.rates(regime, t, y, values))
+
+    def _carried(self, jump: Jump, turn: _Turn, now: _Instant) -> Carried:
+        """First derivatives pass a kink as they are. Saltation would give 0·∞ at one that is only grazed."""
+        groups = self._dynamics.groups(now.point.y)
+        if len(self._dynamics.causes) == 1 and self._switches.is_kink.any():
+            if not (self._events or self._switches.has_jumps):
+                return Carried(groups, now.delay, groups, groups)
+            is_kink = ((turn.crossing == 0) | self._motion.padded(self._switches.is_kink)).all() & (
+                turn.leader != 0
+            ).any()
+            jump = jump._replace(speed=jnp.where(is_kink, 0, jump.speed))
+        return carried_through(jump, self._dynamics, groups, now.delay)
+
     def _reset(self, turn: _Turn, t: jax.Array, y: Parts, values: Values) -> Parts:
         own = y[: self._switches.state_count]
         after = own
@@ -246,7 +269,7 @@ class Transitions:
 
     def _is_triggered(self, old: Regime, new: Regime) -> jax.Array:
         change = new.modes - old.modes
-        return self._switches.is_condition & (change != 0) & (change * self._directions >= 0)
+        return (change != 0) & self._switches.is_condition & (change * self._directions >= 0)
 
     def _crossed(self, regime: Regime, turn: _Turn) -> Regime:
         """A slide whose share reaches 1 ends on the other side of its threshold."""
@@ -258,10 +281,20 @@ class Transitions:
         """A switch whose level has jumped takes the mode that the level gives, and slides no more."""
         count, values = self._switches.count, self._dynamics.values
         old_levels, slack = before.value[:count], jnp.where(kept, jnp.inf, before.noise(t)[:count])
-        modes = self._switches.settled(t, y, values, regime.modes, old_levels, slack)
-        modes = jnp.where(kept, regime.modes, modes)
-        has_jumped = ~(jnp.abs(self._switches.levels(t, y, values, modes).value - old_levels) <= slack)
-        return regime._replace(modes=modes).without(((regime.normals != 0) & has_jumped).any(1))
+
+        def settled(regime: Regime) -> Regime:
+            modes = self._switches.settled(t, y, values, regime.held, old_levels, slack)
+            return regime._replace(modes=jnp.where(kept & ~self._switches.is_watched, regime.modes, modes))
+
+        if self._switches.has_anchor:
+            # An anchor that has just been put beyond a margin stays. Any other goes if the jump has breached one.
+            is_new = (kept & self._switches.is_watched).any()
+            breached = margins.last_breached(self._switches, settled(regime).held, (t, y), values, self._rtol)
+            is_stale = ~is_new & (breached != NO_MARGIN)
+            regime = regime._replace(anchor=choose(is_stale, self._switches.anchor_at(t, y), regime.anchor))
+        regime = settled(regime)
+        has_jumped = ~(jnp.abs(self._switches.levels(t, y, values, regime.held).value - old_levels) <= slack)
+        return regime.without(((regime.normals != 0) & has_jumped).any(1))
 
     def _with_slide(self, regime: Regime, turn: _Turn, t: jax.Array, y: Parts) -> tuple[Regime, Flag]:
         """If the new rates push the level back across its bound. Also whether there are too many slides."""
@@ -273,7 +306,9 @@ class Transitions:
         slides = (picked(normal, rates) < 0) & ((flips != 0) & self._switches.may_slide).any()
         is_free = ~regime.is_used
         row = (slides & is_free & (jnp.cumsum(is_free) == 1))[:, None]
-        sliding = Regime(regime.modes, jnp.where(row, flips, regime.flips), jnp.where(row, normal, regime.normals))
+        sliding = regime._replace(
+            flips=jnp.where(row, flips, regime.flips), normals=jnp.where(row, normal, regime.normals)
+        )
         return sliding, slides & ~is_free.any()
 
     def _in_regime(self, point: Point, regime: Regime) -> Point:
@@ -281,8 +316,18 @@ class Transitions:
         reading = self._motion.reading(regime, point.t, *map(self._dynamics.states, (point.y, slope)))
         return point._replace(slope=slope, course=course_of(point)._replace(regime=regime, reading=reading))
 
-    def _off_own_condition(self, point: Point, before: Reading, turn: _Turn) -> Point:
-        """An event that leaves its condition at zero, as a bounce does, is on the side to which that now moves."""
+    def _has_jumped_to_zero(self, before: Reading, point: Point, turn: _Turn) -> jax.Array:
+        """Of each condition, whether a switch in it has put it on zero, as one does a remainder. It then acts.
+
+        Rounding would otherwise decide whether it had crossed.
+        """
+        reading, count = course_of(point).reading, self._switches.count
+        blur = self.blur(reading, point.t) + self.blur(before, point.t)
+        has_landed = (jnp.abs(reading.value) <= blur) & (jnp.abs(before.value) > 2 * blur) & (reading.rate != 0)
+        return has_landed[:count] & self._switches.is_condition & (turn.leader != 0).any()
+
+    def _off_zero(self, point: Point, before: Reading, acting: jax.Array, has_touched: jax.Array) -> Point:
+        """A condition that is left at zero, as by a bounce, is on the side to which it now moves."""
         if not self._switches.is_condition.any():
             return point
         course, count = course_of(point), self._switches.count
@@ -291,7 +336,7 @@ class Transitions:
             jnp.abs(before.value) <= self.blur(before, point.t)
         )
         is_at_zero = ((jnp.abs(reading.value) <= noise) | is_unchanged) & (reading.rate != 0)
-        chosen = jnp.pad(self._acting_conditions(turn), (0, self._motion.slide_count)) & is_at_zero
+        chosen = jnp.pad((acting & is_at_zero[:count]) | has_touched, (0, self._motion.slide_count))
         is_above = reading.rate > 0
         modes = jnp.where(chosen[:count], is_above[:count], course.regime.modes)
         reading = reading._replace(

@@ -6,18 +6,14 @@ integrator locates the jumps and the kinks of derived quantities, as it does tho
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 
 from ...model.equations import Equations, Parts, Values
-from ...model.switches import switches_of
 from ...model.tracing import Named, as_float
-from .kinks import Result, with_kinks_as_switches
 
 if TYPE_CHECKING:
     from ...systems.stages import StageSystem
@@ -41,28 +37,18 @@ def with_totals(system: StageSystem, names: tuple[str, ...]) -> StageSystem:
             rates[_total(name)] = quantity + y[_total(name)] if kept else quantity
         return {name: as_float(name, rate) for name, rate in rates.items()}
 
-    def located(function: Callable[..., Result]) -> Callable[..., Result]:
-        """A point that has landed on a kink then has its slope and its tangents from the same side."""
-        if system.whole_steps:
-            return function
-        return lambda *arguments: with_kinks_as_switches(partial(function, *arguments))
-
     class WithTotals(type(system)):  # type: ignore[misc]
         def rates(self, t: jax.Array, y: Parts, values: Values) -> Parts:
             """A kind may make its own field of what the model's function returns, but not of the totals."""
             return (*super().rates(t, y, values)[:own], *self.equations.rates(t, y, values)[own:])
 
-    derived = {name: located(function) for name, function in definition.functions["derived"].items()}
     extended = replace(
         definition,
-        functions={**definition.functions, "rates": located(as_written), "derived": derived},
+        functions={**definition.functions, "rates": as_written},
         state_shapes={**system.states, **shapes},
         signed=(*definition.signed, *shapes),
     )
-    equations = Equations(extended)
-    # Nothing slides along a kink, and each slide that is allowed for costs much code.
-    equations.can_slide = system.whole_steps or bool(switches_of(system.equations).may_slide.any())
-    return WithTotals(equations, simplices=system.simplices)
+    return WithTotals(Equations(extended), simplices=system.simplices)
 
 
 def starting_at(extended: StageSystem, y: jax.Array, values: Values) -> Values:

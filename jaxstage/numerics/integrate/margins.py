@@ -1,0 +1,116 @@
+"""Looks over all the margins that an anchor holds, to find the one to watch and to pass it. See `model/anchored`."""
+
+from collections.abc import Sequence
+from functools import partial, reduce
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...model.anchored import Margins
+from ...model.equations import Parts, Values
+from ...model.switches import NO_MARGIN, Anchor, Held, Switches
+from ..derivatives import lifted
+from ..trees import TINY, Flag, Number, choose, larger, smaller
+from .dynamics import Dynamics
+from .integrator import Point
+from .regime import ROUNDING, SAME_DELAY, Motion, Reading, Regime
+
+# Of a step, at which the margins are sampled. `pulses` keeps a step so short that no feature of theirs is narrower.
+SHARES = (0.0, 1 / 3, 2 / 3, 1.0)
+# As a share of a step, the furthest ahead that an anchor is put. A landing is far nearer than that to its threshold.
+_LONGEST_LEAD = 1e-4
+
+
+class Survey(NamedTuple):
+    """Of the margins that were not watched during a step."""
+
+    share: Number  # of the step, at which the first turns negative, by its secant; infinite if none does
+    number: Number  # of that margin
+    is_doubtful: Flag  # whether any turns round so near zero that the samples cannot tell
+
+
+def surveyed(
+    switches: Switches, held: Held, points: Sequence[tuple[jax.Array, Parts]], values: Values, rtol: Number
+) -> Survey:
+    """`points` are the times and the states at `SHARES`."""
+    assert held.anchor is not None
+    watched, (first, *_, last) = held.anchor.watched, (t for t, _ in points)
+    time_error = ROUNDING * larger(jnp.abs(first), jnp.abs(last)) / (last - first)  # as a share of the step
+
+    def gather(so_far: Survey, margins: Margins) -> Survey:
+        m = margins.values
+        rises = [b - a for a, b in pairwise(m)]
+        # Between samples m is within max|Δ²m| / 8 of its chords. Four times that is allowed for.
+        bend = reduce(larger, (jnp.abs(b - a) for a, b in pairwise(rises)))
+        blur = rtol * margins.size + time_error * jnp.abs(m[-1] - m[0])
+        is_near = (reduce(smaller, m) - bend / 2 < -blur) & (margins.numbers != watched)
+        is_monotone = bend < reduce(smaller, map(jnp.abs, rises))
+        falls = is_near & is_monotone & (m[-1] < smaller(m[0], -blur))
+        shares = jnp.where(falls, larger(m[0], 0) / (m[0] - m[-1]), jnp.inf)
+        own = shares.min(), jnp.where(shares == shares.min(), margins.numbers, jnp.inf).min()
+        is_doubtful = (is_near & ~is_monotone & (bend > blur)).any()
+        return Survey(*choose(own[0] < so_far.share, own, so_far[:2]), so_far.is_doubtful | is_doubtful)
+
+    none = Survey(np.float64(np.inf), np.float64(NO_MARGIN), np.False_)
+    survey: Survey = switches.gathered(points, values, held, gather, none)
+    return survey
+
+
+def last_breached(
+    switches: Switches,
+    held: Held,
+    point: tuple[jax.Array, Parts],
+    values: Values,
+    rtol: Number,
+    jumps_only: bool = False,
+) -> jax.Array:
+    """The number of the last margin that is negative at a point by over `rtol` of its terms, or `NO_MARGIN`.
+
+    With `jumps_only`, those of kinks and the one that is watched are passed over.
+    """
+    assert held.anchor is not None
+    watched = held.anchor.watched if jumps_only else NO_MARGIN
+
+    def gather(last: Any, margins: Margins) -> Any:
+        if jumps_only and margins.is_kink:
+            return last
+        is_breached = (margins.values[0] < -rtol * margins.size) & (margins.numbers != watched)
+        return larger(jnp.where(is_breached, margins.numbers, NO_MARGIN).max(), last)
+
+    number: jax.Array = switches.gathered([point], values, held, gather, np.float64(NO_MARGIN))
+    return number
+
+
+def passed(
+    dynamics: Dynamics, motion: Motion, point: Point, regime: Regime, reading: Reading
+) -> tuple[Anchor | None, Flag]:
+    """An anchor just beyond the margin that is watched, for a point that has landed on it.
+
+    Whatever else lies before that anchor is crossed too. Also whether the tangents would delay that by another amount,
+    so that one saltation cannot serve both.
+    """
+    switches, values, anchor, groups = motion.switches, dynamics.values, regime.anchor, dynamics.groups(point.y)
+    assert anchor is not None
+    (place,), rates = np.flatnonzero(switches.is_watched), motion.rates(regime, point.t, groups[0], values)
+    way = larger(reading.value[place], 0) + reading.noise(point.t)[place]
+    lead = smaller(larger(2 * way / jnp.abs(reading.rate[place]), TINY), _LONGEST_LEAD * point.h)
+    beyond = point.t + lead, tuple(x + lead * k for x, k in zip(groups[0], rates))
+    if not dynamics.causes:
+        return switches.anchor_at(*beyond), False
+
+    def advances(number: jax.Array) -> jax.Array:
+        """By how much each tangent brings that margin's crossing forward: δm / (dm/dt)."""
+
+        def margin(t: jax.Array, y: Parts, values: Values) -> jax.Array:
+            return switches.levels(t, y, values, Held(regime.modes, anchor._replace(watched=number))).value[place]
+
+        speed = jax.jvp(lambda t, y: margin(t, y, values), (point.t, groups[0]), (jnp.ones(()), rates))[1]
+        return lifted(partial(margin, point.t), dynamics.causes[:1], groups[:2], values)[1] / speed
+
+    other = last_breached(switches, regime.held, beyond, values, 0.0, jumps_only=True)
+    own, others = advances(anchor.watched), advances(other)
+    differs = jnp.abs(own - others) > SAME_DELAY * jnp.abs(own + others)
+    return switches.anchor_at(*beyond), (other != NO_MARGIN) & differs.any()
