@@ -1,7 +1,8 @@
 """Turns a one-member jaxpr into scalar nodes: arrays are unrolled, and branches and loops run under lane masks."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -145,14 +146,23 @@ class Translator:
         cond_consts, body_consts = args[:cond_nconsts], args[cond_nconsts : cond_nconsts + body_nconsts]
         initial = args[cond_nconsts + body_nconsts :]
         entering = self.call(cond_jaxpr, cond_consts + initial)[0]
-        if entering.ndim:
-            raise Unsupported("it uses the operation 'while' under vmap")
-        loop = Loop(self.region, [self.running & entering.item(), *flatten(initial)], None)
-        running, *old = loop.carried
-        new = flatten(self.within(loop, running, body_jaxpr, body_consts + unflatten(old, initial)))
-        new = [running.select(after, before) for after, before in zip(new, old)]
-        again = self.within(loop, running, cond_jaxpr, cond_consts + unflatten(new, initial))[0].item()
-        return unflatten(loop.close([running & again, *new])[1:], initial)
+        # Under vmap the test is an array, along the first axes of the carry. The loop runs while any entry holds.
+        tests = [self.running & test for test in entering.flat]
+        each_test = tests if entering.ndim else []
+        loop = Loop(self.region, [reduce(or_, tests), *each_test, *flatten(initial)], None)
+        running, first = loop.carried[0], 1 + len(each_test)
+        active, old = (
+            boxed(loop.carried[first - len(tests) : first], entering.shape),
+            unflatten(loop.carried[first:], initial),
+        )
+        after = self.within(loop, running, body_jaxpr, body_consts + old)
+        new = [
+            each(scalars.select, active.reshape(active.shape + (1,) * (x.ndim - active.ndim)), x, y)
+            for x, y in zip(after, old)
+        ]
+        again = self.within(loop, running, cond_jaxpr, cond_consts + new)[0]
+        tests = [a & b for a, b in zip(active.flat, again.flat)]
+        return unflatten(loop.close([reduce(or_, tests), *tests[: len(each_test)], *flatten(new)])[first:], initial)
 
     def _scan(self, args: Values, *, jaxpr: Any, length: int, reverse: bool, num_consts: int, num_carry: int) -> Values:
         first, second = num_consts, num_consts + num_carry

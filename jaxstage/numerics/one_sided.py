@@ -3,7 +3,7 @@
 At a tie JAX gives `maximum` the mean of its two slopes. Here it gets the slope on the side to which the tangent points,
 so that a derivative is the one for an increase in its cause. And a power of zero has no slope in a direction that
 leaves it at zero, where JAX gives ∞·0. A quotient's slope is found without squaring its divisor, which could
-underflow.
+underflow, and a sigmoid's without taking its value from 1, which leaves only rounding error where it saturates.
 """
 
 from collections.abc import Callable
@@ -86,6 +86,20 @@ def _quotient_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 _quotient.defjvp(_quotient_slope, symbolic_zeros=True)
 
+
+@jax.custom_jvp
+def _logistic(x: jax.Array) -> jax.Array:
+    return jax.lax.logistic(x)
+
+
+@jax.custom_jvp
+def _tanh(x: jax.Array) -> jax.Array:
+    return jax.lax.tanh(x)
+
+
+_logistic.defjvps(lambda dx, _, x: dx * (_logistic(x) * _logistic(-x)))
+_tanh.defjvps(lambda dx, _, x: dx * (4 * _logistic(2 * x) * _logistic(-2 * x)))
+
 _RULES: dict[str, Callable[..., jax.Array]] = {
     "max": _maximum,
     "min": _minimum,
@@ -94,6 +108,8 @@ _RULES: dict[str, Callable[..., jax.Array]] = {
     "sqrt": _square_root,
     "pow": _power,
     "div": _quotient,
+    "logistic": _logistic,
+    "tanh": _tanh,
 }
 
 

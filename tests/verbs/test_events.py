@@ -170,7 +170,7 @@ def test_a_fit_finds_the_size_and_the_time_of_a_harvest():
     times = np.arange(0, 6.1, 0.25)
     truth = js.simulate(harvested.replace(h=0.4, first=0.6), t=times)
     fit = js.fit(harvested, dict(time=times, N=truth.N.values), dict(h=(0.05, 0.9), first=(0.51, 0.74)), samples=64)
-    assert fit.params == pytest.approx(dict(h=0.4, first=0.6), rel=1e-5)
+    assert fit.params == pytest.approx(dict(h=0.4, first=0.6, N=0.1), rel=1e-5)
 
 
 def test_a_condition_that_jumps_to_zero_always_acts():

@@ -8,13 +8,14 @@ import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import product
+from operator import or_
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from ...jaxprs import CALLS, LOOPS, MOVES, Interpreter, applied, called, holds_still
+from ...jaxprs import CALLS, LOOPS, MOVES, Interpreter, Loop, applied, called, holds_still, interpreted, is_float
 from ...model.switch_forms import is_opaque
 from ..trees import TINY, clamped, larger, smaller
 
@@ -123,12 +124,29 @@ _RULES: dict[str, Callable[[JaxprEqn, list[Any]], Ends]] = {
 class Bounds(Interpreter):
     """A function with no rule here is taken to be monotone, as nearly all the others are."""
 
+    def __init__(self) -> None:
+        self._ranging: set[Any] = set()  # the variables that a loop carries as intervals
+
     def noticed(self, equation: JaxprEqn, operands: list[Any], result: Interval) -> None:
         """Is told of each result that ranges."""
 
+    def loop(self, equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+        def spread(inner: JaxprEqn, ranging: list[bool]) -> list[bool]:
+            if inner.primitive.name in LOOPS:
+                return Loop.of(inner, ranging).fixed_point(call, or_)
+            return [any(ranging) and not holds_still(inner)] * len(inner.outvars)
+
+        def call(closed: Any, ranging: list[bool]) -> list[bool]:
+            return interpreted(closed, ranging, spread, lambda _: False)
+
+        loop = Loop.of(equation, [isinstance(x, Interval) for x in operands])
+        carried = zip(loop.body.jaxpr.invars[len(loop.constants) :], loop.fixed_point(call, or_), loop.carry)
+        self._ranging.update(variable for variable, ranges, _ in carried if ranges and is_float(variable))
+        return super().loop(equation, operands)
+
     def carried(self, value: Any, variable: Any) -> Any:
         low, high = (jnp.asarray(_ends(value)[side], variable.aval.dtype) for side in (0, -1))
-        return Interval(low, high) if jnp.issubdtype(low.dtype, jnp.floating) else low
+        return Interval(low, high) if variable in self._ranging else low
 
     def rule(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         name, lows = equation.primitive.name, [_ends(x)[0] for x in operands]

@@ -54,6 +54,7 @@ class _Findings(NamedTuple):
 
 class _Examiner(Bounds):
     def __init__(self, found: sharpness.Sharpness, so_far: _Findings) -> None:
+        super().__init__()
         self._found, self.tally = found, so_far
 
     def noticed(self, equation: JaxprEqn, operands: list[Any], result: Interval) -> None:

@@ -3,7 +3,7 @@
 The floor that `Tangents` gives is the size at which a derivative would matter beside its state. That is far too loose
 if a parameter is tiny or zero, and nothing else keeps the steps short while the state is at rest. So a derivative's
 error is also relative to its own recent size. But one may be nothing but rounding error, which no step could resolve.
-So now and then the noise in the derivatives' rates is measured, by moving the states a few ulp.
+So now and then the noise in the derivatives' rates is measured, by moving the time and the states a few ulp.
 """
 
 from typing import NamedTuple
@@ -65,7 +65,7 @@ def measured(noise: Noise, dynamics: Dynamics, field: Field, t: jax.Array, at: E
         t, (y, slope) = operands
         states = dynamics.states(y)
         nudged = tuple(x + _NUDGE * change for x, change in zip(states, scattered(states)))
-        changes = tuple(k - other for k, other in zip(slope, field(t, nudged + y[len(states) :])))
+        changes = tuple(k - other for k, other in zip(slope, field(t + _NUDGE * t, nudged + y[len(states) :])))
         if dynamics.unmixed is not None:  # a slide leaves the rounding of what it cancels, which a nudge may not change
             cancelled = tuple(k - one for k, one in zip(slope, dynamics.unmixed(t, dynamics.without_integrals(y))))
             changes = (
