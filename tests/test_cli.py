@@ -141,11 +141,11 @@ def test_fits(command):
     Path("data.csv").write_text("week;count;pond\n" + "".join(f"{t};{2 / (1 + 3 * 3.0**-t)};=A1\n" for t in range(6)))
     line = "fit own.py:holt data.csv --time week --observe x=count --by pond --free r=1:9 --free K=0.1:9"
     assert "95% low" in command(f"{line} -o fit.json --plot fit.png")
-    assert json.loads(Path("fit.json").read_text())["params"] == pytest.approx(dict(r=3, K=1))
+    assert json.loads(Path("fit.json").read_text())["params"] == pytest.approx(dict(r=3, K=1, x=0.5))
     command(f"{line} -o fit.csv")
     assert pd.read_csv("fit.csv").replicate[0] == "'=A1"
     command(f"{line} -o fit.csv --layout long")
-    assert Path("fit.csv").read_bytes()[:1].isalpha() and len(pd.read_csv("fit.csv")) == 5
+    assert Path("fit.csv").read_bytes()[:1].isalpha() and len(pd.read_csv("fit.csv")) == 6
     command("fit-equilibrium own.py:holt --target x=4 --free r=1:9 -o fit.json --plot fit.png")
     assert json.loads(Path("fit.json").read_text())["params"] == pytest.approx(dict(r=5))
 
