@@ -18,7 +18,7 @@ from .launcher import launch
 GPU_FAULT = "a GPU was not used: "
 # A kernel is proved again if a batch is so many times larger than any that it was proved on.
 _GROWTH_FOR_NEW_PROOF = 4
-# `backend="cuda"` may leave a pass to the cores only if it has under this share of its chunk's members.
+# `backend="cuda"` may leave a pass to the cores only if it has under this share of a large chunk's members.
 MINOR_SHARE = 1 / 8
 # These say nothing against the device: another kernel may load, and memory may be freed.
 _LOADING = ("cuModuleLoadData", "cuModuleGetFunction")
@@ -47,7 +47,8 @@ class Program:
     def on_gpu(self, arguments: Call, chunk_members: int) -> Answer:
         """On the least busy that has room, and has not failed before. Any other fault is an error."""
         gpus = required_gpus()
-        if arguments.members < MINOR_SHARE * chunk_members and not any(self._gains(gpu, arguments) for gpu in gpus):
+        is_minor = chunk_members >= rule.FEWEST_MEMBERS and arguments.members < MINOR_SHARE * chunk_members
+        if is_minor and not any(self._gains(gpu, arguments) for gpu in gpus):
             return Answer(None, "fused")
         left = tuple(gpu for gpu in gpus if not self._fault(gpu)) or gpus
         while True:
