@@ -104,7 +104,10 @@ def _map(backend: str, side: int) -> Report:
 
 def serve() -> None:
     name, *arguments = json.loads(sys.argv[1])
-    print(json.dumps(globals()[name](*arguments)))
+    try:
+        print(json.dumps(globals()[name](*arguments)))
+    except cuda.Unusable as error:
+        sys.exit(error.fault)
 
 
 # The whole
