@@ -25,7 +25,7 @@ ALLOWED = {
     "fitting": {"model", "numerics", "engine", "space", "tables", "searches", "systems", "verbs"},
     "plot": {"labels", "model", "verbs"},
     "checkup": {"compiler", "engine", "space", "systems", "verbs"},
-    "cli": {"plot", "model", "checkup", "engine"},
+    "cli": {"plot", "tables", "model", "checkup", "engine"},
 }
 
 
