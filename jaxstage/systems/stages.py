@@ -114,7 +114,7 @@ class StageSystem(System):
 
     @property
     def has_switches(self) -> bool:
-        return not self.has_period and switches_of(self.equations).count > 0
+        return not self.has_period and switches_of(self.equations).has_jumps
 
     @property
     def has_doubts(self) -> bool:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ...jaxprs import CALLS, MOVES, applied, call_name, called, interpreted, is_jax_primitive, settings
+from ...jaxprs import CALLS, LOOPS, MOVES, Interpreter, applied, call_name, called, expansion, is_jax_primitive
 
 Result = TypeVar("Result")
 
@@ -100,64 +100,42 @@ def _own_error(equation: JaxprEqn, values: list[Any], result: Any) -> Any:
     return reduce(jnp.minimum, map(jnp.abs, values), error) if name in ("add", "add_any", "sub") else error
 
 
-def _filled(bounded: Sequence[Bounded]) -> list[Bounded]:
-    """As a loop or a branch must have them: with arrays for the errors of all that can have any."""
-
-    def filled(x: Bounded) -> Bounded:
-        errors = (jnp.asarray(_zeros(x.value) if e is None else e, float) for e in x[1:])
-        return Bounded(x.value, *errors) if _is_inexact(x.value) else Bounded(x.value)
-
-    return list(map(filled, bounded))
+def _filled(x: Bounded) -> Bounded:
+    """As a loop or a branch must have it: with arrays for its errors, if it can have any."""
+    errors = (jnp.asarray(_zeros(x.value) if error is None else error, float) for error in x[1:])
+    return Bounded(x.value, *errors) if _is_inexact(x.value) else Bounded(x.value)
 
 
-def _call(closed: Any, operands: Sequence[Bounded]) -> list[Bounded]:
-    return interpreted(closed, operands, _applied, Bounded)
+class _RunningBound(Interpreter):
+    def constant(self, value: Any) -> Bounded:
+        return Bounded(jax.lax.stop_gradient(value) if isinstance(value, jax.core.Tracer) else value)
 
+    def carried(self, value: Bounded, variable: Any) -> Bounded:
+        return _filled(value)
 
-def _scan(equation: JaxprEqn, operands: list[Bounded]) -> list[Bounded]:
-    parameters = settings(equation)
-    start, end = parameters["num_consts"], parameters["num_consts"] + parameters["num_carry"]
-    constants, first, sequences = operands[:start], operands[start:end], operands[end:]
+    def plain(self, value: Bounded) -> Any:
+        return value.value
 
-    def trip(carry: list[Bounded], items: list[Bounded]) -> tuple[list[Bounded], list[Bounded]]:
-        results = _filled(_call(parameters["jaxpr"], [*constants, *carry, *items]))
-        return results[: len(carry)], results[len(carry) :]
-
-    last, rows = jax.lax.scan(trip, _filled(first), sequences, parameters["length"], parameters["reverse"])
-    return last + rows
-
-
-def _while(equation: JaxprEqn, operands: list[Bounded]) -> list[Bounded]:
-    parameters = equation.params
-    first = parameters["cond_nconsts"]
-    second = first + parameters["body_nconsts"]
-    return jax.lax.while_loop(
-        lambda carry: interpreted(parameters["cond_jaxpr"], [x.value for x in operands[:first] + carry])[0],
-        lambda carry: _filled(_call(parameters["body_jaxpr"], operands[first:second] + carry)),
-        _filled(operands[second:]),
-    )
-
-
-def _cond(equation: JaxprEqn, operands: list[Bounded]) -> list[Bounded]:
-    def taken(branch: Any) -> list[Bounded]:
-        return _filled(_call(branch, operands[1:]))
-
-    return list(jax.lax.switch(operands[0].value, [partial(taken, branch) for branch in equation.params["branches"]]))
-
-
-_CONTROL = {"scan": _scan, "while": _while, "cond": _cond}
-
-
-def _applied(equation: JaxprEqn, operands: list[Bounded]) -> list[Bounded]:
-    name = equation.primitive.name
-    if name in CALLS:
-        results = _call(called(equation), operands)
+    def rule(self, equation: JaxprEqn, operands: list[Bounded]) -> list[Bounded]:
+        name = equation.primitive.name
+        if name in LOOPS:
+            return self.loop(equation, operands)
+        if name == "cond":
+            ways = [partial(self._branch, branch, operands[1:]) for branch in equation.params["branches"]]
+            return list(jax.lax.switch(operands[0].value, ways))
+        body = called(equation) if name in CALLS else expansion(equation)
+        if body is None:
+            return _rounded(equation, operands)
+        results = self.call(body, operands)
         if call_name(equation) == "unknown_value":
             return [x._replace(doubt=jnp.abs(x.value)) for x in results]
         return [x._replace(doubt=x.error) for x in results] if call_name(equation) == "doubtful_value" else results
-    if name in _CONTROL:
-        return _CONTROL[name](equation, operands)
 
+    def _branch(self, branch: Any, operands: list[Bounded]) -> list[Bounded]:
+        return list(map(_filled, self.call(branch, operands)))
+
+
+def _rounded(equation: JaxprEqn, operands: list[Bounded]) -> list[Bounded]:
     values = [x.value for x in operands]
     plain = applied(equation, values)
     if not any(map(_is_inexact, plain)):
@@ -176,11 +154,7 @@ def _bounded(function: Callable[..., Any], arguments: tuple[Any, ...], share: fl
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     leaves = jax.lax.stop_gradient(jax.tree.leaves(arguments))
     operands = [Bounded(x, share * jnp.abs(x) if share and _is_inexact(x) else None) for x in leaves]
-
-    def constant(x: Any) -> Bounded:
-        return Bounded(jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x)
-
-    return interpreted(closed, operands, _applied, constant), jax.tree.structure(shapes)
+    return _RunningBound().call(closed, operands), jax.tree.structure(shapes)
 
 
 def errors(function: Callable[..., Result], *arguments: object) -> Result:

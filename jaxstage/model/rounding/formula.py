@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from ...jaxprs import CALLS, called, interpreted, primitives
+from ...jaxprs import CALLS, called, expansion, interpreted, primitives
 from ..exprel import is_exprel
 
 # These are zero at one point and nearly linear beside it, though no difference is to be seen in them.
@@ -131,6 +131,8 @@ class Formula:
         name = equation.primitive.name
         if name == "jit":
             return self._call(called(equation), operands)
+        if (expanded := expansion(equation)) is not None:
+            return self._call(expanded, operands)
         if name == "cond" and not any("while" in primitives(way) for way in equation.params["branches"]):
             return self._call(
                 jax.make_jaxpr(partial(_selected, equation))(*(x.aval for x in equation.invars)), operands
