@@ -19,7 +19,7 @@ from ..verbs.integration import checked_solver
 from ..verbs.simulate import FEWEST_AGE_STEPS
 from . import starts as starting
 from .box import Box, checked_unknowns
-from .census import Census, Layout, read_census
+from .census import Census, Layout, check_no_code_for_missing, read_census
 from .clock import Clock
 from .columns import Selection, pairs, rows_where, with_times
 from .descent import FINE, Points, levenberg_marquardt
@@ -32,7 +32,6 @@ from .study import Study
 # A grid of ages is fine enough if one twice as fine changes no prediction by this share of the largest of its name. It
 # is doubled at most so many times, each of which costs four times the work.
 _GRID_ERROR, _MOST_DOUBLINGS = 1e-3, 3
-_CODES_FOR_MISSING = (-9, -99, -999, -9999)
 
 
 def scalar_names(what: str, given: Iterable[str], shapes: Mapping[str, Any]) -> tuple[str, ...]:
@@ -81,7 +80,7 @@ def fit(
 
     Args:
         model: A model of any kind. Its time is zero at `t0`, or else at the table's first time.
-        data: A DataFrame, a dict of columns, or the path of a CSV, TSV or xlsx file.
+        data: A DataFrame, a dict of columns, or the path of a CSV file or a workbook.
         free: The `(low, high)` of each parameter or initial value to fit. A bound may be 0, however small the value.
         time: The column of times or dates, or those of a date's parts, as `("Year", "Month")`.
         observe: The column of each observed state or derived quantity. By default, the columns with those names.
@@ -150,7 +149,8 @@ def fit(
     sizes = _known_sizes(sd, compare)
     layout = Layout(time, observe, given, by, long, sizes)
     census = read_census(sheet, layout, t0, is_used)
-    _check_no_code_for_missing(model, census, observe)
+    for name in (name for name in observe if name in model.state and name not in model.signed):
+        check_no_code_for_missing(census, name, observe[name])
     # The states that start from the data: at a count, or at an estimate that needs no bounds.
     countable = [name for name in model.state if name in observed and name not in (*free, *increments, *known)]
     each = mistakes.names("name in each", each, [*free, *(name for name in countable if name in compare)])
@@ -210,17 +210,6 @@ def _table(
         example = next(iter(model.state or system.reported))
         raise ValueError(f"No column has a state's name. Pair them, as in observe=dict({example}='Count').")
     return rows_where(sheet, where, time), observe
-
-
-def _check_no_code_for_missing(model: Model, census: Census, observe: dict[str, Any]) -> None:
-    """Noise may take a density a little under zero, but not to −999."""
-    for name in (name for name in observe if name in model.state and name not in model.signed):
-        values = np.concatenate([series.counts[name].value for series in census.replicates])
-        if (is_code := np.isin(values, _CODES_FOR_MISSING) | (values < -values.max(initial=0))).any():
-            raise ValueError(
-                f"{name} is a density, but the column {observe[name]!r} holds {values[is_code][0]:g}. "
-                f"That is too negative for noise. Write NA if it is missing, or declare signed=({name!r},)."
-            )
 
 
 def _known_sizes(sd: Any, compare: tuple[str, ...]) -> dict[str, Any]:

@@ -6,7 +6,6 @@ from ..model import Model
 from ..model.base import defaults, drivers_of, undriven
 from ..model.entries import Entry, chosen_entries
 from ..space import Space
-from ..tables.sheet import matching
 
 
 def as_varied(model: Model, over: object) -> Model:
@@ -14,8 +13,7 @@ def as_varied(model: Model, over: object) -> Model:
     if not (isinstance(model, Model) and isinstance(over, Space) and drivers_of(model)):
         return model
     own = [*model.state, *model.params]
-    headers = [name for axis in over.axes if axis.is_table for name in (*axis.columns, *axis.labels)]  # may be untidy
-    return undriven(model, [*over.names, *(name for header in headers for name in matching(header, own))])
+    return undriven(model, [name for axis in over.axes for name in axis.named_as(own).columns])
 
 
 def entries_in_wrt(model: Model, wrt: Iterable[str]) -> tuple[Entry, ...]:
