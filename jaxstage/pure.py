@@ -29,7 +29,7 @@ from .numerics.trees import choose, strongly_typed
 from .searches.solvers import Solver
 from .searches.structure import nudged
 from .status import NEGATIVE, NOT_FINITE, OK, REMEDIES, Status
-from .systems.protocol import system_of, warn_of_tangents
+from .systems.protocol import system_of
 from .systems.stages import StageSystem, stage_system_of
 from .verbs.integration import checked_solver, checked_times
 
@@ -199,8 +199,6 @@ def simulate(
     traced = (jnp.asarray(t),) if _is_traced(t) else ()
 
     def solve(causes: Causes, values: Arrays, *traced: Any) -> Solution:
-        if causes:
-            warn_of_tangents(system, model.name)
         times = traced[0] if traced else checked_times(system, model.name, t, t0)
         return _trajectory(system, chosen, causes, values, times, control)
 

@@ -12,6 +12,7 @@ import jaxstage as js
 
 from ..results.spelling import visible
 from . import options
+from .drivers import value_or_driver
 
 _BUILDERS = ("deroos_general", "deroos_stages")  # functions of the catalog that make a model from their defaults
 _user_files: list[str] = []
@@ -60,7 +61,7 @@ def load(text: str, settings: options.Words = None) -> Any:
     else:
         model = _from_catalog(one_of("model", name, _catalog_names()))
     pairs = options.assignments("--set", settings, "r=0.5")
-    return model.replace(**{key: options.values(f"--set {key}", value) for key, value in pairs})
+    return model.replace(**{key: value_or_driver(key, value) for key, value in pairs})
 
 
 def models(name: Annotated[str | None, typer.Argument(help="A catalog name, or file.py:name.")] = None) -> None:
@@ -86,7 +87,8 @@ def models(name: Annotated[str | None, typer.Argument(help="A catalog name, or f
         console.print(visible("\n\n".join(about)) + "\n")
         for role, group in (("state", model.state), ("parameter", model.params)):
             for key, value in group.items():
-                add_row(key, role, ",".join(f"{x:g}" for x in np.ravel(value)), model.meanings.get(key, ""))
+                shown = str(value) if callable(value) else ",".join(f"{x:g}" for x in np.ravel(value))
+                add_row(key, role, shown, model.meanings.get(key, ""))
         for role, keys in (("size", model.sizes), ("derived", model.derived)):
             for key in keys:
                 add_row(key, role, "", model.meanings.get(key, ""))

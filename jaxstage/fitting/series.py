@@ -12,7 +12,7 @@ from ..model.base import undriven
 from ..numerics.integrate.control import Control
 from ..searches.integration import Integration
 from ..searches.ragged import overwrite, select
-from ..systems.protocol import System, doubts_of_tangents, system_of
+from ..systems.protocol import System, system_of
 from ..tables import Sheet, read_table
 from ..tables.sheet import matching
 from ..verbs.integration import checked_solver
@@ -187,7 +187,6 @@ def fit(
 
     notes = [*sheet.notes, *([study.clock.describe_step()] if step is None and system.whole_steps else [])]
     doubts = [*census.doubts, *_doubts_of_starts(study, census, countable, study.starts)]
-    doubts += doubts_of_tangents(system, model.name)
     if has_gaps and (given or increments):
         doubts.append(
             "where leaves out rows from among the others, and their times and given values with them. To leave out "

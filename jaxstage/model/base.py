@@ -284,10 +284,10 @@ def _checked_driver(model: Model, name: str, driver: Driver) -> Driver:
     definition = model._definition
     if errors.one_of("parameter or state", name, model._values) in definition.state_shapes:
         raise ValueError(f"{name} is a state, which the model itself moves. Only a parameter can follow a driver.")
-    if not definition.state_shapes:
+    if definition.system.has_grid and not driver.is_continuous:
         raise ValueError(
-            f"{name} cannot follow a driver, since the rates of an age-structured model do not depend on the time. "
-            "Write the model with stages or age classes, as an ODE or a map."
+            f"{name} jumps in time, but an age-structured model takes steps of one length, which cannot stop at a "
+            "jump. Simulate it with a js.driver that has between='linear', or write it with stages, as an ODE."
         )
     if name == definition.period or any(name in jax.tree.leaves(event.timing[1:]) for event in definition.events):
         raise ValueError(f"{name} is the period or the time of an event, so it cannot follow a driver. Give a number.")

@@ -86,12 +86,15 @@ class Driver:
 
     def at(self, t: Any, xp: Any = jnp) -> Any:
         """In the array library `xp`. Beyond the table's ends it gives their values, since a solver may probe there."""
-        t, is_step = self._in_table(t), self.between == "step"
-        knots, values = map(xp.asarray, self._table)
-        row = xp.clip(xp.searchsorted(knots, t, side="right") - 1, 0, len(knots) - (1 if is_step else 2))
-        if is_step:
+        t, (knots, values) = self._in_table(t), self._table
+        row = xp.searchsorted(knots, t, side="right")
+        # A level piece at each end serves in place of a clip, which would be one more kink for a solver to locate.
+        values = xp.asarray(np.concatenate([values[:1], values, values[-1:]]))
+        if self.between == "step":
             return values[row]
-        share = xp.clip((t - knots[row]) / (knots[row + 1] - knots[row]), 0, 1)
+        span = knots[-1] - knots[0]
+        knots = xp.asarray(np.concatenate([[knots[0] - span], knots, [knots[-1] + span]]))
+        share = (t - knots[row]) / (knots[row + 1] - knots[row])
         share = share.reshape(share.shape + (1,) * (values.ndim - 1))
         return values[row] + share * (values[row + 1] - values[row])
 

@@ -32,8 +32,6 @@ Values = Mapping[str, Any]  # one member's parameters and initial values, as tra
 class Equations(Mathematics):
     """A state is a tuple of arrays in the order of `states`; `values` maps the model's names to arrays."""
 
-    can_slide = True  # false if the rates are known not to jump at any threshold that they act on
-
     def __init__(self, definition: Definition) -> None:
         self.definition, self.states = definition, definition.state_shapes
         self.params = {name: shape for name, shape in definition.param_shapes.items() if name not in definition.drivers}

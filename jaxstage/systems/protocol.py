@@ -274,12 +274,15 @@ def system_of(model: Model, verb: str) -> System:
         raise ValueError(f"{verb} does not apply to {model.name}, a model of the kind {system.kind!r}. {remedy}")
     if equations.events and not system.follows_events:
         raise ValueError(f"{model.name} has events, which a model of the kind {system.kind!r} cannot follow.")
+    for name in equations.definition.drivers if system.has_grid and verb != "simulate" else ():
+        raise ValueError(
+            f"{name} follows a driver, and then only simulate applies to an age-structured model. Give it summary= and "
+            f"transient= for the long run, or hold {name} constant with model.replace({name}=...)."
+        )
     if verb not in ALL_VERBS - TRAJECTORY_VERBS:
         return system
     check_repeats(equations.definition.drivers, model.period, system.whole_steps, verb)
     system.check_jacobian_fits(verb, "Use fewer classes, or simulate to a late time.")
-    if model.period is not None or verb == "attractor":  # both find multipliers by carrying tangents
-        warn_of_tangents(system, model.name)
     if model.period is not None:
         from .periodic import over_periods  # which is built on the kinds that are built on this module
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ...model.drivers import just_around, just_inside
 from ...model.equations import Parts, Values, split
 from ...status import OK
 from ..integrate.integrator import Point
@@ -81,9 +82,9 @@ def _crests(period_map: PeriodMap, known: Summaries) -> Crests:
     return Crests(jnp.tile(_flat(known.max) - _flat(known.min), 2), period_map.rtol)
 
 
-def _sample(model: Tangents, parts: Parts) -> Sample:
+def _sample(model: Tangents, parts: Parts, t: jax.Array) -> Sample:
     """Of all that is reported, followed by its negative."""
-    reported, tangents = model.observe(parts)
+    reported, tangents = model.observe(parts, t)
     return Sample(_both_signs(reported), jax.vmap(_both_signs)(tangents))
 
 
@@ -107,11 +108,11 @@ def _along_steps(
 
     def step(before: tuple[Point, Highest, jax.Array]) -> tuple[Point, Highest, jax.Array]:
         point = integrator.step(before[0], end)
-        sample = _sample(model, point.y)
+        sample = _sample(model, point.y, point.t)
         return point, before[1].including(sample), before[2] + sample.tangents
 
     start = integrator.start(model.initial({}))
-    sample = _sample(model, start.y)
+    sample = _sample(model, start.y, start.t)
     first = start, _crests(period_map, known).before_any(sample), jnp.zeros_like(sample.tangents)
     last, highest, sums = loop(lambda now: now[0].t < end, step, first)
     return last.status, highest, jnp.split(sums, 2, axis=1)[0] / period_map.season(values).length
@@ -138,16 +139,24 @@ def _along_flow(
         pairs = zip(model.dynamics.tangents(point.y), point.slope)
         return model.dynamics.states(point.y) + tuple(x + jnp.tensordot(periods * lengthening, k, 0) for x, k in pairs)
 
-    def observe(y: Parts, t: jax.Array | int = 0) -> Parts:
+    def observe(y: Parts, t: jax.Array) -> Parts:
         return (_both_signs(flow.equations.observe(y[:count], values, t)),)
+
+    def slopes(point: Point, t: jax.Array) -> jax.Array:
+        return jax.jvp(observe, (point.y[:count], t), (point.slope[:count], 1.0))[1][0]
 
     def step(now: _Progress) -> _Progress:
         old, (new, sides) = now.point, integrator.step_with_sides(now.point, now.stop)
         (path,) = integrator.between(old, new, observe)
-        ends = _sample(model, old.y), _sample(model, integrator.before_events(new).y)
+        arrival = integrator.before_events(new)
+        ends = map(partial(_sample, model), (old.y, arrival.y), just_inside(old.t, new.t))
         highest, share = crests.within(now.highest, path, *ends)
+        if flow.equations.derived_depend_on_time:
+            before, after = just_around(new.t)
+            samples = _sample(model, arrival.y, before), _sample(model, arrival.y, after)
+            highest = crests.at_corner_in_time(highest, samples, (slopes(arrival, before), slopes(new, after)))
         for side in sides:
-            highest = highest.including(_sample(model, side.y), side.happened)
+            highest = highest.including(_sample(model, side.y, new.t), side.happened)
         kept = share * (new.t - old.t)
         again = _Progress(integrator.retaken(old, new, old.h), now.highest, old.t + kept)
         onward = _Progress(new, highest, jnp.where(new.t < now.stop, now.stop, end))
@@ -157,7 +166,7 @@ def _along_flow(
     totals = tuple(jnp.zeros(shape) for shape in flow.reported.values())
     first = (*own[:count], *totals, *own[count:], *(jnp.zeros((len(lengthening), *x.shape)) for x in totals))
     start = integrator.start(delayed(integrator.start(first), -season.number) if lengthening.any() else first)
-    progress = _Progress(start, crests.before_any(_sample(model, first)), end)
+    progress = _Progress(start, crests.before_any(_sample(model, first, start.t)), end)
     last, highest, _ = loop(lambda now: (now.point.t < end) & (now.point.status == OK), step, progress)
 
     of_totals = jax.vmap(_flat)(model.dynamics.tangents(delayed(last, season.number + 1))[count:])
