@@ -55,6 +55,7 @@ class Levels(NamedTuple):
 
 class _Evaluation(NamedTuple):
     rates: Parts
+    derived: Parts
     levels: list[Levels]  # of each site
     modes: list[jax.Array]
     gathered: Any
@@ -69,20 +70,29 @@ def _sides(modes: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(modes > 0, 0.0, -jnp.inf), jnp.where(modes > 0, jnp.inf, 0.0)
 
 
-class Switches:
-    """All that is known of a model's switches before it is run. A vector has an entry for each of them."""
+def _ignored(nothing: Any, _: Margins) -> Any:
+    return nothing
 
-    def __init__(self, equations: Equations) -> None:
-        self._equations = equations
+
+class Switches:
+    """All that is known of a model's switches before it is run. A vector has an entry for each of them.
+
+    Those of the derived quantities count too `with_derived`, which is for their means and extremes.
+    """
+
+    def __init__(self, equations: Equations, with_derived: bool) -> None:
+        self._equations, self.densities = equations, equations.densities
         self.state_count = len(equations.states)
         self.state_size = equations.size
         self.parameter_names = tuple(equations.params)
         whens = [event for event in equations.events if isinstance(event, TracedWhen)]
         functions = [equations.traced_rates.closed, *(event.traced_condition.closed for event in whens)]
+        self._first_derived = self.state_count + len(whens)  # among the results
+        functions += [equations._traced_derived.closed] * with_derived
         self._flat, self.has_ratios, self.has_bisection = flattened(functions, equations.densities)
         self._sites = sites = Sites(self._flat, self.state_count)
         self.has_anchor = bool(sites.anchored)
-        rates, conditions = sites.results[: self.state_count], sites.results[self.state_count :]
+        rates, conditions = sites.results[: self.state_count], sites.results[self.state_count : self._first_derived]
 
         def acts_on_own_level(key: int, site: Site) -> bool:
             return any(key in rates[position - 1].switches for position in site.level.moves_with - {TIME})
@@ -112,6 +122,9 @@ class Switches:
         vector = jax.ShapeDtypeStruct((self.count,), np.float64)
         arguments = *equations.arguments, Held(vector, Anchor(t, y, t) if self.has_anchor else None)  # type: ignore[arg-type]
         self._held_rates = Traced("The model's function", self._rates, *arguments, is_users=False)
+        self._held_derived = (
+            [Traced("A derived quantity", self._derived, *arguments, is_users=False)] if with_derived else []
+        )
         if self.count:
             self._held_levels = Traced("A switch", self._levels, *arguments, is_users=False)
             self._settled = Traced("A switch", self._modes, *arguments, vector, vector, is_users=False)
@@ -164,12 +177,17 @@ class Switches:
         results, gathered = [jnp.asarray(x[-1]) for x in rows], formula.tally[1]
         if self.has_anchor:
             switched(jnp.ones(()) if gather else gathered, jnp.ones(()), lambda modes: _sides(jnp.ones_like(modes)))
-        for condition in results[self.state_count :]:
+        for condition in results[self.state_count : self._first_derived]:
             switched(condition, condition > 0, _sides)
-        return _Evaluation(tuple(results[: self.state_count]), levels, modes, gathered)
+        return _Evaluation(
+            tuple(results[: self.state_count]), tuple(results[self._first_derived :]), levels, modes, gathered
+        )
 
     def _rates(self, t: jax.Array, y: Parts, p: Values, held: Held) -> Parts:
-        return self._evaluated([(t, y)], p, held, gather=lambda nothing, _: nothing).rates
+        return self._evaluated([(t, y)], p, held, gather=_ignored).rates
+
+    def _derived(self, t: jax.Array, y: Parts, p: Values, held: Held) -> Parts:
+        return self._evaluated([(t, y)], p, held, gather=_ignored).derived
 
     def _levels(self, t: jax.Array, y: Parts, p: Values, held: Held) -> Levels:
         return Levels(*map(jnp.concatenate, zip(*self._evaluated([(t, y)], p, held).levels)))
@@ -178,7 +196,7 @@ class Switches:
         def kept_or_natural(entries: slice, level: jax.Array, natural: jax.Array) -> jax.Array:
             return jnp.where(jnp.abs(level - old[entries]) <= slack[entries], held.modes[entries], natural)
 
-        return jnp.concatenate(self._evaluated([(t, y)], p, held, kept_or_natural, lambda nothing, _: nothing).modes)
+        return jnp.concatenate(self._evaluated([(t, y)], p, held, kept_or_natural, _ignored).modes)
 
     def equations(self, held: Held) -> Equations:
         """The model's, with its switches held."""
@@ -209,6 +227,12 @@ class Switches:
         (rates, slopes), beyond = along(self._defined_rates, held.modes), along(self._held_rates, opened)
         is_opened = (opened != held.modes).any()
         return rates, tuple(jnp.where(is_opened & (b == a), db, da) for a, da, b, db in zip(rates, slopes, *beyond))
+
+    def observed(self, held: Held, t: jax.Array, y: Parts, values: Values) -> Parts:
+        """All that the model reports, with the switches held wherever that leaves it defined."""
+        own = self._equations.observe(y, values, t)
+        derived = [x for traced in self._held_derived for x in traced(t, y, self._equations.parameters(values), held)]
+        return (*y, *(jnp.where(jnp.isfinite(a), a, b) for a, b in zip(derived, own[len(y) :], strict=True)))
 
     def levels(self, t: jax.Array, y: Parts, values: Values, held: Held) -> Levels:
         if not self.count:
@@ -244,10 +268,11 @@ class Switches:
 
     @property
     def formulas(self) -> list[ClosedJaxpr]:
-        """The rates and the levels, of the time, the states, the parameters in the order of their names, and `Held`."""
-        return [self._held_rates.closed, *([] if self.is_affine.all() else [self._held_levels.closed])]
+        """Each is of the time, the states, the parameters in the order of their names, and `Held`."""
+        levels = [] if self.is_affine.all() else [self._held_levels]
+        return [traced.closed for traced in (self._held_rates, *self._held_derived, *levels)]
 
 
 @lru_cache(maxsize=64)
-def switches_of(equations: Equations) -> Switches:
-    return Switches(equations)
+def switches_of(equations: Equations, with_derived: bool = False) -> Switches:
+    return Switches(equations, with_derived)

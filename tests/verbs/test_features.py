@@ -203,8 +203,34 @@ def test_kinks_that_rest_or_are_never_reached():
 )
 def test_a_formula_that_can_hide_nothing_is_not_bounded(rate, can_hide):
     model = js.ode(dict(R=1.0, C=1.0), dict(a=2.0))(lambda t, y, p: dict(R=rate(t, y.R, y.C, p) - y.R, C=-y.C))
-    assert (pulses_of(mathematics(model)) is not None) == can_hide
-    assert switches_of(mathematics(model)).count == 0
+    switches = switches_of(mathematics(model))
+    assert (pulses_of(switches) is not None) == can_hide and switches.count == 0
+
+
+def test_a_summary_sees_every_feature_of_a_derived_quantity():
+    derived = dict(
+        window=lambda y, p: jnp.where((p.c < y.L) & (p.c + 0.1 > y.L), 1.0, 0),
+        bell=lambda y, p: jnp.exp(-(((y.L - 2 * p.c) / 0.01) ** 2)),
+    )
+    model = js.ode(dict(L=1.0), dict(c=20.0), derived)(lambda t, y, p: dict(L=(60 - y.L) / 10))
+    c = np.linspace(10, 25, 16)
+    result = js.simulate(model, js.grid(c=c), t=30, summary=("mean", "max"))
+    np.testing.assert_allclose(result.window_mean, np.log((60 - c) / (59.9 - c)) / 3, rtol=1e-6)
+    np.testing.assert_allclose(result.bell_mean, 0.01 * np.sqrt(np.pi) / (60 - 2 * c) / 3, rtol=1e-6)
+    np.testing.assert_allclose([result.window_max, result.bell_max], 1, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_slope_of_a_yearly_mean_has_the_jumps_of_a_derived_quantity():
+    """N = a + (cos 2πt + 2π sin 2πt) / (1 + 4π²) is above a limit for a share arccos(x) / π of the year."""
+
+    @js.ode(dict(N=1.0), dict(a=2.0), dict(high=lambda y, p: jnp.where(y.N > 2.1, 1.0, 0)), period=1)
+    def seasonal(t, y, p):
+        return dict(N=p.a + jnp.cos(2 * np.pi * t) - y.N)
+
+    result, radius = js.sensitivity(seasonal, wrt="a"), (1 + 4 * np.pi**2) ** -0.5
+    assert np.isclose(result.high_mean, np.arccos(0.1 / radius) / np.pi, rtol=1e-6)
+    assert np.isclose(result.d_high_mean.item(), 1 / np.pi / np.sqrt(radius**2 - 0.01), rtol=1e-6)
 
 
 YEARS = np.array([2.0, 1.0, 0.5])

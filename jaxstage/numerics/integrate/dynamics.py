@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -63,19 +64,30 @@ class Dynamics:
     integrands: Field = _nothing  # of the states alone
     tangent_floors: Floors = _nothing
     integral_floors: Floors = _nothing
+    with_derived: Callable[[], "Dynamics"] | None = None  # see `for_summaries`
 
-    def with_totals(self, count: int, integrands: Rates) -> "Dynamics":
-        """With `count` more signed states, which events leave alone. Unlike integrals, they can be given tangents."""
+    def for_summaries(self) -> "Dynamics":
+        """The same, but no feature of a derived quantity is stepped over either. Only a summary pays for that."""
+        return self if self.with_derived is None else self.with_derived()
+
+    def with_totals(self, count: int, observe: Rates) -> "Dynamics":
+        """With the totals of all that the model reports as `count` more signed states, which events leave alone.
+
+        Unlike integrals, they can be given tangents, and those get the term of each jump.
+        """
         assert len(self.states(self.roles)) == len(self.roles), "totals come before tangents and integrals"
 
-        def extended(rates: Rates) -> Rates:
-            return lambda t, y, values: rates(t, y[:-count], values) + tuple(integrands(t, y[:-count], values))
+        def extended(rates: Rates, observe: Rates) -> Rates:
+            return lambda t, y, values: rates(t, y[:-count], values) + tuple(observe(t, y[:-count], values))
 
-        rates, roles, hybrid = extended(self.rates), self.roles + (Role.SIGNED,) * count, self.hybrid
+        own = self.for_summaries()
+        rates, roles, hybrid = extended(own.rates, observe), own.roles + (Role.SIGNED,) * count, own.hybrid
         if hybrid is not None:
-            held_rates = hybrid.held_rates
-            hybrid = hybrid._replace(held_rates=lambda held: extended(held_rates(held)))
-        return replace(self, field=lambda t, y: rates(t, y, self.values), roles=roles, rates=rates, hybrid=hybrid)
+            switches, _, held_rates = hybrid
+            hybrid = hybrid._replace(
+                held_rates=lambda held: extended(held_rates(held), partial(switches.observed, held))
+            )
+        return replace(own, field=lambda t, y: rates(t, y, own.values), roles=roles, rates=rates, hybrid=hybrid)
 
     def linearised(self, floors: Floors, wrt: tuple[str, ...] = ()) -> "Dynamics":
         """With a tangent for each part so far. Tangent j moves entry j of the values in `wrt`, if there are any."""

@@ -16,8 +16,8 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ...jaxprs import pruned, rebuilt
-from ...model.equations import Equations, Values
-from ...model.switches import Held, switches_of
+from ...model.equations import Values
+from ...model.switches import Held, Switches
 from ..trees import Flag, Number, larger, smaller
 from . import sharpness
 from .intervals import Bounds, Interval, widened
@@ -83,9 +83,9 @@ def _spans(h: jax.Array, x0: Any, k0: Any, x1: Any, k1: Any, is_density: bool) -
 class Pulses:
     """The parts of a model's rates, and of its switches' levels, that could hide one."""
 
-    def __init__(self, equations: Equations) -> None:
-        switches, self._equations = switches_of(equations), equations
-        kinds = zip(equations.densities, switches.clocks)
+    def __init__(self, switches: Switches) -> None:
+        self._switches = switches
+        kinds = zip(switches.densities, switches.clocks)
         moving = [
             sharpness.TIME,
             *(sharpness.DENSITY if dense and not clock else sharpness.TIME for dense, clock in kinds),
@@ -98,8 +98,10 @@ class Pulses:
 
     def examined(self, path: Path, values: Values, held: Held) -> tuple[Flag, Number]:
         """Whether the step may have passed over something, and the longest that the next should be."""
-        (t, h, start, end), values = jax.lax.stop_gradient((path, self._equations.parameters(values)))
-        each = [(t, 1.0, t + h, 1.0, False), *zip(start.y, start.slope, end.y, end.slope, self._equations.densities)]
+        (t, h, start, end), values = jax.lax.stop_gradient(
+            (path, {name: values[name] for name in self._switches.parameter_names})
+        )
+        each = [(t, 1.0, t + h, 1.0, False), *zip(start.y, start.slope, end.y, end.slope, self._switches.densities)]
         fixed = jax.tree.leaves((values, held))
 
         def findings(spans: Any) -> _Findings:
@@ -121,7 +123,7 @@ class Pulses:
 
 
 @lru_cache(maxsize=64)
-def pulses_of(equations: Equations) -> Pulses | None:
+def pulses_of(switches: Switches) -> Pulses | None:
     """None if the model can hide nothing."""
-    pulses = Pulses(equations)
+    pulses = Pulses(switches)
     return pulses if pulses.formulas else None

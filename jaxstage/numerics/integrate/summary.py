@@ -65,7 +65,8 @@ class Recorder:
             return tuple(jnp.abs(k) * h for k in self._dynamics.integrals(slope))
 
         count = len(system.reported)
-        self._dynamics = system.dynamics(values).with_integrals(count, lambda t, y: self._observe(y, t), floors)
+        dynamics = system.dynamics(values).for_summaries()
+        self._dynamics = dynamics.with_integrals(count, lambda t, y: self._observe(y, t), floors)
         self._integrator = system.integrator(self._dynamics, control, stepper)
 
     def start(self, y: Parts, h: Number = 0.0) -> Record:
