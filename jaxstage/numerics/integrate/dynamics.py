@@ -59,6 +59,7 @@ class Dynamics:
     unmixed: Field | None = None  # in a slide, the field on one side, most of which the other's cancels
     has_ratios: bool = False  # whether the rates may be 0/0 where densities vanish
     has_bisection: bool = False  # whether the rates solve an equation in a way that has no derivative
+    has_doubts: bool = False  # whether cancellation may spoil the rates; see `rounding`
     causes: Causes = ()
     tangents_are_results: bool = False  # whether each is held to its own size, even under its floor
     integrands: Field = _nothing  # of the states alone

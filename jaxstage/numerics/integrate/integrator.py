@@ -35,6 +35,7 @@ class History(NamedTuple):
     filling_floor: Number  # see `filling`
     filling_since: Number | None = None  # when that floor was set, if it can be at another time than the start
     noise: Noise | None = None  # if there are tangents that are results
+    doubt: Number | None = None  # the relative error so far from doubtful values, if the formula has any
 
 
 class Point(NamedTuple):

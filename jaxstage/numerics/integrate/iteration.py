@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from ...model.equations import Parts
-from ...status import NEGATIVE, NOT_FINITE, OK, UNDERFLOW
+from ...status import INACCURATE, NEGATIVE, NOT_FINITE, OK, UNDERFLOW
+from .. import rounding
 from ..trees import Flag, Number, any_of, choose, first_status, loop, smaller, strongly_typed, summed
 from .integrator import Integrator, Point
 from .saturation import saturated
@@ -59,6 +60,9 @@ class MapIterator(Integrator):
         negative = any_of(x < -_ROUNDING * old for x, old, is_density in dynamics.each(new, point.y) if is_density)
         finite = jnp.isfinite(summed(new))  # one test serves all, as a sum keeps inf and NaN
         status = first_status((point.status != OK, point.status), (~finite, NOT_FINITE), (negative, NEGATIVE))
+        if dynamics.has_doubts:
+            is_spoilt = rounding.is_step_spoilt(dynamics, point.t, point.y, new)
+            status = jnp.where((point.status == OK) & is_spoilt, INACCURATE, status)
         return point._replace(t=point.t + 1, y=dynamics.clipped(new), status=status)
 
     def advance(self, point: Point, until: Number) -> Point:
@@ -73,6 +77,8 @@ class MapIterator(Integrator):
         new = self._mapped(run.t, run.y)
         pairs = self.dynamics.each(new, run.y)
         has_sunk = any_of(x < smaller(old, UNDERFLOW_FLOOR) for x, old, is_density in pairs if is_density)
+        if self.dynamics.has_doubts:
+            has_sunk |= rounding.is_step_spoilt(self.dynamics, run.t, run.y, new)
         return _Quick(run.t + 1, new, run.is_doubtful | has_sunk | ~jnp.isfinite(summed(new)))
 
     def _shadowed_step(self, point: Point) -> Point:

@@ -27,6 +27,7 @@ def dynamics_of(
     equations = system.equations
     roles = tuple(Role.DENSITY if is_density else Role.SIGNED for is_density in equations.densities)
     plain = Dynamics(lambda t, y: field(system, t, y, values), roles, partial(field, system), values)
+    plain = replace(plain, has_doubts=system.has_doubts)
     if system.whole_steps:  # nothing lies between two steps
         return plain
 

@@ -10,7 +10,8 @@ from jax.lax import stop_gradient
 from ...model.drivers import just_inside
 from ...model.equations import Parts
 from ...model.switches import Held
-from ...status import MAX_STEPS, NEGATIVE, NOT_FINITE, OK, STIFF, UNDERFLOW, UNLOCATED
+from ...status import INACCURATE, MAX_STEPS, NEGATIVE, NOT_FINITE, OK, STIFF, UNDERFLOW, UNLOCATED
+from .. import rounding
 from ..trees import (
     Flag,
     Number,
@@ -118,6 +119,7 @@ class SmoothIntegrator(Integrator):
             filling_floor=filling.floor_from(self.dynamics.densities(y)),
             filling_since=t if self.dynamics.may_fill_later else None,
             noise=tangent_errors.no_noise(self.dynamics, y) if self.dynamics.tangents_are_results else None,
+            doubt=0.0 if self.dynamics.has_doubts else None,
         )
         lacks_derivative = self.dynamics.has_bisection and bool(self.dynamics.causes)
         status = jnp.asarray(UNLOCATED) if lacks_derivative else jnp.where(all_finite(slope), OK, NOT_FINITE)
@@ -189,6 +191,10 @@ class SmoothIntegrator(Integrator):
             (history.steps >= self.control.max_steps, MAX_STEPS),
             default=point.status,
         )
+        if history.doubt is not None:
+            stride = rounding.Stride(point.t, jnp.where(accepted, h, 0), point.y, settled.y)
+            doubt, is_spoilt = rounding.after_step(self.dynamics, self.control, history.doubt, stride, floor)
+            history, status = history._replace(doubt=doubt), jnp.where(is_spoilt, INACCURATE, status)
         if self.dynamics.may_fill_later:
             # A first stall may be an empty stage that begins to fill, at a kink.
             is_first_stall = stalled & (floor == 0) & (history_of(point).stalls == 0)

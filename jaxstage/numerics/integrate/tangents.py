@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from ...model.entries import Entry
 from ...model.equations import Parts, Values
 from ..derivatives import Causes, Packed, lifted
+from ..rounding import unless_derivatives_spoilt
 from ..streams import Stream
 from .control import Control
 from .dynamics import Dynamics
@@ -73,9 +74,10 @@ class Tangents:
 
     def observe(self, parts: Parts, t: jax.Array | int = 0) -> Differentiated:
         groups = [group[: len(self._system.states)] for group in self.dynamics.groups(parts)]
-        reported, *derivatives = lifted(
-            partial(self._system.equations.observe, t=t), self._causes, groups, self._values
-        )
+        observed = partial(lifted, partial(self._system.equations.observe, t=t), self._causes, values=self._values)
+        if self._system.has_doubts:
+            observed = partial(unless_derivatives_spoilt, observed)
+        reported, *derivatives = observed(groups)
         return Differentiated(reported, sum(derivatives, ()))
 
 

@@ -15,7 +15,7 @@ from ...model.equations import Parts, Values
 from ...model.switches import NO_MARGIN
 from ...model.traced_resets import TracedWhen
 from ...status import NEGATIVE, NOT_FINITE, PILED_UP, UNLOCATED
-from ..trees import Flag, Number, all_finite, any_of, choose, first_status, loop
+from ..trees import Flag, Number, all_finite, any_of, choose, clamped, first_status, loop
 from . import agenda, margins
 from .agenda import Occurrence
 from .dynamics import Dynamics
@@ -30,6 +30,8 @@ _NO_PROGRESS = 1e4
 _MOST_AT_ONCE, _MOST_FOR_A_SWITCH = 1000, 4
 # A level that was about to cross, and has lost all but this share of its speed, has been stopped by a slide.
 _STOPPED = 1e-6
+# Rates beside a threshold are taken no further from it than this many tolerances of the time, even if it is grazed.
+_FURTHEST_ASIDE = 100
 # A share that is further than this out of its range was put there by a jump, and not by its own motion.
 _STRAY_SHARE = 1e-6
 
@@ -177,10 +179,11 @@ class Transitions:
         regime = self._settled(regime, course.reading, t, reset_states, turn.crossing[:count] != 0)
         regime, has_no_room = self._with_slide(regime, turn, t, reset_states)
 
+        aside = partial(self._rates_aside, old, reading, turn)
         jump = Jump(
             t=t,
-            before=partial(self._defined_rates, course.regime),
-            after=partial(self._defined_rates, regime),
+            before=partial(aside, course.regime, -1),
+            after=partial(aside, regime, 1),
             reset=partial(self._reset, turn),
             trigger=partial(self._trigger, course, turn),
             speed=jnp.where((turn.leader != 0).any(), picked(jnp.abs(turn.leader), course.reading.rate), 1),
@@ -229,6 +232,19 @@ class Transitions:
             sides = [choose(side.happened, side, earlier) for earlier, side in zip(sides, latest)]
         crossing = self._still_crossing(now, turn, reading)
         return _Instant(new._replace(status=status, course=course), crossing, triggered & ~acted, carried.delay, sides)
+
+    def _rates_aside(
+        self, point: Point, reading: Reading, turn: _Turn, regime: Regime, side: int, t: jax.Array, y: Parts, p: Values
+    ) -> Parts:
+        """Just before the threshold, or with a positive `side` just after, whichever side the point has come to lie on.
+
+        A held formula need not be continuous there: z^(1 − d/ν) is infinite for ν just over zero, and 0 just under.
+        """
+        wait = 2 * picked(turn.leader, (jnp.abs(reading.gap(turn.leader)) + reading.noise(point.t)) / reading.rate)
+        furthest = _FURTHEST_ASIDE * self._rtol * (jnp.abs(point.t) + point.h)
+        wait, slope = jax.lax.stop_gradient((side * clamped(wait, -furthest, furthest), point.slope))
+        moved = tuple(x + wait * k for x, k in zip(y, slope))
+        return self._defined_rates(regime, t + wait, self._dynamics.clipped(moved), p)
 
     def _defined_rates(self, regime: Regime, t: jax.Array, y: Parts, values: Values) -> Parts:
         """A run may end just where a table does. Any step beyond it fails, but the point itself is sound."""
