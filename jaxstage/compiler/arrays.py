@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 from jax.dtypes import float0
 
-from .graph import Graph, Node, Unsupported
+from .graph import Graph, Listing, Node, Unsupported
 from .scalars import REAL, Complex, elementwise, kind_of, select
+
+# A shorter constant array costs little to copy into each member's own memory.
+_SHORTEST_LISTING = 32
 
 
 def boxed(values: Any, shape: Sequence[int]) -> np.ndarray:
@@ -45,7 +48,15 @@ def constants(graph: Graph, value: Any, dtype: Any) -> np.ndarray:
         return graph.gap if kind == "float" and array.ndim > 1 and x == 0 else graph.constant(x, kind)
 
     scalars = (Complex(real(x.real), real(x.imag)) if dtype.kind == "c" else real(x) for x in array.flat)
-    return boxed(scalars, array.shape)
+    if array.size < _SHORTEST_LISTING or dtype.kind in "bc":
+        return boxed(scalars, array.shape)
+    # A kernel meets a model's table once for each evaluation of the model, which may be hundreds of times.
+    key = dtype, array.shape, array.tobytes()
+    if key not in graph.arrays:
+        nodes = graph.arrays[key] = boxed(scalars, array.shape)
+        nodes.flags.writeable = False
+        graph.listings[id(nodes)] = Listing(node.detail for node in nodes.flat)
+    return graph.arrays[key]
 
 
 def _broadcast(x: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int]) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .graph import Kind
+from .graph import Kind, Listing
 
 SCALAR_TYPES = {"float": "double", "int": "i64", "bool": "i1", "index": "i64", "memory": "ptr"}
 
@@ -25,12 +25,16 @@ class Module:
         self.declarations: set[str] = set()
         self.functions: list[str] = []
         self._lists: dict[str, str] = {}
+        self._listings: dict[Listing, str] = {}
 
     def constant_list(self, values: Sequence[Any], kind: Kind) -> str:
         """The address of a list of scalars."""
+        if isinstance(values, Listing) and values in self._listings:
+            return self._listings[values]
         scalar = SCALAR_TYPES[kind]
         entries = ", ".join(f"{scalar} {literal(value, kind)}" for value in values)
-        return self._lists.setdefault(f"[{len(values)} x {scalar}] [{entries}]", f"@list{len(self._lists)}")
+        name = self._lists.setdefault(f"[{len(values)} x {scalar}] [{entries}]", f"@list{len(self._lists)}")
+        return self._listings.setdefault(values, name) if isinstance(values, Listing) else name
 
     @property
     def text(self) -> str:
@@ -110,11 +114,15 @@ class Writer:
 
     def gather(self, kind: Kind, memory: str, positions: str) -> str:
         """Load each lane's float or integer from a slot of its own choice."""
-        integers, addresses = self.types["int"], f"<{self.lanes} x ptr>"
+        integers = self.types["int"]
         lanes = ", ".join(f"i64 {lane}" for lane in range(self.lanes))
         starts = self.let(f"mul {integers} {positions}, splat (i64 {self.lanes})")
-        words = self.let(f"add {integers} {starts}, <{lanes}>")
-        sources = self.let(f"getelementptr i64, ptr {memory}, {integers} {words}")
+        return self.words(kind, memory, self.let(f"add {integers} {starts}, <{lanes}>"))
+
+    def words(self, kind: Kind, memory: str, positions: str) -> str:
+        """Load each lane's own choice from one list of scalars."""
+        integers, addresses = self.types["int"], f"<{self.lanes} x ptr>"
+        sources = self.let(f"getelementptr i64, ptr {memory}, {integers} {positions}")
         name = f"llvm.masked.gather.v{self.lanes}{'f64' if kind == 'float' else 'i64'}.v{self.lanes}p0"
         everywhere, unused = f"{self.types['bool']} splat (i1 true)", f"{self.types[kind]} poison"
         return self.call(name, self.types[kind], [f"{addresses} {sources}", "i32 8", everywhere, unused])

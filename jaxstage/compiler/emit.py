@@ -204,6 +204,8 @@ class Function(Writer, ABC):
 
     def _emit_lookup(self, node: Node) -> str:
         values = self.module.constant_list(node.detail, node.kind)
+        if node.args[0].kind != "index":
+            return self.words(node.kind, values, self._name(node.args[0]))
         scalar = self.word(SCALAR_TYPES[node.kind], values, self._name(node.args[0]))
         return scalar if node.kind == "index" else self.spread(scalar, node.kind)
 

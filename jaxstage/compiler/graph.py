@@ -37,6 +37,12 @@ class Unsupported(Exception):
     """The function cannot be compiled; the message says why."""
 
 
+class Listing(tuple[Any, ...]):
+    """The numbers of a constant array, which all members read from one place. Each is made once: `==` is identity."""
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+
 class Region:
     """Straight-line code: the whole function, or the body of a loop."""
 
@@ -130,6 +136,8 @@ class Graph:
         self.root = Region(self, 0)
         self._limit, self._reciprocals = limit, reciprocals
         self._known: dict[Any, Node] = {}
+        self.arrays: dict[Any, np.ndarray] = {}  # the long constant arrays, by their contents
+        self.listings: dict[int, Listing] = {}  # the numbers of each, by its id
         # A zero of a constant matrix, which drops out of products as in a sparse matrix. Jacobians rely on it.
         self.gap = Node("constant", (), "float", self.root, np.float64(0))
 

@@ -72,7 +72,7 @@ class _Reader:
         return nodes[0].graph.table(nodes)
 
     def _loaded(self, starts: Sequence[Start], varying: Sequence[int]) -> np.ndarray:
-        x, graph = self._x, self._memory.graph
+        x, graph = self._x, flatten([self._x.flat[:1]])[0].graph
         parts = 1 + isinstance(x.flat[0], Complex)
         strides = [parts * math.prod(x.shape[axis + 1 :]) for axis in range(x.ndim)]
         nodes = [start if isinstance(start, Node) else graph.constant(start, "int") for start in starts]
@@ -82,9 +82,11 @@ class _Reader:
         def entry(offsets: tuple[int, ...]) -> Any:
             line: Any = tuple(slice(None) if a in varying else corner[a].detail + i for a, i in enumerate(offsets))
             candidates = x[line]
-            if (candidates == candidates.flat[0]).all():  # as are the zeros in a Jacobian's column
+            if all(other == candidates.flat[0] for other in candidates.flat):  # as are the zeros in a Jacobian's column
                 return candidates.flat[0]
             offset = sum(i * stride for i, stride in zip(offsets, strides))
+            if listing := graph.listings.get(id(x)):
+                return graph.node("lookup", (position + offset,), x.flat[0].kind, listing)
             if parts == 2:
                 return Complex(*(graph.fetch_at(self._memory, "float", position, offset + part) for part in (0, 1)))
             return graph.fetch_at(self._memory, x.flat[0].kind, position, offset)

@@ -165,3 +165,20 @@ def test_narrower_processors_give_the_same_answers(monkeypatch, cpu, features):
     found = fused(lambda x: lax.while_loop(lambda y: y < 50, lambda y: 2 * y, jnp.exp(jnp.sin(x)) * x**x), x)
     start = np.exp(np.sin(x)) * x**x
     np.testing.assert_allclose(found, start * 2 ** np.ceil(np.log2(50 / start)).clip(0), rtol=1e-14)
+
+
+def test_long_constant_tables_are_read_at_each_member_s_own_row(backend):
+    knots, counts, pairs = (
+        np.sort(RANDOM.normal(size=5000)),
+        RANDOM.integers(9, size=5001),
+        RANDOM.normal(size=(5001, 2)),
+    )
+
+    def read(x):
+        row = jnp.searchsorted(knots, x)
+        return jnp.asarray(counts)[row], jnp.asarray(pairs)[row]
+
+    x = np.append(RANDOM.normal(size=40), [-9, 9, knots[7]])
+    count, pair = Runner(backend)(Kernel(read), x)
+    np.testing.assert_array_equal(count, counts[np.searchsorted(knots, x)])
+    np.testing.assert_array_equal(pair, pairs[np.searchsorted(knots, x)])

@@ -132,6 +132,10 @@ class _ThreadFunction(Function):
     def gather(self, kind: Kind, memory: str, positions: str) -> str:
         return self.load(kind, memory, self.let(f"extractelement {self.types['int']} {positions}, i32 0"))
 
+    def words(self, kind: Kind, memory: str, positions: str) -> str:
+        position = self.let(f"extractelement {self.types['int']} {positions}, i32 0")
+        return self.word(self.types[kind], memory, position)
+
     def _emit_input(self, node: Node) -> str:
         pair = self.let(f"getelementptr [2 x i64], ptr %places, i64 {self._name(node.args[0])}")
         start, stride = self.word("i64", pair, 0), self.word("i64", pair, 1)
