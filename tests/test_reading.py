@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxstage as js
+from jaxstage.cli import app
 from jaxstage.fitting.census import Layout, check_no_code_for_missing, read_census
 from jaxstage.fitting.columns import rows_where
 from jaxstage.tables import read_table, text
@@ -314,3 +315,18 @@ def test_a_long_file_is_read_as_a_short_one_is(saved, monkeypatch, odd, is_plain
     assert outcome(path) == expected
     if is_plain and ending != "\r":
         assert isinstance(read_table(path).lines, range)  # which shows that pandas has read it
+
+
+def test_the_commands_take_the_keywords_as_flags(saved, tmp_path, capsys):
+    path, clean = saved("date;K (ind/ha)\n03/04/2021;950\n10/04/2021;1.200\n"), tmp_path / "clean.csv"
+    flags = ["--decimal", ",", "--dates", "dmy", "--missing", "-1"]
+    app(["read", str(path), *flags], standalone_mode=False)
+    assert "2021-04-10" in capsys.readouterr().out
+    app(["read", str(path), *flags, "-o", str(clean)], standalone_mode=False)
+    pd.testing.assert_frame_equal(js.read(clean), js.read(path, ",", "dmy"))
+    scan = ["simulate", "rosenzweig_macarthur", "--t", "0", "--table", str(path), "-o", str(clean)]
+    app([*scan, *flags], standalone_mode=False)
+    assert pd.read_csv(clean).K.tolist() == [950, 1200]
+    with pytest.raises(ValueError, match="holds -1"):
+        fit = ["fit", "rosenzweig_macarthur", str(saved("time;R\n0;950\n1;1.200\n2;-1\n")), "--free", "K=1:9"]
+        app([*fit, "--decimal", ","], standalone_mode=False)
