@@ -1,20 +1,13 @@
 """Bifurcation diagrams over a grid: the time for a member, and the same beside the first release."""
 
-import io
-import json
-import os
-import subprocess
-import sys
-import tarfile
-import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from .releases import ROOT, printed_by, unpacked
 from .timing import measured
 
-ROOT = Path(__file__).parents[1]
 RELEASE = "6d241bd"
 SAME_PLACE = 1e-7  # relative
 
@@ -69,21 +62,7 @@ class Timed(NamedTuple):
 
 
 def timed(case: Case, source: Path) -> Timed:
-    """In a new process, with the jaxstage in that folder."""
-    environment = {**os.environ, "PYTHONPATH": str(source)}
-    printed = subprocess.check_output([sys.executable, "-c", PROGRAM.format(case=case)], cwd=source, env=environment)
-    return Timed(*json.loads(printed))
-
-
-def unpack_release(folder: Path) -> bool:
-    """False if git cannot give it, as in a shallow clone."""
-    try:
-        archive = subprocess.run(["git", "archive", RELEASE, "jaxstage"], cwd=ROOT, capture_output=True, check=True)
-    except (OSError, subprocess.CalledProcessError):
-        return False
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
-        tar.extractall(folder, filter="data")
-    return True
+    return Timed(*printed_by(PROGRAM.format(case=case), source))
 
 
 def compare(case: Case, release: Path | None) -> None:
@@ -99,9 +78,6 @@ def compare(case: Case, release: Path | None) -> None:
 
 
 def run() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        release = Path(folder) if unpack_release(Path(folder)) else None
-        if release is None:
-            print(f"git cannot give commit {RELEASE}, so diagrams are timed alone.")
+    with unpacked(RELEASE) as release:
         for case in CASES:
             compare(case, release)
