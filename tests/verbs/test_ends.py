@@ -83,6 +83,17 @@ def test_a_batch_culture_with_death_and_a_yield_that_varies():
     assert result.S_mean[1] == pytest.approx(path(300)[0], rel=1e-7)
 
 
+def test_a_substrate_that_is_used_up_ever_more_slowly():
+    @js.ode(state=dict(S=3.0, X=0.5), params=dict(n=2.0))
+    def sigmoid(t, y, p):
+        uptake = y.S**p.n / (1 + y.S**p.n) * y.X
+        return dict(S=-uptake, X=uptake / 2)
+
+    result = js.attractor(sigmoid, js.grid(n=[1.5, 2, 4]))
+    assert not result.S_mean.any()
+    np.testing.assert_allclose(result.X_mean, 2, rtol=1e-10)
+
+
 def test_an_epidemic_in_whole_steps():
     @js.discrete(state=dict(s=1.0, i=1e-6), params=dict(R0=3.0))
     def chain(t, y, p):

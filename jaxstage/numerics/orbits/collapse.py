@@ -17,7 +17,7 @@ from .window import GONE, Window
 
 # A density that stays under this share of its peak for a whole window may be collapsing. It is far below any threshold
 # that a model in sensible units has, so only the ratios between such densities still matter.
-_COLLAPSED = 1e-20
+COLLAPSED = 1e-20
 # Each starts towards the ray with at least this share, which is enough for the power method to see whether it gains.
 _LEAST_SHARE = 1e-12
 
@@ -31,7 +31,7 @@ class Collapse(NamedTuple):
 
 
 def _dying(residual: Residual, window: Window) -> jax.Array:
-    return jnp.asarray(residual.system.densities & (window.high > 0) & (window.high < _COLLAPSED * window.peak))
+    return jnp.asarray(residual.system.densities & (window.high > 0) & (window.high < COLLAPSED * window.peak))
 
 
 def is_suspected(residual: Residual, values: Values, window: Window) -> jax.Array:

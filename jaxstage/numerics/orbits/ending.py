@@ -19,7 +19,8 @@ import jax.numpy as jnp
 from ...model.equations import Parts, Values
 from ..equilibria.residual import Residual
 from ..linalg import EPS, Factors, magnitude
-from ..trees import Array, Number, larger, loop
+from ..trees import Array, Number, larger, loop, only_if
+from .collapse import COLLAPSED
 from .settling import CONVERGED, decays_linearly, eigenvalue_error, is_event_between
 from .window import GONE, Window
 
@@ -60,21 +61,27 @@ def end_ahead(residual: Residual, values: Values, window: Window, elapsed: jax.A
     gross_rates = jnp.abs(law.linearisation(matrix))
     precision = system.noise or EPS
 
+    def relative_rates(y: jax.Array) -> jax.Array:
+        return system.change(y, values) / scale
+
     def is_at_rest(y: jax.Array, rates: jax.Array) -> jax.Array:
         sizes = jnp.where(densities, jnp.abs(y) / scale, 1)
         return jnp.all(jnp.abs(rates) <= _RATE_ERROR * precision * gross_rates @ sizes)
 
     def step(old: _Iterate) -> _Iterate:
         y = old.y + factors.solve(old.rates) * scale
-        y = jnp.where(densities & (jnp.abs(y) < CONVERGED * scale), 0, y)
-        return _Iterate(y, system.change(y, values) / scale, old.steps + 1)
+        y = jnp.where(jnp.abs(y) < jnp.where(densities, CONVERGED, EPS) * scale, 0, y)
+        return _Iterate(y, relative_rates(y), old.steps + 1)
 
     def unfinished(now: _Iterate) -> jax.Array:
         return (now.steps == 0) | ((now.steps < _STEPS) & ~is_at_rest(now.y, now.rates))
 
     y, rates, _ = loop(unfinished, step, _Iterate(start, rates, 0.0))
-    vanished = densities & (y == 0)
-    dying = vanished & ~gone
+    dying = densities & (y == 0) & ~gone
+    # One that falls as a power of the time, as a substrate does under sigmoid uptake, never lets the steps converge.
+    fades = densities & (start < COLLAPSED * window.peak) & (y < start / 2) & ~is_at_rest(y, rates)
+    y = jnp.where(fades, 0, y)
+    rates, vanished = only_if(fades.any(), relative_rates, y, otherwise=rates), densities & (y == 0)
 
     def eigenvalues(among: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Their greatest growth, and whether each decays or is neutral."""
