@@ -27,7 +27,7 @@ from ..searches.structure import nudged
 from ..searches.totals import redundant_entries
 from ..space import Space
 from ..status import OK, SINGULAR
-from ..systems.protocol import System, system_of, warn_of_tangents
+from ..systems.protocol import System, system_of
 from ..systems.stages import StageSystem
 from .driven import as_varied, entries_in_wrt
 from .equilibrium import add_stability, as_variables
@@ -285,7 +285,6 @@ def sensitivity(
 
     if not present.all():
         raise ValueError("absent applies to equilibria. For a trajectory, start those states at 0 with model.replace.")
-    warn_of_tangents(system, model.name)
     times = checked_times(system, model.name, t, t0)
     integration = checked_integration(
         system, backend, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_dt=max_dt, t0=t0, end=times.max()

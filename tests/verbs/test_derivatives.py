@@ -99,44 +99,22 @@ def test_a_failure_inside_jax_tells_its_status():
     assert found["status"][0] == 0 and "not_finite" in js.pure.explain(found["status"][1])
 
 
-def looped(term, **options):
+def looped(term):
     def rates(t, y, p):
         return dict(N=jax.lax.fori_loop(0, 100, lambda i, total: total + term(y.N, p.limit) / 100, 0.0))
 
-    return js.ode(state=dict(N=0.5), params=dict(limit=1.0), **options)(rates)
+    return js.ode(state=dict(N=0.5), params=dict(limit=1.0))(rates)
 
 
 def stepped(N, limit):
     return jnp.where(limit > N, 1.0, 0.5)
 
 
-def test_a_jump_that_hides_in_a_long_loop_is_warned_of():
-    with pytest.warns(js.JaxstageWarning, match="inside a long loop"):
-        js.sensitivity(looped(stepped), t=1, wrt="limit")
+def test_a_jump_in_a_long_loop_has_its_term():
+    # N reaches the limit at t = limit − 1/2, and then grows half as fast.
+    assert js.sensitivity(looped(stepped), t=1, wrt="limit").d_N.item() == pytest.approx(0.5)
     smooth = js.sensitivity(looped(lambda N, limit: limit - N), t=1, wrt="limit")
     assert smooth.d_N.item() == pytest.approx(1 - np.exp(-1))
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda: js.attractor(looped(stepped)),
-        lambda: js.invasion(looped(stepped), invader="N", on="attractor"),
-        lambda: js.equilibrium(looped(stepped, period=1)),
-        lambda: js.continuation(looped(stepped), along="limit", span=(1, 2), cycles=True),
-        lambda: jax.grad(lambda limit: js.pure.simulate(looped(stepped), dict(limit=limit), 1.0)["N"])(1.0),
-    ],
-)
-@pytest.mark.filterwarnings("error")
-def test_whatever_carries_tangents_warns_of_a_hidden_jump_before_it_starts(call):
-    with pytest.raises(js.JaxstageWarning, match="inside a long loop"):
-        call()
-
-
-def test_a_fit_keeps_its_doubt_of_a_hidden_jump():
-    with pytest.warns(js.JaxstageWarning):
-        fit = js.fit(looped(stepped), dict(time=[0, 1, 2], N=[0.5, 1.25, 1.75]), dict(limit=(0.6, 2)), samples=64)
-    assert any("inside a long loop" in doubt for doubt in fit.warnings)
 
 
 def test_a_power_of_an_array_by_a_parameter_is_fused():
