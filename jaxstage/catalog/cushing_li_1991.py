@@ -10,9 +10,9 @@ from ..model import Model
 from ..systems.ages import age_structured
 
 
-def _survival(a: Any, p: Any) -> Any:
-    """To an adult age, without crowding."""
-    return jnp.exp(-p.mu_0 * p.a_j) * (p.a_m - a) / (p.a_m - p.a_j)
+def _survival(share: Any, p: Any) -> Any:
+    """Through that share of the adult ages, without crowding."""
+    return jnp.exp(-p.mu_0 * p.a_j) * (1 - jnp.minimum(share, 1))
 
 
 def _adult_age(share: Any, p: Any) -> Any:
@@ -28,14 +28,14 @@ def _crowding(y: Any, p: Any) -> Any:
 
 
 def _fertility(a: Any, y: Any, p: Any) -> Any:
-    a_f = _adult_age(p.fertile, p)
-    fertile_time = (a_f - p.a_j) * _survival((p.a_j + a_f) / 2, p)
+    share, a_f = jnp.minimum(p.fertile, 1), _adult_age(p.fertile, p)
+    fertile_time = share * (p.a_m - p.a_j) * _survival(share / 2, p)
     return jnp.where((a >= p.a_j) & (a < a_f), _offspring(y, p) * (1 - p.pulse_0 - p.pulse_1) / fertile_time, 0)
 
 
 def _birth_pulses(y: Any, p: Any) -> list[tuple[Any, Any]]:
-    ages = p.a_j, _adult_age(p.late, p)
-    return [(a, _offspring(y, p) * share / _survival(a, p)) for a, share in zip(ages, (p.pulse_0, p.pulse_1))]
+    pulses = (p.a_j, p.pulse_0 / _survival(0.0, p)), (_adult_age(p.late, p), p.pulse_1 / _survival(p.late, p))
+    return [(a, _offspring(y, p) * strength) for a, strength in pulses]
 
 
 cushing_li_age = age_structured(
