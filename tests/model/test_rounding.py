@@ -136,10 +136,35 @@ def test_an_ordinary_formula_is_evaluated_as_it_was(name):
     assert str(traced(Mended(closed).evaluate)) == str(traced(stably_evaluated(closed)))
 
 
+def test_any_operation_may_stand_beside_a_site():
+    with jax.enable_x64(True):
+        table = jnp.arange(1.0, 5)
+
+    def function(x, b):
+        matrix = jnp.outer(table, table) * b + jnp.eye(4)
+        parts = [
+            jnp.linalg.solve(matrix, table).sum(),
+            jnp.interp(x, table, table) + table[jnp.argmax(table * b)] + jnp.sort(table * b)[0] + jnp.zeros(0).sum(),
+            jnp.abs(jnp.exp(1j * x)) + jax.nn.softplus(x) + jax.scipy.special.gammaln(b) + b % 0.5,
+            jax.random.uniform(jax.random.key(0)) + table.at[1].add(x).cumsum()[-1],
+            jax.lax.switch(1, [jnp.sin, jnp.cos, jnp.exp], x) + jax.lax.while_loop(lambda y: y < 9, jnp.square, b),
+        ]
+        return sum(parts) * shrinking(x, jnp) + DOUBTFUL["two poles"](x, b)
+
+    with jax.enable_x64(True):
+        mended = Mended(traced(function))
+        found, doubt = jax.jit(lambda *at: (mended.evaluate(*at), doubts(mended.evaluate, *at)))(0.3, B)
+        np.testing.assert_allclose(found[0], jax.jit(function)(0.3, B), rtol=1e-13)
+        assert 0 < doubt[0] < 1e-14
+
+
 def test_no_model_of_the_catalog_has_a_site():
-    models = [model for model in vars(js.catalog).values() if isinstance(model, Model) and model.state]
+    models = [model for model in vars(js.catalog).values() if isinstance(model, Model)]
     assert len(models) > 10
-    assert [model.name for model in models if Mended(mathematics(model).traced_rates.closed)._plan] == []
+    for model in models:
+        own = mathematics(model)
+        functions = [own.traced_rates] if model.state else own._traced.values()
+        assert all(function.mended._plan is None for function in functions), model.name
 
 
 def test_a_true_pole_and_a_true_special_case_are_kept():

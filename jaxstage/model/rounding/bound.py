@@ -123,6 +123,10 @@ class _RunningBound(Interpreter):
         if name == "cond":
             ways = [partial(self._branch, branch, operands[1:]) for branch in equation.params["branches"]]
             return list(jax.lax.switch(operands[0].value, ways))
+        if name == "custom_linear_solve":  # its operands are the constants of four jaxprs, and then the right side
+            lengths = equation.params["const_lengths"]
+            constants = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
+            return self.call(equation.params["jaxprs"].solve, constants + operands[sum(lengths) :])
         body = called(equation) if name in CALLS else expansion(equation)
         if body is None:
             return _rounded(equation, operands)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from ...jaxprs import CALLS, called, expansion, interpreted, primitives
+from ...jaxprs import CALLS, called, expansion, interpreted
 from ..exprel import is_exprel
+from ..switch_forms import other_form
 
 # These are zero at one point and nearly linear beside it, though no difference is to be seen in them.
 THROUGH_ZERO = frozenset(
@@ -82,15 +82,9 @@ def usual_case(node: Node) -> int | None:
         return None
     if test.name in ("lt", "le", "gt", "ge"):
         size, limit = test.operands
-        if size.name != "abs" or limit.name != "constant" or limit.shape or not limit.constant <= NARROW:
+        if size.name != "abs" or limit.name != "constant" or limit.shape or not np.asarray(limit.constant) <= NARROW:
             return None
     return dict(eq=1, lt=1, le=1, ne=2, gt=2, ge=2).get(test.name)
-
-
-def _selected(cond: JaxprEqn, which: jax.Array, *operands: jax.Array) -> list[jax.Array]:
-    """The same as the `cond`, with every branch evaluated."""
-    outcomes = [interpreted(branch, operands) for branch in cond.params["branches"]]
-    return [jax.lax.select_n(which, *cases) for cases in zip(*outcomes)]
 
 
 class Formula:
@@ -133,10 +127,8 @@ class Formula:
             return self._call(called(equation), operands)
         if (expanded := expansion(equation)) is not None:
             return self._call(expanded, operands)
-        if name == "cond" and not any("while" in primitives(way) for way in equation.params["branches"]):
-            return self._call(
-                jax.make_jaxpr(partial(_selected, equation))(*(x.aval for x in equation.invars)), operands
-            )
+        if name == "cond" and (as_choice := other_form(equation, [])):
+            return self._call(jax.make_jaxpr(as_choice)(*(x.aval for x in equation.invars)), operands)
         negated = next((i for i, x in enumerate(operands) if x.name == "neg"), None)
         if name in ("mul", "div") and negated is not None:  # so that −a·P is seen to hold a·P
             plain = [x.operands[0] if i == negated else x for i, x in enumerate(operands)]
@@ -169,8 +161,6 @@ class Formula:
         self._depth += 1
         if name in CALLS:
             bodies = [self._call(called(equation), operands)]
-        if name == "cond":
-            bodies = [self._call(branch, operands[1:]) for branch in parameters["branches"]]
         if name == "while":
             bodies = [self._call(parameters["body_jaxpr"], operands[parameters["cond_nconsts"] :])]
         if name == "scan":

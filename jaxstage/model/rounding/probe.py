@@ -88,7 +88,7 @@ class Draws:
         name, random = node.name, 0.2 * 10 ** self._shares[node]
         operands = [values[x] for x in node.inner or node.operands if x.is_float]
         if name == "constant":
-            entries = np.ravel(np.real(node.constant)) if math.prod(node.shape) else np.zeros(1)
+            entries = np.asarray(node.constant).real.ravel() if math.prod(node.shape) else np.zeros(1)
             picked = entries[(self._shares[node] * len(entries)).astype(int)]
             return np.where(np.arange(_DRAWS) % 3, entries.mean(), picked).astype(float)
         if name == "convert_element_type" and node.operands[0].name == "constant":

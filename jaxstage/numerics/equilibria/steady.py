@@ -99,6 +99,15 @@ def _are_spoilt(
     return are_slopes_spoilt(lambda: together(slopes()), together(at), Packed(values, wrt).vector)
 
 
+def slopes_status(residual: Residual, wrt: tuple[str, ...], root: Root, values: Values, present: Array) -> jax.Array:
+    """The root's own, unless rounding has spoilt the derivatives of what is reported there."""
+    if not residual.system.has_doubts:
+        return root.status
+    found = Equilibrium(residual.system.by_name(root.y, values), {}, root.status)
+    is_spoilt = _are_spoilt(residual, wrt, values, found, partial(derivatives, residual, wrt, root.y, values, present))
+    return jnp.where((root.status == OK) & is_spoilt, INACCURATE, root.status)
+
+
 def sensitivity(
     residual: Residual, wrt: tuple[str, ...], of: tuple[str, ...], values: Values, present: Array
 ) -> tuple[Equilibrium, Derivatives]:
@@ -128,11 +137,11 @@ def sensitivity_without_stability(
     residual: Residual, wrt: tuple[str, ...], values: Values, present: Array
 ) -> tuple[Equilibrium, Derivatives]:
     """For fitting, which has no use for the costly eigenvalues."""
-    y, status = find_root(residual, values, present)
-    found = Equilibrium(residual.system.by_name(y, values), {}, status)
-    differentiated = partial(derivatives, residual, wrt, y, values, present)
-    is_spoilt = (status == OK) & _are_spoilt(residual, wrt, values, found, differentiated)
-    return found._replace(status=jnp.where(is_spoilt, INACCURATE, status)), differentiated()
+    root = find_root(residual, values, present)
+    found = Equilibrium(
+        residual.system.by_name(root.y, values), {}, slopes_status(residual, wrt, root, values, present)
+    )
+    return found, derivatives(residual, wrt, root.y, values, present)
 
 
 def invasion(
