@@ -87,9 +87,9 @@ def test_a_cause_that_brings_in_an_absent_state_has_no_derivative():
 def test_an_inflow_of_a_state_that_dies_out_has_a_derivative_from_above():
     result = js.sensitivity(rivals, js.grid(K=[2, 5], loss=[1.0]), wrt=("m", "inflow"), on="attractor")
     assert result.d_X_mean.sel(K=2, wrt="inflow") == pytest.approx(1 / (1 - 0.2))
-    nudged = js.attractor(rivals, js.grid(K=[5], loss=[1.0], inflow=[1e-7])) / 1e-7
+    nudged = js.attractor(rivals, js.grid(K=[5], loss=[1.0], inflow=[1e-7])).X_mean / 1e-7
     cycle = result.sel(K=5).squeeze()
-    assert cycle.d_X_mean.sel(wrt="inflow").item() == pytest.approx(nudged.X_mean.item(), rel=1e-5)
+    assert cycle.d_X_mean.sel(wrt="inflow").item() == pytest.approx(nudged.item(), rel=1e-5)
     # X is at its greatest all round the cycle, and an inflow raises it unevenly.
     np.testing.assert_array_equal(cycle.d_X_max, [0, np.nan])
 
