@@ -67,6 +67,9 @@ class Driver:
         return np.append(knots, self.period), np.concatenate([self.values, self.values[:1]])
 
     def _in_table(self, t: Any) -> Any:
+        if self.between == "step":
+            # A time that falls short of a row by rounding, as 13 / 12 - 1 does of 1 / 12, is that row's.
+            t = t + (_ROUNDING * (self.period or 0) + 8 * np.spacing(np.abs(self.times).max()))
         return t if self.period is None else (t - self.times[0]) % self.period
 
     @property

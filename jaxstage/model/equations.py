@@ -63,14 +63,7 @@ class Equations(Mathematics):
         return Named("state", dict(zip(self.states, y))), Named("parameter", {**p, **now})
 
     def _rates(self, t: jax.Array, y: Parts, p: Values) -> Parts:
-        states, parameters = self.as_named(y, p, t)
-        first, *others = _returned(
-            called(self.definition.functions["rates"], "t, y, p", t, states, parameters), self.states
-        )
-        if self.derived_depend_on_time:
-            # The integrator finds where to stop from the rates, and must stop at the rows that only a summary reads.
-            first += 0 * sum(parameters[name].sum() for name in self.definition.drivers)
-        return first, *others
+        return _returned(called(self.definition.functions["rates"], "t, y, p", t, *self.as_named(y, p, t)), self.states)
 
     def _derived(self, t: jax.Array, y: Parts, p: Values) -> Parts:
         derived, named = self.definition.functions["derived"], self.as_named(y, p, t)

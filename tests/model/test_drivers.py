@@ -83,6 +83,14 @@ def test_events_read_a_driver():
     np.testing.assert_allclose([result.N, result.opened], [0.9 * 0.8 * 0.7 * 0.6, 3.5])
 
 
+def test_a_time_that_rounds_to_just_short_of_a_row_has_that_row():
+    months = js.driver(np.arange(12) / 12, np.arange(12), "step", period=1)
+    harvest = js.every(1 / 12, lambda t, y, p: dict(N=y.N + p.h))
+    model = js.ode(dict(N=0.0), dict(h=0.0), dict(now=lambda y, p: p.h), events=[harvest])(lambda t, y, p: dict(N=0.0))
+    result = js.simulate(model.replace(h=months), t=np.linspace(0, 200, 2401)[1:])
+    np.testing.assert_array_equal([result.now, np.diff(result.N, prepend=0)], [np.arange(1, 2401) % 12] * 2)
+
+
 def test_a_map_needs_a_row_for_each_step_that_it_takes():
     model = js.discrete(dict(N=np.ones(2)), dict(r=np.ones(2)))(lambda t, y, p: dict(N=p.r * y.N))
     by_patch = model.replace(r=js.driver([0, 1, 2], [[2, 1], [3, 1], [5, 7]], "step"))
