@@ -19,7 +19,7 @@ from .model.equations import Values
 from .numerics.derivatives import Causes, Packed
 from .numerics.equilibria import steady
 from .numerics.equilibria.residual import Residual
-from .numerics.equilibria.roots import find_root
+from .numerics.equilibria.roots import Root, find_root
 from .numerics.integrate import tangents
 from .numerics.integrate.control import Control
 from .numerics.integrate.handover import Pause, pausable, resumed
@@ -221,6 +221,8 @@ def _steady(residual: Residual, causes: Causes, values: Arrays, present: np.ndar
         slopes = [steady.derivatives(residual, wrt, y, values, present).reported for wrt in causes]
         return [residual.system.by_name(y, values), *slopes]
 
+    if causes:
+        status = steady.slopes_status(residual, causes[0], Root(root, status), values, present)
     newton_steps = len(causes).bit_length()
     return Solution(status, groups(causes, values))
 
