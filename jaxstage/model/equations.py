@@ -39,10 +39,10 @@ class Equations(Mathematics):
         self.size = sum(map(math.prod, self.states.values()))
         time = jax.ShapeDtypeStruct((), np.int64 if definition.system.whole_steps else np.float64)
         self.arguments = time, tuple(specs(self.states).values()), specs(self.params)  # of (t, y, parameters)
-        self._traced_derived = Traced("A derived quantity", self._derived, *self.arguments, is_strict=True)
-        self.derived_depend_on_time = self._traced_derived.uses(0)
+        self.traced_derived = Traced("A derived quantity", self._derived, *self.arguments, is_strict=True)
+        self.derived_depend_on_time = self.traced_derived.uses(0)
         self.traced_rates = Traced("The model's function", self._rates, *self.arguments)
-        derived = {name: x.shape for name, x in zip(definition.functions["derived"], self._traced_derived.output)}
+        derived = {name: x.shape for name, x in zip(definition.functions["derived"], self.traced_derived.output)}
         self.reported = {**self.states, **derived}
         self.autonomous = not self.traced_rates.uses(0)
         self.events = traced_events(self)
@@ -51,7 +51,7 @@ class Equations(Mathematics):
     def _fingerprint(self) -> Fingerprint:
         definition = self.definition
         names: tuple[object, ...] = (definition.system.kind, self.reported, sorted(self.params.items()), self.densities)
-        functions = [self.traced_rates, self._traced_derived]
+        functions = [self.traced_rates, self.traced_derived]
         if definition.events or definition.period is not None:  # stores know other models by the above alone
             names += (definition.period, [event.timing for event in definition.events])
             functions += [function for event in self.events for function in event.traced]
@@ -81,12 +81,12 @@ class Equations(Mathematics):
 
     def observe(self, y: Parts, values: Values, t: jax.Array | int = 0) -> Parts:
         """Everything in `reported`, by default at the start of a period."""
-        return (*y, *self._traced_derived(t, y, self.parameters(values)))
+        return (*y, *self.traced_derived(t, y, self.parameters(values)))
 
     @property
     def has_doubts(self) -> bool:
         """Whether the rates or a derived quantity hold a value that cancellation may spoil."""
-        return self.traced_rates.mended.is_doubtful or self._traced_derived.mended.is_doubtful
+        return self.traced_rates.mended.is_doubtful or self.traced_derived.mended.is_doubtful
 
     def flatten(self, y: Parts) -> jax.Array:
         return jnp.concatenate([jnp.ravel(part) for part in y])

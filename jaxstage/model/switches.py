@@ -88,7 +88,7 @@ class Switches:
         whens = [event for event in equations.events if isinstance(event, TracedWhen)]
         functions = [equations.traced_rates.closed, *(event.traced_condition.closed for event in whens)]
         self._first_derived = self.state_count + len(whens)  # among the results
-        functions += [equations._traced_derived.closed] * with_derived
+        functions += [equations.traced_derived.closed] * with_derived
         self._flat, self.has_ratios, self.has_bisection = flattened(functions, equations.densities)
         self._sites = sites = Sites(self._flat, self.state_count)
         self.has_anchor = bool(sites.anchored)
