@@ -183,6 +183,8 @@ REAL: dict[str, Callable[..., Any]] = {
     "pow": _power,
     "sign": _sign,
     "shift_right_arithmetic": lambda x, bits: x >> ((bits < 0) | (bits > 63)).select(63, bits),
+    "shift_right_logical": lambda x, bits: ((bits < 0) | (bits > 63)).select(x.like(0), x.apply("lshr", bits & 63)),
+    "shift_left": lambda x, bits: ((bits < 0) | (bits > 63)).select(x.like(0), x << (bits & 63)),
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "logistic": lambda x: 1 / (1 + elementary.exp(-x)),
     "is_finite": lambda x: abs(x) < math.inf,

@@ -58,6 +58,12 @@ def _scalar_rule(eqn: Any) -> Callable[..., Any]:
         raise Unsupported("it uses the operation 'nextafter' in single precision")
     if name == "shift_right_arithmetic" and eqn.outvars[0].aval.dtype.kind == "u":
         raise Unsupported("it uses the operation 'shift_right_arithmetic' on unsigned integers")
+    if (
+        name == "shift_right_logical"
+        and eqn.outvars[0].aval.dtype.kind == "i"
+        and eqn.outvars[0].aval.dtype != np.int64
+    ):
+        raise Unsupported("it uses the operation 'shift_right_logical' on short signed integers")
     return rule
 
 
