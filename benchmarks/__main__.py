@@ -7,6 +7,7 @@ NAMES = (
     "odes",
     "stiff",
     "events",
+    "features",
     "maps",
     "scaling",
     "equilibria",

@@ -89,7 +89,7 @@ def test_a_fit_is_drawn_with_every_count_and_plain_ticks(fit, ax):
 
 
 def test_a_profile_marks_the_estimate(fit, ax):
-    assert list(js.plot.profiles(fit, ax=ax).lines[-1].get_xdata()) == [fit.params["r"]] * 2
+    assert list(js.plot.profiles(fit, name="r", ax=ax).lines[-1].get_xdata()) == [fit.params["r"]] * 2
 
 
 def test_a_lognormal_fit_prints_no_loss_on_another_scale(fit):

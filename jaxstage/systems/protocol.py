@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from .. import errors
 from ..engine.job import DEFAULT_CHUNK_RANGE, Batch, Variable
 from ..model.base import Mathematics, Model, mathematics
 from ..model.drivers import check_repeats
@@ -178,11 +177,6 @@ class System(ABC):
         return False
 
     @property
-    def hides_jumps(self) -> bool:
-        """Whether the rates may jump where the integrator cannot locate it."""
-        return False
-
-    @property
     def has_doubts(self) -> bool:
         """Whether cancellation may spoil `change` or `observe`, in a way that could not be mended."""
         return False
@@ -247,22 +241,6 @@ class System(ABC):
     @abstractmethod
     def block(self, numbers: int) -> int:
         """The members of an xla block whose states are to hold about so many numbers, so that it stays in cache."""
-
-
-def doubts_of_tangents(system: System, name: str) -> list[str]:
-    """Each reason not to trust derivatives that are carried along a trajectory of the model with this name."""
-    if not system.hides_jumps:
-        return []
-    return [
-        f"{name} has a comparison or a rounding inside a long loop. If that makes a rate jump, the derivatives are "
-        "wrong, since they miss the effect of moving the jump, and so is any fit or stability that rests on them. "
-        "Take it out of the loop."
-    ]
-
-
-def warn_of_tangents(system: System, name: str) -> None:
-    for doubt in doubts_of_tangents(system, name):
-        errors.warn(doubt)
 
 
 def system_of(model: Model, verb: str) -> System:

@@ -24,7 +24,6 @@ from ..searches.probing import member_count
 from ..searches.ragged import ranks, select
 from ..searches.residuals import Residuals
 from ..space import Space
-from ..systems.protocol import warn_of_tangents
 from ..systems.stages import StageSystem
 from .integration import checked_solver
 from .request import Request, category, flag
@@ -215,8 +214,6 @@ def continuation(
         raise ValueError(f"{model.name} is one population, so all its branches can be listed. Leave branches out.")
     if cycles and not has_stages:
         raise ValueError(f"The cycles of {model.name} cannot be continued, as it has ages. Use attractor over a grid.")
-    if cycles and model.period is None:  # one with a period has been warned of already
-        warn_of_tangents(system, model.name)
 
     faces = None if is_connected else system.faces(examples)
     room = _SPARE_BRANCHES + (_CONNECTED_BRANCHES_AN_ENTRY * system.size if faces is None else len(faces))

@@ -73,6 +73,13 @@ def test_summaries_see_a_driver_that_only_a_derived_quantity_reads():
     assert result.catch_mean == pytest.approx(5 * (0.01 + np.exp(-3.01) - np.exp(-3)) / 50, rel=1e-6)
 
 
+def test_a_window_in_a_state_is_seen_beside_a_driver():
+    inside = dict(catch=lambda y, p: jnp.where((y.N > 4) & (y.N < 4.1), p.q * y.N, 0))
+    model = js.ode(dict(N=0.0), dict(q=1.0), inside)(lambda t, y, p: dict(N=1.0))
+    result = js.simulate(model.replace(q=js.driver([0, 10], [10, 0])), t=10, summary=("max", "mean"))
+    np.testing.assert_allclose([result.catch_max, result.catch_mean], [5.9 * 4.1, 0.405 - (4.1**3 - 64) / 30], 1e-7)
+
+
 def test_events_read_a_driver():
     events = [
         js.every(1, lambda t, y, p: dict(N=(1 - p.h) * y.N)),
@@ -87,8 +94,9 @@ def test_a_time_that_rounds_to_just_short_of_a_row_has_that_row():
     months = js.driver(np.arange(12) / 12, np.arange(12), "step", period=1)
     harvest = js.every(1 / 12, lambda t, y, p: dict(N=y.N + p.h))
     model = js.ode(dict(N=0.0), dict(h=0.0), dict(now=lambda y, p: p.h), events=[harvest])(lambda t, y, p: dict(N=0.0))
-    result = js.simulate(model.replace(h=months), t=np.linspace(0, 200, 2401)[1:])
+    result = js.simulate(model.replace(h=months), t=np.linspace(0, 200, 2401)[1:], summary="mean")
     np.testing.assert_array_equal([result.now, np.diff(result.N, prepend=0)], [np.arange(1, 2401) % 12] * 2)
+    assert result.now_mean == pytest.approx(5.5, rel=1e-8)
 
 
 def test_a_map_needs_a_row_for_each_step_that_it_takes():
@@ -144,6 +152,17 @@ def test_a_seasonal_flow_in_the_long_run(on):
     np.testing.assert_allclose([result[name] for name in names], seasonal_catch(2), rtol=1e-6)
     slopes = (seasonal_catch(2.001) - seasonal_catch(1.999)) / 0.002
     np.testing.assert_allclose([result[f"d_{name}"] for name in names], slopes, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("on", ["equilibrium", pytest.param("attractor", marks=pytest.mark.exhaustive)])
+def test_the_worth_of_a_harvest_moves_with_its_date(on):
+    """The stock is greatest just before the harvest, and the same whenever that is."""
+    harvest = js.every(1, lambda t, y, p: dict(N=0.1 * y.N), first="date")
+    worth = dict(worth=lambda y, p: p.price * y.N)
+    stock = js.ode(dict(N=1.0), dict(date=0.4, price=1.0), worth, events=[harvest])(lambda t, y, p: dict(N=1.0))
+    result = js.sensitivity(stock.replace(price=js.driver([0, 0.5], [2, 3], period=1)), wrt="date", on=on)
+    np.testing.assert_allclose([result.worth_max, result.d_worth_max.item()], [2.8 / 0.9, 2 / 0.9], rtol=1e-6)
 
 
 AGED = js.age_structured(

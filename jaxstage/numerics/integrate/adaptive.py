@@ -62,7 +62,8 @@ class AdaptiveIntegrator(SmoothIntegrator):
         return self if self.dynamics.hybrid is None else self._smooth_in(course_of(point).regime)
 
     def _smooth_in(self, regime: Regime) -> SmoothIntegrator:
-        dynamics = replace(self.dynamics, field=partial(self._motion.field, regime), hybrid=None)
+        integrands = partial(self.dynamics.held_integrands, regime.held)
+        dynamics = replace(self.dynamics, field=partial(self._motion.field, regime), integrands=integrands, hybrid=None)
         if self._motion.slide_count:
             dynamics = replace(dynamics, unmixed=partial(self._motion.field, self._motion.free(regime.held)))
         return SmoothIntegrator(dynamics, self.control, self.stepper, regime.held)

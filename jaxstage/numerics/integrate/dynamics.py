@@ -63,6 +63,7 @@ class Dynamics:
     causes: Causes = ()
     tangents_are_results: bool = False  # whether each is held to its own size, even under its floor
     integrands: Field = _nothing  # of the states alone
+    holds_integrands: bool = False  # if they are all that the model reports: whether to hold their switches in a step
     tangent_floors: Floors = _nothing
     integral_floors: Floors = _nothing
     with_derived: Callable[[], "Dynamics"] | None = None  # see `for_summaries`
@@ -104,6 +105,12 @@ class Dynamics:
     def with_integrals(self, count: int, integrands: Field, floors: Floors) -> "Dynamics":
         """With `count` running totals: integrals over time for a flow, and sums over the steps for a map."""
         return replace(self, roles=self.roles + (Role.INTEGRAL,) * count, integrands=integrands, integral_floors=floors)
+
+    def held_integrands(self, held: Held, t: jax.Array, y: Parts) -> Parts:
+        """A step that ends on a jump of one must not see its other side."""
+        if self.hybrid is None or not self.holds_integrands:
+            return self.integrands(t, y)
+        return self.hybrid.switches.observed(held, t, y, self.values)
 
     def with_derivatives(self, rates: Rates, t: jax.Array, parts: Parts) -> Parts:
         """The rates of the states, and then those of the tangents."""

@@ -61,6 +61,7 @@ class Side(NamedTuple):
 
     happened: Flag
     y: Parts
+    delays: Parts  # the derivatives of that time, if there are tangents
 
 
 class Integrator(ABC):

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ...model.drivers import just_inside
 from ...model.equations import Parts, Values
 from ...status import OK
 from ..trees import Number, choose, larger, largest, loop, smaller
@@ -15,6 +15,7 @@ from .control import Control
 from .hermite import Cubic
 from .integrator import Observer, Point
 from .steppers import Stepper
+from .transitions import course_of
 
 if TYPE_CHECKING:
     from ...systems.stages import StageSystem
@@ -65,7 +66,7 @@ class Recorder:
             return tuple(jnp.abs(k) * h for k in self._dynamics.integrals(slope))
 
         count = len(system.reported)
-        dynamics = system.dynamics(values).for_summaries()
+        dynamics = replace(system.dynamics(values).for_summaries(), holds_integrands=self._reads_drivers)
         self._dynamics = dynamics.with_integrals(count, lambda t, y: self._observe(y, t), floors)
         self._integrator = system.integrator(self._dynamics, control, stepper)
 
@@ -115,8 +116,10 @@ class Recorder:
         paths = self._integrator.between(old, new, self._observe)
         if not paths:
             return Record(new, low, high)
-        if self._reads_drivers:  # which may have jumped at the step's end
-            seen = self.reported(self._integrator.before_events(new), just_inside(old.t, new.t)[1])
+        for end in (old, self._integrator.before_events(new)) if self._reads_drivers and old.course else ():
+            # Within the step, since a driver may jump at either end.
+            y = self._dynamics.states(self._integrator.reported(end))
+            seen = self._dynamics.held_integrands(course_of(old).regime.held, end.t, y)
             low, high = tuple(map(jnp.minimum, seen, low)), tuple(map(jnp.maximum, seen, high))
 
         low, high, cuts = zip(*map(self._with_turning_points, paths, low, high))

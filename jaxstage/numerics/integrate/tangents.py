@@ -72,12 +72,16 @@ class Tangents:
 
         return sum(lifted(states, self._causes, [()] * 2 ** len(self._causes), self._values), ())
 
-    def observe(self, parts: Parts, t: jax.Array | int = 0) -> Differentiated:
+    def observe(self, parts: Parts, t: jax.Array | int = 0, delays: Parts = ()) -> Differentiated:
+        """`delays` are those of a `Side`, whose time moves too. They serve first derivatives only."""
         groups = [group[: len(self._system.states)] for group in self.dynamics.groups(parts)]
         observed = partial(lifted, partial(self._system.equations.observe, t=t), self._causes, values=self._values)
         if self._system.has_doubts:
             observed = partial(unless_derivatives_spoilt, observed)
         reported, *derivatives = observed(groups)
+        if delays and self._system.equations.derived_depend_on_time:
+            _, by_time = jax.jvp(partial(self._system.equations.observe, groups[0], self._values), (t,), (1.0,))
+            derivatives = [tuple(x + jnp.tensordot(delays[0], k, 0) for x, k in zip(derivatives[0], by_time))]
         return Differentiated(reported, sum(derivatives, ()))
 
 

@@ -92,7 +92,8 @@ class Transitions:
 
     def slope(self, regime: Regime, t: jax.Array, y: Parts) -> Parts:
         dynamics = self._dynamics
-        return self._motion.field(regime, t, dynamics.without_integrals(y)) + dynamics.integrands(t, dynamics.states(y))
+        integrands = dynamics.held_integrands(regime.held, t, dynamics.states(y))
+        return self._motion.field(regime, t, dynamics.without_integrals(y)) + integrands
 
     def blur(self, reading: Reading, t: jax.Array) -> jax.Array:
         """How far the solver's error may move each level."""
@@ -119,7 +120,7 @@ class Transitions:
         groups = dynamics.groups(y)
         delay = [jnp.zeros(jnp.shape(group[0])[: jnp.ndim(group[0]) - jnp.ndim(y[0])]) for group in groups]
         count = 2 * len(self._events) + bool(self._switches.count)
-        sides = [Side(False, dynamics.without_integrals(y))] * count if keeps_sides else []
+        sides = [Side(False, dynamics.without_integrals(y), tuple(delay[1:]))] * count if keeps_sides else []
 
         def unfinished(now: _Instant) -> jax.Array:
             has_failed = any_of(now.point.status == failure for failure in (NOT_FINITE, NEGATIVE, PILED_UP, UNLOCATED))
@@ -226,9 +227,9 @@ class Transitions:
         )
         sides = now.sides
         if sides:
-            before, after = sum(carried.before, ()), sum(carried.after, ())
-            latest = [Side(acts, side) for acts in turn.acts for side in (before, after)]
-            latest.append(Side((turn.leader != 0).any(), before))
+            before, after, delays = sum(carried.before, ()), sum(carried.after, ()), tuple(carried.delay[1:])
+            latest = [Side(acts, side, delays) for acts in turn.acts for side in (before, after)]
+            latest.append(Side((turn.leader != 0).any(), before, delays))
             sides = [choose(side.happened, side, earlier) for earlier, side in zip(sides, latest)]
         crossing = self._still_crossing(now, turn, reading)
         return _Instant(new._replace(status=status, course=course), crossing, triggered & ~acted, carried.delay, sides)

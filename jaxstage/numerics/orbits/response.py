@@ -149,8 +149,8 @@ class _Lap:
         states = self._model.dynamics.states
         return jax.jvp(self._quantities, (states(point.y), point.t), (states(point.slope), 1.0))[1][0]
 
-    def sample(self, parts: Parts, t: jax.Array) -> Sample:
-        reported, tangents = self._model.observe(parts, t)
+    def sample(self, parts: Parts, t: jax.Array, delays: Parts = ()) -> Sample:
+        reported, tangents = self._model.observe(parts, t, delays)
         return Sample(self._both_signs(reported), jax.vmap(self._both_signs)(tangents))
 
     def states(self, parts: Parts) -> jax.Array:
@@ -203,9 +203,9 @@ class _Lap:
             at_events.append(at_switch)
         else:
             turns = (self._slopes(self._integrator.before_events(new)) > 0) & (self._slopes(new) <= 0)
-            highest = highest.including(self.sample(at_switch.y, new.t), at_switch.happened & turns)
+            highest = highest.including(self.sample(at_switch.y, new.t, at_switch.delays), at_switch.happened & turns)
         for side in at_events:
-            highest = highest.including(self.sample(side.y, new.t), side.happened)
+            highest = highest.including(self.sample(side.y, new.t, side.delays), side.happened)
         drift = self._slopes(new) * (control.end - control.start)
         return crests.on_plateau(highest, self.sample(new.y, new.t), drift, (old.t < new.t) & (new.t < control.end))
 

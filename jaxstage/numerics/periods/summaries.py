@@ -82,9 +82,9 @@ def _crests(period_map: PeriodMap, known: Summaries) -> Crests:
     return Crests(jnp.tile(_flat(known.max) - _flat(known.min), 2), period_map.rtol)
 
 
-def _sample(model: Tangents, parts: Parts, t: jax.Array) -> Sample:
+def _sample(model: Tangents, parts: Parts, t: jax.Array, delays: Parts = ()) -> Sample:
     """Of all that is reported, followed by its negative."""
-    reported, tangents = model.observe(parts, t)
+    reported, tangents = model.observe(parts, t, delays)
     return Sample(_both_signs(reported), jax.vmap(_both_signs)(tangents))
 
 
@@ -156,7 +156,7 @@ def _along_flow(
             samples = _sample(model, arrival.y, before), _sample(model, arrival.y, after)
             highest = crests.at_corner_in_time(highest, samples, (slopes(arrival, before), slopes(new, after)))
         for side in sides:
-            highest = highest.including(_sample(model, side.y, new.t), side.happened)
+            highest = highest.including(_sample(model, side.y, new.t, side.delays), side.happened)
         kept = share * (new.t - old.t)
         again = _Progress(integrator.retaken(old, new, old.h), now.highest, old.t + kept)
         onward = _Progress(new, highest, jnp.where(new.t < now.stop, now.stop, end))
