@@ -202,4 +202,4 @@ def save_picture(draw: Callable[[Any], Any], path: Path) -> None:
     draw(figure.subplots())
     figure.savefig(picture, format=path.suffix[1:], dpi=150)
     with atomically(path) as draft:
-        draft.write_bytes(picture.getbuffer())
+        draft.write_bytes(picture.getvalue())

@@ -181,5 +181,5 @@ RULES: dict[str, Callable[..., Any]] = {
     "stack": lambda *xs, axis: np.stack(xs, axis),
     "tile": lambda x, *, reps: np.tile(x, reps),
     "transpose": lambda x, *, permutation: x.transpose(permutation),
-    "unstack": lambda x, *, axis: [part.squeeze(axis) for part in np.split(x, x.shape[axis], axis)],
+    "unstack": lambda x, *, axis: [np.moveaxis(x, axis, 0)[i, ...] for i in range(x.shape[axis])],
 }
