@@ -71,6 +71,11 @@ def _jax_events() -> Iterator[list[str]]:
         jax.monitoring.unregister_event_listener(listener)
 
 
+def _spec(x: Any) -> Any:
+    """From JAX 0.12 on, what a loaded executable returns has a layout in its type, which a loop would not keep."""
+    return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) if isinstance(x, jax.Array) else x
+
+
 def executable(jitted: Any, arguments: Sequence[Any], device: Any, description: Any) -> jax.stages.Compiled:
     """A function, jitted with `keep_unused`, compiled for arguments like these.
 
@@ -80,7 +85,7 @@ def executable(jitted: Any, arguments: Sequence[Any], device: Any, description: 
     key = key_of("xla", description, _target(device))
     if (loaded := _load(key, device)) is not None:
         return loaded
-    lowered = jitted.lower(*arguments)
+    lowered = jitted.lower(*jax.tree.map(_spec, arguments))
     text, is_described = lowered.as_text(), key is not None
     if not is_described and "callback" not in text:  # the text does not say what a callback computes
         key = key_of("lowered", hashlib.sha256(text.encode()).hexdigest(), _target(device))

@@ -127,7 +127,8 @@ def _from_outside(function: Any, named: dict[str, Named], letters: dict[str, str
 def _misread_operators(code: CodeType) -> Iterator[str]:
     """Between whole numbers ^ is no error: 10^3 is 9, and a map's t^2 is t ± 2. Nor is `x <- 2`, which compares."""
     source = "".join(linecache.getlines(code.co_filename))
-    if not source:  # as at a prompt, where Python has already worked out any 10^3
+    if not source or code.co_filename == "<string>":
+        # As at a prompt, where Python has already worked out any 10^3
         pairs = itertools.pairwise(_instructions(code))
         if any(after.argrepr == "^" and _is_exponent(before.argval) for before, after in pairs):
             yield f"The model uses ^, which is not a power. {_POWER}"

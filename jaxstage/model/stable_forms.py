@@ -160,12 +160,6 @@ _RULES: dict[str, Callable[..., Value]] = {
 }
 
 
-def vast_power(x: Value, exponent: Value) -> Value:
-    """For a base near 1, whose rounding a large exponent would multiply, as in (1 + a/k)^−k."""
-    logarithm = exponent.value * _logarithm(x, jnp.log(x.value))
-    return _exp(jnp.exp(logarithm), Value(logarithm))
-
-
 def without_slope(is_vast: jax.Array, quotient: jax.Array) -> jax.Array:
     """The quotient rule gives ∞/∞ where a divisor overflows, as that of a maturation rate does when growth stops."""
     return jnp.where(is_vast, jax.lax.stop_gradient(quotient), quotient)

@@ -140,7 +140,7 @@ def profiles(fit: Any, name: str | None = None, *, level: float = 0.95, ax: Any 
 
     Args:
         fit: What `js.fit` or `js.fit_equilibrium` returned.
-        name: The one value to draw. By default each has a panel.
+        name: The one value to draw. By default each has a panel, as has each start that was estimated.
         level: The confidence level.
         ax: The Axes to draw on, or one for each panel. By default those of a new figure.
         **style: Passed to Matplotlib's `plot`.
@@ -151,7 +151,7 @@ def profiles(fit: Any, name: str | None = None, *, level: float = 0.95, ax: Any 
     Example:
         >>> growth = js.discrete(state=dict(N=1.0), params=dict(r=2.0))(lambda t, y, p: dict(N=p.r * y.N))
         >>> fit = js.fit(growth, dict(time=[0, 1, 2, 3], N=[10, 16, 22, 34]), free=dict(r=(0.1, 10)))
-        >>> js.plot.profiles(fit).get_xlabel()
+        >>> js.plot.profiles(fit, "r").get_xlabel()
         'r'
     """
     table, estimates = fit.profiles(level), fit.optima.iloc[0]

@@ -152,3 +152,10 @@ def test_a_noisy_rate_loses_no_equilibrium_and_no_bifurcation_unnoticed(failures
     assert diagrams.kind[0].values.tolist()[:2] == ["branch", "hopf"]
     assert listed.status.values.tolist() == ["ok", "ok", "inaccurate"]
     assert listed.equilibrium_count.values.tolist()[:2] == [3, 3]
+
+
+def test_a_vast_power_has_its_slope_at_the_limit():
+    """(1 + c x)^(−1/c) = exp(−x) (1 + c x²/2 + …), as where May's parasitoids become Nicholson and Bailey's."""
+    model = js.discrete(dict(N=1.0), dict(c=1.0, x=0.7))(lambda t, y, p: dict(N=(1 + p.c * p.x) ** (-1 / p.c) * y.N))
+    found = js.sensitivity(model, js.grid(c=[0, 2e-16, -2e-16, 1e-20, 1e-12]), wrt="c", t=1)
+    np.testing.assert_allclose(found.d_N, np.exp(-0.7) * 0.7**2 / 2, rtol=1e-9)

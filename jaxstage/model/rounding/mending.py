@@ -16,10 +16,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from ...jaxprs import applied
-from ..stable_forms import VAST, Value, constant, stably_applied, stably_evaluated, vast_power, without_slope
+from ...jaxprs import applied, call_name, called, interpreted
+from ..stable_forms import VAST, Value, constant, stably_applied, stably_evaluated, without_slope
 from .bound import doubtful_value, errors, unknown_value, unless_spoilt
 from .formula import NARROW, PRODUCTS, Formula, Node, comparison, path, upstream, usual_case
 from .sites import MINUS_ONE, Sites, Zero, excess_order, factorised, sites_of
@@ -47,9 +47,10 @@ class Mended:
     @cached_property
     def _plan(self) -> "_Plan | None":
         with jax.enable_x64(True):
-            plan = _Plan(Formula(self._closed))
-            if any(plan.sites):
-                jax.eval_shape(plan.drop_stable_forms, *self._closed.in_avals)
+            plan = _Plan(self._closed)
+            if plan.sites.powers:
+                plan = _Plan(_by_logarithms(self._closed, {id(node.equation) for node in plan.sites.powers}))
+                return plan
         return plan if any(plan.sites) else None
 
     @property
@@ -65,13 +66,26 @@ class Mended:
         return unless_spoilt(self.evaluate, *arguments) if self.is_doubtful else self.evaluate(*arguments)
 
 
+def _by_logarithms(closed: ClosedJaxpr, powers: set[int]) -> ClosedJaxpr:
+    """With exp(y·log x) for those powers. In (1 + c·a)^(−1/c) that lays bare a 0/0, which is mended as any other."""
+
+    def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        if id(equation) in powers:
+            return [jnp.exp(operands[1] * jnp.log(operands[0]))]
+        return interpreted(called(equation), operands, rule) if call_name(equation) else applied(equation, operands)
+
+    return jax.make_jaxpr(lambda *arguments: interpreted(closed, arguments, rule))(*closed.in_avals)
+
+
 class _Plan:
-    def __init__(self, formula: Formula) -> None:
-        self._formula = formula
+    def __init__(self, closed: ClosedJaxpr) -> None:
+        self._formula = formula = Formula(closed)
         self._products = factorised(formula.nodes)
         self.sites: Sites = sites_of(formula, self._products)
+        if any(self.sites):
+            jax.eval_shape(self._drop_stable_forms, *closed.in_avals)
 
-    def drop_stable_forms(self, *arguments: Any) -> None:
+    def _drop_stable_forms(self, *arguments: Any) -> None:
         """Leave out the differences that are mended more cheaply, and move the doubts within a loop to its results."""
         known, (zeros, powers, doubtful) = self._known(arguments, lambda node, known: known[node]), self.sites
         for node in known:
@@ -106,8 +120,6 @@ class _Plan:
 
     def _mended(self, node: Node, known: Known) -> Value:
         result, zeros = known[node], self.sites.zeros
-        if node in self.sites.powers:
-            result = vast_power(*(known[x] for x in node.operands))
         if node in zeros:
             result = Value(self._by_taylor(node, zeros[node], known), steep=result.steep)
         if (usual := usual_case(node)) is not None:

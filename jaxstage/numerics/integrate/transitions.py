@@ -241,7 +241,8 @@ class Transitions:
 
         A held formula need not be continuous there: z^(1 − d/ν) is infinite for ν just over zero, and 0 just under.
         """
-        wait = 2 * picked(turn.leader, (jnp.abs(reading.gap(turn.leader)) + reading.noise(point.t)) / reading.rate)
+        leader = turn.leader * (np.arange(self._motion.count) < self._switches.count)  # a share is no threshold
+        wait = 2 * picked(leader, (jnp.abs(reading.gap(turn.leader)) + reading.noise(point.t)) / reading.rate)
         furthest = _FURTHEST_ASIDE * self._rtol * (jnp.abs(point.t) + point.h)
         wait, slope = jax.lax.stop_gradient((side * clamped(wait, -furthest, furthest), point.slope))
         moved = tuple(x + wait * k for x, k in zip(y, slope))
