@@ -102,6 +102,10 @@ class _Flattener(Interpreter):
             return self._in_form(form, operands)
         if name in CALLS and _is_inlined(equation, moves_with):
             return self.call(called(equation), operands)
+        if name in ("sqrt", "pow") and operands[0].moves_with and not operands[0].vanishes:
+            # As in Brière's √(Tₘ − T), the slope is infinite for an instant, which adds nothing to its integral.
+            x = operands[0].array
+            operands = [replace(operands[0], array=jnp.where(x == 0, jax.lax.stop_gradient(x), x)), *operands[1:]]
         if name == "div" and operands[1].vanishes:
             self._findings.has_ratios = True
             if (factors := _cancelling_last(*operands)) is not None:

@@ -164,5 +164,5 @@ def test_rows_that_are_left_out_for_their_time_still_drive_the_model():
         assert js.fit(arrivals, table, where=dict(time=times), **options).params["rate"] == pytest.approx(10)
     with pytest.warns(js.JaxstageWarning, match="from among the others"):
         js.fit(arrivals, table, where=dict(flag="a"), **options)
-    with pytest.raises(ValueError, match=r"-999.*Write NA"):
+    with pytest.raises(ValueError, match=r"-999.*write NA"):
         js.fit(arrivals, {**table, "N": [30, -999, 30, 10, 10, 10]}, **options)

@@ -268,3 +268,15 @@ def test_an_underflow_in_a_loop_is_seen(failures_expected):
 
     result = js.simulate(js.discrete(dict(N=1.0), dict(loss=1.0))(crash), js.grid(loss=[6, 8]), t=4)
     assert result.status.values.tolist() == ["ok", "underflow"] and np.isclose(result.N[0], 1)
+
+
+def test_a_derivative_passes_the_upper_limit_of_a_thermal_curve():
+    """Brière's rate falls to zero as a square root. As T rises evenly, warming moves only the ends of its integral."""
+
+    def briere(T):
+        return 2e-4 * T * jnp.maximum(T - 13, 0) * jnp.sqrt(jnp.maximum(35 - T, 0))
+
+    model = js.ode(dict(x=1.0), dict(warming=0.0))(lambda t, y, p: dict(x=briere(40 - abs(t - 20) + p.warming)))
+    T = 20 + np.array([0, 3, 4, 5.5])
+    result = js.sensitivity(model, js.grid(warming=T - 20), wrt="warming", t=40)
+    np.testing.assert_allclose(result.d_x.squeeze(), -4e-4 * T * (T - 13) * np.sqrt(35 - T), rtol=1e-5)
