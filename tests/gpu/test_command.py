@@ -7,7 +7,7 @@ import pytest
 from benchmarks import card
 from tests.gpu.stand_in import standing_in
 
-ABSENT = "h5netcdf openpyxl zarr filelock dask distributed heyoka numba python_calamine clevercsv"
+ABSENT = "h5netcdf openpyxl zarr filelock distributed heyoka numba python_calamine clevercsv"
 PRELUDE = """
 import sys
 sys.modules.update(dict.fromkeys({absent!r}.split()))

@@ -165,6 +165,7 @@ def test_a_failure_to_give_back_loses_nothing_and_hides_no_error(function):
             scan("cuda", 40)
             for key in [key for key in runner._programs if key[0] == "cuda"]:
                 del runner._programs[key]
+            gc.collect()  # a module is given back once its kernel is gone
             scan("cuda", 400)
             driver.failures["cuLaunchKernel"] = "LAUNCH_FAILED"
             with pytest.raises(RuntimeError, match="LAUNCH_FAILED"):
