@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -23,6 +24,8 @@ from .signature import Signature
 BACKENDS = ("auto", "fused", "cuda", "xla")
 # Past the first size LLVM takes longer to compile than XLA does; past the second, minutes.
 _OPERATION_LIMITS = {"auto": 100_000, "fused": 600_000, "cuda": 600_000}
+# XLA gains by whole arrays. A kernel that takes so few numbers is long for its solver's sake, and is far slower there.
+_FEW_NUMBERS = 96
 _KEPT_PROGRAMS = 256
 _programs: OrderedDict[Any, Any] = OrderedDict()
 _compiling = threading.RLock()
@@ -121,7 +124,8 @@ class Runner:
             return ""
         if signature.kernel.xla_only:
             return signature.kernel.xla_only
-        limit = _OPERATION_LIMITS[self.backend]
+        is_small = sum(math.prod(shape) for shape, _ in signature.leaves) <= _FEW_NUMBERS
+        limit = _OPERATION_LIMITS["fused" if is_small else self.backend]
         outcome = _cached(
             ("fused", signature), lambda: fused.outcome_of(signature, limit), lambda kept: fused.settles(kept, limit)
         )

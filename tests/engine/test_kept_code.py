@@ -137,6 +137,7 @@ def test_a_damaged_cache_costs_only_time(restart, tmp_path):
 def test_a_refusal_is_kept_but_a_higher_limit_tries_again(restart, monkeypatch):
     model = growth(lambda x: 2 * x)
     monkeypatch.setitem(runner._OPERATION_LIMITS, "auto", 1)
+    monkeypatch.setattr(runner, "_FEW_NUMBERS", 0)
     reason = js.simulate(model, t=3).attrs["backend_reason"]
     work = restart()
     assert (js.simulate(model, t=3).attrs["backend_reason"], work) == (reason, [])
