@@ -40,7 +40,7 @@ def test_events_are_traced_in_the_order_listed():
     at, every, when = equations.events
     with jax.enable_x64(True):
         y = equations.initial(values)
-        assert at.times(values).tolist() == [0.5, 3, 1]
+        assert [times.tolist() for times in at.lists(values)] == [[0.5], [3, 1]]
         assert [part.tolist() for part in at.reset(7.0, y, values)] == [[7, 7], 4]
         assert (every.first(values), every.interval(values), every.changed) == (0.25, 3, ("A",))
         assert (when.condition(0.0, y, values), when.direction) == (3, -1)

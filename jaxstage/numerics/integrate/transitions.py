@@ -241,12 +241,19 @@ class Transitions:
 
         A held formula need not be continuous there: z^(1 − d/ν) is infinite for ν just over zero, and 0 just under.
         """
+        if not self._switches.count:
+            return self._defined_rates(regime, t, y, p)
         leader = turn.leader * (np.arange(self._motion.count) < self._switches.count)  # a share is no threshold
         wait = 2 * picked(leader, (jnp.abs(reading.gap(turn.leader)) + reading.noise(point.t)) / reading.rate)
         furthest = _FURTHEST_ASIDE * self._rtol * (jnp.abs(point.t) + point.h)
         wait, slope = jax.lax.stop_gradient((side * clamped(wait, -furthest, furthest), point.slope))
-        moved = tuple(x + wait * k for x, k in zip(y, slope))
-        return self._defined_rates(regime, t + wait, self._dynamics.clipped(moved), p)
+
+        def after(wait: jax.Array) -> Parts:
+            moved = tuple(x + wait * k for x, k in zip(y, slope))
+            return self._defined_rates(regime, t + wait, self._dynamics.clipped(moved), p)
+
+        # Extrapolated back to the point, f(0) = 2 f(w) − f(2w), so that a smooth rate makes no jump.
+        return tuple(2 * near - far for near, far in zip(after(wait), after(2 * wait)))
 
     def _defined_rates(self, regime: Regime, t: jax.Array, y: Parts, values: Values) -> Parts:
         """A run may end just where a table does. Any step beyond it fails, but the point itself is sound."""
