@@ -25,6 +25,7 @@ import jax
 import numpy as np
 
 from .draws import check_draws_nothing
+from .exprel import exprel
 from .jaxpr_digest import closed_over
 
 if typing.TYPE_CHECKING:
@@ -179,7 +180,7 @@ class Surroundings:
             return []
         if isinstance(value, np.number | np.bool_ | np.dtype | jax.Array):
             return []
-        if callable(value) and _is_pure_library_callable(value):
+        if value is exprel or (callable(value) and _is_pure_library_callable(value)):
             if value.__name__ in _IMPURE_FUNCTIONS:
                 raise _Unknown
             self._attributes.update(_REFLECTION & {value.__name__})
