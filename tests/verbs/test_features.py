@@ -280,3 +280,16 @@ def test_a_derivative_passes_the_upper_limit_of_a_thermal_curve():
     T = 20 + np.array([0, 3, 4, 5.5])
     result = js.sensitivity(model, js.grid(warming=T - 20), wrt="warming", t=40)
     np.testing.assert_allclose(result.d_x.squeeze(), -4e-4 * T * (T - 13) * np.sqrt(35 - T), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_an_invaders_growth_is_under_error_control_after_a_switch():
+    """The resident is at rest, so only the invader's own error can shorten a step. Its mean rate is a closed form."""
+
+    @js.ode(dict(S=1.0, I=1.0), dict(opening=0.3), period=1)
+    def spring(t, y, p):
+        return dict(S=1 - y.S, I=(jnp.sqrt(jnp.maximum(t % 1 - p.opening, 0)) * y.S - 0.2) * y.I)
+
+    opening = np.array([0.1, 0.4, 0.7])
+    result = js.invasion(spring, js.grid(opening=opening), invader="I")
+    np.testing.assert_allclose(result.growth, (1 - opening) ** 1.5 / 1.5 - 0.2, atol=1e-8, rtol=0)

@@ -90,7 +90,9 @@ class Variation:
         def floors(parts: Parts, slope: Parts, h: jax.Array) -> Parts:
             states = self.model.dynamics.states(parts)
             usual = self.grouped(states + self.model.dynamics.tangent_floors(parts, slope, h))[1:]
-            return self.parts(self.floors(self.grouped(parts), usual))
+            # After a switch an empty stage comes here as if it had begun to fill. One that has not is still absent.
+            own = (jnp.where((x0 == 0) & (k == 0), 0, x) for x0, x, k in zip(self.model.initial({}), states, slope))
+            return self.parts(self.floors(self.grouped((*own, *parts[len(states) :])), usual))
 
         dynamics = replace(self.model.dynamics, tangent_floors=floors, tangents_are_results=self.tangents_are_results)
         integrator = self.period_map.integrator(dynamics, self.values)
