@@ -243,3 +243,9 @@ def test_r_reads_a_long_file_as_it_is(every, tmp_path):
     stopifnot(is.double(d$lost), is.na(d$lost), d$far == -Inf, all.equal(d$N_1, c(0, 0, 2)))"""
     (tmp_path / "check.R").write_text(script)
     subprocess.run(["Rscript", "check.R"], cwd=tmp_path, check=True)
+
+
+def test_the_result_of_one_parameter_set_can_be_masked():
+    path = js.simulate(js.catalog.lpa, t=[1, 2, 3])
+    assert (path.where(path.time > 1).status == "ok").values.tolist() == [False, True, True]
+    assert path.where(path.time > 2, drop=True).status.values.tolist() == ["ok"]

@@ -112,6 +112,13 @@ class Dataset(xr.Dataset):
             coded = coded.rename({own: new for new, own in renamed.items()}).assign_attrs(renamed=json.dumps(renamed))
         return with_storable_coords(coded)
 
+    def where(self, *args: Any, **keywords: Any) -> Any:
+        # xarray cannot broadcast a lone object, such as the status of a single parameter set. As text it can.
+        lone = {name: x.astype(str) for name, x in self.items() if not x.ndim and _has_words(name, x.variable)}
+        return xr.Dataset.where(self.assign(lone), *args, **keywords)
+
+    where.__doc__ = xr.Dataset.where.__doc__
+
     def to_netcdf(self, *args: Any, **keywords: Any) -> Any:
         return self._with_codes().to_netcdf(*args, **keywords)
 

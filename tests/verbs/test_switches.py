@@ -64,7 +64,6 @@ WRITINGS = {
 }
 
 
-@pytest.mark.exhaustive
 def test_every_way_of_writing_a_switch_in_time():
     @js.ode(state=dict.fromkeys(WRITINGS, 1.0), params=dict(a=3.3))
     def switched(t, y, p):

@@ -5,7 +5,7 @@ off a `js.when` whose condition it takes across zero, unless it is that event's 
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from ...status import NEGATIVE, NOT_FINITE, PILED_UP, UNLOCATED
 from ..trees import Flag, Number, all_finite, any_of, choose, clamped, first_status, loop
 from . import agenda, margins
 from .agenda import Occurrence
-from .dynamics import Dynamics
+from .dynamics import Dynamics, Rates
 from .integrator import Point, Side
 from .regime import ROUNDING, SAME_DELAY, Motion, Reading, Regime, picked
 from .saltation import Carried, Jump, carried_through
@@ -180,11 +180,11 @@ class Transitions:
         regime = self._settled(regime, course.reading, t, reset_states, turn.crossing[:count] != 0)
         regime, has_no_room = self._with_slide(regime, turn, t, reset_states)
 
-        aside = partial(self._rates_aside, old, reading, turn)
+        rates_before, rates_after = self._one_sided_rates(old, reading, turn, course.regime, regime)
         jump = Jump(
             t=t,
-            before=partial(aside, course.regime, -1),
-            after=partial(aside, regime, 1),
+            before=rates_before,
+            after=rates_after,
             reset=partial(self._reset, turn),
             trigger=partial(self._trigger, course, turn),
             speed=jnp.where((turn.leader != 0).any(), picked(jnp.abs(turn.leader), course.reading.rate), 1),
@@ -234,26 +234,36 @@ class Transitions:
         crossing = self._still_crossing(now, turn, reading)
         return _Instant(new._replace(status=status, course=course), crossing, triggered & ~acted, carried.delay, sides)
 
-    def _rates_aside(
-        self, point: Point, reading: Reading, turn: _Turn, regime: Regime, side: int, t: jax.Array, y: Parts, p: Values
-    ) -> Parts:
-        """Just before the threshold, or with a positive `side` just after, whichever side the point has come to lie on.
+    def _one_sided_rates(self, point: Point, reading: Reading, turn: _Turn, old: Regime, new: Regime) -> list[Rates]:
+        """Just before the threshold and just after, whichever side the point has come to lie on.
 
         A held formula need not be continuous there: z^(1 − d/ν) is infinite for ν just over zero, and 0 just under.
         """
-        if not self._switches.count:
-            return self._defined_rates(regime, t, y, p)
-        leader = turn.leader * (np.arange(self._motion.count) < self._switches.count)  # a share is no threshold
+        switches, dynamics = self._switches, self._dynamics
+        if switches.is_condition.all() or not dynamics.causes:
+            return [partial(self._defined_rates, regime) for regime in (old, new)]
+        leader = turn.leader * self._motion.padded(~switches.is_condition)  # nor is a share a threshold of the rates
         wait = 2 * picked(leader, (jnp.abs(reading.gap(turn.leader)) + reading.noise(point.t)) / reading.rate)
         furthest = _FURTHEST_ASIDE * self._rtol * (jnp.abs(point.t) + point.h)
-        wait, slope = jax.lax.stop_gradient((side * clamped(wait, -furthest, furthest), point.slope))
+        wait, slope = jax.lax.stop_gradient((clamped(wait, -furthest, furthest), point.slope))
 
-        def after(wait: jax.Array) -> Parts:
+        def after(regime: Regime, wait: Number, t: jax.Array, y: Parts, values: Values) -> Parts:
             moved = tuple(x + wait * k for x, k in zip(y, slope))
-            return self._defined_rates(regime, t + wait, self._dynamics.clipped(moved), p)
+            return self._defined_rates(regime, t + wait, dynamics.clipped(moved), values)
 
-        # Extrapolated back to the point, f(0) = 2 f(w) − f(2w), so that a smooth rate makes no jump.
-        return tuple(2 * near - far for near, far in zip(after(wait), after(2 * wait)))
+        # A rate that this switch leaves alone has no jump, though it may have one of its own at the same instant.
+        here = point.t, dynamics.states(point.y), dynamics.values
+        sides = [after(regime, side * wait, *here) for side in (-1, 1) for regime in (old, new)]
+        is_switched = [(a != b) | (c != d) for a, b, c, d in zip(*sides)]
+
+        def limit(regime: Regime, wait: Number, *at: Any) -> Parts:
+            """Extrapolated back to the point, f(0) = 2 f(w) − f(2w), so that a smooth term makes no jump."""
+            each = zip(
+                is_switched, self._defined_rates(regime, *at), after(regime, wait, *at), after(regime, 2 * wait, *at)
+            )
+            return tuple(jnp.where(switched, 2 * near - far, own) for switched, own, near, far in each)
+
+        return [partial(limit, old, -wait), partial(limit, new, wait)]
 
     def _defined_rates(self, regime: Regime, t: jax.Array, y: Parts, values: Values) -> Parts:
         """A run may end just where a table does. Any step beyond it fails, but the point itself is sound."""
