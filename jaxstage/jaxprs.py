@@ -85,11 +85,6 @@ def expansion(equation: JaxprEqn) -> ClosedJaxpr | None:
     return function and jax.make_jaxpr(function)(*(variable.aval for variable in equation.invars))
 
 
-def scan_operands(equation: JaxprEqn, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
-    """The constants, the carry and the sequences."""
-    return Loop.of(equation, operands)[1:4]
-
-
 def called(equation: JaxprEqn) -> ClosedJaxpr:
     """The body of one of the `CALLS`."""
     body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]

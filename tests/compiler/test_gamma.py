@@ -92,6 +92,7 @@ def test_a_huge_shape_gives_the_normal_distribution_with_its_skew():
 def test_the_edges_are_as_scipy_has_them():
     a, x = (grid.ravel() for grid in np.meshgrid(EDGES, EDGES))
     expected = np.stack([scipy.special.gammainc(a, x), scipy.special.gammaincc(a, x)], 1)
+    expected[np.isnan(a) | np.isnan(x)] = np.nan  # SciPy 1.15 overlooks a NaN beside a zero or an infinity
     np.testing.assert_allclose(fused(incomplete, a, x)[:, :2], expected, rtol=2e-13, atol=1e-300)
 
 
