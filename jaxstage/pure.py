@@ -15,22 +15,22 @@ import numpy as np
 from . import errors
 from .model import Model
 from .model.base import conform, defaults, undriven
-from .model.equations import Values
-from .numerics.derivatives import Causes, Packed
+from .model.tracing import Values
+from .numerics.derivatives import Packed, Wrt
+from .numerics.dynamical import Dynamical
 from .numerics.equilibria import steady
 from .numerics.equilibria.residual import Residual
 from .numerics.equilibria.roots import Root, find_root
-from .numerics.integrate import tangents
 from .numerics.integrate.control import Control
-from .numerics.integrate.handover import Pause, pausable, resumed
+from .numerics.integrate.handover import Pause, hand_over, pausable, resumed, spliced
 from .numerics.integrate.steppers import Stepper
 from .numerics.streams import Stream
+from .numerics.trajectories.sensitivities import sensitivities
 from .numerics.trees import choose, strongly_typed
 from .searches.solvers import Solver
 from .searches.structure import nudged
 from .status import NEGATIVE, NOT_FINITE, OK, REMEDIES, Status
-from .systems.protocol import system_of
-from .systems.stages import StageSystem, stage_system_of
+from .systems.kinds import in_time, plans_of
 from .verbs.integration import checked_solver, checked_times
 
 __all__ = ["equilibrium", "explain", "simulate"]
@@ -73,7 +73,7 @@ def _spoilt(x: jax.Array, has_failed: jax.Array) -> jax.Array:
 def _differentiable(
     model: Model, given: Arrays, solve: Callable[..., Solution], with_status: bool, *constants: Any
 ) -> Arrays:
-    """The results of `solve(causes, values, *constants)`, as a function of `given` with derivatives of every order.
+    """The results of `solve(wrt, values, *constants)`, as a function of `given` with derivatives of every order.
 
     Derivatives are taken forward and contracted here, a linear step that reverse mode can transpose. Each order is a
     solution of its own, under its own error control. All of it runs in float64, and is then rounded to the caller's
@@ -81,18 +81,18 @@ def _differentiable(
     """
     precision = jnp.result_type(float)
 
-    def evaluate(causes: Causes, given: Arrays, constants: Any) -> Solution:
+    def evaluate(wrt: Wrt, given: Arrays, constants: Any) -> Solution:
         with jax.enable_x64(True):
             values = {name: jnp.asarray(value, float) for name, value in {**defaults(model), **given}.items()}
-            status, groups = solve(causes, values, *constants)
+            status, groups = solve(wrt, values, *constants)
             for name in set(given) & set(model.state) - set(model.signed):
                 status = jnp.where(jnp.any(values[name] < 0), NEGATIVE, status)
 
             groups = jax.tree.map(lambda x: jnp.where(status == OK, x, jnp.nan).astype(precision), groups)
             return Solution(status.astype(precision), groups)
 
-    def differentiated(causes: Causes) -> Callable[[Arrays, Any], Solution]:
-        function = jax.custom_jvp(lambda given, constants: evaluate(causes, given, constants))
+    def differentiated(wrt: Wrt) -> Callable[[Arrays, Any], Solution]:
+        function = jax.custom_jvp(lambda given, constants: evaluate(wrt, given, constants))
 
         @partial(function.defjvp, symbolic_zeros=True)
         def derivative(primals: Any, directions: Any) -> tuple[Solution, Solution]:
@@ -100,7 +100,7 @@ def _differentiable(
             if not all(isinstance(x, is_zero) for x in jax.tree.leaves(directions[1])):
                 raise TypeError("There is no derivative with respect to t. The model's own function gives that rate.")
             moving = {name: x for name, x in directions[0].items() if not isinstance(x, is_zero)}
-            status, groups = differentiated((*causes, tuple(moving)))(*primals)
+            status, groups = differentiated((*wrt, tuple(moving)))(*primals)
             direction, half = jnp.concatenate([jnp.ravel(x) for x in moving.values()]), len(groups) // 2
             has_failed = status != OK
 
@@ -118,36 +118,37 @@ def _differentiable(
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _trajectory(
-    system: StageSystem, solver: Solver, causes: Causes, values: Arrays, times: Any, control: Control
-) -> Solution:
+def _trajectory(system: Dynamical, solver: Solver, wrt: Wrt, values: Arrays, times: Any, control: Control) -> Solution:
     moments = jnp.atleast_1d(times).astype(float)
     control = control._replace(end=moments[-1])
-    wrt, *again = causes or ((),)
-    stream = partial(tangents.sensitivities, again=tuple(again))
 
     def run(wrapper: Callable[..., Stream], stepper: Stepper, control: Control, *pause: Pause) -> Any:
-        first, step, finish = wrapper(stream, system, stepper, wrt, control, values, *pause)
+        first, step, finish = wrapper(sensitivities, system.with_solver(stepper), wrt, control, values, *pause)
         last, rows = jax.lax.scan(step, strongly_typed(first), moments)
         return finish(last), rows
 
-    (outcome, pause), rows = run(pausable, solver.stepper, control._replace(stops_if_stiff=solver.if_stiff is not None))
-    if solver.if_stiff is not None:
-        # A member that has finished is never released, and so takes no step here.
-        (outcome, _), later_rows = run(resumed, solver.if_stiff, control, pause)
-        is_later = np.arange(len(moments)) >= pause.finished_rows
-        rows = jax.vmap(choose)(is_later, later_rows, rows)
+    def explicit(control: Control) -> Any:
+        return run(pausable, solver.stepper, control._replace(stops_if_stiff=solver.if_stiff is not None))
+
+    def implicit(control: Control, so_far: Any) -> Any:
+        """A member that has finished is never released, and so takes no step here."""
+        (_, pause), rows = so_far
+        ending, later_rows = run(resumed, solver.if_stiff or solver.stepper, control, pause)
+        return ending, spliced(pause, rows, later_rows, jnp)
+
+    def only_where(is_stiff: Any, function: Callable[[Any], Any], operands: Any, otherwise: Any) -> Any:
+        return choose(is_stiff, function(operands), otherwise) if solver.if_stiff else otherwise
+
+    ((outcome, _), rows), _ = hand_over(explicit, implicit, control, only_where, starts_afresh=False)
 
     def arranged(row: jax.Array, shape: tuple[int, ...]) -> jax.Array:
         """The axes of the causes come after the time, the last first. They go to the end, in their own order."""
-        of_causes = range(1, row.ndim - len(shape))
-        row = jnp.moveaxis(row, list(of_causes), [-axis for axis in of_causes])
+        of_wrt = range(1, row.ndim - len(shape))
+        row = jnp.moveaxis(row, list(of_wrt), [-axis for axis in of_wrt])
         return row if jnp.ndim(times) else row[0]
 
     parts = iter(rows.values + rows.derivatives)
-    groups = [
-        {k: arranged(next(parts), shape) for k, shape in system.reported.items()} for _ in range(2 ** len(causes))
-    ]
+    groups = [{k: arranged(next(parts), shape) for k, shape in system.reported.items()} for _ in range(2 ** len(wrt))]
     ordered = jnp.all(jnp.diff(moments, prepend=control.start) >= 0)
     status = jnp.where(system.equations.covers(control.start, control.end), outcome.status, NOT_FINITE)
     return Solution(jnp.where(ordered, status, NEGATIVE), groups)
@@ -193,38 +194,38 @@ def simulate(
         12.0
     """
     model = undriven(model, values or ())
-    system = stage_system_of(model, "pure.simulate")
-    chosen = checked_solver(system, solver, "xla")
+    plans = in_time(plans_of(model, "pure.simulate"))
+    system, chosen = plans.system, checked_solver(plans, solver, "xla")
     control = Control.of(float(t0), 0.0, errors.number("rtol", rtol, 1e-15, 0.1), atol, max_steps, max_dt)
     traced = (jnp.asarray(t),) if _is_traced(t) else ()
 
-    def solve(causes: Causes, values: Arrays, *traced: Any) -> Solution:
+    def solve(wrt: Wrt, values: Arrays, *traced: Any) -> Solution:
         times = traced[0] if traced else checked_times(system, model.name, t, t0)
-        return _trajectory(system, chosen, causes, values, times, control)
+        return _trajectory(system, chosen, wrt, values, times, control)
 
     return _differentiable(model, _given(model, values), solve, status, *traced)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _steady(residual: Residual, causes: Causes, values: Arrays, present: np.ndarray) -> Solution:
+def _steady(residual: Residual, wrt: Wrt, values: Arrays, present: np.ndarray) -> Solution:
     root, status = find_root(residual, values, present)
 
-    def groups(causes: Causes, values: Values) -> list[Arrays]:
-        if len(causes) > 1:
-            packed = Packed(values, causes[-1])
-            slopes = jax.jacfwd(lambda vector: groups(causes[:-1], packed.unpacked(vector)))(packed.vector)
-            return groups(causes[:-1], values) + slopes
+    def groups(wrt: Wrt, values: Values) -> list[Arrays]:
+        if len(wrt) > 1:
+            packed = Packed(values, wrt[-1])
+            slopes = jax.jacfwd(lambda vector: groups(wrt[:-1], packed.unpacked(vector)))(packed.vector)
+            return groups(wrt[:-1], values) + slopes
         # Newton steps from the root leave it in place, and each doubles the number of its derivatives that are right.
         y = root
         for _ in range(newton_steps):
             y = y + residual.response(y, values, present, residual(y, values)[:, None])[:, 0]
-        slopes = [steady.derivatives(residual, wrt, y, values, present).reported for wrt in causes]
+        slopes = [steady.derivatives(residual, names, y, values, present).reported for names in wrt]
         return [residual.system.by_name(y, values), *slopes]
 
-    if causes:
-        status = steady.slopes_status(residual, causes[0], Root(root, status), values, present)
-    newton_steps = len(causes).bit_length()
-    return Solution(status, groups(causes, values))
+    if wrt:
+        status = steady.slopes_status(residual, wrt[0], Root(root, status), values, present)
+    newton_steps = len(wrt).bit_length()
+    return Solution(status, groups(wrt, values))
 
 
 def equilibrium(
@@ -249,16 +250,15 @@ def equilibrium(
         [2. 4.]
     """
     model = undriven(model, values or ())
-    system = system_of(model, "pure.equilibrium")
+    plans = plans_of(model, "pure.equilibrium")
     given = _given(model, values)
     # A traced value may be anything, so a total counts as conserved only if it survives a change in that value.
     known = {name: value for name, value in (values or {}).items() if not _is_traced(value)}
     base = defaults(model.replace(**known))
     changed = {name: nudged(base[name]) for name in given if name not in known}
     examples = {name: np.stack([x, changed.get(name, x)]) for name, x in base.items()}
-    system = system.suited_to(lambda: examples)
-    residual, present = system.residual(examples), system.present(absent)
-    return _differentiable(model, given, lambda causes, values: _steady(residual, causes, values, present), status)
+    residual, present = plans.residuals(examples).usual, plans.system.equations.present(absent)
+    return _differentiable(model, given, lambda wrt, values: _steady(residual, wrt, values, present), status)
 
 
 def explain(status: Any) -> str:

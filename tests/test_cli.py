@@ -134,7 +134,7 @@ def test_every_solver_that_the_command_offers_is_one_that_the_library_takes(comm
     offered = command("simulate own.py:decay --t 1 --solver ?", code=1).split("are: ")[1].strip(".\n").split(", ")
     assert {*solvers.NAMES, "Tsit5", "Dopri5", "Kvaerno5", "KenCarp4"} <= set(offered)
     for name in offered:
-        assert solvers.chosen_solver(options.solver(name), uses_stepper=True).label.removeprefix("diffrax.") == name
+        assert solvers.ode_solver(options.solver(name)).label.removeprefix("diffrax.") == name
 
 
 def test_fits(command):

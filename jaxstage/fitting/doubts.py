@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from scipy import special
 
-if TYPE_CHECKING:
-    from .result import Fit
+from .findings import Findings
 
 # Errors of a set size are doubted if the residuals' variance is this many times theirs, which makes intervals a fifth
 # too narrow, and if chance would give so much less often than the second number.
@@ -19,7 +16,7 @@ AGAINST_FAILURES = (
 )
 
 
-def of_optimum(fit: Fit) -> list[str]:
+def of_optimum(fit: Findings) -> list[str]:
     found = []
     if fit.reached is False:
         found.append(

@@ -26,12 +26,15 @@ def _unobserved(times: np.ndarray, before: Any) -> Counts:
 
 def for_curves(study: Study) -> Request:
     """Many more times, where the model has them. An increment belongs to its own rows."""
-    if study.clock.whole_steps or study.is_one_step:
+    if study.is_one_step:
         return study.census, study.compared
     asked = []
     for series, start, compared in zip(study.census, study.starts, study.compared):
         counted = series.counted_times
-        times = np.union1d(counted, start.time + (counted[-1] - start.time) * np.linspace(0, 1, _CURVE_POINTS))
+        between = study.clock.between(start.time, counted[-1], _CURVE_POINTS)
+        if not between.size:
+            return study.census, study.compared
+        times = np.union1d(counted, between)
         own = {name: np.unique(counts.time, return_index=True)[1] for name, counts in compared.items()}
         increments = {
             name: Counts._make(x[own[name]] for x in compared[name]) for name in study.increments if name in own
@@ -55,7 +58,7 @@ def for_forecast(study: Study, data: Any) -> Request:
     for label in (label for label in labels if keys and label not in known):
         raise ValueError(f"{sheet.source}: the replicate {str(label)!r} was not fitted. They are: {', '.join(known)}.")
 
-    names = [name for name, shape in study.how.system.reported.items() if not shape]
+    names = [name for name, shape in study.plans.system.reported.items() if not shape]
     census, asked = [], []
     for number, series in enumerate(study.census):
         rows = np.flatnonzero((labels == series.label) | (not keys))

@@ -10,8 +10,9 @@ import pandas as pd
 
 from ..engine import Batch, Runner
 from ..model.drivers import Driver
-from ..numerics.integrate.census import Schedule
+from ..numerics.trajectories.predictions import Schedule
 from ..searches.integration import Integration
+from ..searches.plans import Plans
 from ..searches.ragged import concatenated, select
 from ..status import OK
 from .blocks import Blocks
@@ -45,6 +46,7 @@ class _Leg(NamedTuple):
 class Legs:
     """A `Predictor`. The schedule has a row for each leg, padded to one length."""
 
+    plans: Plans
     how: Integration
     fixed: Batch
     box: Box
@@ -65,7 +67,7 @@ class Legs:
 
         how, schedule = replace(self.how, control=self.how.control._replace(rtol=rtol)), self.schedule
         wrt = tuple(columns) if with_slopes else ()
-        status, rows = how.system.census(how, run, values, jax.tree.map(each_point, schedule), wrt, self.names)
+        status, rows = self.plans.census(how, run, values, jax.tree.map(each_point, schedule), wrt, self.names)
         rows, (leg, stop, since, name) = rows.reshape(points, count, *rows.shape[1:]), self.picks
         picked = rows[:, leg, stop, name]
         if (is_increment := since != _NONE).any():
@@ -101,13 +103,10 @@ def drivers(series: Series, clock: Clock, start: Any) -> dict[str, Driver]:
     A leg stops at each of their rows and takes the values as data, so that replicates whose columns differ, and any
     later table, share one compiled kernel.
     """
-    found = {}
-    for name, course in series.given.items():
-        own = replace(clock, whole_steps=False).model_times(np.append(start, course.time))
-        # A row between two steps of a map acts from the later one.
-        times = own[0].round() + np.ceil((own[1:] - own[0]).round(6)) if clock.whole_steps else own[1:]
-        found[name] = Driver(times, course.value, "step", holds_ends=True)
-    return found
+    return {
+        name: Driver(clock.acting_times(start, course.time), course.value, "step", holds_ends=True)
+        for name, course in series.given.items()
+    }
 
 
 class Cutter:
@@ -139,11 +138,11 @@ class Cutter:
         self._counts.append(counts)
         self._labels += [series.label] * len(name)
 
-    def legs(self, how: Integration, fixed: Batch, box: Box) -> Legs:
+    def legs(self, plans: Plans, how: Integration, fixed: Batch, box: Box) -> Legs:
         legs = self._legs
         if not legs:
             raise ValueError("There are fewer observations than free parameters: none follows a first time. Add data.")
-        how.system.equations.check_covers(min(leg.times[0] for leg in legs), max(leg.times[-1] for leg in legs))
+        plans.system.equations.check_covers(min(leg.times[0] for leg in legs), max(leg.times[-1] for leg in legs))
         length = max(len(leg.times) for leg in legs)
 
         def padded(rows: list[np.ndarray]) -> np.ndarray:
@@ -156,7 +155,7 @@ class Cutter:
             given={name: padded([leg.given[name] for leg in legs]) for name in legs[0].given},
         )
         replicate = np.array([leg.replicate for leg in legs])
-        return Legs(how, fixed, box, schedule, replicate, concatenated(self._picks), self._names)
+        return Legs(plans, how, fixed, box, schedule, replicate, concatenated(self._picks), self._names)
 
     @property
     def counts(self) -> Counts:

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..model import Model
+from .findings import Findings
 from .likelihood import ALL_NAMES
 from .study import Study
-
-if TYPE_CHECKING:
-    from .result import Fit
 
 _SOURCES = dict(observed="from the first count", fitted="fitted", model="the model's own value")
 # More replicates' or entries' values than this are printed as their range.
@@ -47,7 +45,7 @@ def _listed(values: Any) -> str:
     return ", ".join(words) if len(words) <= _MOST_LISTED else f"{words[0]} to {words[-1]}"
 
 
-def _start_lines(fit: Fit) -> list[str]:
+def _start_lines(fit: Findings) -> list[str]:
     if fit.start.empty:
         return []
     times = _listed([_time(time) for time in fit.start.drop_duplicates("replicate").time])
@@ -60,7 +58,7 @@ def _start_lines(fit: Fit) -> list[str]:
     return lines
 
 
-def _errors(fit: Fit) -> str:
+def _errors(fit: Findings) -> str:
     if fit.errors is None:
         return f"Errors are normal on the {fit.scale} scale, with one sd of {fit.error_sizes[ALL_NAMES]:.4g}."
     parts = []
@@ -71,7 +69,7 @@ def _errors(fit: Fit) -> str:
     return f"Errors: {'; '.join(parts)}."
 
 
-def _quality(fit: Fit) -> str:
+def _quality(fit: Findings) -> str:
     if fit.reached:
         return "Every target is reached"
     likelihood = f"log-likelihood {fit.log_likelihood:.8g}, AIC {fit.aic:.2f}"
@@ -80,7 +78,7 @@ def _quality(fit: Fit) -> str:
     return likelihood  # other errors are not fitted by a sum of squares on that scale
 
 
-def described(fit: Fit) -> str:
+def described(fit: Findings) -> str:
     table = fit.intervals().rename(columns=dict(low="95% low", high="95% high"))
     if fit.reached and fit.observations == len(table):  # nothing is left over to measure an error by
         table = table[["estimate"]].copy()

@@ -9,10 +9,11 @@ from .. import errors as mistakes
 from ..keywords import explaining_keywords
 from ..model import Model
 from ..model.base import undriven
+from ..numerics.equilibria.residual import Steady
 from ..numerics.integrate.control import Control
 from ..searches.integration import Integration
 from ..searches.ragged import overwrite, select
-from ..systems.protocol import System, system_of
+from ..systems.kinds import plans_of
 from ..tables import Sheet, read_table
 from ..tables.sheet import matching
 from ..verbs.integration import checked_solver
@@ -20,7 +21,7 @@ from ..verbs.simulate import FEWEST_AGE_STEPS
 from . import starts as starting
 from .box import Box, checked_unknowns
 from .census import Census, Layout, check_no_code_for_missing, read_census
-from .clock import Clock
+from .clock import CLOCKS
 from .columns import Selection, pairs, rows_where, with_times
 from .descent import FINE, Points, levenberg_marquardt
 from .likelihood import checked_families
@@ -126,7 +127,8 @@ def fit(
     """
     given = pairs("given", given or {})
     model = undriven(model, [*given, *(free if isinstance(free, Mapping) else ())])
-    system = system_of(model, "fit")
+    plans = plans_of(model, "fit")
+    system = plans.system
     unknowns = checked_unknowns(model, free)
     sheet = read_table(data)
     if isinstance(time, str) and "," in time and not matching(time, sheet.names):
@@ -165,11 +167,12 @@ def fit(
     options = dict(resolution=mistakes.whole("resolution", resolution, FEWEST_AGE_STEPS))
     study = Study(
         model=model,
-        how=Integration(system, control, checked_solver(system, solver, backend), options),
+        plans=plans,
+        how=Integration(control, checked_solver(plans, solver, backend), options),
         backend=backend,
         layout=layout,
         census=census.replicates,
-        clock=Clock.of(census, system.whole_steps, None if step is None else mistakes.positive("step", step)),
+        clock=CLOCKS[system.equations.axis].of(census, None if step is None else mistakes.positive("step", step)),
         starts=begun,
         free=unknowns,
         each=each,
@@ -185,21 +188,20 @@ def fit(
     search = Search(study.problem, samples, starts, seed, None if is_one_step else study.early)
     problem, ends = search.run(None if guess is None else study.box.guessed(guess), progress)
 
-    notes = [*sheet.notes, *([study.clock.describe_step()] if step is None and system.whole_steps else [])]
+    notes = [*sheet.notes, *study.clock.notes]
     doubts = [*census.doubts, *_doubts_of_starts(study, census, countable, study.starts)]
     if has_gaps and (given or increments):
         doubts.append(
             "where leaves out rows from among the others, and their times and given values with them. To leave out "
             "only a count, write NA for it, or choose by the column of times."
         )
-    if system.has_grid:
-        study, ends, is_fine = _on_a_fine_grid(study, problem.box, ends)
-        doubts += [] if is_fine else ["The grid of ages is too coarse for these values. Raise resolution."]
+    study, ends, is_fine = _on_a_fine_grid(study, problem.box, ends)
+    doubts += [] if is_fine else ["The grid of ages is too coarse for these values. Raise resolution."]
     return Fit(model, study.problem.on(problem.box), ends, study.rows, study, notes, doubts)
 
 
 def _table(
-    system: System, model: Model, sheet: Sheet, time: Any, observe: Any, where: Any
+    system: Steady, model: Model, sheet: Sheet, time: Any, observe: Any, where: Any
 ) -> tuple[Selection, dict[str, Any]]:
     """The rows to use, and each observed name's column or label."""
     own_columns = [name for name in system.reported if matching(name, sheet.names)]
@@ -252,6 +254,8 @@ def _on_a_fine_grid(study: Study, box: Box, ends: Points) -> tuple[Study, Points
     names = study.problem.likelihood.observations.name
     for doublings in range(_MOST_DOUBLINGS + 1):
         finer, best = study.refined(), ends.unit[:1]
+        if finer is None:
+            return study, ends, True
         coarse, fine = (each.problem.on(box).predict(best).values[0] for each in (study, finer))
         sizes = np.array([np.abs(fine[names == name]).max() for name in names])
         if (is_fine := bool(np.all(np.abs(fine - coarse) <= _GRID_ERROR * sizes))) or doublings == _MOST_DOUBLINGS:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from ..model import Model
 from ..model.base import conform, defaults
 from ..searches.integration import Integration
+from ..searches.plans import Plans
 from ..searches.ragged import select
 from . import starts
 from .box import Box, Unknown
@@ -27,6 +27,7 @@ _FEWEST_FOR_EACH = 2
 @dataclass(frozen=True)
 class Study:
     model: Model
+    plans: Plans
     how: Integration
     backend: str
     layout: Layout
@@ -70,7 +71,7 @@ class Study:
             legs = {name: np.searchsorted([x.time for x in restarts], rows.time) - 1 for name, rows in own.items()}
             for leg, restart in enumerate(restarts):
                 cutter.add(number, series, restart, {name: select(own[name], legs[name] == leg) for name in own})
-        return cutter.legs(self.how, defaults(self.model), self.box), cutter
+        return cutter.legs(self.plans, self.how, defaults(self.model), self.box), cutter
 
     def complete_censuses(self, series: Series) -> list[Start]:
         states = self.model.state
@@ -131,10 +132,10 @@ class Study:
         more = zip(self.starts, noisy)
         return replace(self, starts=[starts.estimating(start, [*start.estimated, *names]) for start, names in more])
 
-    def refined(self) -> "Study":
+    def refined(self) -> "Study | None":
         """On a grid twice as fine, for a kind of model that has one."""
-        options: dict[str, Any] = dict(self.how.options)
-        return replace(self, how=replace(self.how, options={**options, "resolution": 2 * options["resolution"]}))
+        finer = self.plans.refined(self.how)
+        return None if finer is None else replace(self, how=finer)
 
     def driven_model(self, number: int) -> Model:
         """With one replicate's given columns as drivers, or as numbers where they are constant."""

@@ -17,8 +17,9 @@ from ..model.tracing import Shapes
 from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
 from ..searches import blocks
+from ..searches.residuals import Residuals
 from ..status import OK
-from ..systems.protocol import system_of
+from ..systems.kinds import plans_of
 from ..tables import Sheet, read_table
 from ..tables.sheet import matching
 from .box import Box, checked_unknowns
@@ -33,7 +34,7 @@ from .series import scalar_names
 @dataclass(frozen=True)
 class Targets:
     box: Box
-    residual: Residual
+    residuals: Residuals
     present: np.ndarray
     fixed: Batch
     treatments: Batch
@@ -45,10 +46,15 @@ class Targets:
         values = {name: x[None] for name, x in self.fixed.items()}
         values |= {name: x.repeat(count, 0) for name, x in free.items()}
         values |= {name: np.tile(column, points) for name, column in self.treatments.items()}
-        # The slopes cost little beside the search, and one kernel compiles in half the time of two.
-        block = self.residual.system.block(blocks.ALL_ROOTS)  # as there, many searches fail slowly
-        kernel = Kernel(steady.sensitivity_without_stability, (self.residual, tuple(free)), block)
-        (seen, _, status), (slopes, _) = run(kernel, values, self.present[None])
+
+        def solve(residual: Residual[Any], run: Runner, values: Batch) -> Any:
+            """The slopes cost little beside the search, and one kernel compiles in half the time of two."""
+            block = blocks.of(residual.system, blocks.ALL_ROOTS)  # as there, many searches fail slowly
+            kernel = Kernel(steady.sensitivity_without_stability, (residual, tuple(free)), block)
+            return run(kernel, values, self.present[None])
+
+        # Many trial values have no equilibrium, and it would be slow to look for other totals in all of them.
+        (seen, _, status), (slopes, _) = self.residuals.usual_first(solve, lambda _: np.zeros(1, bool), run, values)
         predicted = np.hstack([seen[name].reshape(points * count, -1) for name in self.names])
         predicted[status != OK] = np.nan
         slopes = np.hstack([slopes[name].reshape(points * count, -1, slopes[name].shape[-1]) for name in self.names])
@@ -143,7 +149,8 @@ def fit_equilibrium(
         (True, 2.5)
     """
     model = _as_treated(undriven(model, free if isinstance(free, Mapping) else ()), target, given)
-    system = system_of(model, "fit_equilibrium")
+    plans = plans_of(model, "fit_equilibrium")
+    system = plans.system
     box = Box(checked_unknowns(model, free))
     targets, treatments = _columns(model, system.reported, target, observe, given)
     if not targets:
@@ -157,9 +164,8 @@ def fit_equilibrium(
     examples = {name: np.broadcast_to(x, (2, *x.shape)) for name, x in defaults(model).items()}
     examples |= box.named(box.values(np.array([[0.3], [0.7]])))
     examples |= {name: np.array([column.min(), column.max()]) for name, column in treatments.items()}
-    system = system.suited_to(lambda: examples)
-    present = system.present(absent)
-    plan = Targets(box, system.residual(examples), present, defaults(model), treatments, tuple(targets), wanted)
+    present = system.equations.present(absent)
+    plan = Targets(box, plans.residuals(examples), present, defaults(model), treatments, tuple(targets), wanted)
 
     labels = np.array(entry_names({name: system.reported[name] for name in targets}))
     row, column = np.nonzero(wanted)

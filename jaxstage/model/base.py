@@ -2,121 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
-from operator import and_
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from .. import errors
-from .drivers import Driver, common_period
-from .fingerprint import Fingerprint
+from . import evaluation
+from .definition import Definition, Mathematics
+from .drivers import Driver
+from .equations import Equations
 from .resets import Event, Time, spelled
+from .time_axis import TimeAxis
 from .tracing import Shapes
-from .watcher import Watcher
-
-if TYPE_CHECKING:
-    from ..systems.protocol import System
-    from .traced_resets import TracedEvent
-
-
-class Mathematics:
-    """A model's traced functions. Two that compute the same thing are equal, and share compiled code."""
-
-    definition: Definition
-    fingerprint: Fingerprint
-    states: Shapes
-    params: Shapes  # but for those that follow a driver
-    reported: Shapes  # what a result holds of the model's own: its states or sizes, and derived quantities
-    size: int  # of the flattened state
-    autonomous = True  # whether the rates are free of the time
-    derived_depend_on_time = False  # as they do if they read a driver
-    events: tuple[TracedEvent, ...] = ()
-
-    @property
-    def depends_on_time(self) -> bool:
-        """Whether the rates or any event do."""
-        return not self.autonomous or any(event.depends_on_time for event in self.events)
-
-    def check_covers(self, start: float, end: float) -> None:
-        """Refuse a run that leaves a driver's times."""
-        for name, own in self.definition.drivers.items():
-            own.check_covers(f"The driver of {name}", *self._needed(start, end))
-
-    def covers(self, start: Any, end: Any) -> Any:
-        """Whether a run stays within them. These times may be traced."""
-        return reduce(and_, (own.covers(*self._needed(start, end)) for own in self.definition.drivers.values()), True)
-
-    def _needed(self, start: Any, end: Any) -> tuple[Any, Any]:
-        """A map's last step reads the values of the time before."""
-        return start, end - (self.definition.system.whole_steps and not self.derived_depend_on_time)
-
-    def mask(self, names: Iterable[str]) -> np.ndarray:
-        """Which entries of a flattened state belong to `names`, each of which is a state or one entry of it."""
-        raise NotImplementedError
-
-    def named(self, mask: np.ndarray) -> list[str]:
-        """The reverse of `mask`."""
-        raise NotImplementedError
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Mathematics) and self.fingerprint == other.fingerprint
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _traced_elsewhere, (self.definition, self.fingerprint.digest)
-
-
-def _traced_elsewhere(definition: Definition, digest: str) -> Mathematics:
-    """A cluster's worker traces the model for itself, with its own copies of the modules that the model imports."""
-    traced = definition.traced()
-    if traced.fingerprint.digest != digest:
-        raise RuntimeError(
-            "A worker finds other mathematics in this model than its caller does. It has another version of JAX, or "
-            "of a module or a file that the model reads. Give both the same, and restart the workers."
-        )
-    return traced
-
-
-@dataclass(eq=False)
-class Definition:
-    """A model's Python functions and the shapes of its names, shared by all its replacements with the same drivers."""
-
-    system: type[System]  # its kind
-    tracer: Callable[[Definition], Mathematics]
-    functions: dict[str, Any]  # all of the user's code, that of the events included, for the watcher
-    state_shapes: Shapes
-    param_shapes: Shapes
-    signed: tuple[str, ...] = ()
-    events: tuple[Event, ...] = ()
-    declared_period: Time | None = None
-    drivers: Mapping[str, Driver] = field(default_factory=dict)
-    without_drivers: Definition | None = field(default=None, repr=False)  # if it has any
-    _watcher: Watcher = field(default_factory=Watcher, repr=False)
-
-    def traced(self) -> Mathematics:
-        return self._watcher.current(self.functions, lambda: self.tracer(self))
-
-    @property
-    def period(self) -> Time | None:
-        return common_period(self.drivers) if self.declared_period is None else self.declared_period
-
-    def with_drivers(self, drivers: Mapping[str, Driver]) -> Definition:
-        """These in place of its own."""
-        plain = self.without_drivers or self
-        if drivers == self.drivers:
-            return self
-        return replace(plain, drivers=drivers, without_drivers=plain, _watcher=Watcher()) if drivers else plain
-
-    def is_duration(self, name: str) -> bool:
-        """Whether a parameter is the period, or the interval of an event."""
-        return name == self.period or any(name in event.durations for event in self.events)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,7 +46,7 @@ class Model:
     @property
     def kind(self) -> str:
         """One of "ode", "discrete" and "age_structured"."""
-        return self._definition.system.kind
+        return self._definition.kind.name
 
     @property
     def state(self) -> Mapping[str, Any]:
@@ -224,9 +125,7 @@ class Model:
             >>> model.rates(R=[0, 1, 2], C=0)["R"]
             array([0. , 0.5, 0. ])
         """
-        from .evaluation import rates  # which is built on this module
-
-        return rates(self, t, values)
+        return evaluation.rates(*self._evaluable(values), t, values)
 
     def jacobian(self, /, t: Any = 0, **values: Any) -> np.ndarray:
         """Differentiate `rates` by the states, exactly and in double precision.
@@ -245,9 +144,17 @@ class Model:
             array([[-0.25 , -0.5  ],
                    [ 0.125,  0.   ]])
         """
-        from .evaluation import jacobian
+        return evaluation.jacobian(*self._evaluable(values), t, values)
 
-        return jacobian(self, t, values)
+    def _evaluable(self, given: Mapping[str, object]) -> tuple[Equations, dict[str, np.ndarray]]:
+        """Its equations and its own values, without the drivers of the parameters that are given."""
+        if not self.state:
+            raise ValueError(
+                f"{self.name} has ages in place of a list of states, so it has no rates and no Jacobian to evaluate. "
+                "js.equilibrium gives its stability, and js.simulate its course."
+            )
+        model = undriven(self, given)
+        return cast(Equations, mathematics(model)), defaults(model)
 
     def __repr__(self) -> str:
         listed = (", ".join(f"{k}={np.asarray(v).tolist()!r}" for k, v in d.items()) for d in (self.state, self.params))
@@ -284,11 +191,7 @@ def _checked_driver(model: Model, name: str, driver: Driver) -> Driver:
     definition = model._definition
     if errors.one_of("parameter or state", name, model._values) in definition.state_shapes:
         raise ValueError(f"{name} is a state, which the model itself moves. Only a parameter can follow a driver.")
-    if definition.system.has_grid and not driver.is_continuous:
-        raise ValueError(
-            f"{name} jumps in time, but an age-structured model takes steps of one length, which cannot stop at a "
-            "jump. Simulate it with a js.driver that has between='linear', or write it with stages, as an ODE."
-        )
+    definition.kind.check_driver(name, driver)
     if name == definition.period or any(name in jax.tree.leaves(event.timing[1:]) for event in definition.events):
         raise ValueError(f"{name} is the period or the time of an event, so it cannot follow a driver. Give a number.")
     conform(model, name, driver.values)
@@ -310,17 +213,17 @@ def conform(model: Model, name: str, rows: np.ndarray) -> np.ndarray:
                 f"Give a value of 0 or more, or declare the model with signed=({name!r},)."
             )
     if model._definition.is_duration(name):
-        check_durations(name, rows, model._definition.system.whole_steps)
+        check_durations(name, rows, model._definition.kind.axis)
     return rows if rows.ndim > 1 else np.broadcast_to(rows.reshape(-1, *[1] * len(shape)), (len(rows), *shape))
 
 
-def check_durations(name: str, times: np.ndarray, whole_steps: bool) -> None:
+def check_durations(name: str, times: np.ndarray, axis: TimeAxis) -> None:
     """Of a period, or of the interval between events."""
     if (bad := times[~((times > 0) & (times < np.inf))]).size:
         raise ValueError(
             f"{name} is the time after which something repeats, so it cannot be {bad[0]:g}. Give one above 0."
         )
-    if whole_steps and (bad := times[times != np.round(times)]).size:
+    if (bad := times[axis.lacks(times)]).size:
         raise ValueError(f"{name} is the period of a map, so it cannot be {bad[0]:g}. Give a whole number of steps.")
 
 

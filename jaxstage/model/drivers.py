@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import errors
+from .time_axis import TimeAxis
 
 # Two times or periods that differ by this share do so by rounding, as 12 * (1 / 12) and 1 may.
 _ROUNDING = 1e-12
@@ -192,7 +193,7 @@ def repeats_in(own: Driver, period: Any) -> Any:
     return abs(ratio - (ratio + 0.5) // 1) <= _ROUNDING * ratio
 
 
-def check_repeats(drivers: Mapping[str, Driver], period: float | str | None, whole_steps: bool, verb: str) -> None:
+def check_repeats(drivers: Mapping[str, Driver], period: float | str | None, axis: TimeAxis, verb: str) -> None:
     """For a verb about the long run. A `period` that is a parameter's name is checked for each member."""
     for name in (name for name, own in drivers.items() if own.period is None):
         raise ValueError(
@@ -206,19 +207,8 @@ def check_repeats(drivers: Mapping[str, Driver], period: float | str | None, who
                 f"The driver of {name} has the period {own.period:g}, which does not divide the period {period:g} of "
                 "the rest of the model. Declare the model with a period= after which everything repeats."
             )
-        if whole_steps and period != int(period or 0):
+        if axis.lacks(period):
             raise ValueError(
                 f"The driver of {name} has the period {own.period:g}, but a map moves in whole steps. Declare the "
                 "model with a whole period= after which it repeats."
             )
-
-
-def just_inside(start: Any, end: Any) -> tuple[Any, Any]:
-    """The ends of a solver's step, moved so that a driver that jumps at either has its value within the step."""
-    margin = jnp.minimum(_ROUNDING * jnp.maximum(jnp.abs(start), jnp.abs(end)), (end - start) / 2)
-    return start + margin, end - margin
-
-
-def just_around(t: Any) -> tuple[Any, Any]:
-    """The times at which to read a driver on either side of one of its rows."""
-    return t - _ROUNDING * jnp.abs(t), t + _ROUNDING * jnp.abs(t)

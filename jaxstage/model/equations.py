@@ -2,42 +2,34 @@
 
 from __future__ import annotations
 
-import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .. import errors
-from .base import Definition, Mathematics, Model, build, check_durations
-from .checks import checked_function, checked_names
+from .definition import Definition, Mathematics
 from .drivers import driven
 from .entries import chosen_entries, entry_mask, masked_entries
 from .fingerprint import Fingerprint, fingerprint
 from .habits import called
-from .resets import Time, check_name, checked_duration, checked_events
 from .traced_resets import traced_events
-from .tracing import Named, Shapes, Traced, as_float, specs
-
-if TYPE_CHECKING:
-    from ..systems.protocol import System
-
-Parts = tuple[jax.Array, ...]  # a state, or what is reported: an array for each name
-Values = Mapping[str, Any]  # one member's parameters and initial values, as traced or NumPy arrays
+from .tracing import Named, Parts, Shapes, Traced, Values, as_float, specs
 
 
 class Equations(Mathematics):
     """A state is a tuple of arrays in the order of `states`; `values` maps the model's names to arrays."""
 
     def __init__(self, definition: Definition) -> None:
-        self.definition, self.states = definition, definition.state_shapes
+        self.definition, self.states, self.param_shapes = definition, definition.state_shapes, definition.param_shapes
         self.params = {name: shape for name, shape in definition.param_shapes.items() if name not in definition.drivers}
         self.densities = tuple(name not in definition.signed for name in self.states)
+        self.is_density = ~self.mask(definition.signed)  # of each entry of a flattened state
         self.size = sum(map(math.prod, self.states.values()))
-        time = jax.ShapeDtypeStruct((), np.int64 if definition.system.whole_steps else np.float64)
+        time = jax.ShapeDtypeStruct((), self.axis.dtype)
         self.arguments = time, tuple(specs(self.states).values()), specs(self.params)  # of (t, y, parameters)
         self.traced_derived = Traced("A derived quantity", self._derived, *self.arguments, is_strict=True)
         self.derived_depend_on_time = self.traced_derived.uses(0)
@@ -45,12 +37,12 @@ class Equations(Mathematics):
         derived = {name: x.shape for name, x in zip(definition.functions["derived"], self.traced_derived.output)}
         self.reported = {**self.states, **derived}
         self.autonomous = not self.traced_rates.uses(0)
-        self.events = traced_events(self)
+        self.events = traced_events(self, definition.events)
         self.fingerprint = self._fingerprint()
 
     def _fingerprint(self) -> Fingerprint:
         definition = self.definition
-        names: tuple[object, ...] = (definition.system.kind, self.reported, sorted(self.params.items()), self.densities)
+        names: tuple[object, ...] = (definition.kind.name, self.reported, sorted(self.params.items()), self.densities)
         functions = [self.traced_rates, self.traced_derived]
         if definition.events or definition.period is not None:  # stores know other models by the above alone
             names += (definition.period, [event.timing for event in definition.events])
@@ -129,48 +121,3 @@ def _returned(result: Any, states: Shapes) -> Parts:
         if part.shape != shape:
             raise ValueError(f"The model returns shape {part.shape} for {name}. Return that state's shape, {shape}.")
     return parts
-
-
-def _checked_period(period: object, params: Shapes, whole_steps: bool) -> Time:
-    checked = checked_duration("period", period)
-    check_name("period", checked, params)
-    if not isinstance(checked, str):
-        check_durations("period", np.array([checked]), whole_steps)
-    return checked
-
-
-def declaration(
-    system: type[System],
-    state: Mapping[str, object],
-    params: Mapping[str, object],
-    derived: Mapping[str, Callable[..., object]],
-    signed: Iterable[str],
-    citation: str,
-    meanings: Mapping[str, str],
-    events: object = (),
-    period: object = None,
-) -> Callable[[Callable[..., object]], Model]:
-    """Check the names and the values, and give the decorator that makes a model of that kind."""
-    if callable(state):
-        kind = system.kind
-        raise TypeError(f"@js.{kind} needs the states' names: write @js.{kind}(state=dict(x=1.0), params=dict(r=0.5)).")
-    checked_names(state=state, params=params, derived=derived)
-    if not state:
-        raise ValueError("A model needs at least one state, as in state=dict(x=1.0).")
-    values = {name: errors.floats(name, value) for name, value in {**state, **params}.items()}
-    state_shapes, param_shapes = ({name: values[name].shape for name in group} for group in (state, params))
-    quantities = {name: checked_function(f"The derived quantity {name}", f, "y, p") for name, f in derived.items()}
-    signed_names = errors.names("state", signed, state)
-    listed_events = checked_events(events, param_shapes)
-    repeats_after = None if period is None else _checked_period(period, param_shapes, system.whole_steps)
-
-    def decorate(function: Callable[..., object]) -> Model:
-        functions = dict(rates=checked_function("A model", function, "t, y, p"), derived=quantities)
-        functions["events"] = [event.functions for event in listed_events]
-        definition = Definition(
-            system, Equations, functions, state_shapes, param_shapes, signed_names, listed_events, repeats_after
-        )
-        name, description = getattr(function, "__name__", "model"), inspect.getdoc(function) or ""
-        return build(name, definition, values, description=description, citation=citation, meanings=meanings)
-
-    return decorate

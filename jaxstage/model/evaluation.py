@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from .. import errors
-from .base import Model, defaults, mathematics, undriven
-from .equations import Equations, Parts, Values
+from .equations import Equations
+from .tracing import Parts, Values
 
 
 def _rates(equations: Equations, t: jax.Array, values: Values) -> Parts:
@@ -33,24 +33,13 @@ def _at_each_point(
     return jax.vmap(lambda time, own: function(equations, time, {**fixed, **own}))(t, varied)
 
 
-def _equations_of(model: Model) -> Equations:
-    if not model.state:
-        raise ValueError(
-            f"{model.name} has ages in place of a list of states, so it has no rates and no Jacobian to evaluate. "
-            "js.equilibrium gives its stability, and js.simulate its course."
-        )
-    return cast(Equations, mathematics(model))
-
-
 def _times(equations: Equations, t: object) -> np.ndarray:
     times = errors.floats("t", t)
     if not np.isfinite(times).all():
         raise ValueError(f"t must be finite, not {t!r}.")
-    if not equations.definition.system.whole_steps:
-        return times
-    if (times != np.round(times)).any():
+    if equations.axis.lacks(times).any():
         raise ValueError(f"A map's t counts its steps, so it cannot be {t!r}. Give a whole number.")
-    return times.astype(np.int64)
+    return times.astype(equations.axis.dtype)
 
 
 def _points_shape(name: str, value: np.ndarray, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -63,10 +52,10 @@ def _points_shape(name: str, value: np.ndarray, shape: tuple[int, ...]) -> tuple
     return value.shape[: value.ndim - len(shape)]
 
 
-def _evaluate(function: Callable[..., Any], model: Model, t: object, given: Mapping[str, object]) -> Any:
+def _evaluate(
+    function: Callable[..., Any], equations: Equations, own: Values, t: object, given: Mapping[str, object]
+) -> Any:
     """What `function` returns, as NumPy arrays whose first axes are those of the points."""
-    model = undriven(model, given)
-    equations, own = _equations_of(model), defaults(model)
     times = _times(equations, t)
     for name, driver in equations.definition.drivers.items() if times.size else ():
         driver.check_covers(f"The driver of {name}", times.min(), times.max())
@@ -89,10 +78,10 @@ def _evaluate(function: Callable[..., Any], model: Model, t: object, given: Mapp
         return jax.tree.map(lambda x: np.array(x).reshape(points + x.shape[1:]), rows)
 
 
-def rates(model: Model, t: object, values: Mapping[str, object]) -> dict[str, Any]:
-    parts = _evaluate(_rates, model, t, values)
-    return {name: part if part.ndim else float(part) for name, part in zip(model.state, parts)}
+def rates(equations: Equations, own: Values, t: object, given: Mapping[str, object]) -> dict[str, Any]:
+    parts = _evaluate(_rates, equations, own, t, given)
+    return {name: part if part.ndim else float(part) for name, part in zip(equations.states, parts)}
 
 
-def jacobian(model: Model, t: object, values: Mapping[str, object]) -> np.ndarray:
-    return cast(np.ndarray, _evaluate(_jacobian, model, t, values))
+def jacobian(equations: Equations, own: Values, t: object, given: Mapping[str, object]) -> np.ndarray:
+    return cast(np.ndarray, _evaluate(_jacobian, equations, own, t, given))

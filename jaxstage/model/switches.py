@@ -22,12 +22,12 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from ..jaxprs import applied, primitives, type_of
 from .anchored import Anchored, Margins, knots_around
-from .equations import Equations, Parts, Values
+from .equations import Equations
 from .flattening import flattened
 from .sites import Origin, Site, Sites
 from .switch_forms import KINKS, TIME
 from .traced_resets import TracedWhen
-from .tracing import Traced
+from .tracing import Parts, Traced, Values
 
 NO_MARGIN = -1.0  # the number of none
 
@@ -231,6 +231,8 @@ class Switches:
     def observed(self, held: Held, t: jax.Array, y: Parts, values: Values) -> Parts:
         """All that the model reports, with the switches held wherever that leaves it defined."""
         own = self._equations.observe(y, values, t)
+        if not self._held_derived:
+            return own
         derived = [x for traced in self._held_derived for x in traced(t, y, self._equations.parameters(values), held)]
         return (*y, *(jnp.where(jnp.isfinite(a), a, b) for a, b in zip(derived, own[len(y) :], strict=True)))
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,19 @@ import numpy as np
 from .. import errors
 from .habits import called
 from .resets import DIRECTIONS, At, Event, Every, Time, When
-from .tracing import Traced, as_float
+from .tracing import Named, Parts, Shapes, Traced, Values, as_float
 
-if TYPE_CHECKING:
-    from .equations import Equations, Parts, Values
+
+class Host(Protocol):
+    """What an event needs of the model that it belongs to."""
+
+    states: Shapes
+    param_shapes: Shapes
+    arguments: tuple[Any, ...]  # the types of (t, y, parameters)
+
+    def parameters(self, values: Values) -> dict[str, jax.Array]: ...
+
+    def as_named(self, y: Parts, p: Values, t: jax.Array) -> tuple[Named, Named]: ...
 
 
 def time_value(time: Time, values: Values) -> jax.Array:
@@ -30,7 +39,7 @@ def time_value(time: Time, values: Values) -> jax.Array:
 class TracedEvent:
     """What all events share: a reset."""
 
-    def __init__(self, equations: Equations, event: Event, label: str) -> None:
+    def __init__(self, equations: Host, event: Event, label: str) -> None:
         self.event, self.label = event, label
         self._equations = equations
         self.changed: tuple[str, ...] = ()  # the states that the reset names
@@ -51,7 +60,7 @@ class TracedEvent:
             raise ValueError(f"{what} names no state. Give the new value of at least one: {example}.")
         after = dict(zip(states, y))
         for name, value in result.items():
-            if name in self._equations.definition.param_shapes:
+            if name in self._equations.param_shapes:
                 raise ValueError(
                     f"{what} sets the parameter {name}, but only states can be reset. Make it a state whose rate is 0."
                 )
@@ -99,7 +108,7 @@ class TracedEvery(TracedEvent):
 class TracedWhen(TracedEvent):
     event: When
 
-    def __init__(self, equations: Equations, event: When, label: str) -> None:
+    def __init__(self, equations: Host, event: When, label: str) -> None:
         super().__init__(equations, event, label)
         self.direction = DIRECTIONS[event.direction]  # 1 for up, -1 for down, 0 for both
         self.traced_condition = Traced(f"The condition of {label}", self._condition, *equations.arguments)
@@ -130,7 +139,7 @@ class TracedWhen(TracedEvent):
 _TRACED: dict[type[Event], type[TracedEvent]] = {At: TracedAt, Every: TracedEvery, When: TracedWhen}
 
 
-def traced_events(equations: Equations) -> tuple[TracedEvent, ...]:
+def traced_events(equations: Host, listed: tuple[Event, ...]) -> tuple[TracedEvent, ...]:
     """In the order listed, which is that in which events at one time act."""
-    events = enumerate(equations.definition.events, 1)
+    events = enumerate(listed, 1)
     return tuple(_TRACED[type(event)](equations, event, f"event {number} ({event})") for number, event in events)

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .base import Definition, Mathematics
+from .definition import Definition, Mathematics
 from .drivers import driven
-from .equations import Values
 from .fingerprint import fingerprint
 from .habits import called
-from .tracing import Named, Traced, as_float, specs
+from .tracing import Named, Traced, Values, as_float, specs
 
 
 class Rates(NamedTuple):

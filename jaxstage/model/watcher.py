@@ -19,17 +19,15 @@ import sys
 import types
 import typing
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 
 from .draws import check_draws_nothing
 from .exprel import exprel
+from .fingerprint import Fingerprint
 from .jaxpr_digest import closed_over
-
-if typing.TYPE_CHECKING:
-    from .base import Mathematics
 
 # Listing so many objects takes about as long as tracing a small model.
 _MOST_OBJECTS = 20_000
@@ -256,20 +254,27 @@ def _surroundings(functions: Any) -> Surroundings | None:
         return None
 
 
-class Watcher:
+class _Fingerprinted(Protocol):
+    fingerprint: Fingerprint
+
+
+Trace = TypeVar("Trace", bound=_Fingerprinted)
+
+
+class Watcher(Generic[Trace]):
     """Keeps the trace of some functions for as long as it is sure to hold. A copy or a pickle starts empty."""
 
     def __init__(self) -> None:
-        self._kept: tuple[Surroundings, Mathematics] | None = None
+        self._kept: tuple[Surroundings, Trace] | None = None
         self._checked = ""  # the digest of the last trace that was found to draw nothing
 
-    def current(self, functions: Any, trace: Callable[[], Mathematics]) -> Mathematics:
+    def current(self, functions: Any, trace: Callable[[], Trace]) -> Trace:
         """What `trace()` would give. `functions` is a container of all the user's code that it runs."""
         now, kept = _surroundings(functions), self._kept
         if now is not None and kept is not None and now.same_as(kept[0]):
             return kept[1]
 
-        def afresh() -> Mathematics:
+        def afresh() -> Trace:
             with _trace_number(next(_numbers)):
                 return trace()
 

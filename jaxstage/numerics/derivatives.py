@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.entries import Entry
-from ..model.equations import Values, split
+from ..model.equations import split
+from ..model.tracing import Values
 from .one_sided import one_sided
 
 Result = TypeVar("Result")
 # For each time that a quantity is differentiated, the names of the values that its tangents move, one entry each.
 # With no names there may be any number of tangents, which move the states alone.
-Causes = tuple[tuple[Any, ...], ...]
+Wrt = tuple[tuple[Any, ...], ...]
 
 
 class Packed:
@@ -42,28 +43,21 @@ def pushed_forward(
     return jax.vmap(lambda *along: jax.jvp(function, primals, along), out_axes=(None, 0))(*tangents)
 
 
-def lifted(
-    function: Callable[[Any, Values], Result], causes: Causes, groups: list[Any], values: Values
-) -> list[Result]:
+def lifted(function: Callable[[Any, Values], Result], wrt: Wrt, groups: list[Any], values: Values) -> list[Result]:
     """`function(groups[0], values)`, and then its derivatives by the chain rule, given those of its argument.
 
     Each differentiation doubles the groups: after those that there were come their derivatives, stacked along a new
-    first axis. So the groups of two are the quantity, and its derivatives by the first causes, the second and both.
+    first axis. So the groups of two are the quantity, and its derivatives by the first, the second and both.
     """
-    if not causes:
+    if not wrt:
         return [function(groups[0], values)]
-    *earlier, names = causes
+    *earlier, names = wrt
     primals, tangents = groups[: len(groups) // 2], groups[len(groups) // 2 :]
     packed = Packed(values, names) if names else None
 
     def lower(groups: list[Any], *vector: jax.Array) -> list[Result]:
         return lifted(function, tuple(earlier), groups, packed.unpacked(*vector) if packed else values)
 
-    if packed is None:
-        results, derivatives = pushed_forward(lower, (primals,), (tangents,))
-    else:
-        basis = np.eye(len(packed.vector))
-        results, derivatives = pushed_forward(
-            lower if earlier else one_sided(lower), (primals, packed.vector), (tangents, basis)
-        )
+    p, dp = ([packed.vector], [np.eye(len(packed.vector))]) if packed else ((), ())
+    results, derivatives = pushed_forward(lower if earlier else one_sided(lower), (primals, *p), (tangents, *dp))
     return results + derivatives

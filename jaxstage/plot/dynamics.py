@@ -58,7 +58,7 @@ class Dynamics:
         self.names = entry_names(self._shapes)
         self.initial = np.concatenate([defaults(model)[name].ravel() for name in self._shapes])
         self.is_density = ~equations.mask(model.signed)
-        self.is_map = equations.definition.system.whole_steps
+        self.is_map = equations.axis.name == "discrete"  # as a result's model_time would say
         self.is_autonomous = equations.autonomous
         self.can_rest = equations.autonomous and not model.events
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..engine import Batch, Kernel, Runner, take
 from ..model.vitals import Vitals
 from ..numerics.ages import simulation
-from ..numerics.integrate.census import Schedule
+from ..numerics.trajectories.predictions import Schedule
 from ..status import INACCURATE, OK
 from .age_refinement import ALONG_CHARACTERISTICS
 from .integration import Integration
@@ -26,7 +26,7 @@ def through_census(
     wrt: tuple[str, ...],
     names: tuple[str, ...],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `System.census`. A grid that is too coarse is no failure here, since the fit refines it afterwards."""
+    """As `Plans.census`. A grid that is too coarse is no failure here, since the fit refines it afterwards."""
     for name, course in schedule.given.items():
         if (course != course[:, :1]).any():
             raise ValueError(f"{name} changes in time, but an age-structured model's given values must be constant.")

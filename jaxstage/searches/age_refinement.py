@@ -11,12 +11,12 @@ import jax
 import numpy as np
 
 from ..engine import Batch, Kernel, Runner, take
-from ..model.equations import Parts
+from ..model.tracing import Parts
 from ..model.vitals import Vitals
 from ..numerics.ages import simulation
 from ..numerics.ages.layout import BIRTHS
 from ..numerics.integrate.control import Control
-from ..numerics.integrate.trajectory import Outcome
+from ..numerics.trajectories.trajectory import Outcome
 from ..numerics.trees import Array, Number
 from ..status import INACCURATE, OK
 

@@ -7,27 +7,26 @@ and the cycle's error is estimated from a grid half as fine.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..engine import Batch, Kernel, Runner, take
 from ..numerics.ages import simulation
 from ..numerics.ages.layout import BIRTHS
+from ..numerics.ages.renewal import Renewal
 from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
 from ..numerics.integrate.control import Control
-from ..numerics.integrate.summary import Summaries
 from ..numerics.orbits.watch import UNBOUNDED
+from ..numerics.summaries.extremes import Summaries
 from ..numerics.trees import TINY, Array
 from ..results.categories import Regime
 from ..status import INACCURATE, OK
-from . import blocks
+from . import blocks, structure
 from .age_refinement import ALONG_CHARACTERISTICS, DIFFERENCE_TO_ERROR, SHARE_OF_MAXIMUM, tolerance_of
+from .ragged import overwrite
 from .regimes import Verdicts
-
-if TYPE_CHECKING:
-    from ..systems.ages import AgeStructured
 
 # A window spans this many lifetimes, so that it holds three cycles of up to about four lifetimes each.
 _WINDOW_LIFETIMES = 12
@@ -66,7 +65,7 @@ class _Attracting(NamedTuple):
     growth: float
 
 
-def decide(system: AgeStructured, cells: int, control: Control, run: Runner, values: Batch) -> Verdicts:
+def decide(system: Renewal, cells: int, control: Control, run: Runner, values: Batch) -> Verdicts:
     """On a grid of so many cells, or for a cycle on the first finer one that meets a simulation's tolerance."""
     equilibria = _empty_and_positive_equilibria(system, run, values)
 
@@ -87,7 +86,7 @@ def decide(system: AgeStructured, cells: int, control: Control, run: Runner, val
         members, coarse = members[is_rough], _Measures(levels[is_rough], floors[is_rough])
         if fineness is None or not members.size:
             break
-        verdicts.put(members, on_grid(fineness, members))
+        overwrite(verdicts, members, on_grid(fineness, members))
     verdicts.status[members] = INACCURATE
     return verdicts
 
@@ -99,7 +98,7 @@ class _Measures(NamedTuple):
     floors: np.ndarray  # a level's error is relative to this, if that is more
 
 
-def _measures(system: AgeStructured, verdicts: Verdicts) -> _Measures:
+def _measures(system: Renewal, verdicts: Verdicts) -> _Measures:
     """The period, and the summaries of births and the sizes. Of births that come in pulses, only their mean."""
     low, high, mean = (np.stack(parts[: system.size], 1) for parts in verdicts.summaries)
     low, high = (x[:, int(system.equations.has_birth_pulses) :] for x in (low, high))
@@ -108,7 +107,7 @@ def _measures(system: AgeStructured, verdicts: Verdicts) -> _Measures:
 
 
 def _decide_on_grid(
-    system: AgeStructured,
+    system: Renewal,
     cells: int,
     control: Control,
     run: Runner,
@@ -117,7 +116,7 @@ def _decide_on_grid(
 ) -> Verdicts:
     """Simulate each member until it is decided, or has reached the last time or the most steps allowed."""
     count = len(equilibria[0].status)
-    verdicts = Verdicts(system.reported, count)
+    verdicts = Verdicts.unknown(system.reported, count)
     window_steps = _WINDOW_LIFETIMES * cells
     kernel = Kernel(simulation.late_window, (system.equations, cells, window_steps), 1, ALONG_CHARACTERISTICS)
     members = np.arange(count)
@@ -133,12 +132,12 @@ def _decide_on_grid(
     return verdicts
 
 
-def _empty_and_positive_equilibria(system: AgeStructured, run: Runner, values: Batch) -> list[steady.Equilibrium]:
-    kernel = Kernel(steady.equilibrium, (Residual(system),), system.block(blocks.ONE_ROOT))
-    return [run(kernel, values, present[None]) for present in system.faces(values)]
+def _empty_and_positive_equilibria(system: Renewal, run: Runner, values: Batch) -> list[steady.Equilibrium]:
+    kernel = Kernel(steady.equilibrium, (Residual(system),), blocks.of(system, blocks.ONE_ROOT))
+    return [run(kernel, values, present[None]) for present in structure.faces(system, values)]
 
 
-def _attracting(system: AgeStructured, equilibria: list[steady.Equilibrium], member: int) -> list[_Attracting]:
+def _attracting(system: Renewal, equilibria: list[steady.Equilibrium], member: int) -> list[_Attracting]:
     """Those of the member's equilibria that were found and are stable."""
     return [
         _Attracting(
@@ -150,7 +149,7 @@ def _attracting(system: AgeStructured, equilibria: list[steady.Equilibrium], mem
     ]
 
 
-def _judge(system: AgeStructured, verdicts: Verdicts, member: int, window: _Window, stable: list[_Attracting]) -> None:
+def _judge(system: Renewal, verdicts: Verdicts, member: int, window: _Window, stable: list[_Attracting]) -> None:
     """Record the first regime that the window shows. If it shows none, the member stays open."""
     chosen = np.array([member])
     if np.nanmax(window.births, initial=0) > UNBOUNDED:

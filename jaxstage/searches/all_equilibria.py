@@ -26,7 +26,7 @@ class Listing(NamedTuple):
 def all_equilibria(residual: Residual, most: int, with_spectrum: bool, run: Runner, values: Batch) -> Listing:
     """A member that has more than `most` is not searched to the end."""
     system = residual.system
-    faces = system.faces(values)
+    faces = structure.faces(system, values)
     closures = [structure.closure(system, values, face) for face in faces]
     closed = structure.Closure(*(np.stack(column, axis=1) for column in zip(*closures)))
     residual = replace(residual, is_one_sided=bool(closed.is_undefined.any()))

@@ -19,7 +19,7 @@ def invade(
 
     def among(present: np.ndarray, values: Batch) -> steady.Equilibrium:
         def compute(residual: Residual, run: Runner, values: Batch) -> steady.Equilibrium:
-            kernel = Kernel(steady.invasion, (residual,), residual.system.block(blocks.ONE_ROOT))
+            kernel = Kernel(steady.invasion, (residual,), blocks.of(residual.system, blocks.ONE_ROOT))
             return run(kernel, values, residents[None], present[None], invader[None])
 
         return or_in_the_limit(compute, present, residual, run, values)

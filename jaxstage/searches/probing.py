@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..engine import Batch, Kernel, on_host, take
-from ..model.equations import Values
-from ..numerics.equilibria.residual import Residual
+from ..model.tracing import Values
+from ..numerics.equilibria.residual import Residual, Steady
 from ..numerics.streams import Stream
 from . import blocks
-
-if TYPE_CHECKING:
-    from ..systems.protocol import System
 
 # The probes of a slice of members hold about this many numbers, so that a large model's take little memory.
 _NUMBERS_A_SLICE = 4_000_000
@@ -28,7 +25,7 @@ class Probes(NamedTuple):
     offsets: np.ndarray
 
 
-def _changes(system: System, values: Values) -> Stream:
+def _changes(system: Steady, values: Values) -> Stream:
     typical = Residual(system).typical(values)
 
     def step(carry: float, probe: Probes) -> tuple[float, jax.Array]:
@@ -37,7 +34,7 @@ def _changes(system: System, values: Values) -> Stream:
     return Stream(0.0, step, lambda carry: carry)
 
 
-def _slopes(system: System, values: Values) -> Stream:
+def _slopes(system: Steady, values: Values) -> Stream:
     typical = Residual(system).typical(values)
 
     def step(carry: float, factors: jax.Array) -> tuple[float, jax.Array]:
@@ -47,18 +44,18 @@ def _slopes(system: System, values: Values) -> Stream:
     return Stream(0.0, step, lambda carry: carry)
 
 
-def changes_at(system: System, values: Batch, factors: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
+def changes_at(system: Steady, values: Batch, factors: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
     """By member, probe and entry."""
     return _rows(_changes, system, values, Probes(factors, np.zeros_like(factors) if offsets is None else offsets))
 
 
-def slopes_at(system: System, values: Batch, factors: np.ndarray) -> np.ndarray:
+def slopes_at(system: Steady, values: Batch, factors: np.ndarray) -> np.ndarray:
     """The derivatives of those changes, as each state grows in proportion."""
     return _rows(_slopes, system, values, factors)
 
 
-def _rows(function: Callable[..., Stream], system: System, values: Batch, items: object) -> np.ndarray:
-    kernel = Kernel(function, (system,), system.block(blocks.ALL_ROOTS))
+def _rows(function: Callable[..., Stream], system: Steady, values: Batch, items: object) -> np.ndarray:
+    kernel = Kernel(function, (system,), blocks.of(system, blocks.ALL_ROOTS))
     return on_host()(kernel, values, items=items)[1]
 
 

@@ -79,3 +79,8 @@ def medians(values: np.ndarray, owners: np.ndarray, count: int) -> np.ndarray:
     result = np.full(count, np.nan)
     result[has_any] = (in_order[firsts + (lengths - 1) // 2] + in_order[firsts + lengths // 2]) / 2
     return result
+
+
+def either(mask: np.ndarray, yes: Table, no: Table) -> Table:
+    """Each row from one table or the other."""
+    return jax.tree.map(lambda a, b: np.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), yes, no)

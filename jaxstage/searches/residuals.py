@@ -8,20 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
 from ..engine import Batch, Runner, take
+from ..numerics.dynamical import Dynamical, Simplex
 from ..numerics.equilibria.residual import Residual
+from ..numerics.integrate.steppers import Stepper
+from .groups import alike, in_groups, only_where
 from .probing import member_count
-from .ragged import concatenated, select, with_rows
-from .simplices import Simplex, simplices, starts_on
+from .simplices import simplices, starts_on
 from .totals import redundant_entries
-
-if TYPE_CHECKING:
-    from ..systems.stages import StageSystem
 
 Result = TypeVar("Result")  # a record of arrays, with a row for each member
 Compute = Callable[[Residual, Runner, Batch], Result]
@@ -34,22 +32,12 @@ class Residuals:
 
     usual: Residual
 
-    def groups(self, values: Batch) -> Iterator[tuple[Residual, np.ndarray]]:
-        """Each residual, with the indices of its members."""
+    def groups(self, values: Batch, along: Batch | None = None) -> Iterator[tuple[Residual, np.ndarray]]:
+        """Each residual, with the indices of its members. `along` has the values that the work will itself run over."""
         yield self.usual, np.arange(member_count(values))
 
-    def each_with_its_own(
-        self, compute: Compute[Result], run: Runner, values: Batch, probed_at: Batch | None = None
-    ) -> Result:
-        """`probed_at` has values to learn the structure at, in place of those that the work will itself vary."""
-        groups = list(self.groups({**values, **(probed_at or {})}))
-        if len(groups) == 1:
-            return compute(groups[0][0], run, values)
-        results = [compute(residual, run, take(values, members)) for residual, members in groups]
-        order = np.argsort(np.concatenate([members for _, members in groups]))
-        return select(
-            concatenated([_in_full(result, len(members)) for result, (_, members) in zip(results, groups)]), order
-        )
+    def each_with_its_own(self, compute: Compute[Result], run: Runner, values: Batch) -> Result:
+        return in_groups(self.groups(values), lambda residual, own: compute(residual, run, own), values)
 
     def usual_first(self, compute: Compute[Result], is_doubtful: Doubt[Result], run: Runner, values: Batch) -> Result:
         """The same for work so cheap that probing every member would slow it. Only the doubtful ones are probed."""
@@ -58,11 +46,11 @@ class Residuals:
 
 @dataclass(frozen=True)
 class LearntResiduals(Residuals):
-    system: StageSystem
+    system: Dynamical
     simplices: tuple[Simplex, ...]
 
     @staticmethod
-    def of(system: StageSystem, examples: Batch) -> LearntResiduals:
+    def of(system: Dynamical, examples: Batch) -> LearntResiduals:
         """The usual residual has only the structure that all the examples have."""
         found = simplices(system, examples)
         shared = tuple(simplex for simplex in found if starts_on(simplex, examples).all())
@@ -72,39 +60,34 @@ class LearntResiduals(Residuals):
             redundant = redundant_entries(on_simplices, examples)
         return LearntResiduals(_residual(on_simplices, min(redundant, key=np.sum)), system, found)
 
-    def groups(self, values: Batch) -> Iterator[tuple[Residual, np.ndarray]]:
+    def groups(self, values: Batch, along: Batch | None = None) -> Iterator[tuple[Residual, np.ndarray]]:
+        values = {**values, **take(along or {}, np.arange(1))}
         is_on = np.array([starts_on(simplex, values) for simplex in self.simplices], bool)
-        for on, members in _alike(is_on.reshape(-1, member_count(values)).T):
+        for on, members in alike(is_on.reshape(-1, member_count(values)).T):
             system = replace(self.system, simplices=tuple(s for s, is_its in zip(self.simplices, on) if is_its))
-            for redundant, among_them in _alike(redundant_entries(system, take(values, members))):
-                yield _residual(system, redundant), members[among_them]
+            for redundant, among_them in alike(redundant_entries(system, take(values, members))):
+                yield _residual(system, redundant, self.usual.emptied), members[among_them]
 
     def usual_first(self, compute: Compute[Result], is_doubtful: Doubt[Result], run: Runner, values: Batch) -> Result:
         if self.simplices:  # a member that is taken off its simplex gives no sign of it
             return self.each_with_its_own(compute, run, values)
         results = compute(self.usual, run, values)
-        doubtful = np.flatnonzero(is_doubtful(results))
-        for residual, among_them in self.groups(take(values, doubtful)) if doubtful.size else ():
-            if residual != self.usual:
-                members = doubtful[among_them]
-                theirs = compute(residual, run, take(values, members))
-                results = with_rows(_in_full(results, member_count(values)), members, theirs)
-        return results
+
+        def as_their_own(residual: Residual[Any], batch: tuple[Batch, Result]) -> Result:
+            return batch[1] if residual == self.usual else compute(residual, run, batch[0])
+
+        def again(batch: tuple[Batch, Result]) -> Result:
+            return in_groups(self.groups(batch[0]), as_their_own, batch)
+
+        return only_where(is_doubtful(results), again, (values, results), results)
+
+    def with_habits(self, stepper: Stepper | None, emptied: tuple[int, ...]) -> LearntResiduals:
+        """The same structure, for members that are integrated with that stepper and have those entries emptied."""
+        usual, system = replace(self.usual, emptied=emptied), self.system
+        if stepper is None:
+            return replace(self, usual=usual)
+        return replace(self, usual=usual.with_solver(stepper), system=system.with_solver(stepper))
 
 
-def _in_full(results: Result, count: int) -> Result:
-    """A row for each member, where one stood for all."""
-    return jax.tree.map(lambda rows: np.broadcast_to(rows, (count, *rows.shape[1:])), results)
-
-
-def _residual(system: StageSystem, redundant: np.ndarray) -> Residual:
-    return Residual(system, tuple(np.flatnonzero(redundant).tolist()))
-
-
-def _alike(masks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each distinct row, with the indices of the rows that equal it."""
-    waiting = np.arange(len(masks))
-    while waiting.size:
-        is_same = (masks[waiting] == masks[waiting[0]]).all(1)
-        yield masks[waiting[0]], waiting[is_same]
-        waiting = waiting[~is_same]
+def _residual(system: Dynamical, redundant: np.ndarray, emptied: tuple[int, ...] = ()) -> Residual[Dynamical]:
+    return Residual(system, tuple(np.flatnonzero(redundant).tolist()), emptied=emptied)

@@ -51,7 +51,7 @@ class RootSearch:
         self.values = values
         self.faces = faces
         self.holds = holds
-        self.block = residual.system.block(blocks.ALL_ROOTS)
+        self.block = blocks.of(residual.system, blocks.ALL_ROOTS)
 
     def attempts(
         self, member: np.ndarray, face: np.ndarray, schedule: Schedule, guess: np.ndarray | None = None

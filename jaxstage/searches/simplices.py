@@ -7,19 +7,14 @@ population of frequencies has, and which must not count towards stability.
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..engine import Batch
+from ..numerics.dynamical import Dynamical, Simplex
 from ..numerics.equilibria.conserved import probes
 from .probing import changes_at, member_count
 from .structure import nudged
-
-if TYPE_CHECKING:
-    from ..systems.stages import StageSystem
-
-Simplex = tuple[str, ...]  # the names of its states
 
 # Up to so many states, every subset is tried. Beyond, only those that are declared one after another.
 _ALL_SUBSETS = 8
@@ -31,7 +26,7 @@ _TYPED = 1e-11
 _COMPOSITIONS, _OTHER_TOTAL = 4, 0.7
 
 
-def simplices(system: StageSystem, examples: Batch) -> tuple[Simplex, ...]:
+def simplices(system: Dynamical, examples: Batch) -> tuple[Simplex, ...]:
     """The smallest ones. They are the model's own, since a simplex must hold when every value is nudged too."""
     candidates = _candidates(system)
     if not candidates:
@@ -57,7 +52,7 @@ def _in_full(values: Batch) -> Batch:
     return {name: np.broadcast_to(x, (member_count(values), *x.shape[1:])) for name, x in values.items()}
 
 
-def _candidates(system: StageSystem) -> list[Simplex]:
+def _candidates(system: Dynamical) -> list[Simplex]:
     names = [name for name, is_density in zip(system.states, system.equations.densities) if is_density]
     candidates: list[Simplex] = []
     for length in range(1, len(names) + 1):
@@ -69,7 +64,7 @@ def _candidates(system: StageSystem) -> list[Simplex]:
 
 
 def _changes_with_total(
-    system: StageSystem, values: Batch, masks: np.ndarray, composition: np.ndarray, total: float
+    system: Dynamical, values: Batch, masks: np.ndarray, composition: np.ndarray, total: float
 ) -> np.ndarray:
     """By member, row of `masks` and entry: the changes of the masked entries, when they add up to the total."""
     scattered = probes(system.size)[composition]
@@ -84,7 +79,7 @@ def _is_balanced(changes: np.ndarray) -> np.ndarray:
     return (gross > 0).any(0) & ~(net > _BALANCED * gross).any(0)
 
 
-def _holds_frequencies(system: StageSystem, values: Batch, mask: np.ndarray) -> bool:
+def _holds_frequencies(system: Dynamical, values: Batch, mask: np.ndarray) -> bool:
     """Whether the total stays at 1, and is not a population's size that is regulated to 1 or simply conserved.
 
     Such a size has dynamics of its own, which the composition does not enter, and which lead back to 1.

@@ -18,17 +18,24 @@ class Solver(NamedTuple):
     if_stiff: Stepper | None = None  # takes over a member that proves stiff
 
 
-def chosen_solver(solver: object, uses_stepper: bool) -> Solver:
-    """Check a user's choice. A model that uses no stepper takes any of the names, and ignores it."""
-    if isinstance(solver, str):
-        errors.one_of("solver", solver, NAMES)
-        if solver == "explicit" or not uses_stepper:
-            return Solver(solver, DOPRI8)
-        return Solver(solver, DOPRI8, RODAS5P) if solver == "auto" else Solver(solver, RODAS5P)
-    stepper = _as_stepper(solver)
-    if not uses_stepper:
-        raise ValueError(f"{stepper.name} solves ODEs, and this model is not one. Leave solver out.")
-    return Solver(stepper.name, stepper)
+AUTO = Solver("auto", DOPRI8, RODAS5P)
+
+
+def ode_solver(solver: object) -> Solver:
+    """Check a user's choice."""
+    if not isinstance(solver, str):
+        stepper = _as_stepper(solver)
+        return Solver(stepper.name, stepper)
+    errors.one_of("solver", solver, NAMES)
+    return AUTO if solver == "auto" else Solver(solver, DOPRI8 if solver == "explicit" else RODAS5P)
+
+
+def no_solver(solver: object) -> Solver:
+    """A model that uses no stepper takes any of the names, and ignores it."""
+    chosen = ode_solver(solver)
+    if not isinstance(solver, str):
+        raise ValueError(f"{chosen.label} solves ODEs, and this model is not one. Leave solver out.")
+    return Solver(solver, DOPRI8)
 
 
 def _as_stepper(solver: object) -> Stepper:

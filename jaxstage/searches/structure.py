@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..engine import Batch
-from ..numerics.equilibria import one_sided
+from ..numerics.equilibria import limits
 from ..numerics.equilibria.conserved import probes
+from ..numerics.equilibria.residual import Steady
 from .probing import changes_at, slices, slopes_at
-
-if TYPE_CHECKING:
-    from ..systems.protocol import System
 
 # Ten species that can each live alone. Every face is searched for every member, so more would take too long.
 _MOST_FACES = 1024
@@ -33,7 +31,7 @@ def nudged(value: np.ndarray) -> np.ndarray:
     return value * _NUDGE_FACTOR + _NUDGE_OFFSET
 
 
-def inflows(system: System, values: Batch, present: np.ndarray) -> np.ndarray:
+def inflows(system: Steady, values: Batch, present: np.ndarray) -> np.ndarray:
     """Which absent entries the present ones fill, a row for each pattern that was seen in any member."""
     factors, patterns = probes(system.size) * present, []
     for some in slices(values, factors.size):
@@ -43,7 +41,7 @@ def inflows(system: System, values: Batch, present: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate(patterns), axis=0)
 
 
-def closure(system: System, values: Batch, present: np.ndarray) -> Closure:
+def closure(system: Steady, values: Batch, present: np.ndarray) -> Closure:
     scattered = probes(system.size)
 
     def of(some: Batch) -> Closure:
@@ -53,20 +51,22 @@ def closure(system: System, values: Batch, present: np.ndarray) -> Closure:
         changes = with_absent_at(0)
         stays_absent, is_undefined = changes == 0, np.isnan(changes)
         if is_undefined.any():
-            in_the_limit = one_sided.vanishes(with_absent_at(one_sided.NEAR), with_absent_at(one_sided.NEARER))
+            in_the_limit = limits.vanishes(with_absent_at(limits.NEAR), with_absent_at(limits.NEARER))
             stays_absent |= is_undefined & in_the_limit
         is_closed = stays_absent.all(2)
         needs_limits = (is_closed & is_undefined.any(2)).any(1)
         if present.any() and not present.all() and is_closed.any():  # exp(−N/P) is 0 at P = 0, but its slope is 0·∞
-            slopes = slopes_at(system.flow, some, scattered[:1] * present)[:, 0, present]
+            slopes = slopes_at(system.in_own_time, some, scattered[:1] * present)[:, 0, present]
             needs_limits |= is_closed.any(1) & np.isnan(slopes).any(1)
         return Closure(is_closed.any(1), is_closed.all(1), needs_limits)
 
     return Closure(*map(np.concatenate, zip(*map(of, slices(values, scattered.size)))))
 
 
-def faces(system: System, values: Batch) -> np.ndarray:
+def faces(system: Steady, values: Batch) -> np.ndarray:
     """The sets of entries that fill no other, in some member. They are rows of a mask, the smallest first."""
+    if system.known_faces is not None:
+        return system.known_faces
     found = faces_within(system, values, np.ones(system.size, bool))
     if found is None:
         raise ValueError(
@@ -77,7 +77,7 @@ def faces(system: System, values: Batch) -> np.ndarray:
     return found
 
 
-def faces_within(system: System, values: Batch, allowed: np.ndarray) -> np.ndarray | None:
+def faces_within(system: Steady, values: Batch, allowed: np.ndarray) -> np.ndarray | None:
     """The faces that have only `allowed` entries, or None if they are too many.
 
     From the empty set, one that fills other entries takes those in. One that fills none is a face, and is then tried

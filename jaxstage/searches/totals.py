@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..engine import Batch, take
 from ..numerics.equilibria.conserved import probes
+from ..numerics.equilibria.residual import Steady
 from ..numerics.linalg import EPS
 from ..numerics.trees import TINY
 from .probing import changes_at, slices
-
-if TYPE_CHECKING:
-    from ..systems.protocol import System
 
 # In equilibrated changes, a pivot this small is some hundreds of ulp: that entry's change follows from the others'.
 _DEPENDENT = 1e-13
@@ -32,13 +28,13 @@ _EQUILIBRATIONS = 2
 _GOOD_PIVOT = 0.05
 
 
-def redundant_entries(system: System, values: Batch) -> np.ndarray:
+def redundant_entries(system: Steady, values: Batch) -> np.ndarray:
     """By member, the mask of one entry for each total that it conserves."""
     numbers = probes(system.size).size * _DITHERED_COPIES
     return np.concatenate([_redundant_entries(system, some) for some in slices(values, numbers)])
 
 
-def _redundant_entries(system: System, values: Batch) -> np.ndarray:
+def _redundant_entries(system: Steady, values: Batch) -> np.ndarray:
     factors = probes(system.size)
     changes = changes_at(system, values, factors)
     least_singular_value = np.linalg.svd(_equilibrated(changes, np.abs(changes)), compute_uv=False).min(1)
@@ -52,7 +48,7 @@ def _redundant_entries(system: System, values: Batch) -> np.ndarray:
     return redundant
 
 
-def _rounding_error(system: System, values: Batch, factors: np.ndarray) -> np.ndarray:
+def _rounding_error(system: Steady, values: Batch, factors: np.ndarray) -> np.ndarray:
     """In each change, from its scatter about a smooth curve through nearby states (Moré and Wild 2011).
 
     It can be far more than an ulp of the change: a map's is an ulp of the state, and births may cancel deaths.

@@ -1,1 +1,1 @@
-"""One class for each kind of model, behind the protocol `System`. Other code asks it, and never asks its kind."""
+"""The kinds of model: for each a small record of the protocols that it offers, and its decorator."""

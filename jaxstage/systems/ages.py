@@ -1,126 +1,49 @@
 """Age-structured models: the McKendrick equation, with rates that depend on weighted sizes."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, ClassVar
-
-import jax
-import jax.numpy as jnp
-import numpy as np
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from .. import errors
-from ..engine import Batch, Kernel, Runner, Variable
 from ..keywords import explaining_keywords
-from ..model.base import Definition, Model, build
+from ..model.base import Model, build
 from ..model.checks import checked_function, checked_names
-from ..model.equations import Parts, Values
+from ..model.definition import Definition, Mathematics
+from ..model.drivers import Driver
+from ..model.time_axis import RealTimes
 from ..model.vitals import Vitals
-from ..numerics.ages import balance
-from ..numerics.equilibria.residual import Residual
-from ..numerics.equilibria.spectrum import Spectrum
-from ..numerics.equilibria.stability import Stability
-from ..numerics.equilibria.steady import Equilibrium
-from ..numerics.integrate.census import Schedule
-from ..numerics.integrate.trajectory import Outcome
-from ..numerics.trees import Array
-from ..searches import age_regimes
-from ..searches.age_census import through_census
-from ..searches.age_refinement import Refinement
-from ..searches.integration import Integration
-from ..searches.regimes import Verdicts
-from .growth import Exponents
-from .protocol import EQUILIBRIUM_VERBS, Names, Plan, Simulation, System
-
-# Births and sizes at which the search for an equilibrium starts: a small population, which crowding has not yet hurt.
-_FIRST_GUESS = 1e-2
-# A member holds a whole life table, so only a few fit in the cache.
-_BLOCK = 16
-# A simulated member takes milliseconds or more, so chunks are small.
-_SIMULATION_CHUNKS, _ATTRACTOR_CHUNKS = (1, 64), (1, 16)
+from ..numerics.ages.renewal import Renewal
+from ..searches.plans.for_ages import AgePlans
+from .kinds import ModelKind
 
 
-@dataclass(frozen=True)
-class AgeStructured(System):
-    """An equilibrium's unknowns are births and the sizes. Sizes follow from births, and may be zero."""
+def _check_driver(name: str, driver: Driver) -> None:
+    if not driver.is_continuous:
+        raise ValueError(
+            f"{name} jumps in time, but an age-structured model takes steps of one length, which cannot stop at a "
+            "jump. Simulate it with a js.driver that has between='linear', or write it with stages, as an ODE."
+        )
 
-    equations: Vitals
 
-    kind = "age_structured"
-    verbs = EQUILIBRIUM_VERBS | {"simulate", "attractor", "fit"}
-    remedies: ClassVar[Mapping[str, str]] = {
+def _check_only_simulated_if_driven(vitals: Mathematics, verb: str) -> None:
+    for name in vitals.definition.drivers if verb != "simulate" else ():
+        raise ValueError(
+            f"{name} follows a driver, and then only simulate applies to an age-structured model. Give it summary= and "
+            f"transient= for the long run, or hold {name} constant with model.replace({name}=...)."
+        )
+
+
+AGE_STRUCTURED = ModelKind(
+    "age_structured",
+    RealTimes(),
+    Renewal,
+    AgePlans,
+    refusals={
         "sensitivity with t": "An age-structured model has sensitivities at its equilibrium only. Leave t out.",
         "pure.simulate": "Use js.simulate for an age-structured model.",
-    }
-    growth_law = Exponents()
-    measures = ("growth", "frequency", "real_root")
-    has_grid = True
-    root_attempts = 6  # each costs many life tables, and there are few unknowns
-
-    @property
-    def densities(self) -> np.ndarray:
-        """Only births, which stand for the whole population."""
-        return np.arange(self.size) == 0
-
-    def observe(self, y: jax.Array, values: Values) -> Parts:
-        return balance.observe(self.equations, y, values)
-
-    def sampled_at(self, ages: tuple[float, ...], name: str) -> System:
-        return AgeStructured(self.equations.sampled_at(ages))
-
-    def initial(self, values: Values) -> jax.Array:
-        return jnp.full(self.size, _FIRST_GUESS)
-
-    def change(self, y: jax.Array, values: Values) -> jax.Array:
-        return balance.change(self.equations, y, values)
-
-    def validity(self, y: jax.Array, values: Values) -> jax.Array:
-        return balance.validity(self.equations, y, values)
-
-    def residual(self, examples: Batch) -> Residual:
-        return Residual(self)
-
-    def faces(self, examples: Batch) -> np.ndarray:
-        return np.array([~self.densities, np.ones(self.size, bool)])
-
-    def spectrum(self, residual: Residual, y: jax.Array, values: Values, among: Array | None = None) -> Spectrum:
-        """The characteristic roots belong to whichever block holds the births."""
-        roots = balance.leading_roots(self.equations, y, values, among is None or among[0])
-        return Spectrum(roots, roots.real, self.growth_law)
-
-    def stability(self, residual: Residual, y: jax.Array, values: Values) -> Stability:
-        return balance.stability(self.equations, y, values)
-
-    def simulation(self, asked: Simulation) -> Plan[tuple[Outcome, Parts]]:
-        control, given = asked.integration.control, asked.integration.options
-        refinement = Refinement(
-            self.equations,
-            times=np.atleast_1d(asked.times) - control.start,
-            transient=asked.transient - control.start,
-            is_summarised=asked.is_summarised,
-            resolution=asked.resolution,
-            control=control,
-        )
-        options = dict(t0=given["t0"], resolution=asked.resolution, rtol=given["rtol"], atol=given["atol"])
-        return Plan(refinement.compute, options, chunk_range=_SIMULATION_CHUNKS)
-
-    def census(
-        self, how: Integration, run: Runner, values: Batch, schedule: Schedule, wrt: Names, names: Names
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return through_census(self.equations, how, run, values, schedule, wrt, names)
-
-    def long_run(self, integration: Integration, resolution: int, examples: Batch) -> Plan[Verdicts]:
-        compute = partial(age_regimes.decide, self, resolution, integration.control)
-        return Plan(compute, chunk_range=_ATTRACTOR_CHUNKS)
-
-    def invasion(self, invader: Iterable[str], absent: Iterable[str], examples: Batch) -> Plan[Equilibrium]:
-        if invader or absent:
-            raise ValueError("An age-structured population invades an empty habitat. Leave out invader and absent.")
-        kernel = Kernel(balance.invasion, (self.equations,), _BLOCK)
-        return Plan(lambda run, values: run(kernel, values), variables=dict(R0=Variable({})))
-
-    def block(self, numbers: int) -> int:
-        return _BLOCK
+    },
+    check_driver=_check_driver,
+    check=_check_only_simulated_if_driven,
+)
 
 
 def _no_pulses(y: Any, p: Any) -> list[Any]:
@@ -199,5 +122,5 @@ def age_structured(
         panels=errors.whole("panels", panels, 4),
     )
     values = {key: errors.floats(key, value) for key, value in (params or {}).items()}
-    definition = Definition(AgeStructured, Vitals, functions, {}, {key: x.shape for key, x in values.items()})
+    definition = Definition(AGE_STRUCTURED, Vitals, functions, {}, {key: x.shape for key, x in values.items()})
     return build(name, definition, values, description=description, citation=citation, meanings=meanings or {})

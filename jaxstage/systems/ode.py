@@ -3,59 +3,16 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import jax
-
-from ..engine import Batch, Runner
 from ..keywords import explaining_keywords
 from ..model.base import Model
-from ..model.equations import Parts, Values, declaration, split
+from ..model.declaration import declaration
 from ..model.resets import Event
-from ..numerics.integrate import dense
-from ..numerics.integrate.adaptive import AdaptiveIntegrator
-from ..numerics.integrate.control import Control
-from ..numerics.integrate.dynamics import Dynamics
-from ..numerics.integrate.integrator import Integrator
-from ..numerics.integrate.steppers import Stepper
-from ..numerics.integrate.trajectory import Outcome
-from ..numerics.orbits.recurrence import FlowRecurrence
-from .growth import Exponents
-from .protocol import Plan, Simulation
-from .stages import StageSystem
+from ..model.time_axis import RealTimes
+from ..numerics.stages import Ode
+from ..searches.plans.for_stages import OdePlans
+from .kinds import ModelKind
 
-# From this many times on, a simulation interpolates. An ordinary run takes some hundred steps, so fewer would gain
-# nothing for the longer kernel.
-_MANY_TIMES = 256
-
-
-class Ode(StageSystem):
-    """y' = f(t, y)."""
-
-    kind = "ode"
-    uses_stepper = True
-    follows_events = True
-    growth_law = Exponents()
-    recurrence = FlowRecurrence()
-
-    def integrator(self, dynamics: Dynamics, control: Control, stepper: Stepper) -> Integrator:
-        if stepper.implicit:
-            remedy = "Use fewer classes, or solver='explicit' with a larger max_steps."
-            self.check_jacobian_fits("The solver for stiff models", remedy)
-        return AdaptiveIntegrator(dynamics, control, stepper)
-
-    def change(self, y: jax.Array, values: Values) -> jax.Array:
-        return self.flat_rates(y, values)
-
-    def simulation(self, asked: Simulation) -> Plan[tuple[Outcome, Parts]]:
-        integration, times = asked.integration, asked.times
-        if asked.is_summarised or times.size < _MANY_TIMES or not dense.can_interpolate(integration.solver.stepper):
-            return super().simulation(asked)
-
-        def compute(run: Runner, values: Batch) -> tuple[Outcome, Parts]:
-            outcome, rows = integration.follow(run, dense.dense_trajectory, (), values, items=dense.grouped(times))
-            by_time = rows.reshape(len(rows), -1, rows.shape[-1])[:, : times.size]
-            return outcome, split(by_time, self.reported)
-
-        return Plan(compute, integration.options)
+ODE = ModelKind("ode", RealTimes(), Ode, OdePlans)
 
 
 @explaining_keywords
@@ -95,4 +52,4 @@ def ode(
         >>> logistic
         <ode model logistic: N=0.1; r=1.0, K=10.0>
     """
-    return declaration(Ode, state, params or {}, derived or {}, signed, citation, meanings or {}, events, period)
+    return declaration(ODE, state, params, derived, signed, citation, meanings, events, period)

@@ -65,7 +65,7 @@ def attractor(
     budget = np.inf if t is None else errors.positive("The budget of time t", t)
     integration = checked_search(request, budget, max_steps, rtol, solver)
     resolution = errors.whole("resolution", resolution, FEWEST_AGE_STEPS)
-    plan = system.long_run(integration, resolution, request.examples())
+    plan = request.plans.long_run(integration, resolution, request.examples())
     add_attractor(request)
 
     def compute(run: Runner, values: Batch) -> Batch:

@@ -14,8 +14,9 @@ from ..keywords import explaining_keywords
 from ..model import Model
 from ..model.base import conform, undriven
 from ..numerics.integrate.control import Control
-from ..numerics.integrate.summary import Summaries
+from ..numerics.summaries.extremes import Summaries
 from ..results.categories import Ending, Kind
+from ..searches import structure
 from ..searches.diagrams import Diagrams, Problem, find_diagrams
 from ..searches.diagrams.sampling import Samples
 from ..searches.diagrams.seeding import stations
@@ -24,7 +25,7 @@ from ..searches.probing import member_count
 from ..searches.ragged import ranks, select
 from ..searches.residuals import Residuals
 from ..space import Space
-from ..systems.stages import StageSystem
+from ..systems.kinds import in_time, offers_flow
 from .integration import checked_solver
 from .request import Request, category, flag
 from .simulate import FEWEST_AGE_STEPS, summary_variables
@@ -52,8 +53,8 @@ def _compute(
 ) -> Batch:
     """Each member has the structure that it has within the span, whatever its own value of the parameter."""
     results = {name: np.full((member_count(values), *v.shape), v.fill, v.dtype) for name, v in variables.items()}
-    for residual, members in residuals.groups({**values, problem.along: stations(problem.span)[:1]}):
-        own = replace(problem, residual=residual, integration=replace(problem.integration, system=residual.system))
+    for residual, members in residuals.groups(values, along={problem.along: stations(problem.span)}):
+        own = replace(problem, residual=residual)
         _write(own, label, results, members, find_diagrams(own, run, take(values, members)))
     return results
 
@@ -83,7 +84,7 @@ def _write(problem: Problem, label: str, results: Batch, members: np.ndarray, di
         write_samples(samples, summary_variables(names, at_rest) if _adds_summaries(problem) else {})
     if cycles is not None:
         write_samples(
-            cycles.samples, dict(summary_variables(system.flow.reported, cycles.summaries), period=cycles.period)
+            cycles.samples, dict(summary_variables(system.equations.reported, cycles.summaries), period=cycles.period)
         )
         write((cycles.ends.member, cycles.ends.branch), dict(ending=cycles.ends.endings))
     if points is not None:
@@ -99,8 +100,9 @@ def _write(problem: Problem, label: str, results: Batch, members: np.ndarray, di
 
 
 def _adds_summaries(problem: Problem) -> bool:
-    """A model with a period reports them in any case."""
-    return problem.has_cycles and not problem.residual.system.has_period
+    """Unless the system reports them in any case, as that of a model with a period does."""
+    system = problem.residual.system
+    return problem.has_cycles and len(system.reported) == len(system.equations.reported)
 
 
 def _declare(request: Request, problem: Problem, label: str) -> None:
@@ -208,19 +210,20 @@ def continuation(
     if not isinstance(cycles, bool | np.bool_):
         raise TypeError(f"cycles must be True or False, not {cycles!r}.")
     system, examples = request.system, {**request.examples(), along: np.linspace(*span, 8)}
-    has_stages = isinstance(system, StageSystem)
     is_connected = errors.one_of("choice of branches", branches, ("all", "connected")) == "connected"
-    if is_connected and not has_stages:
-        raise ValueError(f"{model.name} is one population, so all its branches can be listed. Leave branches out.")
-    if cycles and not has_stages:
-        raise ValueError(f"The cycles of {model.name} cannot be continued, as it has ages. Use attractor over a grid.")
+    plans, timing = request.plans, None
+    if is_connected:
+        in_time(plans, f"{model.name} is one population, so all its branches can be listed. Leave branches out.")
+    if cycles:
+        refusal = f"The cycles of {model.name} cannot be continued, as it has ages. Use attractor over a grid."
+        timing = in_time(plans, refusal).timing
 
-    faces = None if is_connected else system.faces(examples)
+    residuals = plans.residuals(examples)
+    faces = None if is_connected else structure.faces(residuals.usual.system, examples)
     room = _SPARE_BRANCHES + (_CONNECTED_BRANCHES_AN_ENTRY * system.size if faces is None else len(faces))
     room += _CYCLE_BRANCHES if cycles else 0
     room = room if max_branches is None else errors.whole("max_branches", max_branches)
-    integration = Integration(system, _SEEDING, checked_solver(system, "auto", backend))
-    residuals = system.residuals(examples)
+    integration = Integration(_SEEDING, checked_solver(plans, "auto", backend))
     problem = Problem(
         residual=residuals.usual,
         faces=faces,
@@ -230,10 +233,10 @@ def continuation(
         max_points=_POINTS_A_BRANCH * room,
         max_steps=errors.whole("max_steps", max_steps),
         samples=errors.whole("samples", samples, 10),
-        has_normal_forms=has_stages,
+        has_normal_forms=offers_flow(plans),
         integration=integration,
-        long_run=system.long_run(integration, FEWEST_AGE_STEPS, examples).compute if is_connected or cycles else None,
-        has_cycles=bool(cycles),
+        long_run=plans.long_run(integration, FEWEST_AGE_STEPS, examples).compute if is_connected or cycles else None,
+        timing=timing,
         doublings=errors.whole("doublings", doublings, 0),
     )
     label = f"{along}_initial" if along in model.state else along

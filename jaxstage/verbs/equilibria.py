@@ -14,6 +14,8 @@ from ..model import Model
 from ..numerics.equilibria.residual import Residual
 from ..searches.all_equilibria import all_equilibria
 from ..searches.ragged import ranks
+from ..searches.residuals import Residuals
+from ..searches.structure import faces
 from ..space import Space
 from ..status import OK, TOO_MANY
 from .equilibrium import add_spectrum, add_stability, as_variables
@@ -107,19 +109,22 @@ def equilibria(
     """
     ask = partial(Request, "equilibria", model, over, backend, store, client, progress)
     request = ask()
-    face_count = len(request.system.faces(request.examples()))
+    residuals = request.plans.residuals(request.examples())
+    face_count = len(faces(residuals.usual.system, request.examples()))
     room = face_count + _SPARE_ROOM if max_count is None else errors.whole("max_count", max_count)
     while True:
         try:
             can_grow = max_count is None and store is None
-            result = _scan(request, face_count, room, can_grow, bool(eigenvalues))
+            result = _scan(request, residuals, face_count, room, can_grow, bool(eigenvalues))
         except _NeedsRoom as need:
             request, room = ask(), 2 * need.args[0]
         else:
             return result
 
 
-def _scan(request: Request, face_count: int, room: int, can_grow: bool, with_spectrum: bool) -> xr.Dataset:
+def _scan(
+    request: Request, residuals: Residuals, face_count: int, room: int, can_grow: bool, with_spectrum: bool
+) -> xr.Dataset:
     system = request.system
     dims = request.add_coordinate("equilibrium", np.arange(room))
     request.add_reported(dims=dims)
@@ -133,7 +138,7 @@ def _scan(request: Request, face_count: int, room: int, can_grow: bool, with_spe
     layout = _Layout(dict(request.variables), room, can_grow, with_spectrum)
     faces_a_chunk = _FACES_A_CHUNK * _SMALL_SIZE**2 // max(system.size, _SMALL_SIZE) ** 2
     result = request.run(
-        partial(system.residuals(request.examples()).each_with_its_own, layout.compute),
+        partial(residuals.each_with_its_own, layout.compute),
         dict(max_count=room, eigenvalues=with_spectrum),
         chunk_range=(_FEWEST_MEMBERS, max(_FEWEST_MEMBERS, faces_a_chunk // face_count)),
     )

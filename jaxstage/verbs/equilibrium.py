@@ -50,7 +50,7 @@ def _solve(
     with_spectrum: bool, present: np.ndarray, residual: Residual, run: Runner, values: Batch
 ) -> steady.Equilibrium:
     function = steady.equilibrium_with_spectrum if with_spectrum else steady.equilibrium
-    kernel = Kernel(function, (residual,), residual.system.block(blocks.ONE_ROOT))
+    kernel = Kernel(function, (residual,), blocks.of(residual.system, blocks.ONE_ROOT))
     return run(kernel, values, present[None])
 
 
@@ -96,14 +96,14 @@ def equilibrium(
         (array([1. , 1.5]), array([ True, False]))
     """
     request = Request("equilibrium", model, over, backend, store, client, progress)
-    present, ages = request.system.present(absent), request.sample_ages(ages)
+    present, ages = request.system.equations.present(absent), request.sample_ages(ages)
     system = request.system
     request.add_reported()
     add_stability(request)
     if eigenvalues:
         add_spectrum(request)
     options = dict(absent=system.equations.named(~present), ages=ages, eigenvalues=bool(eigenvalues))
-    residuals = system.residuals(request.examples())
+    residuals = request.plans.residuals(request.examples())
     solve = partial(or_in_the_limit, partial(_solve, bool(eigenvalues), present), present)
     return request.run(
         lambda run, values: as_variables(residuals.usual_first(solve, is_doubtful, run, values)), options

@@ -15,9 +15,10 @@ from ..searches.integration import Integration
 from ..searches.regimes.invaders import invaders_growth
 from ..searches.regimes.visits import Visit
 from ..space import Space
+from ..systems.kinds import in_time
 from .driven import as_varied
 from .equilibrium import as_variables
-from .long_run import add_attractor, checked_search, run_on_attractors, system_on_attractor
+from .long_run import add_attractor, checked_search, plans_on_attractor, run_on_attractors
 from .request import Request
 from .residents import Residents
 
@@ -26,8 +27,8 @@ def _on_attractor(
     request: Request, integration: Integration, invader: Iterable[str], absent: Iterable[str]
 ) -> xr.Dataset:
     system = request.system
-    named = system.invasion(invader, absent, request.examples()).options  # which checks that it can be rare
-    rare = ~system.flow.present(invader)
+    named = request.plans.invasion(invader, absent, request.examples()).options  # which checks that it can be rare
+    rare = ~system.equations.present(invader)
     entries = tuple(np.flatnonzero(rare).tolist())
     add_attractor(request)
     request.add("growth", Variable({}))
@@ -37,7 +38,7 @@ def _on_attractor(
         growth = invaders_growth(entries, visit)
         return dict(growth=growth.rate, growth_error=growth.error, status=growth.status)
 
-    return run_on_attractors(request, integration, system.flow.present(absent) & ~rare, ask, dict(named))
+    return run_on_attractors(request, integration, system.equations.present(absent) & ~rare, ask, dict(named))
 
 
 def _listed(names: Iterable[str]) -> Iterable[str]:
@@ -99,23 +100,25 @@ def invasion(
     on = errors.one_of("value of on", on, ("auto", "equilibrium", "attractor"))
     invader, absent = _listed(invader or ()), _listed(absent)
     if on == "attractor" or (on == "auto" and mathematics(model).events and model.period is None):
-        system = system_on_attractor(model, "invasion")
-        request = Request("invasion", model, over, backend, store, client, progress, system=system)
+        plans = plans_on_attractor(model, "invasion")
+        request = Request("invasion", model, over, backend, store, client, progress, plans=plans)
         return _on_attractor(request, checked_search(request, np.inf, max_steps, rtol, solver), invader, absent)
 
     request = Request("invasion", model, over, backend, store, client, progress)
     request.add_reported()
     request.add("growth", Variable({}))
     examples = request.examples()
-    plan = request.system.invasion(invader, absent, examples)
+    plan = request.plans.invasion(invader, absent, examples)
     for name, variable in plan.variables.items():
         request.add(name, variable)
     if "residents_stable" not in plan.variables:  # the habitat is empty
         return request.run(lambda run, values: as_variables(plan.compute(run, values)), plan.options)
 
     integration = checked_search(request, np.inf, max_steps, rtol, solver)
-    rare = ~request.system.flow.present(invader)
-    residents = Residents(integration, examples, request.system.flow.present(absent) & ~rare, rare)
+    rare = ~request.system.equations.present(invader)
+    residents = Residents(
+        in_time(request.plans), integration, examples, request.system.equations.present(absent) & ~rare, rare
+    )
     if on == "auto":
         request.add("growth_error", Variable({}))
 

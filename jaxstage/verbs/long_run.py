@@ -1,7 +1,7 @@
 """What the verbs that work on attractors share: the search's options, and the variables that describe an attractor."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,16 +11,16 @@ from ..engine import Batch, Runner, Variable
 from ..model import Model
 from ..model.equations import split
 from ..model.recent import remember
-from ..numerics.equilibria.residual import Residual
+from ..numerics.equilibria.residual import Residual, Steady
 from ..numerics.integrate.control import Control
-from ..numerics.integrate.summary import Summaries
+from ..numerics.summaries.extremes import Summaries
 from ..results.categories import Regime
 from ..searches.integration import Integration
+from ..searches.plans.for_stages import ATTRACTOR_CHUNKS, StagePlans
 from ..searches.regimes import Verdicts
 from ..searches.regimes.visits import Visit
 from ..status import NOT_FOUND
-from ..systems.protocol import Plan, System, system_of
-from ..systems.stages import StageSystem
+from ..systems.kinds import in_time, plans_of
 from .integration import checked_solver
 from .request import Request, category
 from .simulate import summary_variables
@@ -32,9 +32,9 @@ _RTOL_RANGE = (1e-13, 1e-5)
 def checked_search(request: Request, budget: float, max_steps: int, rtol: float, solver: Any) -> Integration:
     """How members are followed to their attractors. `budget` is that of time."""
     max_steps, rtol = errors.whole("max_steps", max_steps), errors.number("rtol", rtol, *_RTOL_RANGE)
-    chosen = checked_solver(request.system, solver, request.backend)
+    chosen = checked_solver(request.plans, solver, request.backend)
     options = dict(max_steps=max_steps, rtol=rtol, solver=chosen.label)
-    return Integration(request.system, Control.of(0.0, budget, rtol, None, max_steps, None), chosen, options)
+    return Integration(Control.of(0.0, budget, rtol, None, max_steps, None), chosen, options)
 
 
 def add_attractor(request: Request) -> None:
@@ -47,7 +47,7 @@ def add_attractor(request: Request) -> None:
     request.add_reported("{}_persists", only=request.system.states, dtype=np.bool_, fill=False)
 
 
-def attractor_variables(system: System, verdicts: Verdicts) -> Batch:
+def attractor_variables(system: Steady, verdicts: Verdicts) -> Batch:
     results = summary_variables(system.reported, verdicts.summaries)
     for name in system.states:
         results[f"{name}_persists"] = (results[f"{name}_max"] > 0) | (results[f"{name}_min"] < 0)
@@ -59,40 +59,32 @@ def is_on_attractor(on: object) -> bool:
     return bool(errors.one_of("value of on", on, ("equilibrium", "attractor")) == "attractor")
 
 
-def system_on_attractor(model: Model, verb: str) -> StageSystem:
-    """The model's system, if tangents can be carried round its attractors."""
-    system = system_of(model, "attractor")
-    if not isinstance(system, StageSystem):
-        raise ValueError(
-            f"{verb} with on='attractor' does not apply to {model.name}, a model of the kind {system.kind!r}. "
-            "Leave out on, and see with attractor where the population is at its equilibrium."
-        )
-    return system
+def plans_on_attractor(model: Model, verb: str) -> StagePlans:
+    """The model's plans, if tangents can be carried round its attractors."""
+    return in_time(
+        plans_of(model, "attractor"),
+        f"{verb} with on='attractor' does not apply to {model.name}, a model of the kind {model.kind!r}. "
+        "Leave out on, and see with attractor where the population is at its equilibrium.",
+    )
 
 
 def on_attractors(
-    integration: Integration, examples: Batch, present: np.ndarray, ask: Callable[[Visit, Batch], Batch]
-) -> Plan[Batch]:
-    """Find the attractors, with only the entries in the mask `present`, and give `ask(visit, values)`."""
-    system = integration.system
-    masks = dict(zip(system.states, split(present, system.states)))
+    plans: StagePlans, how: Integration, examples: Batch, present: np.ndarray, ask: Callable[[Visit, Batch], Batch]
+) -> Callable[[Runner, Batch], Batch]:
+    """Finds the attractors, with only the entries in the mask `present`, and gives `ask(visit, values)`."""
+    masks = dict(zip(plans.system.states, split(present, plans.system.states)))
 
     def without_the_absent(values: Batch) -> Batch:
         return {**values, **{name: values[name] * mask for name, mask in masks.items() if not mask.all()}}
 
-    examples = without_the_absent(examples)
-    plan, residuals = system.long_run(integration, 0, examples), system.residuals(examples)
-
-    def of_alike(residual: Residual, run: Runner, values: Batch) -> Batch:
-        verdicts = plan.compute(run, values)
+    def of_alike(residual: Residual[Any], run: Runner, values: Batch) -> Batch:
+        verdicts = plans.regimes(how, residual, run, values)
         verdicts.status[(verdicts.site.peak[:, ~present] > 0).any(1)] = NOT_FOUND  # the others gave rise to them
         verdicts.site.live[:, ~present] = False
-        return ask(Visit(cast(StageSystem, residual.system.flow), residual, integration, verdicts, run, values), values)
+        return ask(Visit(residual, how, verdicts, run, values), values)
 
-    def compute(run: Runner, values: Batch) -> Batch:
-        return residuals.each_with_its_own(of_alike, run, without_the_absent(values))
-
-    return Plan(compute, chunk_range=plan.chunk_range)
+    residuals = plans.residuals(without_the_absent(examples), how)
+    return lambda run, values: residuals.each_with_its_own(of_alike, run, without_the_absent(values))
 
 
 def run_on_attractors(
@@ -109,5 +101,5 @@ def run_on_attractors(
         results = attractor_variables(system, visit.verdicts)
         return {**results, **ask(visit, results, values)}
 
-    plan = on_attractors(integration, request.examples(), present, with_attractor)
-    return request.run(plan.compute, dict(options, on="attractor", **integration.options), chunk_range=plan.chunk_range)
+    compute = on_attractors(in_time(request.plans), integration, request.examples(), present, with_attractor)
+    return request.run(compute, dict(options, on="attractor", **integration.options), chunk_range=ATTRACTOR_CHUNKS)

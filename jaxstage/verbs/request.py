@@ -17,12 +17,14 @@ from ..engine.job import FLAG
 from ..engine.runner import BACKENDS
 from ..model import Model
 from ..model.base import conform, defaults, drivers_of
+from ..numerics.equilibria.residual import Steady
 from ..ranges import warn_of_range
 from ..results.files import as_given
 from ..results.labels import flag_attributes
+from ..searches.plans import Plans
 from ..space import Axis, Space
 from ..status import PENDING, Status
-from ..systems.protocol import System, system_of
+from ..systems.kinds import plans_of
 from .driven import as_varied
 
 FORMAT_VERSION = 1
@@ -62,16 +64,19 @@ class Request:
     """One call of a verb."""
 
     def __init__(
-        self, verb: str, model: Model, over: Space | None, backend: str, *where: Any, system: System | None = None
+        self, verb: str, model: Model, over: Space | None, backend: str, *where: Any, plans: Plans | None = None
     ) -> None:
-        """`where` is the store, the client and the wish for a progress bar. A verb may bring its own `system`."""
+        """`where` is the store, the client and the wish for a progress bar. A verb may bring its own `plans`."""
         model = as_varied(model, over)
-        self.verb, self.model, self.system = verb, model, system or system_of(model, verb)
+        self.verb, self.model, self.plans = verb, model, plans or plans_of(model, verb)
         self.space = _conformed(model, over)
         self.backend, self._where = errors.one_of("backend", backend, BACKENDS), where
-        self.system = self.system.suited_to(self.examples)
         self.variables: dict[str, Variable] = {}
         self._coords: dict[str, Any] = {}
+
+    @property
+    def system(self) -> Steady:
+        return self.plans.system
 
     def sample_ages(self, ages: Any) -> list[float] | None:
         """Report the age distribution, as `density` along `age`."""
@@ -81,11 +86,11 @@ class Request:
         if checked.ndim > 1 or not checked.size or not np.all((checked >= 0) & (checked < np.inf)):
             raise ValueError("ages must be a list of finite ages of 0 or more, as in ages=np.linspace(0, 6, 61).")
         warn_of_range("ages", ages)
-        sampled = self.system.sampled_at(tuple(checked.tolist()), self.model.name)
+        sampled = self.plans.sampled_at(tuple(checked.tolist()), self.model.name)
         if "density" in self.system.reported:
             raise self._clash("density")
         self.add_coordinate("age", checked)
-        self.system = sampled
+        self.plans = sampled
         return checked.tolist()
 
     def add(self, name: str, variable: Variable) -> None:
@@ -155,7 +160,7 @@ class Request:
             verb=self.verb,
             model=self.model.name,
             model_kind=self.model.kind,
-            model_time="discrete" if self.system.whole_steps else "continuous",
+            model_time=self.system.equations.axis.name,
             fixed=json.dumps(fixed),
             options=json.dumps(options),
             format_version=FORMAT_VERSION,

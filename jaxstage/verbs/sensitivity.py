@@ -1,7 +1,7 @@
 """sensitivity: the derivatives of an equilibrium, an attractor or a trajectory, with respect to a model's values."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,24 +15,24 @@ from ..model.entries import Entry
 from ..model.equations import entry_names
 from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
-from ..numerics.integrate import tangents
-from ..numerics.integrate.summary import Summaries
-from ..numerics.orbits.response import Question
+from ..numerics.summaries.extremes import Summaries
+from ..numerics.summaries.slopes import Question
+from ..numerics.trajectories.sensitivities import sensitivities
 from ..searches import blocks
 from ..searches.integration import Integration
 from ..searches.one_equilibrium import is_doubtful
+from ..searches.plans import Plans
 from ..searches.regimes.slopes import differentiate
 from ..searches.regimes.visits import Visit
 from ..searches.structure import nudged
 from ..searches.totals import redundant_entries
 from ..space import Space
 from ..status import OK, SINGULAR
-from ..systems.protocol import System, system_of
-from ..systems.stages import StageSystem
+from ..systems.kinds import plans_of
 from .driven import as_varied, entries_in_wrt
 from .equilibrium import add_stability, as_variables
 from .integration import checked_integration, checked_times
-from .long_run import add_attractor, checked_search, is_on_attractor, run_on_attractors, system_on_attractor
+from .long_run import add_attractor, checked_search, is_on_attractor, plans_on_attractor, run_on_attractors
 from .request import Request, flag
 
 # These are logarithms already: growth = ln λ. So p·d(growth)/dp is the elasticity of λ.
@@ -93,15 +93,15 @@ def _unless_a_total_is_lost(
 ) -> np.ndarray:
     """For members that conserve more than the usual totals. If a cause ends that, the answer jumps as it changes."""
     for entry in wrt:
-        kept = redundant_entries(cast(StageSystem, residual.system), _moved(values, entry)).sum(1)
+        kept = redundant_entries(residual.system, _moved(values, entry)).sum(1)
         status = np.where((status == OK) & (kept < len(residual.redundant)), SINGULAR, status)
     return status
 
 
 def _check_totals_stay_conserved(request: Request, wrt: tuple[Entry, ...]) -> None:
-    system, examples = request.system, request.examples()
-    for entry in wrt if system.residual(examples).redundant else ():
-        if not system.residual(_moved(examples, entry)).redundant:
+    plans, examples = request.plans, request.examples()
+    for entry in wrt if plans.residuals(examples).usual.redundant else ():
+        if not plans.residuals(_moved(examples, entry)).usual.redundant:
             raise ValueError(
                 f"{request.model.name} conserves a total only at this value of {entry}, so the equilibrium jumps when "
                 f"{entry} changes and has no derivative. Leave it out of wrt, or give it another value."
@@ -110,7 +110,7 @@ def _check_totals_stay_conserved(request: Request, wrt: tuple[Entry, ...]) -> No
 
 def _at_equilibrium(request: Request, question: _Question, present: np.ndarray) -> xr.Dataset:
     system = request.system
-    residuals = system.residuals(request.examples())
+    residuals = request.plans.residuals(request.examples())
     if residuals.usual.redundant:
         _check_totals_stay_conserved(request, question.wrt)
     request.add_reported()
@@ -120,9 +120,11 @@ def _at_equilibrium(request: Request, question: _Question, present: np.ndarray) 
         request.add(f"d_{name}", Variable(question.dims))
 
     def of_alike(residual: Residual, run: Runner, values: Batch) -> tuple[steady.Equilibrium, steady.Derivatives]:
-        kernel = Kernel(steady.sensitivity, (residual, question.wrt, question.measures), system.block(blocks.ONE_ROOT))
+        kernel = Kernel(
+            steady.sensitivity, (residual, question.wrt, question.measures), blocks.of(system, blocks.ONE_ROOT)
+        )
         found, derivatives = run(kernel, values, present[None])
-        if residual.redundant and residual != residuals.usual:
+        if residual.redundant and residual.redundant != residuals.usual.redundant:
             found = found._replace(status=_unless_a_total_is_lost(found.status, residual, question.wrt, values))
         return found, derivatives
 
@@ -156,7 +158,7 @@ def _on_attractor(request: Request, question: _Question, integration: Integratio
         status = np.asarray(response.status)
         if visit.residual.redundant:
             status = _unless_a_total_is_lost(status, visit.residual, question.wrt, values)
-        return dict(variables, isolated=response.isolated, status=status)
+        return dict(variables, isolated=visit.verdicts.is_isolated, status=status)
 
     return run_on_attractors(request, integration, present, ask, question.options)
 
@@ -172,7 +174,7 @@ def _on_trajectory(
 
     def compute(run: Runner, values: Batch) -> Batch:
         outcome, rows = integration.follow(
-            run, tangents.sensitivities, (question.wrt,), values, items=np.atleast_1d(times)
+            run, sensitivities, (request.system, (question.wrt,)), values, items=np.atleast_1d(times)
         )
         results = {name: x if times.ndim else x[:, 0] for name, x in zip(names, rows.values)}
         slopes = {name: x.swapaxes(1, 2) if times.ndim else x[:, 0] for name, x in zip(names, rows.derivatives)}
@@ -257,10 +259,10 @@ def sensitivity(
         given = dict(t=t, atol=atol, max_dt=max_dt, t0=t0 or None)
         for name in (name for name, value in given.items() if value is not None):
             raise ValueError(f"{name} applies to a trajectory, and not with on='attractor'. Leave out one of the two.")
-        system: System = system_on_attractor(model, "sensitivity")
+        plans: Plans = plans_on_attractor(model, "sensitivity")
     else:
-        system = system_of(model, "sensitivity" if t is None else "sensitivity with t")
-    request = Request("sensitivity", model, over, backend, store, client, progress, system=system)
+        plans = plans_of(model, "sensitivity" if t is None else "sensitivity with t")
+    request = Request("sensitivity", model, over, backend, store, client, progress, plans=plans)
     ages = request.sample_ages(ages)
     system = request.system
     causes = _checked_causes(model, wrt)
@@ -268,7 +270,7 @@ def sensitivity(
     choices = [*system.reported, *measures]
     of = errors.names("name in of", choices if of is None else of, choices)
     labels = entry_names({str(entry): () if entry.at else defaults(model)[entry.name].shape for entry in causes})
-    present = (system.flow if on_attractor else system).present(absent)
+    present = system.equations.present(absent)
     options = dict(wrt=tuple(map(str, causes)), of=of, elasticity=bool(elasticity), ages=ages)
     question = _Question(
         wrt=causes,
@@ -287,6 +289,6 @@ def sensitivity(
         raise ValueError("absent applies to equilibria. For a trajectory, start those states at 0 with model.replace.")
     times = checked_times(system, model.name, t, t0)
     integration = checked_integration(
-        system, backend, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_dt=max_dt, t0=t0, end=times.max()
+        plans, backend, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_dt=max_dt, t0=t0, end=times.max()
     )
     return _on_trajectory(request, question, integration, times, store)

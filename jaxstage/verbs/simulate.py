@@ -10,9 +10,9 @@ from .. import errors
 from ..engine import Batch, Runner, room
 from ..keywords import explaining_keywords
 from ..model import Model
-from ..numerics.integrate.summary import Summaries
+from ..numerics.summaries.extremes import Summaries
+from ..searches.plans import Simulation
 from ..space import Space
-from ..systems.protocol import Simulation
 from .integration import checked_integration, checked_times
 from .request import Request
 
@@ -90,7 +90,15 @@ def simulate(
     if (kinds or transient > t0) and transient >= times.max():
         raise ValueError(f"The transient ({transient:g}) leaves no time to summarise. Shorten it, or raise t.")
     integration = checked_integration(
-        system, backend, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, max_dt=max_dt, t0=t0, end=times.max()
+        request.plans,
+        backend,
+        rtol=rtol,
+        atol=atol,
+        solver=solver,
+        max_steps=max_steps,
+        max_dt=max_dt,
+        t0=t0,
+        end=times.max(),
     )
     resolution = errors.whole("resolution", resolution, FEWEST_AGE_STEPS)
 
@@ -98,7 +106,7 @@ def simulate(
     for kind in kinds:
         request.add_reported(f"{{}}_{kind}")
     room.check_result(request.space.size, request.variables, store)  # before each time is listed
-    plan = system.simulation(Simulation(integration, times, transient, bool(kinds), resolution))
+    plan = request.plans.simulation(Simulation(integration, times, transient, bool(kinds), resolution))
 
     def compute(run: Runner, values: Batch) -> Batch:
         outcome, rows = plan.compute(run, values)

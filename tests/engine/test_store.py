@@ -95,7 +95,7 @@ def test_killed_scans_and_rivals_leave_the_same_results(tmp_path):
                 time.sleep(0.002)
             time.sleep(generator.uniform(0, 0.05))
             process.kill()
-    assert "pending" in js.labels(xr.open_zarr(store).status)
+    assert (js.open(store).status == "pending").any()
     rivals = [subprocess.Popen(command) for _ in range(2)]
     assert [rival.wait() for rival in rivals] == [0, 0]
     xr.testing.assert_equal(js.labels(xr.open_zarr(store)).load(), scan(t=np.arange(1, 40) * 700))

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+from jaxstage.numerics.growth import ContinuousGrowth, DiscreteGrowth
 from jaxstage.results.categories import Kind
-from jaxstage.systems.growth import Exponents, Multipliers
 
 # Each turns by less than π in a step, so that sampling does not alias it.
 EXPONENTS = np.array([-2, 0, 0.3, -0.1 + 1j, -0.1 - 1j, 0.5 + 3j])
@@ -22,8 +22,8 @@ def float64():
 def kind(request):
     """The law, the eigenvalue that has a given exponent, and the Jacobian of `change` for the flow y' = Ay."""
     if request.param == "flow":
-        return Exponents(), lambda z: z, lambda A: A
-    return Multipliers(), np.exp, lambda A: scipy.linalg.expm(A) - np.eye(len(A))
+        return ContinuousGrowth(), lambda z: z, lambda A: A
+    return DiscreteGrowth(), np.exp, lambda A: scipy.linalg.expm(A) - np.eye(len(A))
 
 
 def test_growth_and_frequency_are_the_exponent_s_parts(kind):
@@ -63,11 +63,11 @@ def test_the_linearisation_has_the_flow_s_growths_and_no_stand_in_can_lead(kind)
 @pytest.mark.parametrize(
     ("law", "eigenvalue", "expected"),
     [
-        (Exponents(), 0j, Kind.none),
-        (Exponents(), 2j, Kind.hopf),
-        (Multipliers(), 1 + 0j, Kind.none),
-        (Multipliers(), -1 + 0j, Kind.flip),
-        (Multipliers(), np.exp(2j), Kind.torus),
+        (ContinuousGrowth(), 0j, Kind.none),
+        (ContinuousGrowth(), 2j, Kind.hopf),
+        (DiscreteGrowth(), 1 + 0j, Kind.none),
+        (DiscreteGrowth(), -1 + 0j, Kind.flip),
+        (DiscreteGrowth(), np.exp(2j), Kind.torus),
     ],
 )
 def test_a_neutral_eigenvalue_names_the_oscillation_that_it_starts(law, eigenvalue, expected):

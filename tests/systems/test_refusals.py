@@ -1,12 +1,16 @@
 """A kind of model refuses by name what it does not support, before anything is compiled."""
 
+from dataclasses import replace
+from functools import partial
+
 import diffrax
 import jax.numpy as jnp
 import pytest
 
 import jaxstage as js
-from jaxstage.systems.ode import Ode
-from jaxstage.systems.protocol import ALL_VERBS, TRAJECTORY_VERBS, system_of
+from jaxstage.model.declaration import declaration
+from jaxstage.systems.kinds import TRAJECTORY_VERBS, offers_flow, plans_of
+from jaxstage.systems.ode import ODE
 
 FREE = dict(r=(1, 2))
 CALLS = {
@@ -30,20 +34,15 @@ def seasonal(declare):
 
 
 def test_odes_and_maps_support_every_verb():
-    assert set(CALLS) == ALL_VERBS
     for model in (js.catalog.lotka_volterra, js.catalog.lpa):
-        assert {system_of(model, verb).kind for verb in CALLS} == {model.kind}
+        assert all(offers_flow(plans_of(model, verb)) for verb in CALLS)
 
 
 @pytest.mark.parametrize("verb", CALLS)
-def test_every_verb_asks_the_kind_first_and_the_refusal_lists_the_others(verb):
-    class Partial(Ode):
-        kind = "partial"
-        verbs = ALL_VERBS - {verb}
-
-    with pytest.raises(ValueError, match=f"^{verb} does not apply to <lambda>, a model of the kind 'partial'") as error:
-        CALLS[verb](seasonal(Partial.declare))
-    assert set(str(error.value).split("These do: ")[1].rstrip(".").split(", ")) == ALL_VERBS - {verb}
+def test_every_verb_asks_the_kind_first(verb):
+    kind = replace(ODE, name="partial", refusals={verb: "Try another."})
+    with pytest.raises(ValueError, match=f"^{verb} does not apply to <lambda>, a model of the kind 'partial'. Try"):
+        CALLS[verb](seasonal(partial(declaration, kind)))
 
 
 @pytest.mark.parametrize(
@@ -56,7 +55,7 @@ def test_an_age_structured_model_says_what_to_use_instead(verb, remedy):
 
 
 @pytest.mark.parametrize("declare", [js.ode, js.discrete])
-@pytest.mark.parametrize("verb", sorted(ALL_VERBS - TRAJECTORY_VERBS))
+@pytest.mark.parametrize("verb", sorted(CALLS.keys() - TRAJECTORY_VERBS))
 def test_a_model_that_depends_on_time_has_only_trajectories(declare, verb):
     with pytest.raises(ValueError, match=f"depends on the time t, so {verb} does not apply"):
         CALLS[verb](seasonal(declare))

@@ -54,7 +54,7 @@ def test_a_cycle_is_refined_until_two_grids_agree(monkeypatch, failures_expected
     """On a stand-in for the simulation, whose period is out by r / cells²."""
 
     def simulated(system, cells, control, run, values, equilibria):
-        verdicts = Verdicts(system.reported, len(equilibria[0].status))
+        verdicts = Verdicts.unknown(system.reported, len(equilibria[0].status))
         for part in sum(verdicts.summaries, ()):
             part[:] = 1
         verdicts.decide(np.arange(len(verdicts.status)), Regime.cycle, period=1 + values["r"] / cells**2)

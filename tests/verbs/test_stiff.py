@@ -140,16 +140,14 @@ def test_the_relaxation_cycle_of_van_der_pol():
     np.testing.assert_allclose(result.x_min, -result.x_max, rtol=1e-7)
 
 
-def test_the_explicit_solver_finishes_where_the_jacobian_is_undefined():
+def test_the_implicit_solver_goes_on_where_the_jacobian_is_undefined():
     @js.ode(state=dict(J=1.0, A=0.0, P=0.0))
     def rooted(t, y, p):
         return dict(J=1e3 * (y.A - 2 * y.J), A=1e3 * (2 * y.J - y.A) - 0.3 * y.A - jnp.sqrt(y.P), P=-y.P)
 
-    result = js.simulate(rooted, t=10)
+    result = js.simulate(rooted, t=10, max_steps=1000)
     assert result.solver == "Dopri8+Rodas5P"
     np.testing.assert_allclose(result.A, exchanged(10, g=1e3), rtol=1e-6)
-    with pytest.warns(js.JaxstageWarning, match="raise max_steps"):
-        js.simulate(rooted, t=10, max_steps=1000)
 
 
 def test_a_stage_under_a_fractional_power_starts_to_fill_late():

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Parts, Values
+from ...model.tracing import Parts, Values
 from ...model.vitals import Vitals
 from ...status import INACCURATE, OK
-from ..equilibria.stability import Measures, Perturbation, Stability
+from ..equilibria.spectrum import Measures, Perturbation, Stability
 from ..equilibria.steady import Equilibrium
 from ..linalg import magnitude
 from ..trees import TINY, Flag, choose, first_status

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Parts
+from ...model.tracing import Parts
 from ...model.vitals import Values, Vitals
 from ...status import OK
-from ..integrate.summary import Summaries
-from ..integrate.trajectory import Outcome
 from ..streams import Stream
+from ..summaries.extremes import Summaries
+from ..trajectories.trajectory import Outcome
 from ..trees import Array, loop
 from .cohorts import Census, Cohorts
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Parts, Values
+from ...model.tracing import Parts, Values
 from ..equilibria.residual import Residual
 from ..streams import Stream
 from ..trees import Array, Flag, Number, choose, first_status, larger, smaller

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Values
+from ...model.tracing import Values
 from ...status import OK
 from ..equilibria.residual import Residual
 from ..linalg import Factors, jacobian, norm, restricted

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Parts, Values
+from ...model.tracing import Parts, Values
 from ...results.categories import Kind
 from ..equilibria.residual import Residual
 from ..equilibria.spectrum import Spectrum
@@ -83,7 +83,7 @@ class Site:
         self.located = located
         self.z = located.z
         self.units = curve.frame.units(located.z)
-        self.law = curve.residual.system.growth_law_at(curve.values_at(located.z))
+        self.law = curve.residual.system.growth_law
         self.is_among_present = located.monitor == AMONG_PRESENT
         self.is_among_absent = located.monitor >= AMONG_ABSENT
 

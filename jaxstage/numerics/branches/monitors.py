@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..equilibria.residual import Residual
-from ..linalg import EPS, inverse, jacobian, restricted
+from ..equilibria.spectrum import EIGENVALUE_ERROR
+from ..linalg import inverse, jacobian, restricted
 from ..trees import Array
 from .curve import STATE, Curve
 
@@ -24,8 +25,6 @@ AMONG_PRESENT, AMONG_ABSENT, OF_FIRST_ENTRY = range(3)
 
 # A growth under this is zero, or is the filler of a block that is zero. It stays so, and foretells no crossing.
 _NEUTRAL = 1e-90
-# An invader's growth under this share of the fastest rate is rounding error, as it is in a `Spectrum`.
-_ROUNDING = 64 * EPS
 
 
 class Reading(NamedTuple):
@@ -81,7 +80,7 @@ def invasion_resolvent(curve: Curve, z: jax.Array) -> jax.Array:
     """
     values, units = curve.values_at(z), curve.frame.units(z)[STATE]
     _, matrix = jacobian(lambda y: curve.residual.system.change(y, values), z[STATE])
-    rounding = _ROUNDING * jnp.abs(jnp.diagonal(matrix)).max() + _NEUTRAL
+    rounding = EIGENVALUE_ERROR * jnp.abs(jnp.diagonal(matrix)).max() + _NEUTRAL
     balanced = matrix * units / units[:, None] - rounding * np.eye(len(matrix))
     return inverse(restricted(balanced, ~curve.present, -1.0))
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Values
+from ...model.tracing import Values
 from ..equilibria.residual import Residual
 
 Path = Callable[[jax.Array], jax.Array]

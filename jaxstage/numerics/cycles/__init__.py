@@ -9,5 +9,4 @@ A node's coordinates are the logarithms of the densities that are present there,
     segment       one segment, with its derivatives
     newton        one step of Newton's method on all of them, and the branch's tangent
     condensation  the linear algebra of a ring
-    monodromy     the product of the segments' derivatives, whose eigenvalues are the Floquet multipliers
 """

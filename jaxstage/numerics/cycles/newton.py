@@ -6,6 +6,7 @@ one that lingers by an equilibrium keeps its time. That takes the place of a pha
 cycle or one near a homoclinic orbit change by long steps.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...status import OK
+from ..floquet import Multipliers, Transition, floquet, monodromy
 from ..trees import Array, Flag, Number
 from .condensation import Links, Vector, solve_ring
-from .monodromy import Monodromy, monodromy
 from .segment import Segment
 
 
@@ -27,12 +28,35 @@ class Correction(NamedTuple):
     length: Number  # of the move, in units of arclength; NaN if a segment failed or ended on the wrong face
     gap: Number  # the widest between a segment's end and the next node, in those units
     orientation: Flag  # changes at a branch point, and not at a fold
-    monodromy: Monodromy
+    multipliers: Multipliers  # those of the entries that are absent at the first node stand in their places
+    stretches: Array  # of each segment
     divergence: Number
 
 
+# From the velocities at the segments' ends and the units of their durations: the last row of each link's `before` and
+# `after`, and whether durations may change.
+PhaseConditions = Callable[[jax.Array, jax.Array], tuple[Array, Array, bool]]
+
+
+def shortest_slides(velocities: jax.Array, time_units: jax.Array) -> tuple[Array, Array, bool]:
+    """The move is normal to a slide of the next node, which lengthens this segment and shortens the next."""
+    count, size = velocities.shape
+    after = jnp.hstack([velocities, -(time_units / jnp.roll(time_units, -1))[:, None]])[:, None]
+    return np.broadcast_to(np.eye(size + 1)[-1], (count, 1, size + 1)), after, True
+
+
+def fixed_durations(velocities: jax.Array, time_units: jax.Array) -> tuple[Array, Array, bool]:
+    count, size = velocities.shape
+    return np.zeros((count, 1, size + 1)), np.broadcast_to(-np.eye(size + 1)[-1], (count, 1, size + 1)), False
+
+
 def newton_step(
-    has_fixed_durations: bool, segments: Segment, x: jax.Array, present: jax.Array, units: jax.Array, normal: jax.Array
+    phase_conditions: PhaseConditions,
+    segments: Segment,
+    x: jax.Array,
+    present: jax.Array,
+    units: jax.Array,
+    normal: jax.Array,
 ) -> Correction:
     """Within the plane through `x` that is normal to a vector, which is given in `units`, those of arclength."""
     count, size = present.shape
@@ -45,7 +69,8 @@ def newton_step(
 
     state_units, time_units = split(units).nodes[:, :-1], split(units).nodes[:, -1]
     weights = following(jnp.where(present, 1 / state_units, 0))
-    transitions = segments.transition * state_units[:, None, :] / following(state_units)[:, :, None]
+    to_units = state_units[:, None, :] / following(state_units)[:, :, None]
+    transitions = segments.transition * to_units
     gaps = (segments.end - following(split(x).nodes[:, :-1])) * weights
     velocities = segments.last_velocity * weights * time_units[:, None]
 
@@ -53,12 +78,7 @@ def newton_step(
     is_coupled = following(present)[:, :, None] & present[:, None, :]
     continuity = jnp.concatenate([jnp.where(is_coupled, transitions, 0), velocities[:, :, None]], axis=2)
     identity = np.broadcast_to(np.eye(size + 1), (count, size + 1, size + 1))
-    sliding_after: Array
-    if has_fixed_durations:
-        sliding_before, sliding_after = np.zeros((count, 1, size + 1)), -identity[:, -1:]
-    else:
-        sliding_before = identity[:, -1:]
-        sliding_after = jnp.hstack([velocities, -(time_units / following(time_units))[:, None]])[:, None]
+    sliding_before, sliding_after, has_free_durations = phase_conditions(velocities, time_units)
     links = Links(
         before=jnp.concatenate([continuity, sliding_before], axis=1),
         after=jnp.concatenate([-identity[:, :-1], sliding_after], axis=1),
@@ -68,18 +88,23 @@ def newton_step(
     solution = solve_ring(links, split(normal))
 
     # What may not change is exactly zero, whatever the rounding.
-    is_free = jnp.hstack([present, np.full((count, 1), not has_fixed_durations)])
+    is_free = jnp.hstack([present, np.full((count, 1), has_free_durations)])
     move, tangent = (
         jnp.append(jnp.where(is_free, vector.nodes, 0), vector.parameter)
         for vector in (solution.particular, solution.null)
     )
     is_sound = jnp.all(segments.status == OK) & jnp.all(segments.present == following(present))
+    first_velocities = segments.first_velocity / state_units
+    M = monodromy(
+        Transition(segments.columns * to_units, segments.log_scales, segments.error, present, first_velocities)
+    )
     return Correction(
         move=move * units,
         tangent=tangent * jax.lax.rsqrt(tangent @ tangent) * units,
         length=jnp.where(is_sound, jnp.sqrt(move @ move), jnp.nan),
         gap=jnp.abs(gaps).max(),
         orientation=solution.is_negative,
-        monodromy=monodromy(transitions, segments.first_velocity / state_units, present),
+        multipliers=floquet(M, np.ones(size, bool)),
+        stretches=M.stretches,
         divergence=segments.divergence.sum(),
     )

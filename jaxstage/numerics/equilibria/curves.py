@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Values
+from ...model.tracing import Values
 from ..linalg import Factors, diagonal_matrix
 from ..trees import TINY, Array, Flag, Number, choose, clamped, computed_once, larger, loop, smaller
 from .residual import Residual

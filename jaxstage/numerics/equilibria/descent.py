@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Values
+from ...model.tracing import Values
 from ..linalg import EPS, Factors, diagonal_matrix, norm
 from ..trees import Array, Flag, Number, choose, clamped, computed_once, larger, loop, smaller
 from .deflation import deflation_factor

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Values
+from ...model.tracing import Values
 from ...status import NOT_FINITE, OK
 from ..trees import Array, Flag, Number, first_status, loop
 from .deflation import separations

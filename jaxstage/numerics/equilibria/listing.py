@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Values
+from ...model.tracing import Values
 from ...status import INACCURATE, NOT_FINITE, OK
 from ..linalg import jacobian
-from ..rounding import is_root_spoilt
 from ..trees import Array, Flag, first_status
 from .residual import Residual
+from .root_rounding import is_root_spoilt
 from .roots import Root
 from .steady import Equilibrium, describe, whole_spectrum
 

@@ -1,21 +1,158 @@
-"""The equations that an equilibrium satisfies, over a flattened state."""
+"""The equations that an equilibrium satisfies, and the protocol by which a model offers them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ...model.equations import Values
+from ...model.definition import Mathematics
+from ...model.tracing import Parts, Shapes, Values
+from ...status import OK
+from ..growth import GrowthLaw
+from ..integrate.steppers import Stepper
 from ..linalg import jacobian, restricted, solve
-from ..trees import Array
-from . import conserved, one_sided
+from ..trees import Array, Number
+from . import conserved
+from .spectrum import Spectrum, Stability
 
-if TYPE_CHECKING:
-    from ...systems.protocol import System
+# Where a model is 0/0 on a face, absent entries are put at this share of their typical sizes. No crowding is felt
+# there, and the fourth powers that the derivative of a quotient of squares needs are still normal floats.
+NEAR = 1e-40
+
+
+@dataclass(frozen=True)
+class Steady(ABC):
+    """What a model offers to the search for its equilibria: a guess, a function F that is zero at one, and a spectrum.
+
+    Those five are abstract, and the rest have defaults that suit most kinds. A state `y` is one flat vector, and
+    `values` maps the model's names to one parameter set's arrays. Equal systems share compiled code.
+    """
+
+    equations: Mathematics
+
+    growth_law: ClassVar[GrowthLaw]
+    measures: ClassVar[tuple[str, ...]] = ("growth", "frequency")  # of stability
+    # The attempts at a root before it is given up: eight for each strategy, by when starts are scattered very widely.
+    root_attempts: ClassVar[int] = 32
+
+    @abstractmethod
+    def initial(self, values: Values) -> jax.Array:
+        """Where the search starts."""
+
+    @abstractmethod
+    def change(self, y: jax.Array, values: Values) -> jax.Array:
+        """F(y). Away from an equilibrium it points roughly the way that the state moves."""
+
+    @abstractmethod
+    def observe(self, y: jax.Array, values: Values) -> Parts:
+        """Everything in `reported`."""
+
+    @abstractmethod
+    def spectrum(self, residual: Residual[Any], y: jax.Array, values: Values, among: Array | None = None) -> Spectrum:
+        """The eigenvalues at an equilibrium, or only those that belong to the entries `among`. See `time_unit`."""
+
+    @abstractmethod
+    def stability(self, residual: Residual[Any], y: jax.Array, values: Values) -> Stability:
+        """The `measures` at an equilibrium, for a unit of the model's own time."""
+
+    # What it holds.
+
+    @property
+    def states(self) -> Shapes:
+        return self.equations.states
+
+    @property
+    def reported(self) -> Shapes:
+        """What a result holds of the model's own: its states, and then its derived quantities."""
+        return self.equations.reported
+
+    def by_name(self, y: jax.Array, values: Values) -> dict[str, jax.Array]:
+        return dict(zip(self.reported, self.observe(y, values)))
+
+    @property
+    def extremes(self) -> tuple[str, ...]:
+        """Those of `reported` that may have only one-sided derivatives, which is no failure."""
+        return ()
+
+    @property
+    def size(self) -> int:
+        return self.equations.size
+
+    @property
+    def footprint(self) -> int:
+        """About how many numbers one state stands for, in the work on it."""
+        return self.size
+
+    @property
+    def densities(self) -> np.ndarray:
+        """The mask of the entries that are never negative, and that may be absent."""
+        return self.equations.is_density
+
+    @property
+    def known_faces(self) -> np.ndarray | None:
+        """Each set of entries that may be present alone, as a row of a mask. None if they must be found by trial."""
+        return None
+
+    def mode_count(self) -> int:
+        """The number of eigenvalues in the whole spectrum."""
+        return self.size
+
+    # How F is computed.
+
+    def change_on_face(self, y: jax.Array, values: Values, present: Array) -> jax.Array:
+        """F, for a caller that has no use for its derivatives by the entries that are not `present`."""
+        return self.change(y, values)
+
+    def conserving_change(self, y: jax.Array, values: Values) -> jax.Array:
+        """F, or something cheaper that leaves the same linear totals as they are."""
+        return self.change(y, values)
+
+    @property
+    def noise(self) -> float | None:
+        """The error in F as a share of the state, or None if it is only the rounding of the model's terms."""
+        return None
+
+    @property
+    def has_switches(self) -> bool:
+        """Whether F may jump as the state moves."""
+        return False
+
+    @property
+    def has_doubts(self) -> bool:
+        """Whether cancellation may spoil F or `observe`, in a way that could not be mended."""
+        return False
+
+    def validity(self, y: jax.Array, values: Values) -> Number:
+        """A status, for kinds of model whose values may make no sense."""
+        return OK
+
+    # Its time.
+
+    @property
+    def in_own_time(self) -> Steady:
+        """The model itself, if this is its map over a period."""
+        return self
+
+    def time_unit(self, values: Values) -> Number:
+        """The length, in the model's own time, of the unit of time that a `Spectrum` has."""
+        return 1.0
+
+    @property
+    def solver(self) -> Stepper | None:
+        """The stepper that it is integrated with, if it needs one."""
+        return None
+
+    def with_solver(self, stepper: Stepper) -> Self:
+        return self
+
+
+System = TypeVar("System", bound=Steady, covariant=True)
 
 
 class Relative(NamedTuple):
@@ -26,7 +163,7 @@ class Relative(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Residual:
+class Residual(Generic[System]):
     """A function of the state whose isolated roots are the system's equilibria.
 
     Wherever a mask `present` appears, the entries outside it are held at zero.
@@ -35,6 +172,14 @@ class Residual:
     system: System
     redundant: tuple[int, ...] = ()  # the entries whose changes follow from the others', one for each conserved total
     is_one_sided: bool = False  # whether to take limits from the positive side where the model is 0/0
+    emptied: tuple[int, ...] = ()  # the densities that are zero at the start of every period, as after a moult
+
+    @property
+    def solver(self) -> Stepper | None:
+        return self.system.solver
+
+    def with_solver(self, stepper: Stepper) -> Self:
+        return replace(self, system=self.system.with_solver(stepper))
 
     def __call__(self, y: jax.Array, values: Values, present: Array | None = None) -> jax.Array:
         """The change, and a pull towards the initial totals, which isolates the equilibrium that has those totals.
@@ -42,7 +187,7 @@ class Residual:
         Given `present`, only the derivatives by those entries need be right.
         """
         if self.is_one_sided:
-            change = one_sided.change(self, y, values)
+            change = self._one_sided_change(y, values)
         elif present is None:
             change = self.system.change(y, values)
         else:
@@ -51,6 +196,22 @@ class Residual:
             return change
         reading, spreading, rate = self.projection(y, values)
         return change - rate * spreading @ (reading @ (y - self.system.initial(values)))
+
+    def _one_sided_change(self, y: jax.Array, values: Values) -> jax.Array:
+        """F on the face itself, with the derivatives that it has just off the face.
+
+        Off it, the traces of the absent entries would sustain traces of the others.
+        """
+        system = self.system
+        beside = system.change(y + jnp.where(system.densities & (y == 0), NEAR * self.typical(values), 0), values)
+        return system.change(*jax.lax.stop_gradient((y, values))) + (beside - jax.lax.stop_gradient(beside))
+
+    def restored(self, y: jax.Array, values: Values, near: jax.Array) -> jax.Array:
+        """P(y) = y − S R (y − y_initial), which has the initial totals. S shares the change out by the sizes `near`."""
+        if not self.redundant:
+            return y
+        reading, spreading, _ = self.projection(near, values)
+        return y - spreading @ (reading @ (y - self.system.initial(values)))
 
     def typical(self, values: Values) -> jax.Array:
         """A positive size for each entry: its initial one, or for a zero the mean of all, or else 1."""

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ...model.equations import Values
+from ...model.tracing import Values
 from ...status import INACCURATE, NOT_FINITE, NOT_FOUND, OK, SINGULAR
-from ..rounding import is_root_spoilt
 from ..trees import Array, Number, choose, first_status, loop
 from .descent import descend
 from .residual import Residual
+from .root_rounding import is_root_spoilt
 from .verification import is_equilibrium, is_regular
 
 # What an attempt has found, from the worst to the best.
@@ -34,6 +35,7 @@ def find_root(residual: Residual, values: Values, present: Array) -> Root:
     """A root whose `present` densities are positive. It is a saddle only if it is the start or the only one."""
     system = residual.system
     initial = system.initial(values)
+    present = present & ~np.isin(np.arange(system.size), residual.emptied)
 
     def unfinished(search: _Search) -> jax.Array:
         return (search.attempts < system.root_attempts) & (search.rank < _WANTED)

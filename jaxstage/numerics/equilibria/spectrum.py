@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from ...model.tracing import Values
+from ..growth import GrowthLaw
 from ..linalg import EPS, magnitude
+from ..trees import Flag, Number
 
-if TYPE_CHECKING:
-    from ...systems.growth import GrowthLaw
-
-# As a share of the largest eigenvalue: 64 ulp, a generous bound on the QR algorithm's error in a well-conditioned one.
-# A smaller growth is exactly zero, so that a centre is never called stable or unstable by rounding.
-_ROUNDING = 64 * EPS
+# As a share of the largest eigenvalue: the QR algorithm's error of some ulp, times a generous condition number. A
+# smaller growth is exactly zero, so that no centre or line of equilibria is called stable or unstable by rounding.
+EIGENVALUE_ERROR = 1e3 * EPS
 # Complex arithmetic leaves a real eigenvalue an imaginary part up to this share of itself, if it is ill-conditioned.
 _SPURIOUS_IMAGINARY = 1e-10
 # Growths that agree to this share tie, as the two of a conjugate pair or the roots of a cyclic matrix do.
@@ -27,7 +28,10 @@ _REPEATED, _REPEATED_AT_ZERO = 1e-6, 1e-12
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Eigenvalues, and the growth that each stands for. Below zero is stable, for every kind of model."""
+    """Eigenvalues, and the growth that each stands for. Below zero is stable, for every kind of model.
+
+    A growth that is within its own error of zero is exactly zero, so no reader needs a threshold of its own.
+    """
 
     values: jax.Array
     growths: jax.Array
@@ -36,7 +40,7 @@ class Spectrum:
     @staticmethod
     def of(values: jax.Array, law: GrowthLaw) -> Spectrum:
         """With what is only rounding error set to exactly zero."""
-        rounding = _ROUNDING * jnp.max(magnitude(values))
+        rounding = EIGENVALUE_ERROR * jnp.max(magnitude(values))
         is_real = jnp.abs(values.imag) < _SPURIOUS_IMAGINARY * magnitude(values) + rounding
         values = jnp.where(is_real, values.real, values)
         growths = law.growth(values)
@@ -51,6 +55,11 @@ class Spectrum:
         return jnp.max(self.growths)
 
     @property
+    def is_steady(self) -> jax.Array:
+        """Of each eigenvalue, whether a disturbance along it neither grows, decays nor turns."""
+        return (self.growths == 0) & (self.law.frequency(self.values) == 0)
+
+    @property
     def leading(self) -> jax.Array:
         """The eigenvalue with the greatest growth. Of those that tie, the one that turns slowest."""
         tied = self.growths >= self.growth - _TIE * jnp.abs(self.growth)
@@ -61,3 +70,19 @@ class Spectrum:
         """Whether the leading eigenvalue is, in which case it has no derivative."""
         near = _REPEATED * magnitude(self.leading) + _REPEATED_AT_ZERO * jnp.max(magnitude(self.values))
         return jnp.sum(magnitude(self.values - self.leading) <= near) > 1
+
+
+Measures = dict[str, jax.Array]  # by their names in a result: growth, frequency, and any that a kind of model adds
+
+
+class Perturbation(NamedTuple):
+    """First-order perturbation theory for the measures of stability."""
+
+    surrogate: Callable[[jax.Array, Values], Measures]  # of (y, values); it has their derivatives, not their values
+    is_repeated: Flag  # whether the leading eigenvalue is, and so has no derivative
+
+
+class Stability(NamedTuple):
+    measures: Measures
+    status: Number
+    perturbation: Callable[[], Perturbation]  # a function, since it is costly and seldom wanted

@@ -1,35 +1,18 @@
 """The stability of an equilibrium, from the eigenvalues of its Jacobian."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Values
+from ...model.tracing import Values
 from ...status import OK
 from ..linalg import eigenvalues, eigenvectors, jacobian, restricted
-from ..trees import Array, Flag, Number, only_if
-from . import one_sided
+from ..trees import Array, only_if
+from . import limits
 from .residual import Residual
-from .spectrum import Spectrum
-
-Measures = dict[str, jax.Array]  # by their names in a result: growth, frequency, and any that a kind of model adds
-
-
-class Perturbation(NamedTuple):
-    """First-order perturbation theory for the measures of stability."""
-
-    surrogate: Callable[[jax.Array, Values], Measures]  # of (y, values); it has their derivatives, not their values
-    is_repeated: Flag  # whether the leading eigenvalue is, and so has no derivative
-
-
-class Stability(NamedTuple):
-    measures: Measures
-    status: Number
-    perturbation: Callable[[], Perturbation]  # a function, since it is costly and seldom wanted
+from .spectrum import Measures, Perturbation, Spectrum, Stability
 
 
 def linearisation(residual: Residual, y: jax.Array, values: Values, among: Array | None = None) -> jax.Array:
@@ -42,7 +25,7 @@ def linearisation(residual: Residual, y: jax.Array, values: Values, among: Array
     _, matrix = jacobian(lambda x: system.change(x, values), y)
     if residual.is_one_sided:
         wanted = np.ones(system.size, bool) if among is None else among
-        limit = partial(one_sided.limit_of_jacobian, residual, values=values, among=wanted)
+        limit = partial(limits.limit_of_jacobian, residual, values=values, among=wanted)
         matrix = only_if(jnp.isnan(matrix).any(), limit, y, otherwise=matrix)
     if residual.redundant:
         reading, spreading, _ = residual.projection(y, values)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Values
+from ...model.tracing import Values
 from ...status import INACCURATE, NOT_FINITE, NOT_FOUND, OK, REPEATED_EIGENVALUE
 from ..derivatives import Packed
 from ..linalg import jacobian
@@ -17,7 +17,7 @@ from ..rounding import are_slopes_spoilt
 from ..trees import Array, Flag, any_of, first_status
 from .residual import Residual
 from .roots import Root, find_root
-from .stability import Measures, Stability
+from .spectrum import Measures, Stability
 
 Named = dict[str, jax.Array]
 
@@ -156,7 +156,7 @@ def invasion(
     missing = residents & ~present
     blocks = jnp.stack([invader, residents, missing])
     growths = jax.lax.map(lambda among: system.spectrum(residual, y, values, among).growth, blocks)
-    invaders_growth, residents_growth, growth_of_missing = growths
+    invaders_growth, residents_growth, growth_of_missing = growths / system.time_unit(values)
     status = first_status(
         (status != OK, status),
         (jnp.isnan(invaders_growth) | jnp.isnan(residents_growth), NOT_FINITE),

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Values
+from ...model.tracing import Values
 from ..trees import Array, Flag, any_of
 from .residual import Residual
 

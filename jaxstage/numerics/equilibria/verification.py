@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Values
 from ...model.rounding import WORST_ERROR
+from ...model.tracing import Values
 from ..linalg import EPS, inverse, jacobian
 from ..trees import Array, only_if
-from . import one_sided
+from . import limits
 from .residual import Residual
 
 # Relative to the terms that cancel in it: a true root leaves some ulp, and the pull's spurious roots leave far more.
@@ -34,9 +34,9 @@ def is_equilibrium(residual: Residual, values: Values, present: Array, y: jax.Ar
     absent_stay_so = jnp.all(present | (change == 0))
     if residual.is_one_sided:
         is_undefined = jnp.any(~present & jnp.isnan(change))
-        in_the_limit = partial(one_sided.stay_absent, residual, values, present)
+        in_the_limit = partial(limits.stay_absent, residual, values, present)
         absent_stay_so = only_if(is_undefined, in_the_limit, y, otherwise=absent_stay_so)
-        y = jnp.where(present, y, one_sided.NEAR * residual.typical(values))  # where the Jacobian below is defined
+        y = jnp.where(present, y, limits.NEAR * residual.typical(values))  # where the Jacobian below is defined
         change = jnp.where(present, change, 0)
     if not residual.redundant:
         return absent_stay_so

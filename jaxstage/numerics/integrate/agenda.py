@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Values
 from ...model.traced_resets import TracedAt, TracedEvery
+from ...model.tracing import Values
 from ..trees import Flag, choose, only_if
 
 # As a share of the time: 8 ulp. Times this close are the same, as 3 × 0.1 and 0.3 are meant to be.

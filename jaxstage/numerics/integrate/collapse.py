@@ -7,7 +7,7 @@ and then 0/0. So here one that dies later is held higher, and none is ever quite
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Parts
+from ...model.tracing import Parts
 from ..trees import Flag, any_of, smaller
 from .underflow import HELD_AT, UNDERFLOW_FLOOR
 

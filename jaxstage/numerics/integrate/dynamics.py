@@ -1,44 +1,31 @@
-"""What an integrator follows: a model's states, and any tangents and integrals that are carried along with them."""
+"""What a flow follows: a model's states, and any tangents and integrals that are carried along with them."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from enum import Enum, auto
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Parts, Values
+from ...model.equations import split
 from ...model.switches import Held, Switches
 from ...model.traced_resets import TracedEvent
-from ..derivatives import Causes, lifted
+from ...model.tracing import Parts, Shapes, Values
+from ..derivatives import Wrt, lifted
+from ..linalg import EPS
+from ..rounding import unless_derivatives_spoilt
+from .fields import Field, Floors, Rates, Role
 from .pulses import Pulses
-
-# Of the time and the parts: their derivatives for a flow, or their next values for a map.
-Field = Callable[[jax.Array, Parts], Parts]
-# The same of the states alone, and of the model's values too, so that it can be differentiated by them.
-Rates = Callable[[jax.Array, Parts, Values], Parts]
-# Of all the parts, their slopes and the step size: for each part of one role, the least size that its error is
-# relative to. A tangent or an integral may pass through zero, where a purely relative error would stall the solver.
-Floors = Callable[[Parts, Parts, jax.Array], Parts]
-
-
-class Role(Enum):
-    """What a part is. Parts come in the order states, tangents, integrals, and none acts on an earlier group."""
-
-    DENSITY = auto()  # a state that is never negative
-    SIGNED = auto()  # a state of either sign
-    TANGENT = auto()  # derivatives of one state, stacked along a first axis for each time that it is differentiated
-    INTEGRAL = auto()  # the running total of a function of the states
 
 
 class Hybrid(NamedTuple):
-    """What interrupts a model's smooth motion."""
+    """What interrupts a model's smooth motion, and its functions with each switch held in one mode."""
 
     switches: Switches
     events: tuple[TracedEvent, ...]
     held_rates: Callable[[Held], Rates]
+    held_observe: Callable[[Held], Rates]
 
 
 def _nothing(*_: object) -> Parts:
@@ -47,11 +34,13 @@ def _nothing(*_: object) -> Parts:
 
 @dataclass(frozen=True)
 class Dynamics:
-    """One member's equations, with its parameters filled in."""
+    """One parameter set's equations."""
 
     field: Field  # of the states and the tangents
     roles: tuple[Role, ...]
+    shapes: Shapes  # of the states
     rates: Rates
+    observe: Rates  # all that the model reports
     values: Values
     pulses: Pulses | None = None  # None if no step could pass over a pulse
     hybrid: Hybrid | None = None  # None if there are no events or switches
@@ -60,11 +49,12 @@ class Dynamics:
     has_ratios: bool = False  # whether the rates may be 0/0 where densities vanish
     has_bisection: bool = False  # whether the rates solve an equation in a way that has no derivative
     has_doubts: bool = False  # whether cancellation may spoil the rates; see `rounding`
-    causes: Causes = ()
+    noise: float = 64 * EPS  # the relative error in one application of a map
+    wrt: Wrt = ()
     tangents_are_results: bool = False  # whether each is held to its own size, even under its floor
-    integrands: Field = _nothing  # of the states alone
-    holds_integrands: bool = False  # if they are all that the model reports: whether to hold their switches in a step
     tangent_floors: Floors = _nothing
+    tangent_slack: float = 1.0  # a tangent's error may be this many times a state's
+    integrands: Callable[["Dynamics", jax.Array, Parts], Parts] = _nothing  # of these dynamics, t and the states
     integral_floors: Floors = _nothing
     with_derived: Callable[[], "Dynamics"] | None = None  # see `for_summaries`
 
@@ -72,54 +62,94 @@ class Dynamics:
         """The same, but no feature of a derived quantity is stepped over either. Only a summary pays for that."""
         return self if self.with_derived is None else self.with_derived()
 
-    def with_totals(self, count: int, observe: Rates) -> "Dynamics":
-        """With the totals of all that the model reports as `count` more signed states, which events leave alone.
+    def holding(self, held: Held) -> "Dynamics":
+        """With what is observed kept smooth, so that a step that ends on a jump of it does not see the other side."""
+        return self if self.hybrid is None else replace(self, observe=self.hybrid.held_observe(held))
 
-        Unlike integrals, they can be given tangents, and those get the term of each jump.
+    def with_totals(self, size: int, summands: Callable[[Parts, jax.Array], jax.Array]) -> "Dynamics":
+        """With one more signed state: a vector q of totals, which events leave alone.
+
+        Its rate is `summands(all that the model reports, q)`. Unlike an integral it can be given tangents, and those
+        get the term of each jump.
         """
-        assert len(self.states(self.roles)) == len(self.roles), "totals come before tangents and integrals"
+        assert len(self.shapes) == len(self.roles), "totals come before tangents and integrals"
 
         def extended(rates: Rates, observe: Rates) -> Rates:
-            return lambda t, y, values: rates(t, y[:-count], values) + tuple(observe(t, y[:-count], values))
+            return lambda t, y, p: (*rates(t, y[:-1], p), summands(observe(t, y[:-1], p), y[-1]))
+
+        def without_totals(observe: Rates) -> Rates:
+            return lambda t, y, p: observe(t, y[:-1], p)
 
         own = self.for_summaries()
-        rates, roles, hybrid = extended(own.rates, observe), own.roles + (Role.SIGNED,) * count, own.hybrid
+        rates, hybrid = extended(own.rates, own.observe), own.hybrid
         if hybrid is not None:
-            switches, _, held_rates = hybrid
+            _, _, held_rates, held_observe = hybrid
             hybrid = hybrid._replace(
-                held_rates=lambda held: extended(held_rates(held), partial(switches.observed, held))
+                held_rates=lambda held: extended(held_rates(held), held_observe(held)),
+                held_observe=lambda held: without_totals(held_observe(held)),
             )
-        return replace(own, field=lambda t, y: rates(t, y, own.values), roles=roles, rates=rates, hybrid=hybrid)
+        return replace(
+            own,
+            field=lambda t, y: rates(t, y, own.values),
+            roles=(*own.roles, Role.SIGNED),
+            shapes={**own.shapes, "the totals": (size,)},
+            rates=rates,
+            observe=without_totals(own.observe),
+            hybrid=hybrid,
+        )
 
-    def linearised(self, floors: Floors, wrt: tuple[str, ...] = ()) -> "Dynamics":
-        """With a tangent for each part so far. Tangent j moves entry j of the values in `wrt`, if there are any."""
-        roles = self.roles + (Role.TANGENT,) * len(self.roles)
-        both = replace(self, roles=roles, causes=(*self.causes, wrt), tangent_floors=floors)
+    def with_tangents(self, wrt: Wrt, floors: Floors, *, are_results: bool, slack: float = 1.0) -> "Dynamics":
+        """With the variational equations δy′ = f_y δy + f_p δp, once for each differentiation in `wrt`."""
+        if not wrt:
+            return self
+        roles = self.roles + (Role.TANGENT,) * (len(self.roles) * (2 ** len(wrt) - 1))
+        both = replace(
+            self, roles=roles, wrt=wrt, tangent_floors=floors, tangents_are_results=are_results, tangent_slack=slack
+        )
         # Under jit the field is traced once, and not again for each stage of a step.
-        return replace(both, field=jax.jit(lambda t, parts: both.with_derivatives(self.rates, t, parts)))
+        return replace(both, field=jax.jit(partial(both.with_derivatives, self.rates)))
 
-    def with_tangents(self, field: Field, floors: Floors) -> "Dynamics":
-        """With tangents to the states alone. `field` serves both, wherever the motion is smooth."""
-        return replace(self.linearised(floors), field=field)
-
-    def with_integrals(self, count: int, integrands: Field, floors: Floors) -> "Dynamics":
-        """With `count` running totals: integrals over time for a flow, and sums over the steps for a map."""
+    def with_integrals(
+        self, count: int, integrands: Callable[["Dynamics", jax.Array, Parts], Parts], floors: Floors
+    ) -> "Dynamics":
+        """With `count` running totals: integrals over time for an ODE, and sums over the steps for a map."""
         return replace(self, roles=self.roles + (Role.INTEGRAL,) * count, integrands=integrands, integral_floors=floors)
 
-    def held_integrands(self, held: Held, t: jax.Array, y: Parts) -> Parts:
-        """A step that ends on a jump of one must not see its other side."""
-        if self.hybrid is None or not self.holds_integrands:
-            return self.integrands(t, y)
-        return self.hybrid.switches.observed(held, t, y, self.values)
+    def integrands_at(self, t: jax.Array, parts: Parts) -> Parts:
+        return self.integrands(self, t, self.states(parts))
+
+    def observed(self, t: jax.Array, parts: Parts) -> Parts:
+        """All that the model reports."""
+        return self.observe(t, self.states(parts), self.values)
+
+    def observed_groups(self, t: jax.Array, parts: Parts) -> list[Parts]:
+        """The same, and then each set of its derivatives at a fixed time. One that rounding has spoilt is NaN."""
+        observed = partial(lifted, partial(self.observe, t), self.wrt, values=self.values)
+        groups = self.groups(parts)
+        return unless_derivatives_spoilt(observed, groups) if self.has_doubts else observed(groups)
 
     def with_derivatives(self, rates: Rates, t: jax.Array, parts: Parts) -> Parts:
         """The rates of the states, and then those of the tangents."""
-        return sum(lifted(lambda y, values: rates(t, y, values), self.causes, self.groups(parts), self.values), ())
+        return sum(lifted(partial(rates, t), self.wrt, self.groups(parts), self.values), ())
 
     def groups(self, parts: Parts) -> list[Parts]:
         """The states, and then each set of tangents to them."""
-        count = len(self.states(self.roles))
+        count = len(self.shapes)
         return [parts[first : first + count] for first in range(0, len(self.without_integrals(self.roles)), count)]
+
+    def flatten(self, group: Parts) -> jax.Array:
+        """The states, or a set of tangents to them, joined along a last axis."""
+        directions = jnp.shape(group[0])[: jnp.ndim(group[0]) - len(next(iter(self.shapes.values())))]
+        return jnp.concatenate([jnp.reshape(x, (*directions, -1)) for x in group], axis=-1)
+
+    def unflatten(self, *groups: jax.Array) -> Parts:
+        return tuple(part for group in groups for part in split(group, self.shapes))
+
+    def flat_states(self, parts: Parts) -> jax.Array:
+        return self.flatten(self.states(parts))
+
+    def flat_groups(self, parts: Parts) -> list[jax.Array]:
+        return [self.flatten(group) for group in self.groups(parts)]
 
     def states(self, parts: tuple[Any, ...]) -> Parts:
         return self._having(parts, Role.DENSITY, Role.SIGNED)

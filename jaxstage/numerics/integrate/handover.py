@@ -1,26 +1,50 @@
-"""Lets one stepper pause a stream where a member proves stiff, and another go on from there."""
+"""Hands a parameter set that proves stiff from an explicit stepper to an implicit one.
+
+The explicit flow stops with the status STIFF: see `stiffness`. The implicit one then does the work afresh, or if it is
+a stream goes on from where that paused. Each parameter set is judged by itself.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ...status import OK, STIFF
+from ...status import MAX_STEPS, OK, STIFF
 from ..streams import Stream
 from ..trees import Array, Flag, Number
-from .integrator import Point
+from .state import State
+
+Result = TypeVar("Result")  # its first leaf is a status
+# `(mask, function, operands, otherwise)` gives `function(operands)` where the mask holds, as `trees.only_if` does.
+OnlyWhere = Callable[[Any, Callable[[Any], Result], Any, Result], Result]
+
+
+def hand_over(
+    explicit: Callable[[Any], Result],
+    implicit: Callable[[Any, Result], Result],
+    arguments: Any,
+    only_where: OnlyWhere[Result],
+    starts_afresh: bool,
+) -> tuple[Result, Any]:
+    """`explicit(arguments)`, or where that proves stiff `implicit(arguments, its result)`; and the mask of those.
+
+    An absent species' tangents may be stiff where the states are not, which only running out of steps shows. So that
+    counts too, if the implicit stepper `starts_afresh` with steps of its own.
+    """
+    first = explicit(arguments)
+    status = jax.tree.leaves(first)[0]
+    is_stiff = (status == STIFF) | (starts_afresh & (status == MAX_STEPS))
+    return only_where(is_stiff, lambda operands: implicit(*operands), (arguments, first), first), is_stiff
 
 
 class Pause(NamedTuple):
     """How far a stream has got."""
 
-    carry: Any  # it holds one `Point`
+    carry: Any  # it holds one `State`
     finished_rows: Number  # those before the item on the way to which it stopped
-
-    @property
-    def point(self) -> Point:
-        return _point(self.carry)
 
 
 class Paused(NamedTuple):
@@ -34,7 +58,7 @@ def pausable(stream_of: Callable[..., Stream], *arguments: object) -> Stream:
 
     def step(before: Pause, item: Array) -> tuple[Pause, Any]:
         carry, row = stream.step(before.carry, item)
-        return Pause(carry, before.finished_rows + (_point(carry).status != STIFF)), row
+        return Pause(carry, before.finished_rows + (_state(carry).status != STIFF)), row
 
     return Stream(Pause(stream.first, 0.0), step, lambda last: Paused(stream.finish(last.carry), last))
 
@@ -52,16 +76,27 @@ def resumed(stream_of: Callable[..., Stream], *arguments: Any) -> Stream:
     return Stream(Pause(pause.carry, 0.0), step, lambda last: Paused(stream.finish(last.carry), last))
 
 
-def _is_point(node: object) -> bool:
-    return isinstance(node, Point)
+def spliced(pause: Pause, earlier: Any, later: Any, xp: ModuleType = np) -> Any:
+    """The rows that were finished before the pause, and then those of the resumed stream."""
+
+    def of(before: Array, after: Array) -> Array:
+        count = before.shape[np.ndim(pause.finished_rows)]
+        is_later = np.arange(count) >= pause.finished_rows[..., None]
+        return xp.where(is_later.reshape(is_later.shape + (1,) * (before.ndim - is_later.ndim)), after, before)
+
+    return jax.tree.map(of, earlier, later)
 
 
-def _point(carry: object) -> Point:
-    (point,) = filter(_is_point, jax.tree.leaves(carry, is_leaf=_is_point))
-    return point
+def _is_state(node: object) -> bool:
+    return isinstance(node, State)
+
+
+def _state(carry: object) -> State:
+    (state,) = filter(_is_state, jax.tree.leaves(carry, is_leaf=_is_state))
+    return state
 
 
 def _released(carry: Any, now: Flag) -> Any:
-    point = _point(carry)
-    point = point._replace(status=jnp.where(now & (point.status == STIFF), OK, point.status))
-    return jax.tree.map(lambda node: point if _is_point(node) else node, carry, is_leaf=_is_point)
+    state = _state(carry)
+    state = state._replace(status=jnp.where(now & (state.status == STIFF), OK, state.status))
+    return jax.tree.map(lambda node: state if _is_state(node) else node, carry, is_leaf=_is_state)

@@ -5,17 +5,19 @@ again. To tell which, a member that comes near underflow is iterated once more b
 such densities are held just above zero. The truth lies between the two, so if they part the status is `underflow`.
 """
 
-from typing import NamedTuple
+from operator import add
 
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Parts
+from ...model.tracing import Parts
 from ...status import INACCURATE, NEGATIVE, NOT_FINITE, OK, UNDERFLOW
-from .. import rounding
-from ..trees import Flag, Number, any_of, choose, first_status, loop, smaller, strongly_typed, summed
-from .integrator import Integrator, Point
+from ..protocols import Errors, Flow, Monitor, StepInfo, Update
+from ..trees import Flag, Number, any_of, choose, first_status, smaller, strongly_typed, summed
+from .loop import integrate
 from .saturation import saturated
+from .state import State
+from .step_rounding import is_step_spoilt
 from .underflow import UNDERFLOW_FLOOR
 
 # A density that is left as x − x may come out below zero by some dozens of ulp of x. That is a zero, not a failure.
@@ -26,78 +28,88 @@ _AGREEMENT = 1e-9
 # A shadow has grown again if it is this far from the state: thirty decades above where it is held, which is more than
 # the stages of a dying population span.
 _PARTED = 1e-270
+# A map's derivative has up to this many times the error of its value, as that of the map over a period does.
+_DERIVATIVE_NOISE = 1e3
 
 
-class _Quick(NamedTuple):
-    """A run of steps that looks no further into what it meets."""
-
-    t: jax.Array
-    y: Parts
-    is_doubtful: Flag
-
-
-class MapIterator(Integrator):
-    """Applies the map once for each unit of time. There is no error to control.
-
-    `advance` notices underflow, and a single `step` does not.
-    """
+class _PlainMap(Flow):
+    """y ← f(t, y) once for each unit of time, with nothing checked."""
 
     flags_underflow = False
 
-    def start(self, y: Parts, h: Number = 0.0) -> Point:
+    def init(self, y: Parts, h: Number = 0.0) -> State:
         held = tuple(jnp.zeros_like(x) for x in self.dynamics.states(y))
-        return strongly_typed(Point(jnp.asarray(self.control.start, float), y, jnp.asarray(OK), h, shadow=held))
+        return strongly_typed(State(jnp.asarray(self.control.start, float), y, jnp.asarray(OK), h, shadow=held))
 
-    def _mapped(self, t: jax.Array, y: Parts) -> Parts:
+    def step(self, state: State, t1: Number) -> StepInfo:
         dynamics = self.dynamics
-        new = dynamics.field(t, dynamics.without_integrals(y))
-        terms = dynamics.integrands(t + 1, dynamics.states(new))
-        return new + tuple(total + term for total, term in zip(dynamics.integrals(y), terms))
+        y = dynamics.field(state.t, dynamics.without_integrals(state.y))
+        sums = map(add, dynamics.integrals(state.y), dynamics.integrands_at(state.t + 1, y))
+        new = state._replace(t=state.t + 1, y=(*y, *sums))
+        return StepInfo(state, new, new, Errors(dynamics.noise, _DERIVATIVE_NOISE * dynamics.noise))
 
-    def step(self, point: Point, until: Number) -> Point:
-        dynamics = self.dynamics
-        new = self._mapped(point.t, point.y)
-        negative = any_of(x < -_ROUNDING * old for x, old, is_density in dynamics.each(new, point.y) if is_density)
-        finite = jnp.isfinite(summed(new))  # one test serves all, as a sum keeps inf and NaN
-        status = first_status((point.status != OK, point.status), (~finite, NOT_FINITE), (negative, NEGATIVE))
+    def advance(self, state: State, t1: Number) -> State:
+        return integrate(self, state, t1).state
+
+    def nearest_time(self, t: Number) -> Number:
+        return jnp.round(t)
+
+
+class MapFlow(_PlainMap):
+    """There is no error to control. `advance` notices underflow, and a single `step` does not."""
+
+    def step(self, state: State, t1: Number) -> StepInfo:
+        dynamics, step = self.dynamics, super().step(state, t1)
+        y = step.new.y
+        negative = any_of(x < -_ROUNDING * old for x, old, is_density in dynamics.each(y, state.y) if is_density)
+        finite = jnp.isfinite(summed(y))  # one test serves all, as a sum keeps inf and NaN
+        status = first_status((state.status != OK, state.status), (~finite, NOT_FINITE), (negative, NEGATIVE))
         if dynamics.has_doubts:
-            is_spoilt = rounding.is_step_spoilt(dynamics, point.t, point.y, new)
-            status = jnp.where((point.status == OK) & is_spoilt, INACCURATE, status)
-        return point._replace(t=point.t + 1, y=dynamics.clipped(new), status=status)
+            is_spoilt = is_step_spoilt(dynamics, state.t, state.y, y)
+            status = jnp.where((state.status == OK) & is_spoilt, INACCURATE, status)
+        new = step.new._replace(y=dynamics.clipped(y), status=status)
+        return step._replace(arrival=new, new=new)
 
-    def advance(self, point: Point, until: Number) -> Point:
+    def advance(self, state: State, t1: Number) -> State:
         """Quickly; and then again with care, if any density fell under the floor or any part was not finite."""
-        quick = loop(lambda run: run.t < until, self._quick_step, _Quick(point.t, point.y, _has_shadow(point)))
-        point = choose(quick.is_doubtful, point, point._replace(t=quick.t, y=quick.y))
-        point = loop(lambda p: (p.t < until) & (p.status == OK), self._shadowed_step, point)
-        return point._replace(t=quick.t)
+        quick, (is_doubtful,) = integrate(_PlainMap(self.dynamics, self.control), state, t1, [_Doubt()])
+        return integrate(self, choose(is_doubtful, state, quick), t1, [_Shadow()]).state._replace(t=quick.t)
 
-    def _quick_step(self, run: _Quick) -> _Quick:
-        # A doubtful member goes on harmlessly, so that no step has to wait for the check on the one before.
-        new = self._mapped(run.t, run.y)
-        pairs = self.dynamics.each(new, run.y)
-        has_sunk = any_of(x < smaller(old, UNDERFLOW_FLOOR) for x, old, is_density in pairs if is_density)
-        if self.dynamics.has_doubts:
-            has_sunk |= rounding.is_step_spoilt(self.dynamics, run.t, run.y, new)
-        return _Quick(run.t + 1, new, run.is_doubtful | has_sunk | ~jnp.isfinite(summed(new)))
 
-    def _shadowed_step(self, point: Point) -> Point:
-        dynamics = self.dynamics
-        new = self.step(point, jnp.inf)
-        old_states, new_states = jax.lax.stop_gradient((dynamics.states(point.y), dynamics.states(new.y)))
-        shadow = tuple(x + excess for x, excess in zip(old_states, point.shadow))
-        shadow = saturated(lambda y: dynamics.states(dynamics.field(point.t, y + dynamics.tangents(point.y))), shadow)
+class _Doubt(Monitor[Flag]):
+    """Whether any step needs care. A doubtful run goes on harmlessly, so that no step waits for the last's check."""
+
+    def init(self, flow: Flow, state: State) -> Flag:
+        return _has_shadow(state)
+
+    def update(self, flow: Flow, record: Flag, step: StepInfo) -> Update[Flag]:
+        dynamics, old, new = flow.dynamics, step.old.y, step.new.y
+        pairs = dynamics.each(new, old)
+        has_sunk = any_of(x < smaller(before, UNDERFLOW_FLOOR) for x, before, is_density in pairs if is_density)
+        if dynamics.has_doubts:
+            has_sunk |= is_step_spoilt(dynamics, step.old.t, old, new)
+        return Update(record | has_sunk | ~jnp.isfinite(summed(new)))
+
+
+class _Shadow(Monitor[None]):
+    """Iterates the shadow, which the state carries."""
+
+    def init(self, flow: Flow, state: State) -> None:
+        return None
+
+    def update(self, flow: Flow, record: None, step: StepInfo) -> Update[None]:
+        dynamics, old, new = flow.dynamics, step.old, step.new
+        old_states, new_states = jax.lax.stop_gradient((dynamics.states(old.y), dynamics.states(new.y)))
+        shadow = tuple(map(add, old_states, old.shadow))
+        shadow = saturated(lambda y: dynamics.states(dynamics.field(old.t, y + dynamics.tangents(old.y))), shadow)
         excesses = tuple(map(_excess, dynamics.clipped(shadow), old_states, new_states))
-        has_parted = _has_shadow(point) & any_of(jnp.abs(excess) > _PARTED for excess in excesses)
+        has_parted = _has_shadow(old) & any_of(jnp.abs(excess) > _PARTED for excess in excesses)
         status = jnp.where((new.status == OK) & has_parted, UNDERFLOW, new.status)
-        return new._replace(status=status, shadow=excesses)
-
-    def nearest_time(self, time: Number) -> Number:
-        return jnp.round(time)
+        return Update(None, state=new._replace(status=status, shadow=excesses))
 
 
-def _has_shadow(point: Point) -> jax.Array:
-    return any_of(excess != 0 for excess in point.shadow)
+def _has_shadow(state: State) -> jax.Array:
+    return any_of(excess != 0 for excess in state.shadow)
 
 
 def _excess(shadow: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:

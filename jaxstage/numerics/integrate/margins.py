@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.anchored import Margins
-from ...model.equations import Parts, Values
 from ...model.switches import NO_MARGIN, Anchor, Held, Switches
+from ...model.tracing import Parts, Values
 from ..derivatives import lifted
 from ..trees import TINY, Flag, Number, choose, larger, smaller
 from .dynamics import Dynamics
-from .integrator import Point
 from .regime import ROUNDING, SAME_DELAY, Motion, Reading, Regime
+from .state import State
 
 # Of a step, at which the margins are sampled. `pulses` keeps a step so short that no feature of theirs is narrower.
 SHARES = (0.0, 1 / 3, 2 / 3, 1.0)
@@ -62,7 +62,7 @@ def surveyed(
 def last_breached(
     switches: Switches,
     held: Held,
-    point: tuple[jax.Array, Parts],
+    state: tuple[jax.Array, Parts],
     values: Values,
     rtol: Number,
     jumps_only: bool = False,
@@ -80,25 +80,25 @@ def last_breached(
         is_breached = (margins.values[0] < -rtol * margins.size) & (margins.numbers != watched)
         return larger(jnp.where(is_breached, margins.numbers, NO_MARGIN).max(), last)
 
-    number: jax.Array = switches.gathered([point], values, held, gather, np.float64(NO_MARGIN))
+    number: jax.Array = switches.gathered([state], values, held, gather, np.float64(NO_MARGIN))
     return number
 
 
 def passed(
-    dynamics: Dynamics, motion: Motion, point: Point, regime: Regime, reading: Reading
+    dynamics: Dynamics, motion: Motion, state: State, regime: Regime, reading: Reading
 ) -> tuple[Anchor | None, Flag]:
     """An anchor just beyond the margin that is watched, for a point that has landed on it.
 
     Whatever else lies before that anchor is crossed too. Also whether the tangents would delay that by another amount,
     so that one saltation cannot serve both.
     """
-    switches, values, anchor, groups = motion.switches, dynamics.values, regime.anchor, dynamics.groups(point.y)
+    switches, values, anchor, groups = motion.switches, dynamics.values, regime.anchor, dynamics.groups(state.y)
     assert anchor is not None
-    (place,), rates = np.flatnonzero(switches.is_watched), motion.rates(regime, point.t, groups[0], values)
-    way = larger(reading.value[place], 0) + reading.noise(point.t)[place]
-    lead = smaller(larger(2 * way / jnp.abs(reading.rate[place]), TINY), _LONGEST_LEAD * point.h)
-    beyond = point.t + lead, tuple(x + lead * k for x, k in zip(groups[0], rates))
-    if not dynamics.causes:
+    (place,), rates = np.flatnonzero(switches.is_watched), motion.rates(regime, state.t, groups[0], values)
+    way = larger(reading.value[place], 0) + reading.noise(state.t)[place]
+    lead = smaller(larger(2 * way / jnp.abs(reading.rate[place]), TINY), _LONGEST_LEAD * state.h)
+    beyond = state.t + lead, tuple(x + lead * k for x, k in zip(groups[0], rates))
+    if not dynamics.wrt:
         return switches.anchor_at(*beyond), False
 
     def advances(number: jax.Array) -> jax.Array:
@@ -107,8 +107,8 @@ def passed(
         def margin(t: jax.Array, y: Parts, values: Values) -> jax.Array:
             return switches.levels(t, y, values, Held(regime.modes, anchor._replace(watched=number))).value[place]
 
-        speed = jax.jvp(lambda t, y: margin(t, y, values), (point.t, groups[0]), (jnp.ones(()), rates))[1]
-        return lifted(partial(margin, point.t), dynamics.causes[:1], groups[:2], values)[1] / speed
+        speed = jax.jvp(lambda t, y: margin(t, y, values), (state.t, groups[0]), (jnp.ones(()), rates))[1]
+        return lifted(partial(margin, state.t), dynamics.wrt[:1], groups[:2], values)[1] / speed
 
     other = last_breached(switches, regime.held, beyond, values, 0.0, jumps_only=True)
     own, others = advances(anchor.watched), advances(other)

@@ -8,7 +8,7 @@ step always passes.
 """
 
 from functools import lru_cache, reduce
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,12 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ...jaxprs import pruned, rebuilt
-from ...model.equations import Values
 from ...model.switches import Held, Switches
+from ...model.tracing import Values
 from ..trees import Flag, Number, larger, smaller
 from . import sharpness
+from .fields import Evaluation
 from .intervals import Bounds, Interval, widened
-
-if TYPE_CHECKING:
-    from .steppers import Evaluation
 
 # As a share of the step. A pulse is unlikely to lie within so little, yet a change of 1e-9 over the step shows.
 _SLIVER = 2.0**-20
@@ -43,8 +41,8 @@ class Path(NamedTuple):
 
     t: jax.Array
     h: jax.Array
-    start: "Evaluation"
-    end: "Evaluation"
+    start: Evaluation
+    end: Evaluation
 
 
 class _Findings(NamedTuple):

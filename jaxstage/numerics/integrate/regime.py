@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Parts, Values
 from ...model.switches import Anchor, Held, Levels
+from ...model.tracing import Parts, Values
 from ..linalg.unpivoted import UnpivotedFactors
 from ..trees import clamped
 from .dynamics import Dynamics

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from ...model.equations import Parts, Values
+from ...model.tracing import Parts, Values
 from ..derivatives import lifted
 from ..trees import Flag
-from .dynamics import Dynamics, Rates
+from .dynamics import Dynamics
+from .fields import Rates
 
 
 class Jump(NamedTuple):
@@ -43,7 +44,7 @@ class Carried(NamedTuple):
 
 
 def carried_through(jump: Jump, dynamics: Dynamics, y: list[Parts], last_delay: list[jax.Array]) -> Carried:
-    order = len(dynamics.causes)
+    order = len(dynamics.wrt)
     # A trigger at rest gives no finite delay. It marks a solution that only starts on a threshold.
     slowness = jnp.where(jump.speed == 0, 0, 1 / jump.speed)
 
@@ -58,7 +59,7 @@ def carried_through(jump: Jump, dynamics: Dynamics, y: list[Parts], last_delay: 
         after = jump.reset(t + delay, before, values)
         return _flow(jump.after, t + delay, after, values, order)(-delay), delay, before, after
 
-    results = lifted(through, dynamics.causes, list(zip(y, last_delay)), dynamics.values)
+    results = lifted(through, dynamics.wrt, list(zip(y, last_delay)), dynamics.values)
     return Carried(*map(list, zip(*results)))
 
 

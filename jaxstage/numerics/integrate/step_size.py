@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Parts
+from ...model.tracing import Parts
 from ..trees import Number, clamped, larger, largest, smaller
 from .control import NEGLIGIBLE_ERROR
 

@@ -7,9 +7,9 @@ that an implicit one could be several times as long.
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Parts
+from ...model.tracing import Parts
 from ..trees import Number, clamped, largest
-from .steppers import Evaluation
+from .fields import Evaluation
 
 # A mode with h·|λ| above this holds the step back. A high-order explicit pair turns unstable at about 5, but from about
 # 1 on its error in such a mode is already what limits the step.

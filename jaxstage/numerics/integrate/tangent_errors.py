@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Parts
+from ...model.tracing import Parts
 from ..trees import Number, larger, largest, only_if, smaller
-from .dynamics import Dynamics, Field
+from .dynamics import Dynamics
+from .fields import Evaluation, Field
 from .regime import scattered
-from .steppers import Evaluation
 
 # A derivative may pass through zero, so its error is relative to this share of its recent size too. That is its
 # greatest size so far, faded by the second factor in each step.

@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Parts, Values
 from ...model.switches import NO_MARGIN
 from ...model.traced_resets import TracedWhen
+from ...model.tracing import Parts, Values
 from ...status import NEGATIVE, NOT_FINITE, PILED_UP, UNLOCATED
 from ..trees import Flag, Number, all_finite, any_of, choose, clamped, first_status, loop
 from . import agenda, margins
 from .agenda import Occurrence
-from .dynamics import Dynamics, Rates
-from .integrator import Point, Side
+from .dynamics import Dynamics
+from .fields import Rates
 from .regime import ROUNDING, SAME_DELAY, Motion, Reading, Regime, picked
 from .saltation import Carried, Jump, carried_through
-from .steppers import Evaluation
+from .state import Course, Jumps, Side, State, course_of
 
 # In shortest steps, which makes it 1e-10 of the time. No model means events to follow one another so closely.
 _NO_PROGRESS = 1e4
@@ -36,23 +36,8 @@ _FURTHEST_ASIDE = 100
 _STRAY_SHARE = 1e-6
 
 
-class Course(NamedTuple):
-    """What an integrator remembers of events and switches."""
-
-    regime: Regime
-    reading: Reading
-    upcoming: tuple[Occurrence | None, ...]  # of each event that is timed
-    aim: Number  # the longest next step, while a crossing is being located
-    arrival: Evaluation  # how the last step ended, before any jump
-    # Of each switch that is an event's condition: when that last acted, and whether it has left zero since.
-    last_acted: jax.Array
-    has_cleared: jax.Array
-    last_jump: Number  # its time
-    crowd: Number  # the jumps in a row with no progress
-
-
 class _Instant(NamedTuple):
-    point: Point
+    state: State
     crossing: jax.Array  # the heading of each level that has yet to cross; 0 for the others
     triggered: jax.Array  # of each switch that is an event's condition, whether that has yet to act
     delay: list[jax.Array]  # of the last jump, and its derivatives
@@ -65,11 +50,6 @@ class _Turn(NamedTuple):
     leader: jax.Array  # the heading of the level whose crossing it is; 0 for the others
     crossing: jax.Array  # the same of all the levels that cross with it
     acts: list[jax.Array]  # of each event
-
-
-def course_of(point: Point) -> Course:
-    assert point.course is not None, "this point was not made by the integrator of a model with events or switches"
-    return point.course
 
 
 class Transitions:
@@ -92,52 +72,49 @@ class Transitions:
 
     def slope(self, regime: Regime, t: jax.Array, y: Parts) -> Parts:
         dynamics = self._dynamics
-        integrands = dynamics.held_integrands(regime.held, t, dynamics.states(y))
+        integrands = dynamics.holding(regime.held).integrands_at(t, y)
         return self._motion.field(regime, t, dynamics.without_integrals(y)) + integrands
 
     def blur(self, reading: Reading, t: jax.Array) -> jax.Array:
         """How far the solver's error may move each level."""
         return self._rtol * jnp.abs(reading.by_states) + reading.noise(t)
 
-    def settle(
-        self, point: Point, crossing: jax.Array, shortest: Number, keeps_sides: bool = False
-    ) -> tuple[Point, list[Side]]:
-        """Go on from a point at which the levels with a heading in `crossing` are on their bounds."""
-        none = jnp.zeros(self._switches.count, bool)
-        return self._finished(_Instant(point, crossing, none, [], []), shortest, keeps_sides)
+    def settle(self, state: State, crossing: jax.Array, shortest: Number) -> tuple[State, Jumps]:
+        """Go on from a state at which the levels with a heading in `crossing` are on their bounds."""
+        return self._finished(state, crossing, jnp.zeros(self._switches.count, bool), shortest)
 
-    def after_change(self, point: Point, shortest: Number) -> Point:
+    def after_change(self, state: State, shortest: Number) -> State:
         """Go on from a point that was reached under other values. Their change is a jump like any other."""
-        course, y = course_of(point), self._dynamics.states(point.y)
-        regime = self._settled(course.regime, course.reading, point.t, y, jnp.zeros(self._switches.count, bool))
-        point = self._in_regime(point, regime)
+        course, y = course_of(state), self._dynamics.states(state.y)
+        regime = self._settled(course.regime, course.reading, state.t, y, jnp.zeros(self._switches.count, bool))
+        state = self._in_regime(state, regime)
         triggered = self._is_triggered(course.regime, regime)
-        first = _Instant(point, self._stray_shares(course_of(point).reading), triggered, [], [])
-        return self._finished(first, shortest, False)[0]
+        return self._finished(state, self._stray_shares(course_of(state).reading), triggered, shortest)[0]
 
-    def _finished(self, first: _Instant, shortest: Number, keeps_sides: bool) -> tuple[Point, list[Side]]:
-        dynamics, y = self._dynamics, first.point.y
-        groups = dynamics.groups(y)
-        delay = [jnp.zeros(jnp.shape(group[0])[: jnp.ndim(group[0]) - jnp.ndim(y[0])]) for group in groups]
-        count = 2 * len(self._events) + bool(self._switches.count)
-        sides = [Side(False, dynamics.without_integrals(y), tuple(delay[1:]))] * count if keeps_sides else []
+    def _finished(
+        self, state: State, crossing: jax.Array, triggered: jax.Array, shortest: Number
+    ) -> tuple[State, Jumps]:
+        dynamics, y = self._dynamics, state.y
+        delay = [jnp.zeros(jnp.shape(group[0])[: jnp.ndim(group[0]) - jnp.ndim(y[0])]) for group in dynamics.groups(y)]
+        count, none = 2 * len(self._events), Side(False, dynamics.without_integrals(y), tuple(delay[1:]))
+        first = _Instant(state, crossing, triggered, delay, [none] * (count + 2 * bool(self._switches.count)))
 
         def unfinished(now: _Instant) -> jax.Array:
-            has_failed = any_of(now.point.status == failure for failure in (NOT_FINITE, NEGATIVE, PILED_UP, UNLOCATED))
+            has_failed = any_of(now.state.status == failure for failure in (NOT_FINITE, NEGATIVE, PILED_UP, UNLOCATED))
             return ~has_failed & any_of([now.crossing != 0, *self._due_events(now)])
 
-        last = loop(unfinished, partial(self._one_turn, shortest), first._replace(delay=delay, sides=sides))
-        return last.point, last.sides
+        last = loop(unfinished, partial(self._one_turn, shortest), first)
+        return last.state, Jumps(tuple(last.sides[:count]), tuple(last.sides[count:]))
 
     def _due_events(self, now: _Instant) -> list[jax.Array]:
         return [
-            (now.triggered & condition).any() if table is None else agenda.is_due(table, upcoming, now.point.t)  # type: ignore[arg-type]
-            for table, upcoming, condition in zip(self.timetables, course_of(now.point).upcoming, self._conditions)
+            (now.triggered & condition).any() if table is None else agenda.is_due(table, upcoming, now.state.t)  # type: ignore[arg-type]
+            for table, upcoming, condition in zip(self.timetables, course_of(now.state).upcoming, self._conditions)
         ]
 
     def _next_turn(self, now: _Instant) -> _Turn:
         """The last level goes first, since a switch may bring to rest the levels that are computed from it."""
-        reading, indices = course_of(now.point).reading, np.arange(self._motion.count)
+        reading, indices = course_of(now.state).reading, np.arange(self._motion.count)
         is_crossing = now.crossing != 0
         leader = jnp.where(indices == jnp.append(jnp.where(is_crossing, indices, -1), -1).max(), now.crossing, 0)
         crossing = leader
@@ -157,12 +134,12 @@ class Transitions:
 
     def _one_turn(self, shortest: Number, now: _Instant) -> _Instant:
         dynamics, motion, count = self._dynamics, self._motion, self._switches.count
-        old, t, states = now.point, now.point.t, dynamics.states(now.point.y)
+        old, t, states = now.state, now.state.t, dynamics.states(now.state.y)
         # The slopes are those from before the straight line to the threshold, which is too far for a derivative.
         course = course_of(old)
         reading = motion.reading(course.regime, t, states, motion.rates(course.regime, t, states, dynamics.values))
         course = course._replace(reading=reading)
-        now = now._replace(point=old._replace(course=course))
+        now = now._replace(state=old._replace(course=course))
         turn = self._next_turn(now)
 
         reset_states = self._reset(turn, t, states, dynamics.values)
@@ -225,34 +202,31 @@ class Transitions:
             last_jump=t,
             crowd=crowd,
         )
-        sides = now.sides
-        if sides:
-            before, after, delays = sum(carried.before, ()), sum(carried.after, ()), tuple(carried.delay[1:])
-            latest = [Side(acts, side, delays) for acts in turn.acts for side in (before, after)]
-            latest.append(Side((turn.leader != 0).any(), before, delays))
-            sides = [choose(side.happened, side, earlier) for earlier, side in zip(sides, latest)]
+        before, after, delays = sum(carried.before, ()), sum(carried.after, ()), tuple(carried.delay[1:])
+        latest = [Side(acts, y, delays) for acts in (*turn.acts, (turn.leader != 0).any()) for y in (before, after)]
+        sides = [choose(side.happened, side, earlier) for earlier, side in zip(now.sides, latest)]
         crossing = self._still_crossing(now, turn, reading)
         return _Instant(new._replace(status=status, course=course), crossing, triggered & ~acted, carried.delay, sides)
 
-    def _one_sided_rates(self, point: Point, reading: Reading, turn: _Turn, old: Regime, new: Regime) -> list[Rates]:
+    def _one_sided_rates(self, state: State, reading: Reading, turn: _Turn, old: Regime, new: Regime) -> list[Rates]:
         """Just before the threshold and just after, whichever side the point has come to lie on.
 
         A held formula need not be continuous there: z^(1 − d/ν) is infinite for ν just over zero, and 0 just under.
         """
         switches, dynamics = self._switches, self._dynamics
-        if switches.is_condition.all() or not dynamics.causes:
+        if switches.is_condition.all() or not dynamics.wrt:
             return [partial(self._defined_rates, regime) for regime in (old, new)]
         leader = turn.leader * self._motion.padded(~switches.is_condition)  # nor is a share a threshold of the rates
-        wait = 2 * picked(leader, (jnp.abs(reading.gap(turn.leader)) + reading.noise(point.t)) / reading.rate)
-        furthest = _FURTHEST_ASIDE * self._rtol * (jnp.abs(point.t) + point.h)
-        wait, slope = jax.lax.stop_gradient((clamped(wait, -furthest, furthest), point.slope))
+        wait = 2 * picked(leader, (jnp.abs(reading.gap(turn.leader)) + reading.noise(state.t)) / reading.rate)
+        furthest = _FURTHEST_ASIDE * self._rtol * (jnp.abs(state.t) + state.h)
+        wait, slope = jax.lax.stop_gradient((clamped(wait, -furthest, furthest), state.slope))
 
         def after(regime: Regime, wait: Number, t: jax.Array, y: Parts, values: Values) -> Parts:
             moved = tuple(x + wait * k for x, k in zip(y, slope))
             return self._defined_rates(regime, t + wait, dynamics.clipped(moved), values)
 
         # A rate that this switch leaves alone has no jump, though it may have one of its own at the same instant.
-        here = point.t, dynamics.states(point.y), dynamics.values
+        here = state.t, dynamics.states(state.y), dynamics.values
         sides = [after(regime, side * wait, *here) for side in (-1, 1) for regime in (old, new)]
         is_switched = [(a != b) | (c != d) for a, b, c, d in zip(*sides)]
 
@@ -271,8 +245,8 @@ class Transitions:
 
     def _carried(self, jump: Jump, turn: _Turn, now: _Instant) -> Carried:
         """First derivatives pass a kink as they are. Saltation would give 0·∞ at one that is only grazed."""
-        groups = self._dynamics.groups(now.point.y)
-        if len(self._dynamics.causes) == 1 and self._switches.is_kink.any():
+        groups = self._dynamics.groups(now.state.y)
+        if len(self._dynamics.wrt) == 1 and self._switches.is_kink.any():
             if not (self._events or self._switches.has_jumps):
                 return Carried(groups, now.delay, groups, groups)
             is_kink = ((turn.crossing == 0) | self._motion.padded(self._switches.is_kink)).all() & (
@@ -346,29 +320,29 @@ class Transitions:
         )
         return sliding, slides & ~is_free.any()
 
-    def _in_regime(self, point: Point, regime: Regime) -> Point:
-        slope = self.slope(regime, point.t, point.y)
-        reading = self._motion.reading(regime, point.t, *map(self._dynamics.states, (point.y, slope)))
-        return point._replace(slope=slope, course=course_of(point)._replace(regime=regime, reading=reading))
+    def _in_regime(self, state: State, regime: Regime) -> State:
+        slope = self.slope(regime, state.t, state.y)
+        reading = self._motion.reading(regime, state.t, *map(self._dynamics.states, (state.y, slope)))
+        return state._replace(slope=slope, course=course_of(state)._replace(regime=regime, reading=reading))
 
-    def _has_jumped_to_zero(self, before: Reading, point: Point, turn: _Turn) -> jax.Array:
+    def _has_jumped_to_zero(self, before: Reading, state: State, turn: _Turn) -> jax.Array:
         """Of each condition, whether a switch in it has put it on zero, as one does a remainder. It then acts.
 
         Rounding would otherwise decide whether it had crossed.
         """
-        reading, count = course_of(point).reading, self._switches.count
-        blur = self.blur(reading, point.t) + self.blur(before, point.t)
+        reading, count = course_of(state).reading, self._switches.count
+        blur = self.blur(reading, state.t) + self.blur(before, state.t)
         has_landed = (jnp.abs(reading.value) <= blur) & (jnp.abs(before.value) > 2 * blur) & (reading.rate != 0)
         return has_landed[:count] & self._switches.is_condition & (turn.leader != 0).any()
 
-    def _off_zero(self, point: Point, before: Reading, acting: jax.Array, has_touched: jax.Array) -> Point:
+    def _off_zero(self, state: State, before: Reading, acting: jax.Array, has_touched: jax.Array) -> State:
         """A condition that is left at zero, as by a bounce, is on the side to which it now moves."""
         if not self._switches.is_condition.any():
-            return point
-        course, count = course_of(point), self._switches.count
-        reading, noise = course.reading, course.reading.noise(point.t) + before.noise(point.t)
+            return state
+        course, count = course_of(state), self._switches.count
+        reading, noise = course.reading, course.reading.noise(state.t) + before.noise(state.t)
         is_unchanged = (jnp.abs(reading.value - before.value) <= noise) & (
-            jnp.abs(before.value) <= self.blur(before, point.t)
+            jnp.abs(before.value) <= self.blur(before, state.t)
         )
         is_at_zero = ((jnp.abs(reading.value) <= noise) | is_unchanged) & (reading.rate != 0)
         chosen = jnp.pad((acting & is_at_zero[:count]) | has_touched, (0, self._motion.slide_count))
@@ -378,7 +352,7 @@ class Transitions:
             low=jnp.where(chosen, jnp.where(is_above, 0, -jnp.inf), reading.low),
             high=jnp.where(chosen, jnp.where(is_above, jnp.inf, 0), reading.high),
         )
-        return point._replace(course=course._replace(regime=course.regime._replace(modes=modes), reading=reading))
+        return state._replace(course=course._replace(regime=course.regime._replace(modes=modes), reading=reading))
 
     def _stray_shares(self, reading: Reading) -> jax.Array:
         """The headings of the slides that a jump has ended."""
@@ -387,8 +361,8 @@ class Transitions:
         return jnp.where(is_over, 1.0, jnp.where(is_under, -1.0, 0.0))
 
     def _still_crossing(self, now: _Instant, turn: _Turn, reading: Reading) -> jax.Array:
-        before = course_of(now.point).reading
-        is_unchanged = jnp.abs(reading.value - before.value) <= before.noise(now.point.t)
+        before = course_of(now.state).reading
+        is_unchanged = jnp.abs(reading.value - before.value) <= before.noise(now.state.t)
         goes_on = is_unchanged & (now.crossing * reading.rate >= _STOPPED * jnp.abs(before.rate))
         has_same_bound = reading.gap(now.crossing) < jnp.inf
         remaining = jnp.where((turn.crossing == 0) & goes_on & has_same_bound, now.crossing, 0)

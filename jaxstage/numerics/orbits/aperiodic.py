@@ -5,27 +5,24 @@ Averages under a smooth bump converge faster than any power on a torus, and slow
 (Das and Yorke 2018), so their agreement over two windows is positive evidence of quasiperiodicity.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Parts, Values
-from ...status import OK
+from ...model.tracing import Parts, Values
+from ..disturbances import Disturbances
+from ..dynamical import Dynamical
+from ..flow_map import variational
 from ..integrate.control import Control
-from ..integrate.dynamics import Role
-from ..integrate.integrator import Point
-from ..integrate.steppers import Stepper
+from ..integrate.dynamics import Dynamics
+from ..integrate.loop import Monitored, integrate
+from ..integrate.state import State
+from ..protocols import Flow, Monitor, StepInfo, Update
 from ..streams import Stream
-from ..trees import TINY, Array, Number, larger, loop
-from .variational import variational_dynamics
+from ..trees import Array, Number, larger
 from .window import GONE, Window
-
-if TYPE_CHECKING:
-    from ...systems.stages import StageSystem
 
 # The bump is evaluated no nearer its ends than this, where it is exp(−1000) and so exactly zero already.
 _EDGE = 1e-3
@@ -52,77 +49,75 @@ class Block(NamedTuple):
     mean: Array  # of each entry
 
 
-class _Progress(NamedTuple):
-    point: Point
+class _Sums(NamedTuple):
     high: jax.Array
-    weighted_growth: Number  # the logarithm of the tangent's growth, summed under the bump
-    block_growth: Number  # the same, plainly summed since the start of the block
-    block_total: Array  # each entry's integral since then, by the rectangle rule
+    log_scales: jax.Array  # the logarithm of the tangent's growth so far
+    weighted_growth: Number  # the same, summed under the bump
+    total: Array  # each entry's integral since the start of the block, by the rectangle rule
 
 
-def average(
-    system: StageSystem, stepper: Stepper, control: Control, values: Values, last: Window, tangent: jax.Array
-) -> Stream:
+def _bump(share: jax.Array) -> jax.Array:
+    share = jnp.clip(share, _EDGE, 1 - _EDGE)
+    return jnp.exp(-1 / (share * (1 - share)))
+
+
+class _Averaging(Monitor[_Sums]):
+    """Has the tangent rescaled, and sums its growth."""
+
+    def __init__(self, columns: Monitor[jax.Array]) -> None:
+        self._columns = columns
+
+    def init(self, flow: Flow, state: State) -> _Sums:
+        y = flow.dynamics.flat_states(state.y)
+        return _Sums(jnp.abs(y), self._columns.init(flow, state), jnp.zeros(()), jnp.zeros_like(y))
+
+    def update(self, flow: Flow, record: _Sums, step: StepInfo) -> Update[_Sums]:
+        growth, _, state = self._columns.update(flow, jnp.zeros(1), step)
+        t0, t1, y = step.old.t, step.new.t, flow.dynamics.flat_states(step.new.y)
+        sums = _Sums(
+            high=larger(jnp.abs(y), record.high),
+            log_scales=record.log_scales + growth,
+            weighted_growth=record.weighted_growth + _bump((t0 + t1) / (2 * flow.control.end)) * growth[0],
+            total=record.total + (t1 - t0) * y,
+        )
+        return Update(sums, state=state)
+
+
+def average(system: Dynamical, control: Control, values: Values, last: Window, tangent: jax.Array) -> Stream:
     """Go on from the `last` window up to the time `control.end`, and end with the `Averages`.
 
     An item is the end of a block, as a share of that time, and its row is that `Block`.
     """
-    flatten, size = system.equations.flatten, system.size
     scale = jnp.where(last.peak > GONE, last.peak, 1)
     centre = (last.low + last.high) / 2
     spread = last.high - last.low + _LEAST_RANGE * last.high + GONE
 
-    def bump(t: jax.Array) -> jax.Array:
-        share = jnp.clip(t / control.end, _EDGE, 1 - _EDGE)
-        return jnp.exp(-1 / (share * (1 - share)))
-
-    def moments(t: jax.Array, y: Parts) -> Parts:
+    def moments(dynamics: Dynamics, t: jax.Array, y: Parts) -> Parts:
         """One vector: the weight, and the weight times each entry's offset and its square."""
-        offset = (flatten(y) - centre) / spread
-        return (bump(t) * jnp.concatenate([np.ones(1), offset, offset**2]),)
+        offset = (dynamics.flatten(y) - centre) / spread
+        return (_bump(t / control.end) * jnp.concatenate([np.ones(1), offset, offset**2]),)
 
-    dynamics = variational_dynamics(system, values).with_integrals(1, moments, lambda *_: (jnp.asarray(control.end),))
-    integrator = system.integrator(dynamics, control, stepper)
+    own = system.dynamics(values).with_integrals(1, moments, lambda *_: (jnp.asarray(control.end),))
+    disturbance = Disturbances((tangent * scale)[None], scale, is_mode=True)
+    flow, parts, columns = variational(system, ((),), control, values, last.y, disturbance, dynamics=own)
+    assert columns is not None
+    monitor, dynamics = _Averaging(columns), flow.dynamics
 
-    def renormalised(parts: Parts, length: jax.Array) -> Parts:
-        return tuple(x / length if role is Role.TANGENT else x for x, role in zip(parts, dynamics.roles))
+    def block(before: Monitored, share: jax.Array) -> tuple[Monitored, Block]:
+        t1, (earlier,) = flow.nearest_time(share * control.end), before.records
+        after = integrate(flow, before.state, t1, [monitor], [earlier._replace(total=jnp.zeros(system.size))])
+        (sums,), duration = after.records, t1 - before.state.t
+        return after, Block((sums.log_scales - earlier.log_scales)[0] / duration, sums.total / duration)
 
-    def one_step(now: _Progress, until: Number) -> _Progress:
-        point = integrator.step(now.point, until)
-        length = jnp.sqrt(jnp.sum((flatten(dynamics.tangents(point.y)) / scale) ** 2)) + TINY
-        growth, y = jnp.log(length), flatten(dynamics.states(point.y))
-        return _Progress(
-            point=point._replace(y=renormalised(point.y, length), slope=renormalised(point.slope, length)),
-            high=larger(jnp.abs(y), now.high),
-            weighted_growth=now.weighted_growth + bump((now.point.t + point.t) / 2) * growth,
-            block_growth=now.block_growth + growth,
-            block_total=now.block_total + (point.t - now.point.t) * y,
+    def finish(end: Monitored) -> Averages:
+        (totals,), (sums,), (y, tangents) = (
+            dynamics.integrals(end.state.y),
+            end.records,
+            dynamics.flat_groups(end.state.y),
         )
+        mean, mean_square = jnp.split(totals[1:] / totals[0], 2)
+        exponent = sums.weighted_growth / totals[0]
+        return Averages(end.state.status, y, tangents[0] / scale, sums.high, mean, mean_square - mean**2, exponent)
 
-    def block(before: _Progress, share: jax.Array) -> tuple[_Progress, Block]:
-        until = integrator.nearest_time(share * control.end)
-
-        def unfinished(now: _Progress) -> jax.Array:
-            return (now.point.t < until) & (now.point.status == OK)
-
-        first = before._replace(block_growth=0.0, block_total=jnp.zeros(size))
-        after, duration = loop(unfinished, lambda now: one_step(now, until), first), until - before.point.t
-        return after, Block(after.block_growth / duration, after.block_total / duration)
-
-    def finish(end: _Progress) -> Averages:
-        (totals,) = dynamics.integrals(end.point.y)
-        weight = totals[0]
-        mean, mean_square = jnp.split(totals[1:] / weight, 2)
-        return Averages(
-            status=end.point.status,
-            y=flatten(dynamics.states(end.point.y)),
-            tangent=flatten(dynamics.tangents(end.point.y)) / scale,
-            high=end.high,
-            mean=mean,
-            variance=mean_square - mean**2,
-            exponent=end.weighted_growth / weight,
-        )
-
-    tangents = system.equations.unflatten((tangent * scale)[None])
-    start = integrator.start((*system.equations.unflatten(last.y), *tangents, jnp.zeros(1 + 2 * size)), last.h)
-    return Stream(_Progress(start, jnp.abs(last.y), jnp.zeros(()), jnp.zeros(()), jnp.zeros(size)), block, finish)
+    start = flow.init((*parts, jnp.zeros(1 + 2 * system.size)), last.h)
+    return Stream(Monitored(start, (monitor.init(flow, start),)), block, finish)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Parts, Values
-from ..equilibria import one_sided
+from ...model.tracing import Parts, Values
+from ..equilibria import limits
 from ..equilibria.residual import Residual
 from ..trees import TINY, Array, larger
 from .settling import ARRIVED, Span, root_near
@@ -47,7 +47,7 @@ def confirm_collapse(residual: Residual, values: Values, window: Window) -> Coll
     staying = ~dying & ((window.high > 0) | ~system.densities)
     shares = jnp.where(dying, window.y / typical, 0)
     direction = jnp.where(dying, larger(shares / (shares.max() + TINY), _LEAST_SHARE), 0)
-    beside = jnp.where(dying, one_sided.NEAR * typical * direction, window.y)
+    beside = jnp.where(dying, limits.NEAR * typical * direction, window.y)
 
     scale = jnp.where(staying, jnp.where(system.densities, window.high, window.peak) + GONE, typical)
     y, converged = root_near(residual, values, staying, Span(beside, beside, beside, beside, scale))
@@ -55,7 +55,7 @@ def confirm_collapse(residual: Residual, values: Values, window: Window) -> Coll
     of_staying = jnp.where(staying.any(), system.spectrum(residual, y, values, staying).growth, -jnp.inf)
 
     on_face, law = jnp.where(dying, 0, y), system.growth_law
-    rate = one_sided.rate_on_ray(residual, values, on_face, dying, direction)
+    rate = limits.rate_on_ray(residual, values, on_face, dying, direction)
     growth = jnp.maximum(law.growth(law.neutral + rate), of_staying)
     confirmed = converged & (distance < ARRIVED) & (growth < 0)
     return Collapse(confirmed, y, dying, growth, system.observe(on_face, values))

@@ -11,21 +11,19 @@ add up to the same, since they keep each total that J conserves. They converge o
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Parts, Values
+from ...model.tracing import Parts, Values
+from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
-from ..linalg import EPS, Factors, magnitude
+from ..linalg import EPS, Factors
 from ..trees import Array, Number, larger, loop, only_if
 from .collapse import COLLAPSED
-from .settling import CONVERGED, decays_linearly, eigenvalue_error, is_event_between
+from .settling import CONVERGED, decays_linearly, is_event_between
 from .window import GONE, Window
-
-if TYPE_CHECKING:
-    from ...systems.stages import StageSystem
 
 # A step is this many times as long as the way so far, in which all that decays has had several of its time constants.
 # So each leaves under a tenth of what remains, and so many leave nothing.
@@ -47,10 +45,10 @@ class _Iterate(NamedTuple):
     steps: Number
 
 
-def end_ahead(residual: Residual, values: Values, window: Window, elapsed: jax.Array) -> End:
+def end_ahead(residual: Residual[Dynamical], values: Values, window: Window, elapsed: jax.Array) -> End:
     """Where a trajectory comes to rest that has been followed for the time `elapsed`, up to the end of `window`."""
     residual = replace(residual, redundant=())  # the steps keep the totals by themselves
-    system = cast("StageSystem", residual.system)
+    system = residual.system
     densities, law = system.densities, system.growth_law
     live = (window.peak > 0) | ~densities  # what has always been zero stays so, whether or not it could invade
     gone = densities & (window.y < GONE)
@@ -86,9 +84,7 @@ def end_ahead(residual: Residual, values: Values, window: Window, elapsed: jax.A
     def eigenvalues(among: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Their greatest growth, and whether each decays or is neutral."""
         spectrum = system.spectrum(residual, y, values, among)
-        error = eigenvalue_error(system, spectrum)
-        is_neutral = magnitude(spectrum.values - law.neutral) <= error
-        return spectrum.growth, jnp.all((spectrum.growths < -error) | is_neutral)
+        return spectrum.growth, jnp.all((spectrum.growths < 0) | spectrum.is_steady)
 
     # With some densities at zero J is block triangular, and the rounding error of one block does not hide another.
     blocks = jnp.stack([dying, live & vanished, live & ~vanished])

@@ -1,21 +1,17 @@
 """Watches a trajectory for its closest return to where it began."""
 
-from __future__ import annotations
-
-from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from abc import abstractmethod
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ...model.equations import Parts
 from ..integrate.hermite import Cubic
-from ..integrate.integrator import Point
+from ..integrate.state import State
+from ..protocols import Flow, Monitor, StepInfo, Update
 from ..trees import Array, Flag, Number, choose, largest
 from .window import GONE
-
-if TYPE_CHECKING:
-    from ...systems.stages import StageSystem
 
 # A later return counts only if its gap is under this share of the best so far, or every multiple of the period would.
 _MUCH_CLOSER = 0.3
@@ -34,9 +30,10 @@ class Return(NamedTuple):
     crossings: Array  # all of them so far
     first_gap: Array  # the gap at the first crossing
     fading: Array  # rare entries that came back lower still, which the gap leaves out
+    normal: Array = ()  # of the section
 
     @staticmethod
-    def none(size: int) -> Return:
+    def none(size: int) -> "Return":
         never, zero = jnp.asarray(jnp.inf), jnp.zeros(())
         return Return(gap=never, time=zero, laps=zero, crossings=zero, first_gap=never, fading=jnp.zeros(size, bool))
 
@@ -47,41 +44,42 @@ class Crossing(NamedTuple):
     y: jax.Array
 
 
-class Section(ABC):
-    """The places at which a trajectory is compared with its start."""
+class Section(Monitor[Return]):
+    """The places at which a trajectory is compared with its start, which is at the time 0."""
 
     blur: ClassVar[float]  # the relative error in a crossing's state, under which gaps cannot be told apart
 
-    def __init__(self, system: StageSystem, start: Point, peak: Array, rare: Array, amplitude: Array) -> None:
-        self._system = system
-        self._start = self._flattened(start.y)
-        self._peak = peak
-        self._rare = rare & system.densities
-        self._amplitude = amplitude
-
-    def _flattened(self, parts: Parts) -> jax.Array:
-        """The states alone, without any tangents."""
-        return self._system.equations.flatten(parts[: len(self._system.states)])
+    def __init__(
+        self, densities: np.ndarray, y0: Array, peak: Array, rare: Flag, amplitude: Number, before: Number = np.inf
+    ) -> None:
+        """Only a return that is earlier than the time `before` counts."""
+        self._densities, self._y0, self._peak = densities, y0, peak
+        self._rare, self._amplitude, self._before = rare & densities, amplitude, before
 
     @abstractmethod
-    def crossing(self, old: Point, new: Point) -> Crossing:
+    def crossing(self, flow: Flow, normal: Array, old: State, new: State) -> Crossing:
         """Whether a step crossed the section, and when and where."""
 
-    def update(self, best: Return, old: Point, new: Point, before: Number = jnp.inf) -> Return:
-        """The closest return, given one more step. Only one earlier than the time `before` counts."""
-        start, densities = self._start, self._system.densities
-        crossed, time, y = self.crossing(old, new)
-        lower_still = self._rare & (y < start * (1 - _CLEARLY_LOWER * self.blur))
-        fading = lower_still | (densities & (start < GONE) & (y < GONE))
-        scale = jnp.where(densities, 0.5 * (jnp.abs(y) + start), self._peak) + GONE
-        gap = largest(jnp.where(fading, 0, jnp.abs(y - start) / scale)) / self._amplitude
+    def normal(self, flow: Flow, start: State) -> Array:
+        return jnp.zeros(0)
+
+    def init(self, flow: Flow, state: State) -> Return:
+        return Return.none(len(self._y0))._replace(normal=self.normal(flow, state))
+
+    def update(self, flow: Flow, record: Return, step: StepInfo) -> Update[Return]:
+        best, y0, densities = record, self._y0, self._densities
+        crossed, time, y = self.crossing(flow, best.normal, step.old, step.arrival)
+        lower_still = self._rare & (y < y0 * (1 - _CLEARLY_LOWER * self.blur))
+        fading = lower_still | (densities & (y0 < GONE) & (y < GONE))
+        scale = jnp.where(densities, 0.5 * (jnp.abs(y) + y0), self._peak) + GONE
+        gap = largest(jnp.where(fading, 0, jnp.abs(y - y0) / scale)) / self._amplitude
 
         first_gap = jnp.where(crossed & (best.crossings == 0), gap, best.first_gap)
         crossings = best.crossings + crossed
         is_closer = (gap < _MUCH_CLOSER * best.gap) & (best.gap > self.blur)
-        counts = crossed & is_closer & (time < before) & ~fading.all()
-        this = Return(gap, time, crossings, crossings, first_gap, fading)
-        return choose(counts, this, best._replace(crossings=crossings, first_gap=first_gap))
+        counts = crossed & is_closer & (time < self._before) & ~fading.all()
+        this = Return(gap, time, crossings, crossings, first_gap, fading, best.normal)
+        return Update(choose(counts, this, best._replace(crossings=crossings, first_gap=first_gap)))
 
 
 class EveryStep(Section):
@@ -89,25 +87,27 @@ class EveryStep(Section):
 
     blur = 1e-11  # rounding error, as some thousands of steps may grow it
 
-    def crossing(self, old: Point, new: Point) -> Crossing:
-        return Crossing(True, new.t, self._flattened(new.y))
+    def crossing(self, flow: Flow, normal: Array, old: State, new: State) -> Crossing:
+        return Crossing(True, new.t, flow.dynamics.flat_states(new.y))
 
 
 class PoincareSection(Section):
-    """The plane through the start that is normal, in relative terms, to the flow there."""
+    """The plane n·(y − y₀) = 0, whose normal is that of the flow at y₀ in relative terms."""
 
     blur = 3e-4  # the error of a cubic through one of the long steps of a high-order method
 
-    def __init__(self, system: StageSystem, start: Point, peak: Array, rare: Array, amplitude: Array) -> None:
-        super().__init__(system, start, peak, rare, amplitude)
-        self._weights = 1 / (jnp.where(system.densities, self._start, peak) + GONE)
-        self._normal = self._flattened(start.slope) * self._weights * jnp.where(self._rare, _RARE_WEIGHT, 1)
+    @property
+    def _weights(self) -> jax.Array:
+        return 1 / (jnp.where(self._densities, self._y0, self._peak) + GONE)
 
-    def crossing(self, old: Point, new: Point) -> Crossing:
+    def normal(self, flow: Flow, start: State) -> Array:
+        return flow.dynamics.flat_states(start.slope) * self._weights * jnp.where(self._rare, _RARE_WEIGHT, 1)
+
+    def crossing(self, flow: Flow, normal: Array, old: State, new: State) -> Crossing:
         h = new.t - old.t
-        start, end, start_slope, end_slope = map(self._flattened, (old.y, new.y, old.slope, new.slope))
+        start, end, start_slope, end_slope = map(flow.dynamics.flat_states, (old.y, new.y, old.slope, new.slope))
         path = Cubic.through(start, end, h * start_slope, h * end_slope)
-        offset = path._replace(start=start - self._start, end=end - self._start)
-        height = Cubic(*((coefficient * self._weights) @ self._normal for coefficient in offset))
+        offset = path._replace(start=start - self._y0, end=end - self._y0)
+        height = Cubic(*((coefficient * self._weights) @ normal for coefficient in offset))
         place = height.root()
         return Crossing((height.start < 0) & (height.end >= 0), old.t + place * h, path.at(place))

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Values
 from ...model.traced_resets import TracedWhen
+from ...model.tracing import Values
+from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
-from ..equilibria.spectrum import Spectrum
 from ..equilibria.verification import is_equilibrium
-from ..linalg import EPS, magnitude, norm, solve
+from ..linalg import EPS, norm, solve
 from ..trees import Array, Flag, Number, any_of, larger, loop
 from .window import GONE
-
-if TYPE_CHECKING:
-    from ...systems.protocol import System
-    from ...systems.stages import StageSystem
 
 # A window this near an equilibrium that attracts, in relative terms, has arrived: the linearisation surely holds.
 ARRIVED = 1e-5
@@ -38,8 +34,6 @@ _SIZE_RATIO, _SMALLEST_CHECKED = 4, 1e-18
 _TOLERATED_NONLINEARITY = 0.3
 # A trajectory within rounding error of a neutral equilibrium has been put on it, and stays.
 _ON_IT = 1e-12
-# An eigenvalue is neutral within this many times the error of the largest, which allows for its condition number.
-EIGENVALUE_ERROR = 1e3
 
 
 class Span(NamedTuple):
@@ -88,14 +82,9 @@ def nearby_equilibrium(residual: Residual, values: Values, span: Span) -> Nearby
     is_linear = decays_linearly(residual, values, root, span.end, dying & live, growth)
     are_falling = jnp.all(~dying | (span.end <= span.start) | (span.end < GONE))
     rests = ((growth == 0) & (distance < _ON_IT) & ~any_dying) | ~live.any()
-    is_isolated = found & (jnp.abs(growth) > eigenvalue_error(system, spectrum))
+    is_isolated = found & (jnp.abs(growth) > 0)
     attracts = found & are_falling & is_linear & ((is_isolated & (growth < 0)) | rests)
     return NearbyEquilibrium(root, growth, distance, attracts, is_isolated)
-
-
-def eigenvalue_error(system: System, spectrum: Spectrum) -> jax.Array:
-    """From rounding, or from the integration over a period."""
-    return jnp.asarray(EIGENVALUE_ERROR * (system.noise or EPS * magnitude(spectrum.values).max()))
 
 
 def root_near(residual: Residual, values: Values, live: jax.Array, span: Span) -> tuple[jax.Array, jax.Array]:
@@ -145,7 +134,7 @@ def decays_linearly(
     return jnp.asarray(worst <= _TOLERATED_NONLINEARITY * jnp.abs(residual.system.growth_law.relative_change(growth)))
 
 
-def is_event_between(system: StageSystem, values: Values, here: jax.Array, there: jax.Array) -> Flag:
+def is_event_between(system: Dynamical, values: Values, here: jax.Array, there: jax.Array) -> Flag:
     """Whether the way from one flattened state to another would set off a `js.when`."""
     crossings = []
     for event in system.equations.events:

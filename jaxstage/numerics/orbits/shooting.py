@@ -1,31 +1,30 @@
 """The detector of cycles: single shooting, which is Newton's method on the return map, and Floquet multipliers.
 
-Densities move in their logarithms, so that a cycle with a deep trough is solved as well as any other.
+Densities move in their logarithms, so that a cycle with a deep trough is solved as well as any other. Newton's method
+has converged when the square of its move, which is the error that it leaves, is under the error of the lap.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Values
+from ...model.tracing import Values
 from ...status import OK
+from ..disturbances import Disturbances
+from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
+from ..floquet import Transition, floquet, monodromy
+from ..flow_map import FlowMap, flow_map
 from ..integrate.control import Control
-from ..integrate.integrator import Point
-from ..integrate.steppers import Stepper
-from ..linalg import diagonal_matrix, eigenvalues, norm, restricted, solve
+from ..integrate.state import State
+from ..linalg import norm, restricted, solve
+from ..protocols import Flow, Monitor, StepInfo, Update
 from ..trees import Array, Flag, Number, larger, loop
 from .recurrence import ReturnMap
 from .returns import Return
-from .variational import variational_dynamics
 from .window import GONE, Window
-
-if TYPE_CHECKING:
-    from ...systems.stages import StageSystem
 
 # From a near return Newton needs three or four laps. If it needs more than this, the trajectory is not near a cycle.
 _MOST_LAPS = 7
@@ -35,11 +34,7 @@ TIGHTEST_RTOL = 1e-14
 _EARLY = 0.75
 # Newton is lost if it would move an entry by this share of the amplitude on average, or the period by this share.
 _LOST = 0.3
-# The period has converged after it changes by this share. Beside a saddle it may change much where nothing else does.
-_PERIOD_SETTLED = 3e-4
-# A move this many times the gap means a multiplier very near 1: the cycle is one of a neutral family.
-_NEUTRAL_GAIN = 1e3
-# Sliding along the tangent leaves a gap of about slide² / amplitude, which is allowed for with this margin.
+# Sliding by s along the tangent leaves a gap of about s² / amplitude, which is allowed for with this margin.
 _CURVATURE_MARGIN = 10
 # The trajectory is bound for the cycle only if the return map is close to linear between them. So the cycle must be
 # within the first share of the amplitude, and Newton's first step must miss it by under the second share of the way,
@@ -48,13 +43,12 @@ _FARTHEST, _TOLERATED_MISS, _HARMLESS_MISS = 0.3, 0.25, 1e-4
 # The cycle must span this share of the amplitude, and more than rounding error. Otherwise Newton has shrunk a spiral
 # onto its equilibrium.
 _LEAST_REACH, _NO_REACH = 0.1, 1e-9
-# A trajectory this near the cycle is on it already. It then stays with multipliers that are 1 within their error, as
-# Lotka and Volterra's are. Any other cycle must attract.
-_ON_IT, _NEUTRAL_MULTIPLIER, _ATTRACTING_MULTIPLIER = 1e-6, 1 + 1e-5, 1 - 1e-6
 
 
 class Cycle(NamedTuple):
+    status: Array  # of the last lap
     confirmed: Array
+    attracts: Array  # if not, it is neutral, and the trajectory is on it
     y: Array  # a point on it
     period: Array
     period_error: Array  # about what the error of a step does to it
@@ -63,142 +57,115 @@ class Cycle(NamedTuple):
     early_return: Return  # the closest within the period, which shows a shorter one
 
 
-class _Lap(NamedTuple):
-    point: Point
-    early_return: Return
-    reach: Number  # how far the orbit has gone from its start
-
-
 class _Shot(NamedTuple):
-    """An iterate of Newton's method, and what the lap before it showed."""
+    """An iterate of Newton's method, with the verdict of the lap before it."""
 
-    y: Array
-    period: jax.Array
+    cycle: Cycle
     first_iterate: Array
-    monodromy: jax.Array
-    period_error: Number
-    early_return: Return
-    reach: Number
     laps: Number
     converged: Flag
 
 
+class _Reach(Monitor[Number]):
+    """How far the orbit has gone from its start, in units of some sizes."""
+
+    def __init__(self, y0: jax.Array, sizes: jax.Array) -> None:
+        self._y0, self._sizes = y0, sizes
+
+    def init(self, flow: Flow, state: State) -> Number:
+        return 0.0
+
+    def update(self, flow: Flow, record: Number, step: StepInfo) -> Update[Number]:
+        return Update(larger(norm((flow.dynamics.flat_states(step.arrival.y) - self._y0) / self._sizes), record))
+
+
 class _Shooting:
-    def __init__(
-        self, system: StageSystem, stepper: Stepper, residual: Residual, control: Control, values: Values, near: Window
-    ) -> None:
-        self.system = system
-        self.residual = residual
-        self.values = values
-        self.near = near
-        self.present = (near.y != 0) | ~system.densities  # on the cycle
-        self.live = (near.high > 0) | ~system.densities  # on the trajectory, and so able to invade the cycle
-        self.logarithmic = self.present & system.densities
+    def __init__(self, residual: Residual[Dynamical], control: Control, values: Values, near: Window) -> None:
+        self.residual, self.system, self.values, self.near = residual, residual.system, values, near
+        densities = self.system.densities
+        self.present = (near.y != 0) | ~densities  # on the cycle
+        self.live = (near.high > 0) | ~densities  # on the trajectory, and so able to invade the cycle
+        self.logarithmic = self.present & densities
+        self.sizes = jnp.where(near.peak > 0, near.peak, 1)
         self.amplitude = jnp.minimum(near.amplitude, 1)
-        control = control._replace(rtol=larger(control.rtol * self.amplitude, TIGHTEST_RTOL))
-        self.noise = system.recurrence.noise(control.rtol)
-        self.integrator = system.integrator(variational_dynamics(system, values), control, stepper)
+        self.control = control._replace(rtol=larger(control.rtol * self.amplitude, TIGHTEST_RTOL))
 
-    def scale(self, y: Array) -> jax.Array:
-        return jnp.where(self.logarithmic, y, jnp.where(self.near.peak > 0, self.near.peak, 1))
+    def units(self, y: Array) -> jax.Array:
+        return jnp.where(self.logarithmic, y, self.sizes)
 
-    def _states(self, point: Point) -> jax.Array:
-        return self.system.equations.flatten(self.integrator.dynamics.states(point.y))
-
-    def _lap(self, y: Array, period: jax.Array) -> _Lap:
-        """Follow the orbit from `y`, with a tangent for each live entry."""
+    def _lap(self, y0: Array, T: jax.Array) -> FlowMap:
+        """With a tangent for each live entry. Its records are the early return and the reach."""
         system, near = self.system, self.near
-        tangents = system.equations.unflatten(diagonal_matrix(self.scale(y) * self.live))
-        start = self.integrator.start(system.equations.unflatten(y) + tangents, near.h)
-        section = system.recurrence.section(system, start, near.peak, jnp.zeros(system.size, bool), self.amplitude)
-        sizes = jnp.where(self.live, jnp.where(system.densities, near.high, near.peak), 1) + GONE
-
-        def step(lap: _Lap) -> _Lap:
-            point = self.integrator.step(lap.point, period)
-            arrival = self.integrator.before_events(point)
-            early_return = section.update(lap.early_return, lap.point, arrival, before=_EARLY * period)
-            return _Lap(point, early_return, larger(norm((self._states(arrival) - y) / sizes), lap.reach))
-
-        first = _Lap(start, Return.none(system.size), 0.0)
-        return loop(lambda lap: (lap.point.t < period) & (lap.point.status == OK), step, first)
-
-    def _return_map(self, start: Array, end: Point) -> ReturnMap:
-        dynamics, flatten = self.integrator.dynamics, self.system.equations.flatten
-        y = self._states(end)
-        weight = 1 / self.scale(y)
-        gap = jnp.where(self.logarithmic, jnp.log(y / start), (y - start) * weight)
-        monodromy = jax.vmap(flatten)(dynamics.tangents(end.y)).T * weight[:, None]
-        if self.residual.redundant:
-            # Each conserved total has a multiplier of 1. Move it to 0, and pull the total to its initial value.
-            reading, spreading, _ = self.residual.projection(start, self.values)
-            scale = self.scale(start)
-            monodromy = monodromy - (spreading / scale[:, None]) @ (reading * scale)
-            gap = gap - spreading @ (reading @ (start - self.system.initial(self.values))) / scale
-        velocity = flatten(dynamics.states(end.slope)) * weight if end.slope else jnp.zeros(0)
-        return self.system.recurrence.return_map(gap, monodromy, velocity)
+        disturbances = Disturbances.of_entries(self.units(y0) * self.live, self.sizes, is_mode=~self.present)
+        section = system.recurrence.section(system.densities, y0, near.peak, False, self.amplitude, _EARLY * T)
+        reach = _Reach(y0, jnp.where(self.live, jnp.where(system.densities, near.high, near.peak), 1) + GONE)
+        return flow_map(
+            system,
+            ((),),
+            self.control._replace(end=T),
+            self.values,
+            y0,
+            disturbances,
+            near.h,
+            conserving=self.residual,
+            monitors=[section, reach],
+        )
 
     def shoot(self, old: _Shot) -> _Shot:
-        """One lap, and one step of Newton's method."""
-        size, amplitude = self.system.size, self.amplitude
-        lap = self._lap(old.y, old.period)
-        return_map = self._return_map(old.y, lap.point)
-        gap = norm(return_map.gap)
-        move = solve(restricted(np.eye(size) - return_map.monodromy, self.present, 1.0), return_map.gap)
+        """One lap, and one step of Newton's method: (I − M) δy = r."""
+        n, amplitude, y0, T = self.system.size, self.amplitude, old.cycle.y, old.cycle.period
+        phi = self._lap(y0, T)
+        (early_return, reach), units, error = phi.records, self.units(phi.y), phi.errors.y + self.control.rtol
+        gaps = jnp.where(self.logarithmic, jnp.log(phi.y / y0), (phi.y - y0) / units)
+        r, M, dT, dT_dy0 = ReturnMap.of(gaps, phi.dy_dy0 / units[:, None], phi.dy_dT / units)
+        mu = floquet(monodromy(Transition.of(phi, self.present, units, phi.f0 / self.units(y0)).alone), self.live)
 
         # Among neutral cycles Newton's step means nothing, so a gap that the period's error explains is left alone.
-        explained = gap < self.noise + _CURVATURE_MARGIN * return_map.slide**2 / amplitude
-        is_neutral = explained & ~(norm(move) < _NEUTRAL_GAIN * gap)
-        move = jnp.where(is_neutral | (gap == 0), 0, move)
-        excess = return_map.period_excess(move)
-        y = jnp.where(self.logarithmic, old.y * jnp.exp(move), old.y + move * self.scale(old.y))
-
-        tolerance = self.system.recurrence.shooting_tolerance * amplitude
-        converged = (norm(move) < tolerance) & (return_map.slide < tolerance) & (~is_neutral | (gap < self.noise))
-        converged &= jnp.abs(excess) < _PERIOD_SETTLED * old.period
-        modest = (norm(move) < _LOST * size * amplitude) & (jnp.abs(excess) < _LOST * old.period)
-        absent_filled = jnp.any(~self.present & (self._states(lap.point) != 0))
-        lost = (lap.point.status != OK) | ~modest | absent_filled
-        return _Shot(
-            y=y,
-            period=old.period - excess,
-            first_iterate=jnp.where(old.laps == 0, y, old.first_iterate),
-            monodromy=return_map.monodromy,
-            period_error=return_map.period_spread * self.integrator.control.rtol,
-            early_return=lap.early_return,
-            reach=lap.reach,
-            laps=jnp.where(lost, _MOST_LAPS, old.laps + 1),
-            converged=converged & ~lost,
+        gap, slide = norm(r), norm(dT * phi.dy_dT / units)
+        is_explained = gap < error + _CURVATURE_MARGIN * slide**2 / amplitude
+        may_be_family = jnp.any(self.present & mu.is_neutral & (mu.phase.real > 0))
+        dy = solve(restricted(np.eye(n) - M, self.present, 1.0), r)
+        dy = jnp.where((is_explained & may_be_family) | (gap == 0), 0, dy)
+        dT, period_error = (
+            dT + jnp.where(self.present, dT_dy0 * dy, 0).sum(),
+            norm(dT_dy0 * self.present) * self.control.rtol,
         )
+        y = jnp.where(self.logarithmic, y0 * jnp.exp(dy), y0 + dy * self.units(y0))
 
-    def verdict(self, last: _Shot) -> Cycle:
-        """Whether the cycle is stable, and is the one that the trajectory is bound for."""
+        # A gap blurs the multipliers, so one that is still undecided needs the lap to close.
+        tolerance = jnp.sqrt(error / amplitude)
+        converged = (larger(norm(dy), slide) < tolerance * amplitude) & (jnp.abs(dT) < tolerance * T + period_error)
+        converged &= mu.attracts | mu.repels | (gap + slide < error)
+        is_modest = (norm(dy) < _LOST * n * amplitude) & (jnp.abs(dT) < _LOST * T)
+        is_lost = (phi.status != OK) | ~is_modest | jnp.any(~self.present & (phi.y != 0))
 
-        def distance_from(y: Array) -> jax.Array:
-            return norm((last.y - y) / self.scale(last.y)) / self.amplitude
-
-        distance, first_miss = distance_from(self.near.y), distance_from(last.first_iterate)
+        first_iterate = jnp.where(old.laps == 0, y, old.first_iterate)
+        distance, first_miss = (norm((y - x) / self.units(y)) / amplitude for x in (self.near.y, first_iterate))
         is_bound = (distance < _FARTHEST) & (first_miss < _TOLERATED_MISS * distance + _HARMLESS_MISS)
-        moves = last.reach > _LEAST_REACH * self.amplitude + _NO_REACH
-        multiplier = jnp.abs(eigenvalues(restricted(last.monodromy, self.live, 0.0))).max()
-        is_stable = multiplier < jnp.where(distance < _ON_IT, _NEUTRAL_MULTIPLIER, _ATTRACTING_MULTIPLIER)
-        lyapunov = jnp.asarray(self.system.recurrence.cycle_exponent(multiplier, last.period), float)
-        confirmed = last.converged & is_bound & moves & is_stable
-        return Cycle(
-            confirmed, last.y, last.period, jnp.asarray(last.period_error), lyapunov, distance, last.early_return
+        moves = reach > _LEAST_REACH * amplitude + _NO_REACH
+        stays = mu.attracts | (~mu.repels & (distance < tolerance))
+        log_multiplier = jnp.where(mu.attracts, mu.log_modulus.max(), 0)
+        cycle = Cycle(
+            status=phi.status,
+            confirmed=converged & ~is_lost & is_bound & moves & stays,
+            attracts=mu.attracts,
+            y=y,
+            period=T + dT,
+            period_error=period_error,
+            lyapunov=jnp.asarray(self.system.recurrence.cycle_exponent(log_multiplier, T), float),
+            distance=distance,
+            early_return=early_return._replace(normal=()),
         )
+        return _Shot(cycle, first_iterate, jnp.where(is_lost, _MOST_LAPS, old.laps + 1), converged)
 
 
 def confirm_cycle(
-    system: StageSystem,
-    stepper: Stepper,
-    residual: Residual,
-    control: Control,
-    values: Values,
-    near: Window,
-    period: jax.Array,
+    residual: Residual[Dynamical], control: Control, values: Values, near: Window, period: jax.Array
 ) -> Cycle:
-    """Solve for a cycle of about that period close to `near.y`, in which any fading entries have been set to zero."""
-    shooting = _Shooting(system, stepper, residual, control, values, near)
-    size = system.size
-    first = _Shot(near.y, period, near.y, jnp.zeros((size, size)), 0.0, Return.none(size), 0.0, 0.0, False)
-    return shooting.verdict(loop(lambda shot: ~shot.converged & (shot.laps < _MOST_LAPS), shooting.shoot, first))
+    """Solve for a cycle of about that period close to `near.y`, in which any fading entries have been set to zero.
+
+    It is confirmed if it is the one that the trajectory is bound for.
+    """
+    guess = Cycle(OK, False, False, near.y, period, 0.0, 0.0, 0.0, Return.none(len(near.y)))
+    shoot = _Shooting(residual, control, values, near).shoot
+    return loop(lambda shot: ~shot.converged & (shot.laps < _MOST_LAPS), shoot, _Shot(guess, near.y, 0.0, False)).cycle

@@ -7,21 +7,19 @@ with periods both near and far, so that a trend, or a change in one year, shows 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...model.drivers import repeats_in
-from ...model.equations import Values
 from ...model.traced_resets import TracedEvery
+from ...model.tracing import Values
+from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
 from ..trees import TINY, Array, Number, any_of, loop
 from .season import season_of
-
-if TYPE_CHECKING:
-    from ...systems.stages import StageSystem
 
 # Summed over the samples, a function may differ from itself by this share: the rounding of a time a thousand periods
 # on, times a steep season's slope. A period that is wrong by 1e-9 of itself is noticed.
@@ -52,11 +50,10 @@ class _Sums(NamedTuple):
     sizes: jax.Array
 
 
-def repetition(residual: Residual, samples: int, values: Values) -> Repetition:
-    """Of the system of `residual`, which is the model in its own time."""
-    flow = cast("StageSystem", residual.system)
-    equations, whole_steps = flow.equations, flow.whole_steps
-    season, typical = season_of(equations, values), residual.typical(values)
+def repetition(system: Dynamical, samples: int, values: Values) -> Repetition:
+    """Of the model in its own time."""
+    equations, axis = system.equations, system.equations.axis
+    season, typical = season_of(equations, values), Residual(system).typical(values)
     strides = np.sqrt(np.arange(equations.size) * 4.0 + 3)
 
     def repeats(function: Callable[..., object]) -> jax.Array:
@@ -67,8 +64,7 @@ def repetition(residual: Residual, samples: int, values: Values) -> Repetition:
         def sample(sums: _Sums) -> _Sums:
             count = sums.samples + 1
             y = typical * jnp.exp(_SCATTER * jnp.sin(count * strides))
-            t = season.start + season.length * (count * _TIME_STRIDE % 1)
-            t = jnp.floor(t) if whole_steps else t
+            t = axis.floor(season.start + season.length * (count * _TIME_STRIDE % 1), jnp)
             shift = season.length * jnp.floor(2 ** (_DOUBLINGS * (count * _SHIFT_STRIDE % 1)))
             now, later = evaluated(t, y), evaluated(t + shift, y)
             counts = jnp.isfinite(now)
@@ -88,40 +84,39 @@ def repetition(residual: Residual, samples: int, values: Values) -> Repetition:
         for function in event.traced:
             holds &= repeats(function) if function.uses(0) else True
         events.append(holds)
-    has_length = (season.length > 0) & (season.length % 1 == 0 if whole_steps else season.length < jnp.inf)
+    has_length = (season.length > 0) & (season.length < jnp.inf) & (axis.floor(season.length, jnp) == season.length)
     for driver in equations.definition.drivers.values():
         has_length &= repeats_in(driver, season.length)
     return Repetition(has_length & (equations.autonomous or repeats(equations.traced_rates)), tuple(events))
 
 
-def is_unforced(residual: Residual, samples: int, values: Values) -> jax.Array:
+def is_unforced(system: Dynamical, samples: int, values: Values) -> jax.Array:
     """Whether the time makes no difference at these values, as where the seasons have an amplitude of zero."""
-    flow = cast("StageSystem", residual.system)
-    equations, season, typical = flow.equations, season_of(flow.equations, values), residual.typical(values)
+    equations, season, typical = system.equations, season_of(system.equations, values), Residual(system).typical(values)
     strides = np.sqrt(np.arange(equations.size) * 4.0 + 3)
 
     def sample(count: jax.Array, so_far: jax.Array) -> jax.Array:
         y = equations.unflatten(typical * jnp.exp(_SCATTER * jnp.sin(count * strides)))
-        t = season.start + season.length * (count * _TIME_STRIDE % 1)
-        pairs = [(flow.rates(t, y, values), flow.rates(season.start, y, values))]
+        t = equations.axis.floor(season.start + season.length * (count * _TIME_STRIDE % 1), jnp)
+        pairs = [(system.rates(t, y, values), system.rates(season.start, y, values))]
         pairs += [(event.reset(t, y, values), y) for event in equations.events if event.depends_on_time]
         return so_far & ~any_of(equations.flatten(a) != equations.flatten(b) for a, b in pairs)
 
     return jax.lax.fori_loop(0, samples, sample, jnp.asarray(True))
 
 
-def momentary_changes(flow: StageSystem, y: jax.Array, values: Values) -> jax.Array:
+def momentary_changes(system: Dynamical, y: jax.Array, values: Values) -> jax.Array:
     """A mixture of the changes that the rates at several times, and the events, make to the state `y`.
 
     Each state has other times and weights, so over many states only a total that all of them conserve is unchanged.
     """
-    equations, season = flow.equations, season_of(flow.equations, values)
+    equations, season = system.equations, season_of(system.equations, values)
     parts, seed = equations.unflatten(y), jax.lax.stop_gradient(jnp.log(jnp.abs(y) + TINY).sum())
 
     def add_rates(number: jax.Array, total: jax.Array) -> jax.Array:
         t = season.start + season.length * ((seed + number / _MOMENTS) % 1)
-        rates = equations.flatten(flow.rates(jnp.floor(t) if flow.whole_steps else t, parts, values))
-        return total + (rates - flow.growth_law.neutral * y) * jnp.sin(seed * (number + 1))
+        rates = equations.flatten(system.field(equations.axis.floor(t, jnp), parts, values))
+        return total + system.growth_law.change(y, rates) * jnp.sin(seed * (number + 1))
 
     total = jax.lax.fori_loop(0, _MOMENTS, add_rates, jnp.zeros_like(y)) * (season.length / _MOMENTS)
     for number, event in enumerate(equations.events, 1):

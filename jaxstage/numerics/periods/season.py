@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Equations, Values
+from ...model.equations import Equations
 from ...model.traced_resets import TracedEvery, time_value
+from ...model.tracing import Values
 from ..trees import larger
 
 # A first event that is later than one interval by only this share of the period is so by rounding.

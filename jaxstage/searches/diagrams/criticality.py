@@ -72,7 +72,7 @@ class Onsets:
         values = {**take(members.values, points.member[point]), members.problem.along: points.z[PARAMETER][point]}
         scale = (self.units * self._present)[:, None]
         v, w = ((x * scale).reshape(len(point), -1) for x in (v, w))
-        kernel = Kernel(taylor_terms, (residual,), residual.system.block(blocks.BRANCH))
+        kernel = Kernel(taylor_terms, (residual,), blocks.of(residual.system, blocks.BRANCH))
         terms = members.run(kernel, values, points.z[STATE][point], v, w)
         terms = np.where(self._present[point, None], terms / self.units[point, None], 0)
         return np.moveaxis(terms.reshape(len(scale), -1, *terms.shape[1:]), 2, 0)

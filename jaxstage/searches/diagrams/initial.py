@@ -75,7 +75,7 @@ def _nearest_roots(problem: Problem, run: Runner, values: Batch, member: np.ndar
     system = problem.residual.system
     present = (y != 0) | ~system.densities
     from_there = {**take(values, member), **dict(zip(system.states, split(y, system.states)))}
-    kernel = Kernel(face_roots, (problem.residual,), system.block(blocks.ALL_ROOTS))
+    kernel = Kernel(face_roots, (problem.residual,), blocks.of(system, blocks.ALL_ROOTS))
     no_guess = np.full((1, system.size), np.nan)
     roots: FaceRoots = run(kernel, from_there, present, Schedule(if_homogeneous=0.0), no_guess)
 

@@ -9,6 +9,7 @@ import numpy as np
 from ...engine import take
 from ...numerics.branches.curve import PARAMETER
 from ...numerics.equilibria.face_roots import Schedule
+from .. import structure
 from ..ragged import marked, select
 from ..roots import RootSearch, listed
 from .branches import Branches
@@ -27,7 +28,7 @@ def seeds_beside_junctions(members: Members, branches: Branches) -> Seeds | None
     if not member.size:
         return None
     residual, cases = members.problem.residual, {**take(members.values, member), members.problem.along: place}
-    faces = residual.system.faces(cases)
+    faces = structure.faces(residual.system, cases)
     search = RootSearch(residual, members.run, cases, faces, holds=np.ones((len(member), len(faces)), bool))
     face, case = np.nonzero(search.holds.T)
     roots = listed(case, face, search.attempts(case, face, Schedule(if_homogeneous=0.0)))

@@ -4,28 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...engine import Batch, Kernel, Runner, take
 from ...numerics.branches.arclength import Seed
 from ...numerics.branches.curve import Frame
-from ...numerics.cycles.segment import is_flow
-from ...numerics.equilibria.residual import Residual
+from ...numerics.equilibria.residual import Residual, Steady
 from .. import blocks
 from ..integration import Integration
-
-if TYPE_CHECKING:
-    from ...systems.protocol import System
-    from ..regimes import Verdicts
+from ..regimes import Verdicts
+from .timing import Timing
 
 NO_PARENT = -1
 
 
 @dataclass(frozen=True)
 class Problem:
-    residual: Residual
+    residual: Residual[Any]
     faces: np.ndarray | None  # a row of a mask for each; None to follow only what is connected to the initial state
     along: str
     span: tuple[float, float]
@@ -36,8 +33,12 @@ class Problem:
     has_normal_forms: bool  # whether `change` is the whole dynamics, so that its derivatives tell how cycles begin
     integration: Integration  # for trajectories, which give some seeds, and for cycles
     long_run: Callable[[Runner, Batch], Verdicts] | None  # the search of `attractor`, if it is needed
-    has_cycles: bool  # whether they are followed
+    timing: Timing | None  # of the cycles, if they are followed
     doublings: int  # the most times that their period is doubled
+
+    @property
+    def has_cycles(self) -> bool:
+        return self.timing is not None
 
 
 class Seeds(NamedTuple):
@@ -60,12 +61,21 @@ class Members:
     segments: int = 0  # that each cycle is cut into, while cycles are followed
 
     @property
-    def system(self) -> System:
+    def system(self) -> Steady:
         return self.problem.residual.system
 
     @property
-    def is_flow(self) -> bool:
-        return is_flow(self.system)
+    def timing(self) -> Timing:
+        assert self.problem.timing is not None, "these members' cycles are not being followed"
+        return self.problem.timing
+
+    def time_units(self, member: np.ndarray, parameter: np.ndarray) -> np.ndarray | float:
+        """The length of the system's unit of time in the model's own."""
+        unit: np.ndarray | float = self.system.time_unit(self.values_at(member, parameter))
+        return unit
+
+    def values_at(self, member: np.ndarray, parameter: np.ndarray) -> Batch:
+        return {**take(self.values, member), self.problem.along: parameter}
 
     def frames(self, member: np.ndarray) -> Frame:
         return Frame(*self.problem.span, self.floors[member])
@@ -80,4 +90,4 @@ class Members:
 
     def kernel(self, function: Callable[..., object]) -> Kernel:
         residual = self.problem.residual
-        return Kernel(function, (residual, self.problem.along), residual.system.block(blocks.BRANCH))
+        return Kernel(function, (residual, self.problem.along), blocks.of(residual.system, blocks.BRANCH))

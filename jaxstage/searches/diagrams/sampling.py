@@ -60,7 +60,7 @@ def sampled(members: Members, status: np.ndarray, branches: Branches, points: Po
         step=ranks(branch),
         parameter=parameter[row],
         reported=select(rows.reported, row),
-        growth=rows.growth[row],
+        growth=rows.growth[row] / members.time_units(branches.member[branch], parameter[row]),
         stable=(rows.growth[row] < 0) & ~is_located[row],  # at a located point the sign of growth is rounding error
     )
 
@@ -71,7 +71,7 @@ def sampled(members: Members, status: np.ndarray, branches: Branches, points: Po
         kind=points.kind,
         parameter=points.z[PARAMETER].clip(*problem.span),
         reported=points.reported,
-        frequency=points.frequency,
+        frequency=points.frequency / members.time_units(points.member, points.z[PARAMETER]),
         period=np.full(len(coefficients), np.nan),
         supercritical=coefficients < 0,
         lyapunov_coefficient=coefficients,

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...engine import Batch, Kernel, Runner, take
 from ...numerics.branches.curve import PARAMETER, STATE
-from ...numerics.rounding import linearised
+from ...numerics.equilibria.root_rounding import linearised
 from ...status import INACCURATE, MAX_STEPS, NOT_FOUND, OK, TOO_MANY
 from .. import blocks
 from ..ragged import concatenated, ranks, select
@@ -150,7 +150,9 @@ class _Search:
         if members.system.has_doubts:
             member, z, residual = branches.member[branches.of_row], branches.rows.z, members.problem.residual
             values = {**take(members.values, member), members.problem.along: z[PARAMETER]}
-            rows = members.run(Kernel(linearised, (residual,), members.system.block(blocks.BRANCH)), values, z[STATE])
+            rows = members.run(
+                Kernel(linearised, (residual,), blocks.of(members.system, blocks.BRANCH)), values, z[STATE]
+            )
             np.fmax.at(error, member, np.fmax(rows.doubt_in_row, rows.doubt_in_rate).max(1))
             np.fmax.at(size, member, rows.size.max(1))
         return error > _WORST_NOISE * size

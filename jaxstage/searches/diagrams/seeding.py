@@ -14,6 +14,7 @@ from ...engine import Batch, Runner, take
 from ...numerics.branches.arclength import Seed
 from ...numerics.equilibria.face_roots import OPENING, Schedule, attempts_a_face
 from ...status import NOT_FINITE, OK, SINGULAR
+from .. import structure
 from ..probing import member_count
 from ..ragged import concatenated, medians, ranks, select
 from ..roots import Roots, RootSearch, listed
@@ -53,7 +54,7 @@ def first_seeds(problem: Problem, run: Runner, values: Batch) -> Seeding:
     places, count = stations(problem.span), member_count(values)
     station, member = np.indices((len(places), count)).reshape(2, -1)
     cases = {**take(values, member), problem.along: places[station]}
-    faces = problem.residual.system.faces(cases)
+    faces = structure.faces(problem.residual.system, cases)
     search = RootSearch(problem.residual, run, cases, faces, holds=np.ones((len(station), len(faces)), bool))
 
     roots, status = _attempted_roots(search, station, member)

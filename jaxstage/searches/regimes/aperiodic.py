@@ -85,7 +85,7 @@ def examine_aperiodic(survey: Survey, members: np.ndarray, before: Window, repor
     wandering = ~_is_converging(survey, report) | (survey.has_spent_half(members) & _sinks(survey, before, report))
     wandering &= survey.verdicts.is_open[members] & survey.has_budget()[members]
     wandering &= survey.steps[members] > _EARLIEST_STEP
-    wandering &= survey.elapsed[members] + 2 * duration <= survey.control.end
+    wandering &= survey.elapsed[members] + 2 * duration <= survey.time_limit[members]
     if not wandering.any():
         return
     has_repeated = survey.system.recurrence.has_repeated(report.closest_return)[wandering]
@@ -103,7 +103,7 @@ def examine_aperiodic(survey: Survey, members: np.ndarray, before: Window, repor
         survey, members, control, evidence, succeeded[:, None] & survey.system.densities & ~dying
     )
     is_attractor = succeeded & is_level & _is_stationary(evidence, dying)
-    runs_out_of_time = survey.elapsed[members] + _WINDOWS_FOR_ANOTHER * duration > survey.control.end
+    runs_out_of_time = survey.elapsed[members] + _WINDOWS_FOR_ANOTHER * duration > survey.time_limit[members]
     chaotic = is_attractor & _is_chaotic(evidence, survey.has_spent_half(members) | runs_out_of_time)
     on_torus = is_attractor & ~has_repeated & _is_quasiperiodic(survey, evidence, dying, drifts)
 
@@ -153,12 +153,12 @@ def _gather(survey: Survey, members: np.ndarray, control: Control, steps: int) -
     before = take(survey.window, members)
     # Any direction will do that no symmetry of the model singles out. What is exactly zero gets no disturbance.
     tangent = (before.high > 0) * np.cos(np.arange(survey.system.size) + 1.0)
-    first, early = survey.call(average, (), members, control, before, tangent, items=_BLOCK_ENDS)
+    first, early = survey.call(average, survey.system, members, control, before, tangent, items=_BLOCK_ENDS)
     midway = before._replace(y=first.y)
-    second, late = survey.call(average, (), members, control, midway, first.tangent, items=_BLOCK_ENDS)
+    second, late = survey.call(average, survey.system, members, control, midway, first.tangent, items=_BLOCK_ENDS)
     exponents = np.hstack([early.exponent, late.exponent]).reshape(len(members), -1, 2).mean(2)
     logs = np.log(np.hstack([early.mean, late.mean]))
-    error = 2 * steps * (survey.system.noise or (control.rtol if survey.system.uses_stepper else _MAP_ERROR))
+    error = 2 * steps * (survey.system.noise or (control.rtol if survey.system.solver else _MAP_ERROR))
     return Evidence(before, first, second, exponents[:, 1:], np.asarray(control.end), logs, error)
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...numerics.integrate.summary import Summaries
 from ...numerics.orbits.collapse import Collapse, confirm_collapse
+from ...numerics.summaries.extremes import Summaries
 from ...results.categories import Regime
 from ..ragged import select
 from .survey import Survey
@@ -15,6 +15,6 @@ def examine_collapses(survey: Survey, members: np.ndarray) -> None:
     found: Collapse = survey.at_window(confirm_collapse, members)
     members, found = select((members, found), np.asarray(found.confirmed))
     at_rest = Summaries(found.reported, found.reported, found.reported)
-    survey.verdicts.decide(members, Regime.equilibrium, at_rest, lyapunov=found.growth)
+    survey.verdicts.decide(members, Regime.equilibrium, at_rest, lyapunov=found.growth, is_isolated=True)
     survey.mark_sites(members, np.asarray(found.y))
     survey.verdicts.site.live[members] &= ~found.dying

@@ -9,6 +9,7 @@ from ...numerics.orbits.watch import Report
 from ...numerics.orbits.window import Window
 from ...results.categories import Regime
 from ...status import INACCURATE
+from ..ragged import overwrite, select
 from .survey import Survey
 
 # A return within this share of the amplitude is near enough for Newton's method, as a rule.
@@ -49,7 +50,7 @@ class CycleDetector:
     def _confirm(self, members: np.ndarray, period: np.ndarray, fading: np.ndarray, window_steps: int) -> None:
         survey = self._survey
         rtol = survey.control.rtol / _TIGHTER_BY
-        control = survey.control._replace(end=np.inf, rtol=rtol, max_steps=_STEPS_FOR_LAP * window_steps)
+        control = survey.control._replace(rtol=rtol, max_steps=_STEPS_FOR_LAP * window_steps)
         near = take(survey.window, members)
         near = near._replace(y=np.where(fading, 0, near.y))
         cycle = self._shoot(members, control, near, period)
@@ -59,12 +60,18 @@ class CycleDetector:
         period = cycle.period[found]
         one_lap = control._replace(end=period)
         survey.conclude(
-            members[found], Regime.cycle, cycle.y[found], one_lap, lyapunov=cycle.lyapunov[found], period=period
+            members[found],
+            Regime.cycle,
+            cycle.y[found],
+            one_lap,
+            lyapunov=cycle.lyapunov[found],
+            period=period,
+            is_isolated=cycle.attracts[found],
         )
         survey.verdicts.status[members[found & (cycle.period_error > _WORST_PERIOD * cycle.period)]] = INACCURATE
 
     def _shoot(self, members: np.ndarray, control: Control, near: Window, period: np.ndarray) -> Cycle:
-        return self._survey.call(confirm_cycle, (self._survey.residual,), members, control, near, period)
+        return self._survey.call(confirm_cycle, self._survey.residual, members, control, near, period)
 
     def _shorten(self, members: np.ndarray, control: Control, near: Window, cycle: Cycle) -> None:
         """A return may have gone round its cycle several times. If so, put one lap in its place."""
@@ -74,7 +81,4 @@ class CycleDetector:
         on_cycle = take(near._replace(y=cycle.y), doubtful)
         shorter = self._shoot(members[doubtful], control, on_cycle, cycle.early_return.time[doubtful])
         same = shorter.confirmed & (shorter.distance < _SAME_CYCLE)
-        cycle.y[doubtful[same]] = shorter.y[same]
-        cycle.period[doubtful[same]] = shorter.period[same]
-        cycle.period_error[doubtful[same]] = shorter.period_error[same]
-        cycle.lyapunov[doubtful[same]] = shorter.lyapunov[same]
+        overwrite(cycle, doubtful[same], select(shorter, same))

@@ -96,7 +96,13 @@ def _climb(survey: Survey, members: np.ndarray, control: Control, drift: _Drift,
     window, drift = take(survey.window, members[copies]), _Drift._make(x[copies] for x in drift)
     starts = window.y * np.exp(shifts.reshape(-1, 1) * drift.group)
     ends, blocks = survey.call(
-        average, (), members[copies], take(control, copies), window._replace(y=starts), 0 * starts, items=_BLOCK_ENDS
+        average,
+        survey.system,
+        members[copies],
+        take(control, copies),
+        window._replace(y=starts),
+        0 * starts,
+        items=_BLOCK_ENDS,
     )
     logs, rows = np.log(blocks.mean[:, _ADJUSTING:]), np.arange(len(copies))
     series = logs[rows, :, drift.leader] - np.where(drift.reference[:, None] < 0, 0, logs[rows, :, drift.reference])

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...numerics.integrate.summary import Summaries
 from ...numerics.orbits.ending import End, end_ahead
 from ...numerics.orbits.watch import Report
+from ...numerics.summaries.extremes import Summaries
 from ...results.categories import Regime
 from ..ragged import select
 from .survey import Survey

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.orbits.invader import growth_along, growth_at_rest
-from ...numerics.periods.period_map import MOST_STEPS
+from ...numerics.orbits.invader import floquet_exponent, growth_along, growth_at_rest
+from ...numerics.periods.one_period import MOST_STEPS
 from ...results.categories import Regime
 from ...status import NOT_FINITE, OK
-from .visits import Visit, put
+from ..ragged import overwrite
+from .visits import Visit
 
 # Aperiodic motion is followed for this share of the budget of steps, which costs about what confirming chaos does.
 _SHARE_OF_BUDGET = 0.4
@@ -41,7 +42,7 @@ def invaders_growth(invader: tuple[int, ...], visit: Visit) -> Growth:
         if members.size:
             found = method(invader, visit, members)
             status = np.where((found.status == OK) & ~(found.rate < np.inf), NOT_FINITE, found.status)
-            put(growth, members, found._replace(status=status))
+            overwrite(growth, members, found._replace(status=status))
     return growth
 
 
@@ -51,9 +52,8 @@ def _eigenvalue(invader: tuple[int, ...], visit: Visit, members: np.ndarray) -> 
 
 
 def _floquet_exponent(invader: tuple[int, ...], visit: Visit, members: np.ndarray) -> Growth:
-    multiplier, lap = visit.follow(growth_along, (invader,), members, visit.one_lap(members), items=np.ones(1))
-    rate = (lap.growth[:, 0] + multiplier.logarithm) / lap.duration[:, 0]
-    return Growth(rate, np.zeros(len(members)), multiplier.status)
+    status, rate = visit.follow(floquet_exponent, (visit.system, invader), members, visit.one_lap(members))
+    return Growth(rate, np.zeros(len(members)), status)
 
 
 def _average(invader: tuple[int, ...], visit: Visit, members: np.ndarray) -> Growth:
@@ -68,8 +68,8 @@ def _average(invader: tuple[int, ...], visit: Visit, members: np.ndarray) -> Gro
         has_seasons, MOST_STEPS * duration / visit.verdicts.season[members], _STEPS_WITH_TANGENTS * steps
     )
     control = visit.lasting(members, duration)._replace(max_steps=most_steps)
-    outcome, blocks = visit.follow(growth_along, (invader,), members, control, items=_BLOCK_ENDS)
+    status, blocks = visit.follow(growth_along, (visit.system, invader), members, control, items=_BLOCK_ENDS)
     growths, durations = blocks.growth[:, 1:], blocks.duration[:, 1:]
     rate = growths.sum(1) / durations.sum(1)
     error = (growths / durations).std(1, ddof=1) / np.sqrt(growths.shape[1])
-    return Growth(rate, np.where(rate == -np.inf, 0, error), outcome.status)
+    return Growth(rate, np.where(rate == -np.inf, 0, error), status)

@@ -4,10 +4,12 @@ import jax
 import numpy as np
 
 from ...engine import take
-from ...numerics.integrate.summary import Summaries
-from ...numerics.orbits.response import Question, Response, response_at_end, response_at_rest, response_on_cycle
+from ...numerics.orbits.response import Response, response_at_end, response_at_rest, response_on_cycle
+from ...numerics.summaries.extremes import Summaries
+from ...numerics.summaries.slopes import Question
 from ...results.categories import Regime
-from .visits import Visit, put
+from ..ragged import overwrite
+from .visits import Visit
 
 # A tangent nears its limit as t·exp(−λt), more slowly than the state. So it is followed this many times as long.
 _WAYS = 2
@@ -21,21 +23,23 @@ def differentiate(question: Question, cause_count: int, visit: Visit) -> Respons
         tuple(np.full((*shape, *visit.system.reported[name]), np.nan) for name in question.of)
         for _ in Summaries._fields
     )
-    response = Response(verdicts.status.copy(), np.zeros(shape[0], bool), unknown, np.full(shape, np.nan))
+    response = Response(verdicts.status.copy(), unknown, np.full(shape, np.nan))
 
+    static, isolated = (visit.residual, question), np.flatnonzero(verdicts.is_isolated)
     if (ending := visit.ending).size:
         whole_way = visit.control._replace(end=_WAYS * verdicts.elapsed[ending])
-        put(response, ending, visit.follow(response_at_end, (question,), ending, whole_way))
+        overwrite(response, ending, visit.follow(response_at_end, static, ending, whole_way))
         for name, *slopes in zip(question.of, *response.summaries):  # a derived quantity may follow the seasons
-            low, high = (parts[verdicts.names.index(name)][ending, None] for parts in verdicts.summaries[:2])
+            low, high = (
+                parts[list(visit.system.reported).index(name)][ending, None] for parts in verdicts.summaries[:2]
+            )
             for slope in slopes:
                 slope[ending] = np.where(high - low > visit.control.rtol * np.abs(high), np.nan, slope[ending])
-    if (resting := np.setdiff1d(visit.resting, ending)).size:
-        put(response, resting, visit.at_rest(response_at_rest, (question,), resting, verdicts.lyapunov[resting]))
-    if (cycling := np.setdiff1d(visit.lapping, ending)).size:
+    if (resting := np.intersect1d(visit.resting, isolated)).size:
+        overwrite(response, resting, visit.at_rest(response_at_rest, (question,), resting))
+    if (cycling := np.intersect1d(visit.lapping, isolated)).size:
         summaries = take(verdicts.summaries, cycling)
         swings = jax.tree.map(np.subtract, summaries.max, summaries.min)
-        static = visit.residual, question
-        put(response, cycling, visit.follow(response_on_cycle, static, cycling, visit.one_lap(cycling), swings))
+        overwrite(response, cycling, visit.follow(response_on_cycle, static, cycling, visit.one_lap(cycling), swings))
     response.period[verdicts.regime == Regime.equilibrium] = np.nan
     return response

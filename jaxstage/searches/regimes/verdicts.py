@@ -1,36 +1,59 @@
 """What has been decided of each member so far."""
 
+from dataclasses import dataclass
+
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...model.tracing import Shapes
-from ...numerics.integrate.summary import Summaries
 from ...numerics.orbits.site import Site
+from ...numerics.summaries.extremes import Summaries
 from ...results.categories import Regime
 from ...status import OK
+from ..ragged import overwrite
 
 
+@jax.tree_util.register_dataclass
+@dataclass
 class Verdicts:
-    """Each field has a row for each member. What is not known is NaN."""
+    """A table. What is not known is NaN."""
 
-    def __init__(self, reported: Shapes, count: int, size: int = 0) -> None:
+    regime: np.ndarray
+    status: np.ndarray
+    period: np.ndarray
+    lyapunov: np.ndarray
+    is_isolated: np.ndarray  # whether it is an equilibrium or a cycle that attracts, and not a neutral one
+    summaries: Summaries
+    site: Site
+    is_stiff: np.ndarray  # whether the solver's second stepper took it there
+    elapsed: np.ndarray  # the time that it took to get there
+    mean_step: np.ndarray  # the time that a step took on the way
+    # For a model with a period: its length, and the time at which the site is passed.
+    season: np.ndarray
+    site_time: np.ndarray
+
+    @staticmethod
+    def unknown(reported: Shapes, count: int, size: int = 0) -> "Verdicts":
         """`size` is that of the flattened state, for a kind of model whose state is one."""
-        self.names = tuple(reported)
-        self.regime = np.full(count, Regime.unresolved)
-        self.status = np.full(count, OK)
-        self.period = np.full(count, np.nan)
-        self.lyapunov = np.full(count, np.nan)
-        self.summaries = Summaries._make(
-            tuple(np.full((count, *shape), np.nan) for shape in reported.values()) for _ in Summaries._fields
+
+        def nans(*shape: int) -> np.ndarray:
+            return np.full((count, *shape), np.nan)
+
+        return Verdicts(
+            regime=np.full(count, Regime.unresolved),
+            status=np.full(count, OK),
+            period=nans(),
+            lyapunov=nans(),
+            is_isolated=np.zeros(count, bool),
+            summaries=Summaries._make(tuple(nans(*shape) for shape in reported.values()) for _ in Summaries._fields),
+            site=Site.unknown(count, size),
+            is_stiff=np.zeros(count, bool),
+            elapsed=nans(),
+            mean_step=nans(),
+            season=nans(),
+            site_time=np.zeros(count),
         )
-        self.site = Site.unknown(count, size)
-        self.stiff = np.zeros(count, bool)  # whether the solver's second stepper took it there
-        self.elapsed = np.full(count, np.nan)  # the time that it took to get there
-        self.mean_step = np.full(count, np.nan)  # the time that a step took on the way
-        # For a model with a period: its length, and the time at which the site is passed.
-        self.season = np.full(count, np.nan)
-        self.site_time = np.zeros(count)
 
     @property
     def y(self) -> np.ndarray:
@@ -46,19 +69,15 @@ class Verdicts:
         status: ArrayLike = OK,
         period: ArrayLike = np.nan,
         lyapunov: ArrayLike = np.nan,
+        is_isolated: ArrayLike = False,
     ) -> None:
         self.regime[members] = regime
         self.status[members] = status
         self.period[members] = period
         self.lyapunov[members] = lyapunov
+        self.is_isolated[members] = is_isolated
         if summaries is not None:
-            for whole, part in zip(jax.tree.leaves(self.summaries), jax.tree.leaves(summaries)):
-                whole[members] = part
-
-    def put(self, members: np.ndarray, theirs: "Verdicts") -> None:
-        for whole, part in zip(jax.tree.leaves(vars(self)), jax.tree.leaves(vars(theirs)), strict=True):
-            if isinstance(whole, np.ndarray):
-                whole[members] = part
+            overwrite(self.summaries, members, summaries)
 
     @property
     def lap(self) -> np.ndarray:

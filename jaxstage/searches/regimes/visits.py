@@ -3,26 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax
 import numpy as np
 
 from ...engine import Batch, Kernel, Runner, take
+from ...numerics.dynamical import Dynamical
 from ...numerics.equilibria.residual import Residual
 from ...numerics.integrate.control import Control
-from ...numerics.integrate.steppers import Stepper
 from ...numerics.orbits.shooting import TIGHTEST_RTOL
 from ...numerics.trees import TINY
 from ...results.categories import Regime
-from ...status import MAX_STEPS, OK
+from ...status import OK
 from .. import blocks
 from ..integration import Integration
 from .verdicts import Verdicts
-
-if TYPE_CHECKING:
-    from ...systems.stages import StageSystem
 
 # A lap has this share of the tolerance, as the shooting that found the cycle had.
 _TIGHTER_BY = 10
@@ -32,21 +27,11 @@ class Visit:
     """Wherever `members` appears, it lists positions in the batch, and other arrays have a row for each of them."""
 
     def __init__(
-        self,
-        system: StageSystem,
-        residual: Residual,
-        integration: Integration,
-        verdicts: Verdicts,
-        run: Runner,
-        values: Batch,
+        self, residual: Residual[Dynamical], how: Integration, verdicts: Verdicts, run: Runner, values: Batch
     ) -> None:
-        self.system = system
-        self.residual = residual
-        self.control = integration.control
-        self.verdicts = verdicts
-        self._integration = replace(integration, system=system)
-        self._run = run
-        self._values = values
+        self.residual, self.system, self.verdicts = residual, residual.system.in_own_time, verdicts
+        self.control = how.control._replace(patience=np.inf)  # stiff members go on while their steps suffice
+        self._how, self._run, self._values = how, run, values
 
     def members_in(self, *regimes: Regime) -> np.ndarray:
         return np.flatnonzero(np.isin(self.verdicts.regime, regimes) & (self.verdicts.status == OK))
@@ -87,7 +72,7 @@ class Visit:
         self, function: Callable[..., object], static: tuple[Hashable, ...], members: np.ndarray, *arguments: object
     ) -> Any:
         """Run `function(residual, *static, values, site, *arguments)` for those members."""
-        kernel = Kernel(function, (self.residual, *static), self.system.block(blocks.ONE_ROOT))
+        kernel = Kernel(function, (self.residual, *static), blocks.of(self.system, blocks.ONE_ROOT))
         return self._run(kernel, *take((self._values, self.verdicts.site), members), *arguments)
 
     def follow(
@@ -99,36 +84,6 @@ class Visit:
         *arguments: object,
         items: np.ndarray | None = None,
     ) -> Any:
-        """Run `function(system, stepper, *static, control, values, site, *arguments)`, which returns a `status` first.
-
-        Each member has the stepper that took it to its attractor. Tangents may be stiff where the states are not, so
-        one that runs out of steps tries the implicit stepper too.
-        """
-        batch = control, *take((self._values, self.verdicts.site), members), *arguments
-
-        def call(stepper: Stepper, rows: np.ndarray) -> Any:
-            numbers = blocks.IMPLICIT_ORBIT if stepper.implicit else blocks.EXPLICIT_ORBIT
-            kernel = self._integration.kernel(function, stepper, static, numbers)
-            return self._run(kernel, *take(batch, rows), items=items)
-
-        def statuses(result: Any) -> np.ndarray:
-            return np.asarray(jax.tree.leaves(result)[0])
-
-        solver, is_stiff = self._integration.solver, self.verdicts.stiff[members]
-        pieces = []
-        if (rows := np.flatnonzero(~is_stiff)).size:
-            pieces.append((rows, call(solver.stepper, rows)))
-            is_stiff[rows] = statuses(pieces[0][1]) == MAX_STEPS
-        if solver.if_stiff is not None and (rows := np.flatnonzero(is_stiff)).size:
-            pieces.append((rows, call(solver.if_stiff, rows)))
-
-        result = jax.tree.map(lambda x: np.empty((len(members), *x.shape[1:]), x.dtype), pieces[0][1])
-        for rows, piece in pieces:
-            put(result, rows, piece)
-        return result
-
-
-def put(whole: object, members: np.ndarray, part: object) -> None:
-    """Overwrite some members of a record of arrays."""
-    for array, new in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-        array[members] = new
+        """Run `function(*static, control, values, site, *arguments)`, each with the stepper that it came with."""
+        own, is_stiff = take((self._values, self.verdicts.site), members), self.verdicts.is_stiff[members]
+        return self._how.run(self._run, function, static, control, *own, *arguments, items=items, is_stiff=is_stiff)[0]

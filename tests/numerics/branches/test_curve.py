@@ -7,7 +7,7 @@ import pytest
 import jaxstage as js
 from jaxstage.numerics.branches import curve
 from jaxstage.numerics.equilibria.residual import Residual
-from jaxstage.systems.protocol import system_of
+from jaxstage.systems.kinds import plans_of
 
 FRAME = curve.Frame(low=-2.0, high=2.0, floor=np.array([0.1]))
 
@@ -18,7 +18,7 @@ def circle(t, y, p):
 
 
 def corrected(z, direction, length):
-    residual = Residual(system_of(circle, "continuation"))
+    residual = Residual(plans_of(circle, "continuation").system)
     return curve.Curve(residual, "a", dict(x=1.0, a=0.0), np.array([True]), FRAME).corrected(z, direction, length)
 
 

@@ -12,7 +12,7 @@ from jaxstage.numerics.branches import arclength, detectors
 from jaxstage.numerics.branches.curve import Frame
 from jaxstage.numerics.equilibria.residual import Residual
 from jaxstage.results.categories import Kind
-from jaxstage.systems.protocol import system_of
+from jaxstage.systems.kinds import plans_of
 
 
 @js.ode(state=dict(N=1.0), params=dict(H=0.0))
@@ -39,7 +39,7 @@ class Branch:
     """A batch of one member, followed towards higher values of the parameter."""
 
     def __init__(self, model, along, span, z):
-        self.static = Residual(system_of(model, "continuation")), along
+        self.static = Residual(plans_of(model, "continuation").system), along
         values = {name: value[None] for name, value in defaults(model).items()}
         self.arguments = values, Frame(*map(float, span), np.full((1, len(z) - 1), 0.1))
         self.seed = arclength.Seed(np.array([z]), np.eye(len(z))[-1:], np.array([z[:-1]]) != 0, np.zeros(1))

@@ -9,7 +9,7 @@ from jaxstage.model.base import defaults
 from jaxstage.numerics.equilibria.roots import find_root
 from jaxstage.numerics.equilibria.verification import is_equilibrium
 from jaxstage.status import NOT_FOUND, OK
-from jaxstage.systems.protocol import system_of
+from jaxstage.systems.kinds import plans_of
 
 
 @js.ode(state=dict(N=3.0, P=1.0), params=dict(quota=2.0, m=0.5, leak=0.0))
@@ -25,7 +25,7 @@ def members(**changed):
 
 
 def residual_of(values):
-    return system_of(pond, "equilibrium").residual(values)
+    return plans_of(pond, "equilibrium").residuals(values).usual
 
 
 @pytest.mark.parametrize(("leak", "count"), [([0, 0], 1), ([1e-6, 1e-6], 0), ([0, 0.1], 0)])

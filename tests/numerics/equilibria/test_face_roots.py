@@ -8,7 +8,7 @@ from jaxstage.model.base import defaults
 from jaxstage.numerics.equilibria import face_roots
 from jaxstage.numerics.equilibria.residual import Residual
 from jaxstage.searches.diagrams import seeding
-from jaxstage.systems.protocol import system_of
+from jaxstage.systems.kinds import plans_of
 
 
 @js.ode(state=dict(R=1.0, J=1.0, A=1.0), params=dict(crowding=0.0, supply=0.0))
@@ -20,7 +20,7 @@ def consumers(t, y, p):
 
 @jax.jit
 def is_homogeneous(values, present):
-    return face_roots.is_homogeneous(Residual(system_of(consumers, "continuation")), values, present)
+    return face_roots.is_homogeneous(Residual(plans_of(consumers, "continuation").system), values, present)
 
 
 @pytest.mark.parametrize(

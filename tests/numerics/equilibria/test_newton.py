@@ -12,7 +12,7 @@ from jaxstage.numerics.equilibria.deflation import deflation_factor
 from jaxstage.numerics.equilibria.descent import descend
 from jaxstage.numerics.equilibria.residual import Residual
 from jaxstage.numerics.equilibria.strategies import LOGARITHMIC_NEWTON, STRATEGIES
-from jaxstage.systems.protocol import system_of
+from jaxstage.systems.kinds import plans_of
 
 NEWTON = float(STRATEGIES.index(LOGARITHMIC_NEWTON))
 
@@ -33,7 +33,7 @@ def attempts(backend, starts, numbers, known=(), unit=1.0):
     """The root, whether it converged and whether it is a saddle, for each start or each number."""
     values = dict(x=unit * np.atleast_1d(starts), unit=np.atleast_1d(unit))
     rows = unit * np.array([*known, np.nan, np.nan][:2]).reshape(1, 2, 1)
-    kernel = Kernel(attempt, (Residual(system_of(budworm, "equilibrium")),), block=8)
+    kernel = Kernel(attempt, (Residual(plans_of(budworm, "equilibrium").system),), block=8)
     return Runner(backend)(kernel, values, np.atleast_1d(numbers).astype(float), rows)
 
 
@@ -45,7 +45,7 @@ def test_newton_converges_quadratically():
         jax.debug.callback(lambda x, z: visited.append((float(x), float(z))), y.x, y.z)
         return dict(x=10 - y.x**2 - y.z**2, z=3 - y.x * y.z)
 
-    residual, values = Residual(system_of(circle_and_hyperbola, "equilibrium")), defaults(circle_and_hyperbola)
+    residual, values = Residual(plans_of(circle_and_hyperbola, "equilibrium").system), defaults(circle_and_hyperbola)
     end = jax.jit(lambda number: descend(residual, values, np.ones(2, bool), number))(NEWTON)
     assert end.converged
     np.testing.assert_allclose(end.y, [3, 1], rtol=1e-15)

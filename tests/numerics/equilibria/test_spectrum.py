@@ -8,10 +8,10 @@ import jaxstage as js
 from jaxstage.engine import Kernel, Runner
 from jaxstage.numerics.equilibria.residual import Residual
 from jaxstage.numerics.equilibria.spectrum import Spectrum
-from jaxstage.systems.growth import Exponents, Multipliers
-from jaxstage.systems.protocol import system_of
+from jaxstage.numerics.growth import ContinuousGrowth, DiscreteGrowth
+from jaxstage.systems.kinds import plans_of
 
-FLOW, MAP = Exponents(), Multipliers()
+FLOW, MAP = ContinuousGrowth(), DiscreteGrowth()
 THIRD = np.exp(2j * np.pi / 3)
 
 
@@ -51,7 +51,7 @@ def test_stability_matches_lapack_however_unequal_the_states_are(declare, expone
     matrices, sizes = generator.normal(size=(64, 3, 3)), 10 ** generator.uniform(-12, 12, (64, 3))
     model = declare(state=dict(x=np.ones(3)), params=dict(A=np.eye(3)))(lambda t, y, p: dict(x=p.A @ y.x))
     values = dict(x=sizes, A=matrices * sizes[:, :, None] / sizes[:, None])
-    found = Runner("auto")(Kernel(measures, (Residual(system_of(model, "equilibrium")),)), values, sizes)
+    found = Runner("auto")(Kernel(measures, (Residual(plans_of(model, "equilibrium").system),)), values, sizes)
 
     exponents = exponent(np.linalg.eigvals(matrices))
     leading = exponents[np.arange(64), exponents.real.argmax(1)]

@@ -7,7 +7,7 @@ import jaxstage as js
 from jaxstage.engine import Kernel, Runner
 from jaxstage.numerics.equilibria.residual import Residual
 from jaxstage.numerics.equilibria.verification import is_equilibrium, is_regular
-from jaxstage.systems.protocol import system_of
+from jaxstage.systems.kinds import plans_of
 
 
 @js.ode(state=dict(x=1.0), params=dict(r=2.0, m=1.0, harvest=0.0))
@@ -22,7 +22,7 @@ def judge(residual, values, y):
 
 def judged(backend, x, r=2.0, harvest=0.0):
     values = {name: np.array([float(value)]) for name, value in dict(x=1, r=r, m=1, harvest=harvest).items()}
-    kernel = Kernel(judge, (Residual(system_of(fishery, "equilibrium")),), block=8)
+    kernel = Kernel(judge, (Residual(plans_of(fishery, "equilibrium").system),), block=8)
     return tuple(verdict.item() for verdict in Runner(backend)(kernel, values, np.array([[float(x)]])))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxstage.engine import Kernel, Runner
-from jaxstage.numerics.integrate.dynamics import Role
+from jaxstage.numerics.integrate.fields import Role
 from jaxstage.numerics.integrate.steppers import StepRequest
 from jaxstage.numerics.integrate.steppers.diffrax_solvers import DiffraxStepper
 from jaxstage.numerics.integrate.steppers.dopri8 import DOPRI8

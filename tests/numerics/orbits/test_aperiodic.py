@@ -8,22 +8,21 @@ import jaxstage as js
 from jaxstage.engine import Kernel, Runner
 from jaxstage.model.base import defaults
 from jaxstage.numerics.integrate.control import Control
-from jaxstage.numerics.integrate.steppers.dopri8 import DOPRI8
 from jaxstage.numerics.orbits.aperiodic import average
 from jaxstage.numerics.orbits.window import Window
 from jaxstage.status import OK
-from jaxstage.systems.protocol import system_of
+from jaxstage.systems.kinds import plans_of
 
 
 def averaged(model, end, backend="auto"):
     """The averages, as offsets from 1/2, and the exponents of four blocks."""
-    system = system_of(model, "attractor")
+    system = plans_of(model, "attractor").system
     y = np.array([list(model.state.values())])
     ones = np.ones_like(y)
     last = Window(y, h=0.0, low=0 * ones, high=ones, peak=ones, amplitude=1.0, predicted_distance=0.0)
     values = {name: x[None] for name, x in defaults(model).items()}
     control = Control.of(0.0, float(end), 1e-9, None, 100_000, None)
-    kernel = Kernel(average, (system, DOPRI8), block=8)
+    kernel = Kernel(average, (system,), block=8)
     averages, blocks = Runner(backend)(kernel, control, values, last, ones, items=np.arange(1, 5) / 4)
     assert averages.status == OK
     return averages, blocks.exponent[0]

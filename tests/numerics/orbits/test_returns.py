@@ -8,11 +8,8 @@ import jaxstage as js
 from jaxstage.engine import Kernel, Runner
 from jaxstage.model.base import defaults
 from jaxstage.numerics.integrate.control import Control
-from jaxstage.numerics.integrate.steppers.dopri8 import DOPRI8
-from jaxstage.numerics.orbits.returns import Return
-from jaxstage.numerics.trees import loop
-from jaxstage.status import OK
-from jaxstage.systems.protocol import system_of
+from jaxstage.numerics.integrate.loop import integrate
+from jaxstage.systems.kinds import plans_of
 
 
 @js.ode(state=dict(x=1.0, z=0.0, rare=1e-9), params=dict(omega=1.0, damping=0.0, loss=0.0), signed=("x", "z"))
@@ -27,22 +24,16 @@ def rotation(t, y, p):
 
 
 def follow(system, control, values):
-    integrator = system.integrator(system.dynamics(values), control, DOPRI8)
-    start = integrator.start(system.equations.initial(values))
-    section = system.recurrence.section(system, start, np.ones(system.size), system.densities, 1.0)
-
-    def step(state):
-        point = integrator.step(state[0], control.end)
-        return point, section.update(state[1], state[0], point)
-
-    first = start, Return.none(system.size)
-    return loop(lambda state: (state[0].t < control.end) & (state[0].status == OK), step, first)[1]
+    flow = system.flow(system.dynamics(values), control)
+    section = system.recurrence.section(system.densities, system.initial(values), np.ones(system.size), True, 1.0)
+    (best,) = integrate(flow, flow.init(system.equations.initial(values)), control.end, [section]).records
+    return best._replace(normal=())
 
 
 def closest_return(model, end, **params):
     values = {name: np.atleast_1d(x).astype(float) for name, x in {**defaults(model), **params}.items()}
     control = Control.of(0.0, float(end), 1e-10, None, 10_000, None)
-    return Runner("auto")(Kernel(follow, (system_of(model, "attractor"),)), control, values)
+    return Runner("auto")(Kernel(follow, (plans_of(model, "attractor").system,)), control, values)
 
 
 def test_a_cycle_returns_after_one_period_and_not_a_multiple():

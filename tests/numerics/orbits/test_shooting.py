@@ -7,10 +7,9 @@ import jaxstage as js
 from jaxstage.engine import Kernel, Runner
 from jaxstage.numerics.equilibria.residual import Residual
 from jaxstage.numerics.integrate.control import Control
-from jaxstage.numerics.integrate.steppers.dopri8 import DOPRI8
 from jaxstage.numerics.orbits.shooting import confirm_cycle
 from jaxstage.numerics.orbits.window import Window
-from jaxstage.systems.protocol import system_of
+from jaxstage.systems.kinds import plans_of
 
 CONTROL = Control.of(0.0, np.inf, 1e-10, None, 10_000, None)
 
@@ -29,12 +28,12 @@ def logistic(t, y, p):
 
 def shoot(model, y, period, backend="auto", **params):
     """From near a cycle whose states reach about 1. Each argument has a row a member."""
-    system = system_of(model, "attractor")
+    system = plans_of(model, "attractor").system
     y, ones = np.array(y, float), np.ones((1, system.size))
     near = Window(y, h=0.0, low=0 * ones, high=ones, peak=ones, amplitude=1.0, predicted_distance=0.0)
     values = {name: np.atleast_1d(x).astype(float) for name, x in model.state.items() | model.params.items()}
     values |= {name: np.atleast_1d(x).astype(float) for name, x in params.items()}
-    kernel = Kernel(confirm_cycle, (system, DOPRI8, Residual(system)), block=8)
+    kernel = Kernel(confirm_cycle, (Residual(system),), block=8)
     return Runner(backend)(kernel, CONTROL, values, near, np.atleast_1d(period).astype(float))
 
 

@@ -1,5 +1,5 @@
 """Methods that take one step of an ODE, behind one protocol."""
 
-from .protocol import Evaluation, Step, Stepper, StepRequest
+from .protocol import Step, Stepper, StepRequest
 
-__all__ = ["Evaluation", "Step", "StepRequest", "Stepper"]
+__all__ = ["Step", "StepRequest", "Stepper"]

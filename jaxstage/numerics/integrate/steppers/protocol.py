@@ -4,8 +4,8 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 
-from ....model.equations import Parts
-from ..dynamics import Field, Role
+from ....model.tracing import Parts
+from ..fields import Evaluation, Field, Role
 
 
 class StepRequest(NamedTuple):
@@ -18,13 +18,6 @@ class StepRequest(NamedTuple):
     slope: Parts  # field(t, y), which the step before has computed
     tolerances: Parts  # the error allowed in each entry, for a stepper that iterates or pivots
     roles: tuple[Role, ...]  # of the parts, for a stepper that uses the structure of the Jacobian
-
-
-class Evaluation(NamedTuple):
-    """A state, and the field there."""
-
-    y: Parts
-    slope: Parts
 
 
 class Step(NamedTuple):

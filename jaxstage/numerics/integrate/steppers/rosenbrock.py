@@ -13,7 +13,7 @@ from operator import add
 import jax
 import jax.numpy as jnp
 
-from ....model.equations import Parts
+from ....model.tracing import Parts
 from ...trees import computed_once
 from .protocol import Step, Stepper, StepRequest
 from .runge_kutta import Weights, combination

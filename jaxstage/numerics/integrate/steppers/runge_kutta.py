@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import jax
 
-from ....model.equations import Parts
+from ....model.tracing import Parts
 from ...trees import computed_once
-from ..dynamics import Field
-from .protocol import Evaluation, Step, Stepper, StepRequest
+from ..fields import Evaluation, Field
+from .protocol import Step, Stepper, StepRequest
 
 Weights = tuple[float, ...]
 

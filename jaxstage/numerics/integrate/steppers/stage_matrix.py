@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ....model.equations import Parts, split
+from ....model.equations import split
+from ....model.tracing import Parts
 from ...linalg import Factors, jacobian
 from ...linalg.unpivoted import UnpivotedFactors
 from ...trees import Array, computed_once
-from ..dynamics import Role
+from ..fields import Role
 from .protocol import StepRequest
 
 # Up to this order the elimination is written out entry by entry. Its code grows as the cube of the order where the
@@ -38,7 +39,9 @@ class StageMatrix:
             return _flattened(request.field(request.t, split(y, self._shapes) + others)[:count])
 
         y = _flattened(states)
-        matrix = computed_once(np.eye(len(y)) - gamma_h * jacobian(rates_of_states, y)[1], request.t)
+        # ∂√x/∂x is infinite at x = 0. Such an entry is left out, which is exact for as long as x stays there.
+        _, J = jacobian(rates_of_states, y)
+        matrix = computed_once(np.eye(len(y)) - gamma_h * jnp.where(jnp.isfinite(J), J, 0), request.t)
         self._solve_block = _factorised(matrix, _flattened(request.tolerances[:count]))
         # For each set of tangents, or else for the integrals: what a change in the earlier parts does to its rates.
         firsts = range(count, count + max(self._tangent_count, count), count)

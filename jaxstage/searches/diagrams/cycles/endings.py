@@ -187,9 +187,7 @@ def _slowness(members: Members, orbits: Orbits, velocities: np.ndarray) -> np.nd
 def _is_unbounded(members: Members, old: Station, trend: Trend, new: Station, units: np.ndarray) -> np.ndarray:
     floors = members.floors[new.orbits.member, None]
     greatest = np.abs(new.orbits.states(members) / floors).max(axis=(1, 2))
-    if members.is_flow:
-        return greatest > _UNBOUNDED_GROWTH
     is_vertical = np.maximum(*(np.abs(each.tangent[PARAMETER]) for each in (old, new))) < _VERTICAL * units[PARAMETER]
     is_rising = greatest > np.abs(old.orbits.states(members) / floors).max(axis=(1, 2))
     has_moved = np.abs(new.orbits.parameter - trend.origin) > _SETTLED * units[PARAMETER]
-    return (greatest > _UNBOUNDED_GROWTH) | (is_vertical & is_rising & has_moved)
+    return (greatest > _UNBOUNDED_GROWTH) | members.timing.if_stepping(is_vertical & is_rising & has_moved)

@@ -7,6 +7,7 @@ within a step, by a fold and a flip whose changes to the count cancel.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ....numerics.cycles.newton import Correction
@@ -19,12 +20,8 @@ UNSTABLE, FLIPPED, INVADING = TESTS = range(3)
 # The block of the monodromy matrix that each is read from: that of the present entries, or of the absent ones.
 BLOCK_OF_TEST = np.array([0, 0, 1])
 
-# A multiplier whose logarithm is this near zero may lie on either side: ten times the segments' error, and more.
-_NEUTRAL = 1e-7
 # Multipliers are those before Newton's last move. One unit of arclength seldom changes a logarithm by more than this.
 _STEEPEST = 100
-# Every multiplier is uncertain by this share of the matrix's norm, which is some dozens of ulp.
-_ROUNDING = 1e-14
 # `growth` is reported if the logarithm of the multiplier is certain to this, or to this share of itself.
 CERTAIN = 1e-5
 # Where the product of the segments is less certain than this, Liouville's formula is preferred if it applies.
@@ -42,48 +39,48 @@ class Reading(NamedTuple):
     growth: np.ndarray  # the logarithm of the largest modulus, over the period; NaN if it is too uncertain
 
 
+def uncertainty(orbits: Orbits, step: Correction) -> np.ndarray:
+    """A bound on the error in the logarithm of the largest multiplier among the present entries."""
+    mu, present = step.multipliers, orbits.present[:, 0]
+    logs, upper = (np.where(present, x, -np.inf).max(axis=1) for x in (mu.log_modulus, mu.upper))
+    return np.where(upper == -np.inf, 0, upper - logs)
+
+
 def read(members: Members, orbits: Orbits, step: Correction) -> Reading:
-    monodromy = step.monodromy
-    logs = np.full(monodromy.matrices.shape[:-1], -np.inf)
-    angles = np.zeros_like(logs)
-    is_finite = np.isfinite(monodromy.matrices).all(axis=(2, 3))
-    is_wanted = is_finite & monodromy.matrices.any(axis=(2, 3))
-    values = np.linalg.eigvals(monodromy.matrices[is_wanted])
-    logs[is_wanted] = np.log(np.abs(values)) + monodromy.log_norms[is_wanted, None]
-    angles[is_wanted] = np.abs(np.angle(values))
-    logs[~is_finite] = np.nan
+    mu, present = jax.tree.map(np.array, step.multipliers), orbits.present[:, 0]
 
-    # In a plane there is one multiplier, and it is the factor by which areas grow.
-    uncertainty = monodromy.uncertainty.copy()
-    by_divergence = _is_planar(members, orbits) & ~(uncertainty < _PREFER_DIVERGENCE)
-    logs[by_divergence, 0], angles[by_divergence, 0], uncertainty[by_divergence] = -np.inf, 0, 0
-    logs[by_divergence, 0, 0] = step.divergence[by_divergence]
+    # In a plane there is one multiplier, and it is the factor by which areas grow (Liouville's formula).
+    error = uncertainty(orbits, step)
+    by_divergence = _is_planar(members, orbits) & np.isfinite(step.divergence) & ~(error < _PREFER_DIVERGENCE)
+    is_first = np.cumsum(present, axis=1) == 1
+    replaced, exact = by_divergence[:, None] & present, np.where(is_first, step.divergence[:, None], -np.inf)
+    mu.log_modulus[replaced] = mu.lower[replaced] = mu.upper[replaced] = exact[replaced]
+    mu.phase[replaced], error[by_divergence] = 1, 0
 
-    is_unstable = logs > 0
-    is_flipped = (is_unstable[:, 0] & (angles[:, 0] == np.pi)).sum(axis=1) % 2
-    margins = np.abs(logs).min(axis=2)
-    rounding = np.where(by_divergence, 0, _ROUNDING * np.exp(monodromy.log_norms[:, 0]))
-    neutral = _NEUTRAL + _STEEPEST * step.length
-    is_decided = np.column_stack([margins[:, 0] > neutral + uncertainty, margins[:, 1] > neutral])
-    is_decided[:, 0] &= -np.expm1(-margins[:, 0]) > rounding
+    # By cycle, set of entries and entry.
+    sets = np.stack([present, ~present], axis=1)
+    logs, slack = np.where(sets, mu.log_modulus[:, None], -np.inf), _STEEPEST * step.length[:, None]
+    is_decided = (~sets | ((mu.lower > slack) | (mu.upper < -slack))[:, None]).all(axis=2)
+    is_unstable, margins = logs > 0, np.abs(logs).min(axis=2)
+    is_flipped = (is_unstable[:, 0] & (mu.phase == -1)).sum(axis=1) % 2
 
-    present, absent = logs.max(axis=2).T
-    is_certain = (uncertainty < CERTAIN * np.maximum(np.abs(present), 1)) | (present + uncertainty < absent)
+    of_present, of_absent = logs.max(axis=2).T
+    is_certain = (error < CERTAIN * np.maximum(np.abs(of_present), 1)) | (of_present + error < of_absent)
     return Reading(
         counts=np.column_stack([is_unstable[:, 0].sum(axis=1), is_flipped, is_unstable[:, 1].sum(axis=1)]),
         margins=margins[:, BLOCK_OF_TEST],
         is_decided=is_decided[:, BLOCK_OF_TEST],
-        angle=angles[np.arange(len(logs)), 0, np.abs(logs[:, 0]).argmin(axis=1)],
+        angle=np.abs(np.angle(mu.phase[np.arange(len(logs)), np.abs(logs[:, 0]).argmin(axis=1)])),
         orientation=step.orientation,
-        growth=np.where(is_certain, np.maximum(present, absent) / (orbits.period + TINY), np.nan),
+        growth=np.where(is_certain, np.maximum(of_present, of_absent) / (orbits.period + TINY), np.nan),
     )
 
 
 def _is_planar(members: Members, orbits: Orbits) -> np.ndarray:
-    """Whether the cycle is a flow's, with two entries that are free to change."""
+    """Whether the cycle has two entries that are free to change."""
     present = orbits.present[:, 0]
     conserved = np.where(present.all(axis=1), len(members.problem.residual.redundant), 0)
-    return (present.sum(axis=1) - conserved == 2) & members.is_flow
+    return np.asarray(present.sum(axis=1) - conserved == 2)
 
 
 def settled(reading: Reading, run: np.ndarray) -> Reading:

@@ -10,9 +10,8 @@ import numpy as np
 from ....numerics.branches.curve import PARAMETER
 from ....numerics.trees import TINY
 from ....results.categories import Ending
-from ...ragged import concatenated, overwrite, select
+from ...ragged import concatenated, either, overwrite, select
 from ..problem import Members
-from ..tables import either
 from . import endings, mesh
 from .endings import PITCHFORK_STEP, Trend, Verdict
 from .identity import passes_through
@@ -80,13 +79,13 @@ def follow(members: Members, first: Corrected, may_close: np.ndarray, may_refine
             is_closed = _closes(members, start, old, new, succeeded & may_close[heads.half])
             verdict.ending[is_closed] = Ending.closed
         goes_on = succeeded & (verdict.ending == Ending.none)
-        if members.is_flow:
+        if (movable := members.timing.if_sliding(goes_on)).any():
             difficulty = mesh.difficulties(members, new.orbits, stretches)
-            if (uneven := np.flatnonzero(goes_on & mesh.is_uneven(difficulty))).size:
+            if (uneven := np.flatnonzero(movable & mesh.is_uneven(difficulty))).size:
                 rows.append(_remesh(members, heads, uneven, difficulty[uneven]))
                 goes_on[uneven] = False
         if may_refine:
-            can_be_cut = (new.orbits.period > members.segments) | members.is_flow
+            can_be_cut = new.orbits.period > members.segments * members.timing.axis.step
             verdict.ending[goes_on & can_be_cut & (stretches.max(axis=1) > _GREATEST_STRETCH)] = TOO_FEW_SEGMENTS
         has_ended = verdict.ending != Ending.none
         if has_ended.any():

@@ -7,9 +7,8 @@ import numpy as np
 from ....numerics.branches.curve import PARAMETER
 from ....numerics.trees import TINY
 from ....results.categories import Kind
-from ...ragged import concatenated, overwrite, select
+from ...ragged import concatenated, either, overwrite, select
 from ..problem import Members
-from ..tables import either
 from .floquet import FLIPPED, INVADING, UNSTABLE
 from .following import Rows
 from .identity import between
@@ -130,7 +129,7 @@ def _named(members: Members, brackets: _Brackets, step_start: Station, step_end:
     rise = (after.counts - before.counts)[:, UNSTABLE] * changes[:, UNSTABLE]
     passes_one = (rise + changes[:, FLIPPED]) % 2 == 1
     # A flow's multipliers move continuously, however fast. A map's jump at a kink, where only a fold is a point.
-    is_continuous = step_start.reading.is_decided[:, UNSTABLE] & members.is_flow
+    is_continuous = members.timing.if_sliding(step_start.reading.is_decided[:, UNSTABLE])
     crosses = (margin < _ON_CIRCLE) | is_continuous
     turns = step_start.tangent[PARAMETER] * step_end.tangent[PARAMETER] < 0
     meets_another = step_start.reading.orientation != step_end.reading.orientation

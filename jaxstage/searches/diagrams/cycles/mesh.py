@@ -55,20 +55,6 @@ def remeshed(members: Members, station: Station, difficulty: np.ndarray) -> tupl
     direction = joined(carried * new.present, new_durations(tangent[..., -1]), station.tangent[PARAMETER])
     worked = (segments.status == OK).all(axis=1) & (segments.present == old.present).all(axis=(1, 2))
     units = units_of(members, new)
-    direction = without_sliding(direction, segments.last_velocity, units)
+    direction = members.timing.without_sliding(direction, segments.last_velocity, units)
     worked &= np.isfinite(direction).all(axis=1)
     return Station(new, normalised(direction / units) * units, station.reading), worked
-
-
-def without_sliding(direction: np.ndarray, velocities: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """The shortest of the directions that differ from these only by nodes sliding along their cycles.
-
-    Sliding a node by a time moves it by its velocity, lengthens the segment before it and shortens its own.
-    """
-    count, segments, size = velocities.shape
-    slides, node = np.zeros((count, segments, segments, size + 1)), np.arange(segments)
-    slides[:, node, node, :-1], slides[:, node, node, -1], slides[:, node, node - 1, -1] = velocities, -1, 1
-    slides = np.nan_to_num(slides.reshape(count, segments, -1) / units[:, None, :-1])
-    scaled = direction[:, :-1] / units[:, :-1]
-    times = np.linalg.solve(slides @ slides.swapaxes(1, 2), slides @ scaled[..., None])
-    return direction - np.column_stack([(times * slides).sum(axis=1), np.zeros(len(direction))]) * units

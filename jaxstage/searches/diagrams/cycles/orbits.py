@@ -72,7 +72,7 @@ def through(members: Members, member: np.ndarray, y: np.ndarray, durations: np.n
 
 def even_durations(members: Members, period: np.ndarray) -> np.ndarray:
     times = period[:, None] * np.arange(members.segments + 1) / members.segments
-    return np.diff(times if members.is_flow else np.floor(times), axis=1)
+    return np.diff(members.timing.axis.floor(times), axis=1)
 
 
 def sizes_of(members: Members, orbits: Orbits) -> np.ndarray:
@@ -91,7 +91,7 @@ def units_of(members: Members, orbits: Orbits) -> np.ndarray:
     depths = np.maximum(np.log(sizes) - orbits.coordinates, 0) * orbits.present
     scale = _NODE_UNIT * members.segments**0.5
     of_states = scale * np.where(members.system.densities, 1 + depths, sizes)
-    of_durations = scale * orbits.durations if members.is_flow else 1.0
+    of_durations = members.timing.duration_units(scale * orbits.durations)
     return joined(of_states, of_durations, members.frames(orbits.member).parameter_unit(orbits.x, np))
 
 

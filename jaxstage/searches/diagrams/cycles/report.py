@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....numerics.integrate.summary import Summaries
+from ....numerics.summaries.extremes import Summaries
 from ....numerics.trees import Array
 from ....results.categories import Kind
 from ...ragged import ranks, select
 from ..problem import Members
 from ..sampling import Bifurcations, Samples, are_sampled
 from .search import CyclePoints, Cycles
-from .shooting import reported_on, summaries_of, time_units
+from .shooting import reported_on, summaries_of
 
 
 class Ends(NamedTuple):
@@ -48,7 +48,7 @@ def report(members: Members, cycles: Cycles, is_wanted: np.ndarray, first_number
     row = row[is_wanted[rows.station.orbits.member[row]]]
 
     branch, (orbits, _, reading) = halves.branch[rows.half[row]], select(rows.station, row)
-    time_unit = time_units(members, orbits)
+    time_unit = members.time_units(orbits.member, orbits.parameter)
     samples = Samples(
         member=orbits.member,
         branch=number[branch],
@@ -61,8 +61,9 @@ def report(members: Members, cycles: Cycles, is_wanted: np.ndarray, first_number
     points = select(cycles.points, is_wanted[cycles.points.orbits.member])
     none_reported = select(samples.reported, np.zeros(0, int))
     reported = reported_on(members, points.orbits.member, points.at, points.y) if len(points.at) else none_reported
-    if members.system.has_period and len(points.at):  # it reports one period's summaries, but the cycle has several
-        reported = sum(summaries_of(members, points.orbits), reported[: len(members.system.flow.reported)])
+    own = len(members.system.equations.reported)
+    if reported[own:] and len(points.at):  # those are one period's summaries, but the cycle has several periods
+        reported = sum(summaries_of(members, points.orbits), reported[:own])
     bifurcations = _bifurcations(members, points, reported, number)
     ends = select(Ends(member, number, endings.astype(np.int8)), is_wanted[member])
     return CycleReport(samples, orbits.period * time_unit, summaries_of(members, orbits), ends, bifurcations)
@@ -71,7 +72,8 @@ def report(members: Members, cycles: Cycles, is_wanted: np.ndarray, first_number
 def _bifurcations(
     members: Members, points: CyclePoints, reported: tuple[Array, ...], number: np.ndarray
 ) -> Bifurcations:
-    member, period = points.orbits.member, points.orbits.period * time_units(members, points.orbits)
+    member = points.orbits.member
+    period = points.orbits.period * members.time_units(member, points.orbits.parameter)
     return Bifurcations(
         member=member,
         kind=points.kind,

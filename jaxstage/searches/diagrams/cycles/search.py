@@ -92,8 +92,8 @@ class Search:
             onsets = select(onsets, onsets.kind == Kind.hopf)
         if len(onsets.member):
             self._exhaust(seeds.at_onsets(members, onsets, branches.present[onsets.branch]))
-        if not members.is_flow and (points.kind == Kind.branch).any():
-            self._exhaust(seeds.at_synchronous_invasions(members, select(points, points.kind == Kind.branch)))
+        if (may_take_turns := members.timing.if_stepping(points.kind == Kind.branch)).any():
+            self._exhaust(seeds.at_synchronous_invasions(members, select(points, may_take_turns)))
         # These come last, since most lie on a branch that is by now known from its beginning.
         if (member := member[~self.is_given_up[member]]).size:
             self._exhaust(seeds.at_attractors(members, member))

@@ -13,11 +13,10 @@ from ..criticality import Onsets
 from ..points import Points
 from ..problem import Members
 from ..seeding import stations
-from . import mesh
 from .endings import Verdict
 from .locating import Located
 from .orbits import Orbits, dots, even_durations, joined, normalised, states_at, through, units_of
-from .shooting import along_parameter, segments_from, segments_of, values_at
+from .shooting import along_parameter, segments_from, segments_of
 
 # The first cycle beside a Hopf point or a flip is this far from it, in units of arclength. Its multiplier is then a
 # millionth or so from 1, which is just enough to tell on which side.
@@ -107,12 +106,9 @@ def at_attractors(members: Members, member: np.ndarray) -> Seeds | None:
     places = stations(members.problem.span)
     # Members vary fastest, so that neighbouring lanes do much the same work.
     parameter, member = np.repeat(places, len(member)), np.tile(member, len(places))
-    values = values_at(members, member, parameter)
-    verdicts = members.problem.long_run(members.run, values)
-    period = verdicts.period if members.is_flow else np.round(verdicts.period / members.system.time_unit(values))
-    cycles = np.flatnonzero(
-        (verdicts.regime == Regime.cycle) & (verdicts.status == OK) & (members.is_flow | (period > 1))
-    )
+    verdicts, axis = members.problem.long_run(members.run, members.values_at(member, parameter)), members.timing.axis
+    period = axis.nearest(verdicts.period / members.time_units(member, parameter))
+    cycles = np.flatnonzero((verdicts.regime == Regime.cycle) & (verdicts.status == OK) & (period > axis.step))
     if not cycles.size:
         return None
     y = np.repeat(verdicts.y[cycles, None], members.segments, axis=1)
@@ -147,9 +143,8 @@ def at_flips(members: Members, points: Located, doublings: np.ndarray) -> Seeds:
     x = joined(nodes[..., :-1], nodes[..., -1], single.parameter)
     orbits = single._replace(x=x, present=twice(single.present[:, ::2], single.present[:, ::2]))
     direction = joined(swing[..., :-1], swing[..., -1], 0.0)
-    if members.is_flow:
-        velocities = twice(velocities[:, ::2], velocities[:, ::2])
-        direction = mesh.without_sliding(direction, velocities, units_of(members, orbits))
+    velocities = twice(velocities[:, ::2], velocities[:, ::2])
+    direction = members.timing.without_sliding(direction, velocities, units_of(members, orbits))
     return _seeds(orbits, direction, _OFFSET_TO_SMALL_CYCLE, Ending.merged, doublings + 1)
 
 
@@ -158,8 +153,7 @@ def at_crossings(members: Members, points: Located, chords: np.ndarray, doubling
     orbits = points.station.orbits
     units = units_of(members, orbits)
     disturbance, velocities = _eigenfunctions(members, orbits, 1.0)
-    if members.is_flow:
-        disturbance = mesh.without_sliding(disturbance, velocities, units)
+    disturbance = members.timing.without_sliding(disturbance, velocities, units)
     old = normalised(chords / units)
     direction = disturbance - dots(disturbance / units, old)[:, None] * old * units
     ways = [_seeds(orbits, way * direction, _OFFSET_ON_SAME_FACE, Ending.branch, doublings) for way in (1, -1)]

@@ -1,19 +1,18 @@
 """Runs the kernels of multiple shooting on tables of cycles."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ....engine import Batch, Kernel, take
+from ....engine import Kernel
 from ....numerics.branches.curve import PARAMETER
 from ....numerics.cycles.newton import Correction, newton_step
-from ....numerics.cycles.segment import Node, Segment, follow_segment, reported_at, summarise_segment
+from ....numerics.cycles.segment import Node, Segment, follow_segment, reported_at
 from ....numerics.integrate.control import Control
-from ....numerics.integrate.summary import Summaries
+from ....numerics.summaries.extremes import Summaries, summarise
 from ....numerics.trees import Array
-from ....status import OK, STIFF
+from ....status import OK
 from ... import blocks
 from ...ragged import overwrite, select
 from ..problem import Members
@@ -61,35 +60,6 @@ class Corrected(NamedTuple):
     iterations: np.ndarray
 
 
-def values_at(members: Members, member: np.ndarray, parameter: np.ndarray) -> Batch:
-    return {**take(members.values, member), members.problem.along: parameter}
-
-
-def _integrate(
-    members: Members,
-    function: Callable[..., object],
-    static: tuple[Hashable, ...],
-    control: Control,
-    arguments: tuple[object, ...],
-    is_stiff: np.ndarray,
-) -> Any:
-    """Run a kernel whose results begin with a status. Rows that prove stiff are run again, and marked in `is_stiff`."""
-    integration = members.problem.integration
-    explicit, implicit = integration.solver.stepper, integration.solver.if_stiff
-    control = control._replace(stops_if_stiff=implicit is not None)
-    kernel = integration.kernel(function, explicit, static, blocks.EXPLICIT_ORBIT)
-    # Those known to be stiff are given no time, and so only hold their places.
-    brief = control._replace(end=np.where(is_stiff, control.start, control.end)) if is_stiff.any() else control
-    results = members.run(kernel, brief, *arguments)
-    is_stiff |= results[0] == STIFF
-    if implicit is not None and (stiff := np.flatnonzero(is_stiff)).size:
-        kernel = integration.kernel(function, implicit, static, blocks.IMPLICIT_ORBIT)
-        again = members.run(kernel, *take((control._replace(stops_if_stiff=False), *arguments), stiff))
-        results = jax.tree.map(np.array, results)
-        overwrite(results, stiff, again)
-    return results
-
-
 def segments_from(members: Members, orbits: Orbits, node: np.ndarray, durations: np.ndarray) -> Segment:
     """Follow each orbit from some of its nodes for some durations. Both have a row for each orbit, as the results do.
 
@@ -99,17 +69,15 @@ def segments_from(members: Members, orbits: Orbits, node: np.ndarray, durations:
     # Like segments of neighbouring orbits take much the same steps, so they go side by side.
     orbit, node = np.tile(np.arange(count), width), np.broadcast_to(node, durations.shape).T.ravel()
     member = orbits.member[orbit]
-    parameter_unit = members.frames(orbits.member).parameter_unit(orbits.x, np)
     sizes = sizes_of(members, orbits)
-    first = Node(orbits.coordinates[orbit, node], orbits.present[orbit, node], sizes[orbit], parameter_unit[orbit])
-    is_stiff = orbits.is_stiff[orbit]
-    segments = _integrate(
-        members,
-        follow_segment,
-        (members.problem.residual, members.problem.along),
+    first = Node(orbits.coordinates[orbit, node], orbits.present[orbit, node], sizes[orbit])
+    problem, values = members.problem, members.values_at(member, orbits.parameter[orbit])
+    static, control = (
+        (problem.residual, problem.along, members.timing.extension),
         _CONTROL._replace(end=durations.T.ravel()),
-        (values_at(members, member, orbits.parameter[orbit]), first),
-        is_stiff,
+    )
+    segments, is_stiff = problem.integration.run(
+        members.run, follow_segment, static, control, values, first, is_stiff=orbits.is_stiff[orbit]
     )
     orbits.is_stiff[orbit[is_stiff]] = True
     return Segment._make(column.reshape(width, count, *column.shape[1:]).swapaxes(0, 1) for column in segments)
@@ -121,18 +89,17 @@ def segments_of(members: Members, orbits: Orbits) -> Segment:
 
 def _newton_step(members: Members, orbits: Orbits, units: np.ndarray, normal: np.ndarray) -> tuple[Correction, Shape]:
     """One more segment goes along with the ring's own: from the last node before half the period, to that time."""
-    system, times, half = members.system, orbits.times, orbits.period / 2
-    half = half if members.is_flow else np.floor(half)
+    system, times, half = members.system, orbits.times, members.timing.axis.floor(orbits.period / 2)
     before_half = (times <= half[:, None]).sum(axis=1).clip(1) - 1
     node = np.column_stack([np.tile(np.arange(members.segments), (len(half), 1)), before_half])
     durations = np.column_stack([orbits.durations, half - times[np.arange(len(half)), before_half]])
     segments = segments_from(members, orbits, node, durations)
 
     ring = Segment._make(column[:, :-1] for column in segments)
-    kernel = Kernel(newton_step, (not members.is_flow,), system.block(blocks.BRANCH))
+    kernel = Kernel(newton_step, (members.timing.phase_conditions,), blocks.of(system, blocks.BRANCH))
     correction = members.run(kernel, ring, orbits.x, orbits.present, units, normal)
     halfway = states_at(members, segments.end[:, -1], segments.present[:, -1])
-    return correction, Shape(ring.first_velocity, correction.monodromy.stretches, halfway)
+    return correction, Shape(ring.first_velocity, correction.stretches, halfway)
 
 
 def corrected(
@@ -157,7 +124,7 @@ def corrected(
         iterations[active] += 1
 
         # Gaps blur the direction of a small or lingering cycle, and so its multipliers.
-        wanted = np.where(step.monodromy.uncertainty < floquet.CERTAIN, tolerance, FINEST)
+        wanted = np.where(floquet.uncertainty(trying, step) < floquet.CERTAIN, tolerance, FINEST)
         is_done = (step.length < wanted) & (step.gap < _CLOSED)
         contracts = (step.length < _SLOWEST_CONTRACTION * last_length[active]) | (iteration < 2)
         is_hopeful = contracts & (step.length < _LONGEST_MOVE) & (orbits.durations[active] >= 0).all(axis=1)
@@ -178,24 +145,25 @@ def along_parameter(orbits: Orbits, sign: np.ndarray | float = 1.0) -> np.ndarra
     return direction
 
 
-def time_units(members: Members, orbits: Orbits) -> np.ndarray | float:
-    """What each one's durations are multiplied by to be in the model's own time."""
-    return members.system.time_unit(values_at(members, orbits.member, orbits.parameter))
-
-
 def reported_on(members: Members, member: np.ndarray, parameter: np.ndarray, y: np.ndarray) -> tuple[Array, ...]:
-    kernel = Kernel(reported_at, (members.system,), members.system.block(blocks.ONE_ROOT))
-    return members.run(kernel, values_at(members, member, parameter), y)
+    kernel = Kernel(reported_at, (members.system,), blocks.of(members.system, blocks.ONE_ROOT))
+    return members.run(kernel, members.values_at(member, parameter), y)
 
 
 def summaries_of(members: Members, orbits: Orbits) -> Summaries:
     """The true extremes and means of all that the model reports, a segment at a time. NaN where one fails."""
     node, orbit = np.nonzero(orbits.durations.T > 0)
     durations = orbits.durations[orbit, node]
-    values = values_at(members, orbits.member[orbit], orbits.parameter[orbit])
-    arguments = values, orbits.states(members)[orbit, node]
-    status, of_segments = _integrate(
-        members, summarise_segment, (), _CONTROL._replace(end=durations), arguments, orbits.is_stiff[orbit]
+    values = members.values_at(orbits.member[orbit], orbits.parameter[orbit])
+    (status, of_segments), _ = members.problem.integration.run(
+        members.run,
+        summarise,
+        (members.system,),
+        _CONTROL._replace(end=durations),
+        values,
+        orbits.states(members)[orbit, node],
+        0.0,
+        is_stiff=orbits.is_stiff[orbit],
     )
 
     def over_cycles(combine: np.ufunc, identity: float, parts: tuple[Array, ...], weight: Array) -> tuple[Array, ...]:

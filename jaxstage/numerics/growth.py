@@ -19,8 +19,12 @@ class GrowthLaw(ABC):
     neutral: ClassVar[float]  # the eigenvalue of a disturbance that stays as it is
 
     @abstractmethod
+    def change(self, y: jax.Array, f: jax.Array) -> jax.Array:
+        """What is zero at an equilibrium, from the model's function f(y)."""
+
+    @abstractmethod
     def linearisation(self, jacobian: jax.Array) -> jax.Array:
-        """The matrix that has the eigenvalues, from the Jacobian of `System.change`."""
+        """The matrix that has the eigenvalues, from the Jacobian of `Steady.change`."""
 
     @abstractmethod
     def growth(self, eigenvalues: jax.Array) -> jax.Array:
@@ -40,7 +44,7 @@ class GrowthLaw(ABC):
 
     @abstractmethod
     def relative_change(self, growth: jax.Array) -> jax.Array:
-        """`System.change` of a density with that growth, as a share of the density."""
+        """`Steady.change` of a density with that growth, as a share of the density."""
 
     @abstractmethod
     def deflating_shift(self, jacobian: jax.Array) -> jax.Array | float:
@@ -55,10 +59,13 @@ class GrowthLaw(ABC):
         """The `Kind` of point at which this eigenvalue has no growth, or `none` if it starts no oscillation."""
 
 
-class Exponents(GrowthLaw):
+class ContinuousGrowth(GrowthLaw):
     """Continuous time: an eigenvalue is the exponent itself."""
 
     neutral = 0.0
+
+    def change(self, y: jax.Array, f: jax.Array) -> jax.Array:
+        return f
 
     def linearisation(self, jacobian: jax.Array) -> jax.Array:
         return jacobian
@@ -93,10 +100,13 @@ def _beyond_the_trace(diagonal: jax.Array) -> jax.Array:
     return 2 * jnp.abs(diagonal).sum()
 
 
-class Multipliers(GrowthLaw):
+class DiscreteGrowth(GrowthLaw):
     """Discrete time: an eigenvalue multiplies a disturbance at each step, and the exponent is its logarithm."""
 
     neutral = 1.0
+
+    def change(self, y: jax.Array, f: jax.Array) -> jax.Array:
+        return f - y
 
     def linearisation(self, jacobian: jax.Array) -> jax.Array:
         return jacobian + np.eye(len(jacobian))
@@ -125,22 +135,3 @@ class Multipliers(GrowthLaw):
     def oscillation(self, eigenvalue: jax.Array) -> jax.Array:
         if_real = jnp.where(eigenvalue.real < 0, Kind.flip, Kind.none)
         return jnp.where(eigenvalue.imag != 0, Kind.torus, if_real)
-
-
-class PeriodMultipliers(Multipliers):
-    """Floquet multipliers, which act once in a period of one member's. Exponents are for a unit of time."""
-
-    def __init__(self, period: jax.Array) -> None:
-        self._period = period
-
-    def growth(self, eigenvalues: jax.Array) -> jax.Array:
-        return super().growth(eigenvalues) / self._period
-
-    def frequency(self, eigenvalue: jax.Array) -> jax.Array:
-        return super().frequency(eigenvalue) / self._period
-
-    def exponent_change(self, eigenvalue: jax.Array, change: jax.Array) -> jax.Array:
-        return super().exponent_change(eigenvalue, change) / self._period
-
-    def relative_change(self, growth: jax.Array) -> jax.Array:
-        return super().relative_change(growth * self._period)

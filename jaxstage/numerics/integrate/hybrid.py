@@ -1,4 +1,4 @@
-"""Integrates an ODE through its events and switches. Between them the steps are those of `SmoothIntegrator`."""
+"""Integrates an ODE through its events and switches. Between them the steps are those of `SmoothFlow`."""
 
 from dataclasses import replace
 from functools import partial, reduce
@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...model.equations import Parts
+from ...model.tracing import Parts
 from ...status import PILED_UP
+from ..protocols import StepInfo
 from ..trees import (
     TINY,
     Flag,
@@ -23,13 +24,14 @@ from ..trees import (
 )
 from . import location, margins, underflow
 from .control import Control
-from .dynamics import Dynamics, Field
+from .dynamics import Dynamics
+from .fields import Field
 from .hermite import Cubic
-from .integrator import Point, Side
 from .regime import ROUNDING, Motion, Reading, Regime
-from .smooth import Attempt, SmoothIntegrator, history_of
-from .steppers import Evaluation, Stepper
-from .transitions import Course, Transitions, course_of
+from .smooth import SmoothFlow
+from .state import Course, State, course_of, history_of
+from .steppers import Stepper
+from .transitions import Transitions
 
 # The last of the way to a threshold is a straight line, whose error may be about this share of a step's.
 _LANDING_ERROR = 1e-2
@@ -45,7 +47,7 @@ class _Landing(NamedTuple):
     wait: jax.Array  # how long the line is
 
 
-class AdaptiveIntegrator(SmoothIntegrator):
+class HybridFlow(SmoothFlow):
     """A step ends at the next event or switch, and carries it out. A model with neither pays nothing for that."""
 
     def __init__(self, dynamics: Dynamics, control: Control, stepper: Stepper) -> None:
@@ -57,53 +59,54 @@ class AdaptiveIntegrator(SmoothIntegrator):
             # The levels that are straight lines in time, so that a step can be aimed at them beforehand.
             self._is_foreseen = motion.padded(switches.is_of_time & switches.is_affine)
 
-    def smooth_from(self, point: Point) -> SmoothIntegrator:
+    def smooth_from(self, state: State) -> SmoothFlow:
         """What takes the steps in that point's regime."""
-        return self if self.dynamics.hybrid is None else self._smooth_in(course_of(point).regime)
+        return self if self.dynamics.hybrid is None else self._smooth_in(course_of(state).regime)
 
-    def _smooth_in(self, regime: Regime) -> SmoothIntegrator:
-        integrands = partial(self.dynamics.held_integrands, regime.held)
-        dynamics = replace(self.dynamics, field=partial(self._motion.field, regime), integrands=integrands, hybrid=None)
+    def _smooth_in(self, regime: Regime) -> SmoothFlow:
+        dynamics = replace(self.dynamics.holding(regime.held), field=partial(self._motion.field, regime), hybrid=None)
         if self._motion.slide_count:
             dynamics = replace(dynamics, unmixed=partial(self._motion.field, self._motion.free(regime.held)))
-        return SmoothIntegrator(dynamics, self.control, self.stepper, regime.held)
+        return SmoothFlow(dynamics, self.control, self.stepper, regime.held)
 
-    def slide(self, point: Point) -> tuple[Flag, Field] | None:
+    def piece(self, state: State) -> Dynamics:
+        return self.dynamics if self.dynamics.hybrid is None else self.dynamics.holding(course_of(state).regime.held)
+
+    def slide(self, state: State) -> tuple[Flag, Field] | None:
         if self.dynamics.hybrid is None or not self._motion.slide_count:
             return None
-        return course_of(point).regime.is_used.any(), self.smooth_from(point).field
+        return course_of(state).regime.is_used.any(), self.smooth_from(state).field
 
-    # The first point.
+    # The first state.
 
-    def start(self, y: Parts, h: Number = 0.0) -> Point:
-        return super().start(y, h) if self.dynamics.hybrid is None else self._first_point(y, h, is_before=False)[0]
+    def init(self, y: Parts, h: Number = 0.0) -> State:
+        return super().init(y, h) if self.dynamics.hybrid is None else self._first_state(y, h, is_before=False)[0]
 
-    def begin(self, y: Parts) -> Point:
+    def begin(self, y: Parts) -> State:
         if self.dynamics.hybrid is None:
-            return self.start(y)
-        point, crossing = self._first_point(y, 0.0, is_before=True)
-        return self.refilling(self._transitions.settle(point, crossing, self.shortest_step(point))[0], True)
+            return self.init(y)
+        state, crossing = self._first_state(y, 0.0, is_before=True)
+        return self.refilling(self._transitions.settle(state, crossing, self.shortest_step(state))[0], True)
 
-    def _first_point(self, y: Parts, h: Number, is_before: bool) -> tuple[Point, jax.Array]:
+    def _first_state(self, y: Parts, h: Number, is_before: bool) -> tuple[State, jax.Array]:
         """Before or after what happens at the start, and the headings of the levels that have yet to cross there."""
         t, motion = jnp.asarray(self.control.start, float), self._motion
         regime, crossing = self._first_regime(t, self.dynamics.states(y), is_before)
-        point = self._smooth_in(regime).start(y, h)
+        state = self._smooth_in(regime).init(y, h)
         tables = self._transitions.timetables
         course = Course(
             regime=regime,
-            reading=self._reading(regime, point),
+            reading=self._reading(regime, state),
             upcoming=self._transitions.upcoming(t, inclusive=is_before),
             aim=jnp.inf,
-            arrival=Evaluation(point.y, point.slope),
             last_acted=jnp.full(motion.switches.count, -jnp.inf),
             has_cleared=jnp.ones(motion.switches.count, bool),
             last_jump=-jnp.inf,
             crowd=0.0,
         )
         is_endless = any_of(table.is_endless for table in tables if table)
-        status = first_status((is_endless, PILED_UP), default=point.status)
-        return strongly_typed(point._replace(status=status, course=course)), crossing
+        status = first_status((is_endless, PILED_UP), default=state.status)
+        return strongly_typed(state._replace(status=status, course=course)), crossing
 
     def _first_regime(self, t: jax.Array, y: Parts, is_before: bool) -> tuple[Regime, jax.Array]:
         """A level that starts on its bound has crossed already, but for one of the time if `is_before`."""
@@ -122,51 +125,38 @@ class AdaptiveIntegrator(SmoothIntegrator):
         is_unchanged = jnp.pad(jnp.abs(after - reading.value[:count]) <= noise[:count], (0, motion.slide_count))
         return motion.free(held), jnp.where(is_pending & is_tied & is_unchanged, heading, 0)
 
-    def _reading(self, regime: Regime, point: Point) -> Reading:
-        return self._motion.reading(regime, point.t, self.dynamics.states(point.y), self.dynamics.states(point.slope))
+    def _reading(self, regime: Regime, state: State) -> Reading:
+        return self._motion.reading(regime, state.t, self.dynamics.states(state.y), self.dynamics.states(state.slope))
 
-    def refreshed(self, point: Point) -> Point:
+    def refreshed(self, state: State) -> State:
         if self.dynamics.hybrid is None:
-            return super().refreshed(point)
-        upcoming = self._transitions.upcoming(point.t, inclusive=False)
-        point = point._replace(course=course_of(point)._replace(upcoming=upcoming))
-        return self._transitions.after_change(point, self.shortest_step(point))
+            return super().refreshed(state)
+        upcoming = self._transitions.upcoming(state.t, inclusive=False)
+        state = state._replace(course=course_of(state)._replace(upcoming=upcoming))
+        return self._transitions.after_change(state, self.shortest_step(state))
 
     # A step.
 
-    def detailed_step(self, point: Point, until: Number, aim: Number | None = None) -> tuple[Point, Attempt]:
+    def step(self, state: State, t1: Number, aim: Number | None = None) -> StepInfo:
         if self.dynamics.hybrid is None:
-            return super().detailed_step(point, until, aim)
-        return self._interrupted_step(point, until, keeps_sides=False)[:2]
-
-    def step_with_sides(self, point: Point, until: Number) -> tuple[Point, list[Side]]:
-        if self.dynamics.hybrid is None:
-            return self.step(point, until), []
-        point, _, sides = self._interrupted_step(point, until, keeps_sides=True)
-        return point, sides
-
-    def before_events(self, point: Point) -> Point:
-        return point if point.course is None else point._replace(**point.course.arrival._asdict())
-
-    def _interrupted_step(self, old: Point, until: Number, keeps_sides: bool) -> tuple[Point, Attempt, list[Side]]:
-        course, shortest = course_of(old), self.shortest_step(old)
-        stop = reduce(smaller, (occurrence.time for occurrence in course.upcoming if occurrence), until)
+            return super().step(state, t1, aim)
+        old, course, shortest = state, course_of(state), self.shortest_step(state)
+        stop = reduce(smaller, (occurrence.time for occurrence in course.upcoming if occurrence), t1)
         aim = jnp.append(jnp.where(self._is_foreseen, course.reading.wait, jnp.inf), course.aim).min()
-        new, attempt = self.smooth_from(old).detailed_step(old, stop, aim if self._motion.count else None)
-        new, crossing = new._replace(course=course), jnp.zeros(0)
+        step = self.smooth_from(old).step(old, stop, aim if self._motion.count else None)
+        arrival, crossing = step.new._replace(course=course), jnp.zeros(0)
         if self._motion.count:
-            new, crossing = self._located(old, new, stop, shortest)
+            arrival, crossing = self._located(old, arrival, stop, shortest)
 
-        arrived = new._replace(course=course_of(new)._replace(arrival=Evaluation(new.y, new.slope)))
-        new, sides = self._transitions.settle(arrived, crossing, shortest, keeps_sides=keeps_sides)
-        before, after = course_of(arrived), course_of(new)
+        new, jumps = self._transitions.settle(arrival, crossing, shortest)
+        before, after = course_of(arrival), course_of(new)
         has_jumped = (after.last_jump != before.last_jump) | (after.crowd != before.crowd)
         # A step that ends at an event was not counted, and events may be more than any budget allows.
         history = history_of(new)
         new = new._replace(history=history._replace(steps=history.steps + has_jumped))
-        return self.refilling(new, has_jumped), attempt, sides
+        return step._replace(arrival=arrival, new=self.refilling(new, has_jumped), jumps=jumps)
 
-    def _located(self, old: Point, new: Point, stop: Number, shortest: jax.Array) -> tuple[Point, jax.Array]:
+    def _located(self, old: State, new: State, stop: Number, shortest: jax.Array) -> tuple[State, jax.Array]:
         """The point to go on from, which is `old` if the step passed a threshold, and the levels that cross there."""
         course, h = course_of(old), new.t - old.t
         is_taken = h > 0
@@ -187,17 +177,17 @@ class AdaptiveIntegrator(SmoothIntegrator):
         at_start = jnp.where(is_taken, finding.at_start, 0)
         crosses_at_start = (at_start != 0).any()
         is_dropped = crosses_at_start | (is_taken & (finding.cut < 1))
-        again = self.retaken(old, new, old.h)
-        again = again._replace(
+        again = old._replace(
+            status=new.status,
             course=course._replace(aim=jnp.where(crosses_at_start, jnp.inf, finding.cut * h)),
-            history=history_of(again)._replace(steps=history_of(old).steps + 1),
+            history=history_of(old)._replace(steps=history_of(old).steps + 1),
         )
         if self._motion.switches.has_anchor:
             again, is_needed = self._with_other_margins(again, new, finding.cut, is_taken & ~crosses_at_start)
             is_dropped |= is_needed
         return choose(is_dropped, (again, at_start), (landed, crossing))
 
-    def _with_other_margins(self, again: Point, new: Point, cut: jax.Array, is_open: Flag) -> tuple[Point, Flag]:
+    def _with_other_margins(self, again: State, new: State, cut: jax.Array, is_open: Flag) -> tuple[State, Flag]:
         """Whether the step must be taken again for a margin that was not watched, and if so from what point."""
         course, h, shortest = course_of(again), new.t - again.t, self.shortest_step(again)
         points = [self._within(again, new, share) for share in margins.SHARES]
@@ -213,13 +203,13 @@ class AdaptiveIntegrator(SmoothIntegrator):
         again = again._replace(h=jnp.where(is_doubtful, h / 2, again.h), course=choose(is_sooner, watching, course))
         return again, is_sooner | is_doubtful
 
-    def _within(self, old: Point, new: Point, share: Number) -> tuple[jax.Array, Parts]:
+    def _within(self, old: State, new: State, share: Number) -> tuple[jax.Array, Parts]:
         """The time and the states at that share of a step, by Hermite's cubic."""
         h, ends = new.t - old.t, zip(*map(self.dynamics.states, (old.y, new.y, old.slope, new.slope)))
         y = tuple(Cubic.through(start, end, h * first, h * last).at(share) for start, end, first, last in ends)
         return old.t + share * h, self.dynamics.clipped(y)
 
-    def _samples(self, old: Point, new: Point) -> jax.Array | None:
+    def _samples(self, old: State, new: State) -> jax.Array | None:
         motion = self._motion
         if motion.switches.is_affine.all() and not motion.slide_count:
             return None
@@ -229,7 +219,7 @@ class AdaptiveIntegrator(SmoothIntegrator):
 
         return jnp.stack([levels(share) for share in location.SAMPLES])
 
-    def _landing(self, old: Point, new: Point, reading: Reading, stop: Number, shortest: jax.Array) -> _Landing:
+    def _landing(self, old: State, new: State, reading: Reading, stop: Number, shortest: jax.Array) -> _Landing:
         states, h, rtol = self.dynamics.states, new.t - old.t, self.control.rtol
         ends = zip(*map(states, (old.y, new.y, old.slope, new.slope)))
         bending = largest(jnp.abs(k1 - k0) / (jnp.abs(x0) + jnp.abs(x1) + TINY) for x0, x1, k0, k1 in ends) / h
@@ -248,7 +238,7 @@ class AdaptiveIntegrator(SmoothIntegrator):
             has_arrived, jnp.where(is_first, jnp.sign(reading.rate), 0), jnp.where(first < jnp.inf, first, 0)
         )
 
-    def _landed(self, old: Point, new: Point, wait: jax.Array, shortest: jax.Array) -> Point:
+    def _landed(self, old: State, new: State, wait: jax.Array, shortest: jax.Array) -> State:
         """A wait that is lost in the rounding of the time moves only the states, so that no output is missed."""
         y = []
         for x, slope, is_density in self.dynamics.each(new.y, new.slope):

@@ -6,22 +6,19 @@ What takes the place of its leading eigenvalue is the fastest growth along a ray
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.equations import Values
+from ...model.tracing import Values
 from ..linalg import diagonal_matrix, jacobian
 from ..trees import TINY, Array, Flag, Number, loop
+from .residual import NEAR, Residual
 
-if TYPE_CHECKING:
-    from .residual import Residual
-
-# Absent entries are put at these shares of their typical sizes. No crowding is felt there, and the fourth powers that
-# the derivative of a quotient of squares needs are still normal floats.
-NEAR, NEARER = 1e-40, 1e-50
+# A limit is taken with the absent entries at `NEAR`, and then at this share of their typical sizes.
+NEARER = 1e-50
 # A change vanishes in the limit if it falls by this factor between the two, as any power of the density over 0.1 does.
 _VANISHING = 0.1
 # On a ray along an axis the other entries have this share: too little to matter, and enough to keep off 0/0.
@@ -38,17 +35,6 @@ _HAS_LIMIT = 1e-7
 def vanishes(near: Array, nearer: Array) -> Array:
     """Whether changes tend to zero, from their values with the absent entries at `NEAR` and `NEARER`."""
     return (abs(nearer) <= _VANISHING * abs(near)) & (abs(near) < np.inf)
-
-
-def change(residual: Residual, y: jax.Array, values: Values) -> jax.Array:
-    """`System.change`, with the derivatives that it has just off the face.
-
-    Its value is that on the face itself. Off it, the traces of the absent entries would sustain traces of the others.
-    """
-    system = residual.system
-    beside = system.change(y + jnp.where(system.densities & (y == 0), NEAR * residual.typical(values), 0), values)
-    on_face = system.change(*jax.lax.stop_gradient((y, values)))
-    return on_face + (beside - jax.lax.stop_gradient(beside))
 
 
 def stay_absent(residual: Residual, values: Values, present: Array, y: jax.Array) -> jax.Array:
@@ -105,7 +91,7 @@ def rate_on_ray(residual: Residual, values: Values, y: jax.Array, rare: Array, s
 
 
 def limit_of_jacobian(residual: Residual, y: jax.Array, values: Values, among: Array) -> jax.Array:
-    """A matrix to stand for the Jacobian of `System.change`. Each absent entry `among` has the fastest ray's rate.
+    """A matrix to stand for the Jacobian of `Steady.change`. Each absent entry `among` has the fastest ray's rate.
 
     Rays are sought from each axis, which finds a species that invades alone, and from the mixture of all.
     """

@@ -1,0 +1,33 @@
+"""The functions that make up a differential equation or a map, and what the parts of their argument are."""
+
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import NamedTuple
+
+import jax
+
+from ...model.tracing import Parts, Values
+
+# f(t, y), of all the parts: their derivatives for an ODE, or their next values for a map.
+Field = Callable[[jax.Array, Parts], Parts]
+# f(t, y, p), of the states alone, and of the model's values too, so that it can be differentiated by them.
+Rates = Callable[[jax.Array, Parts, Values], Parts]
+# Of all the parts, their slopes and the step size: for each part of one role, the least size that its error is
+# relative to. A tangent or an integral may pass through zero, where a purely relative error would stall the solver.
+Floors = Callable[[Parts, Parts, jax.Array], Parts]
+
+
+class Role(Enum):
+    """What a part is. Parts come in the order states, tangents, integrals, and none acts on an earlier group."""
+
+    DENSITY = auto()  # a state that is never negative
+    SIGNED = auto()  # a state of either sign
+    TANGENT = auto()  # derivatives of one state, stacked along a first axis for each time that it is differentiated
+    INTEGRAL = auto()  # the running total of a function of the states
+
+
+class Evaluation(NamedTuple):
+    """A state, and the field there."""
+
+    y: Parts
+    slope: Parts

@@ -1,0 +1,85 @@
+"""Where a parameter set is on its trajectory, with all that its flow remembers of the way there."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...model.tracing import Parts
+from ...status import NOT_FINITE, OK
+from ..trees import Flag, Number, any_of
+from .agenda import Occurrence
+from .regime import Reading, Regime
+from .tangent_errors import Noise
+
+
+class History(NamedTuple):
+    """What step control remembers from one step to the next."""
+
+    # For each density, whether it has fallen under the underflow floor. For each other part, its greatest size.
+    marks: Parts
+    steps: Number  # those tried, but for the ones cut short to land on a time that was asked for
+    stalls: Number  # the penalty for shortest steps in a row that failed the error test
+    stiffness: Number  # see `stiffness.updated_score`
+    first_step: Number  # the size that was tried first, which tells the timescale of the motion at the start
+    filling_floor: Number  # see `filling`
+    filling_since: Number | None = None  # when that floor was set, if it can be at another time than the start
+    noise: Noise | None = None  # if there are tangents that are results
+    doubt: Number | None = None  # the relative error so far from doubtful values, if the formula has any
+
+
+class Course(NamedTuple):
+    """What a flow remembers of events and switches."""
+
+    regime: Regime
+    reading: Reading
+    upcoming: tuple[Occurrence | None, ...]  # of each event that is timed
+    aim: Number  # the longest next step, while a crossing is being located
+    # Of each switch that is an event's condition: when that last acted, and whether it has left zero since.
+    last_acted: jax.Array
+    has_cleared: jax.Array
+    last_jump: Number  # its time
+    crowd: Number  # the jumps in a row with no progress
+
+
+class State(NamedTuple):
+    """A map has neither a slope nor a history."""
+
+    t: jax.Array
+    y: Parts
+    status: jax.Array
+    h: Number  # the size of the next step to try
+    slope: Parts = ()
+    history: History | None = None
+    shadow: Parts = ()  # of a map: what underflow may have taken from each state; see `iteration`
+    course: Course | None = None  # if there are events or switches
+
+    def failed_if_undefined(self, reported: object) -> "State":
+        """A derived quantity may be NaN where the states are not."""
+        undefined = any_of(jnp.isnan(part) for part in jax.tree.leaves(reported))
+        return self._replace(status=jnp.where((self.status == OK) & undefined, NOT_FINITE, self.status))
+
+
+class Side(NamedTuple):
+    """The states just before or just after a jump. Their tangents follow the jump as its time moves."""
+
+    happened: Flag
+    y: Parts
+    delays: Parts  # the derivatives of that time, if there are tangents
+
+
+class Jumps(NamedTuple):
+    """Both sides of all that may happen at the end of a step."""
+
+    events: tuple[Side, ...] = ()  # before and after each
+    switch: tuple[Side, ...] = ()  # before and after the last switching, if the model has switches
+
+
+def history_of(state: State) -> History:
+    assert state.history is not None, "this state was not made by the flow of an ODE"
+    return state.history
+
+
+def course_of(state: State) -> Course:
+    assert state.course is not None, "this state was not made by the flow of a model with events or switches"
+    return state.course

@@ -1,0 +1,1 @@
+"""The extremes and the means along a trajectory, and their derivatives."""
