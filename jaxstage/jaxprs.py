@@ -173,7 +173,7 @@ def pruned(closed: ClosedJaxpr) -> ClosedJaxpr:
     return result
 
 
-class Loop(NamedTuple):
+class JaxprLoop(NamedTuple):
     """A `scan` or a `while`, with whatever stands for each of its operands."""
 
     body: ClosedJaxpr
@@ -184,13 +184,15 @@ class Loop(NamedTuple):
     test_constants: list[Any]
 
     @staticmethod
-    def of(equation: JaxprEqn, operands: Sequence[Any]) -> "Loop":
+    def of(equation: JaxprEqn, operands: Sequence[Any]) -> "JaxprLoop":
         given, every = settings(equation), list(operands)
         if equation.primitive.name == "scan":
             first, second = given["num_consts"], given["num_consts"] + given["num_carry"]
-            return Loop(given["jaxpr"], every[:first], every[first:second], every[second:], None, [])
+            return JaxprLoop(given["jaxpr"], every[:first], every[first:second], every[second:], None, [])
         first, second = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
-        return Loop(given["body_jaxpr"], every[first:second], every[second:], [], given["cond_jaxpr"], every[:first])
+        return JaxprLoop(
+            given["body_jaxpr"], every[first:second], every[second:], [], given["cond_jaxpr"], every[:first]
+        )
 
     def fixed_point(self, call: Callable[[Any, list[Any]], list[Any]], join: Callable[[Any, Any], Any]) -> list[Any]:
         """Facts about the results that hold after any number of trips. `call` gives those of a jaxpr's results."""
@@ -229,7 +231,7 @@ class Interpreter:
         return interpreted(closed, arguments, self.rule, self.constant)
 
     def loop(self, equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-        loop = Loop.of(equation, operands)
+        loop = JaxprLoop.of(equation, operands)
         count, variables = len(loop.carry), loop.body.jaxpr.invars[len(loop.constants) :]
 
         def trip(state: Any, items: Sequence[Any]) -> tuple[Any, list[Any]]:

@@ -22,7 +22,7 @@ from .numerics.equilibria import steady
 from .numerics.equilibria.residual import Residual
 from .numerics.equilibria.roots import Root, find_root
 from .numerics.integrate.control import Control
-from .numerics.integrate.handover import Pause, hand_over, pausable, resumed, spliced
+from .numerics.integrate.handover import Bookmark, hand_over, pausable, resumed, spliced
 from .numerics.integrate.steppers import Stepper
 from .numerics.streams import Stream
 from .numerics.trajectories.sensitivities import sensitivities
@@ -31,7 +31,7 @@ from .searches.solvers import Solver
 from .searches.structure import nudged
 from .status import NEGATIVE, NOT_FINITE, OK, REMEDIES, Status
 from .systems.kinds import in_time, plans_of
-from .verbs.integration import checked_solver, checked_times
+from .verbs.solver_options import checked_solver, checked_times
 
 __all__ = ["equilibrium", "explain", "simulate"]
 
@@ -122,7 +122,7 @@ def _trajectory(system: Dynamical, solver: Solver, wrt: Wrt, values: Arrays, tim
     moments = jnp.atleast_1d(times).astype(float)
     control = control._replace(end=moments[-1])
 
-    def run(wrapper: Callable[..., Stream], stepper: Stepper, control: Control, *pause: Pause) -> Any:
+    def run(wrapper: Callable[..., Stream], stepper: Stepper, control: Control, *pause: Bookmark) -> Any:
         first, step, finish = wrapper(sensitivities, system.with_solver(stepper), wrt, control, values, *pause)
         last, rows = jax.lax.scan(step, strongly_typed(first), moments)
         return finish(last), rows

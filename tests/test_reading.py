@@ -13,7 +13,7 @@ import pytest
 
 import jaxstage as js
 from jaxstage.cli import app
-from jaxstage.fitting.census import Layout, check_no_code_for_missing, read_census
+from jaxstage.fitting.census import TableLayout, check_no_code_for_missing, read_census
 from jaxstage.fitting.columns import rows_where
 from jaxstage.tables import read_table, text
 
@@ -122,7 +122,7 @@ def test_codes_for_missing_values(saved):
     np.testing.assert_array_equal(frame.N, [np.nan, np.nan, np.nan, 4])
 
     def check(*counts):
-        census = read_census(read_table(dict(t=range(len(counts)), N=counts)), Layout("t", dict(N="N")))
+        census = read_census(read_table(dict(t=range(len(counts)), N=counts)), TableLayout("t", dict(N="N")))
         check_no_code_for_missing(census, "N", "N")
 
     check(40, -0.3, -1, 7)
@@ -139,7 +139,7 @@ def test_a_frame_gives_the_census_of_its_file(saved, labels):
     rows = [f"{x};{day}.3.2021;{count}\n" for x in labels for day, count in ((1, "<0,5"), (8, "2,5"), (9, "NA"))]
     path = saved("dose;date;N\n" + "".join(rows))
     for source in (path, js.read(path), js.read(path).iloc[::-1].sort_index()):
-        replicates = read_census(read_table(source), Layout("date", dict(N="N"), by="dose")).replicates
+        replicates = read_census(read_table(source), TableLayout("date", dict(N="N"), by="dose")).replicates
         assert tuple(own.label for own in replicates) == labels
         counts = replicates[1].counts["N"]
         assert (counts.value.tolist(), counts.is_limit.tolist()) == ([0.5, 2.5], [True, False])
@@ -160,7 +160,7 @@ def test_a_frame_keeps_the_clock(saved):
 def test_a_label_with_a_slip_is_no_replicate_of_its_own():
     sheet = read_table(dict(site=["north", "North", "north", "south"], t=[0, 1, 2, 0], N=[1, 2, 3, 4]))
     with pytest.raises(ValueError, match="'North' may be 'north'"):
-        read_census(sheet, Layout("t", dict(N="N"), by="site"))
+        read_census(sheet, TableLayout("t", dict(N="N"), by="site"))
     with pytest.raises(ValueError, match="'North' may be 'north'"):
         rows_where(sheet, dict(site="north"), "t")
     assert len(rows_where(sheet, dict(site="south"), "t").sheet.lines) == 1

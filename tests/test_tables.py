@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxstage as js
-from jaxstage.fitting.census import Layout, read_census
+from jaxstage.fitting.census import TableLayout, read_census
 from jaxstage.tables import read_table
 
 CLEAN = "day,Größe,site\n0,1.5,a\n1,NA,a\n2,1200.25,b\n"
@@ -86,7 +86,7 @@ def test_a_workbook(tmp_path):
 def test_dates_and_a_long_layout(tmp_path, dates):
     rows = [f"{date},{kind},{count}" for date in dates.split() for kind, count in (("Hare", 30), ("lynx ", 4))]
     sheet = read(tmp_path, "\n".join(["date,species,count", *rows]))
-    (series,) = read_census(sheet, Layout("date", dict(H="hare", L="Lynx"))).replicates
+    (series,) = read_census(sheet, TableLayout("date", dict(H="hare", L="Lynx"))).replicates
     assert (days(series.counts["L"].time), series.counts["L"].value.tolist()) == ([0, 3], [4, 4])
 
 
@@ -196,7 +196,7 @@ def test_memory_follows_the_filled_cells_and_a_huge_file_is_refused(tmp_path, mo
     book.active["XFD500000"].font = openpyxl.styles.Font(bold=True)  # eight billion cells, were they all built
     book.save(tmp_path / "data.xlsx")
     assert js.table(tmp_path / "data.xlsx").size == 2
-    monkeypatch.setattr("jaxstage.tables.files.LARGEST_FILE", (tmp_path / "data.xlsx").stat().st_size + 1)
+    monkeypatch.setattr("jaxstage.tables.opening.LARGEST_FILE", (tmp_path / "data.xlsx").stat().st_size + 1)
     with pytest.raises(ValueError, match="the most that can be read"):
         js.table(tmp_path / "data.xlsx")
 

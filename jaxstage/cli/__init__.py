@@ -10,7 +10,7 @@ from typing import Any
 import typer
 
 from ..results.spelling import visible
-from . import check, fitting, imports, models, pictures, reading, scans
+from . import check, fitting, imports, models, pictures, read_command, scans
 from .options import version_option
 
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
@@ -29,7 +29,7 @@ _COMMANDS: list[Any] = [
     pictures.phase_plane,
     fitting.fit,
     fitting.fit_equilibrium,
-    reading.read,
+    read_command.read,
     check.check,
 ]
 for command in _COMMANDS:

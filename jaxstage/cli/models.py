@@ -12,7 +12,7 @@ import jaxstage as js
 
 from ..results.spelling import visible
 from . import options
-from .drivers import value_or_driver
+from .settings import value_or_driver
 
 _BUILDERS = ("deroos_general", "deroos_stages")  # functions of the catalog that make a model from their defaults
 _user_files: list[str] = []

@@ -155,7 +155,7 @@ def values(what: str, text: str | None) -> Any:
     """One number, a list, or a range."""
     import numpy as np
 
-    from . import ranges
+    from . import spans
 
     if text is None:
         return None
@@ -166,7 +166,7 @@ def values(what: str, text: str | None) -> Any:
         return listed[0] if len(listed) == 1 and "," not in text else np.array(listed)
     parts = text.split(":")
     if len(parts) < 3 or parts[3:] not in ([], ["log"]) or not parts[2].strip().isdigit():
-        remedy = ranges.remedy(parts) if len(parts) <= 3 else ""
+        remedy = spans.remedy(parts) if len(parts) <= 3 else ""
         raise ValueError(f"{what}: write a range as low:high:count or low:high:count:log, not {text!r}.{remedy}")
     low, high = bounds(what, ":".join(parts[:2]))
     if not np.isfinite(high - low):
@@ -175,5 +175,5 @@ def values(what: str, text: str | None) -> Any:
         raise ValueError(f"{what}: a log range needs positive bounds, not {text!r}.")
     if int(parts[2]) > _MOST_IN_A_RANGE:
         raise ValueError(f"{what}: {text!r} is a range of {int(parts[2]):,} values, too many to list. Ask for fewer.")
-    ranges.warn_of_step(what, text, low, high, int(parts[2]), are_times=what in ("--t", "--ages") and not parts[3:])
+    spans.warn_of_step(what, text, low, high, int(parts[2]), are_times=what in ("--t", "--ages") and not parts[3:])
     return (np.geomspace if parts[3:] else np.linspace)(low, high, int(parts[2]))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from . import machine
 from .graph import Node
-from .plan import Plan
+from .plan import CodePlan
 
 
 class MultiplyAdd(NamedTuple):
@@ -24,14 +24,14 @@ class MultiplyAdd(NamedTuple):
 class Contractions:
     """A product is fused into a sum that alone uses it, with no loop or call between them."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: CodePlan) -> None:
         self.sums: dict[Node, MultiplyAdd] = {}
         self.absorbed: set[Node] = set()  # the products and negations that need no code of their own
         if machine.has_fused_multiply_add():
             for steps in plan.steps.values():
                 self._search(plan, steps)
 
-    def _search(self, plan: Plan, steps: Sequence[Node]) -> None:
+    def _search(self, plan: CodePlan, steps: Sequence[Node]) -> None:
         products: set[Node] = set()  # and their negations
         for node in steps:
             if node.op in ("loop", "call"):

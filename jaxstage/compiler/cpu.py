@@ -3,7 +3,7 @@
 from .assembly import Module
 from .emit import Callees, Function, Trip
 from .graph import Loop, Node
-from .plan import Plan
+from .plan import CodePlan
 from .routine import Routine
 
 _KERNEL = (
@@ -14,7 +14,7 @@ _KERNEL = (
 _ATTRIBUTES = 'nounwind alignstack=64 "stackrealign" "prefer-vector-width"="512" "min-legal-vector-width"="512"'
 
 
-def emit(plan: Plan, lanes: int) -> str:
+def emit(plan: CodePlan, lanes: int) -> str:
     """A module with the kernel, and the functions that it calls."""
     kernel = _VectorFunction(Module(lanes, _ATTRIBUTES), plan, Callees())
     kernel.write_kernel()
@@ -33,11 +33,11 @@ class _VectorFunction(Function):
         self.leave_if(self.let(f"icmp slt i64 {count}, %blocks"), "next_block")
         self.define(_KERNEL)
 
-    def _for_plan(self, plan: Plan) -> Function:
+    def _for_plan(self, plan: CodePlan) -> Function:
         return _VectorFunction(self.module, plan, self._callees)
 
     def _write_routine(self, routine: Routine, name: str) -> None:
-        function = self._for_plan(Plan(routine.stores, routine.graph.root, may_roll=False))
+        function = self._for_plan(CodePlan(routine.stores, routine.graph.root, may_roll=False))
         function.region(routine.graph.root)
         arguments = ", ".join(f"ptr noalias %argument{i}" for i in range(routine.arguments))
         function.define(f"internal void @{name}({arguments})")

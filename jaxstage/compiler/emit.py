@@ -11,7 +11,7 @@ from . import special
 from .assembly import SCALAR_TYPES, Module, Writer, literal
 from .contraction import Contractions
 from .graph import COMPARISONS, Loop, Node, Region
-from .plan import Plan
+from .plan import CodePlan
 from .routine import Routine
 
 _INTEGER_INSTRUCTIONS = {"quotient": "sdiv", "remainder": "srem"}
@@ -37,7 +37,7 @@ class Callees:
 class Function(Writer, ABC):
     """Writes the steps of one plan. A node whose `op` is x is written by `_emit_x`, or else by `_arithmetic`."""
 
-    def __init__(self, module: Module, plan: Plan, callees: Callees) -> None:
+    def __init__(self, module: Module, plan: CodePlan, callees: Callees) -> None:
         super().__init__(module)
         self._plan, self._callees = plan, callees
         self._contractions = Contractions(plan)
@@ -72,14 +72,14 @@ class Function(Writer, ABC):
             self._write_routine(routine, name)
         for name in self._callees.specials:  # which grows, since one may call another
             operands, result = special.graph_of(name)
-            function = self._for_plan(Plan([result], result.graph.root, may_roll=False))
+            function = self._for_plan(CodePlan([result], result.graph.root, may_roll=False))
             function.region(result.graph.root)
             vector = self.types["float"]
             parameters = ", ".join(f"{vector} %operand{i}" for i in range(operands))
             function.define(f"internal {vector} @special_{name}({parameters})", function._typed(result))
 
     @abstractmethod
-    def _for_plan(self, plan: Plan) -> "Function":
+    def _for_plan(self, plan: CodePlan) -> "Function":
         """A writer for another function of this module."""
 
     def region(self, region: Region) -> None:

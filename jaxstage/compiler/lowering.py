@@ -8,7 +8,7 @@ import numpy as np
 
 from .arrays import boxed, each, flatten, unflatten
 from .graph import Graph, Loop, Node, Unsupported
-from .plan import Plan
+from .plan import CodePlan
 from .scalars import convert
 from .traces import Traces
 from .translate import Translator, check_sizes
@@ -52,13 +52,13 @@ def _build(graph: Graph, traces: Traces) -> list[Node]:
     return stores + [graph.node("output", (x, graph.index(i)), "float") for i, x in enumerate(_floats(values))]
 
 
-def _planned(results: list[Node], graph: Graph, limit: int) -> Plan:
+def _planned(results: list[Node], graph: Graph, limit: int) -> CodePlan:
     """With its repetition rolled into loops, if that shortens it by enough or if it is otherwise too long."""
-    rolled, unrolled = Plan(results, graph.root), Plan(results, graph.root, may_roll=False)
+    rolled, unrolled = CodePlan(results, graph.root), CodePlan(results, graph.root, may_roll=False)
     return rolled if unrolled.length > limit or rolled.length < _WORTH_ROLLING * unrolled.length else unrolled
 
 
-def lower(traces: Traces, limit: int, reciprocals: bool) -> Plan:
+def lower(traces: Traces, limit: int, reciprocals: bool) -> CodePlan:
     """A plan of at most `limit` operations. With `reciprocals`, a loop may multiply by 1 / c for dividing by c."""
     graph = Graph(_ROLLING_ALLOWANCE * limit, reciprocals)
     plan = _planned(_build(graph, traces), graph, limit)

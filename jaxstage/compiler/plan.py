@@ -12,7 +12,7 @@ LONGEST_UNROLLED = 6_000
 MOST_UNROLLED_STORES = 300
 
 
-class Plan:
+class CodePlan:
     """The steps of each region, for the nodes that `results` depend on.
 
     Scratch memory is a row of slots, each with a value for every lane. A node with a place there is stored as soon

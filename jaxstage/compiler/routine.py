@@ -26,7 +26,7 @@ from .scalars import Complex
 Index = int | Node
 
 
-class Variable:
+class Local:
     """A scalar that loops may change. It lasts until the end of the loop in which it was made."""
 
     def __init__(self, value: Any) -> None:
@@ -86,7 +86,7 @@ class Routine:
         self.slots = 0  # of its own memory
         self._own_memory = self._argument()
         self._results: list[Array] = []
-        self._variables: list[Variable] = []
+        self._variables: list[Local] = []
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
         """Call it from a kernel's graph, on arrays of nodes."""
@@ -118,9 +118,9 @@ class Routine:
         self._results.append(self.workspace(shape, kind, is_complex))
         return self._results[-1]
 
-    def variable(self, initial: Any, kind: Kind = "float") -> Variable:
+    def variable(self, initial: Any, kind: Kind = "float") -> Local:
         is_number = isinstance(initial, int | float)
-        self._variables.append(Variable(self.graph.constant(initial, kind) if is_number else initial))
+        self._variables.append(Local(self.graph.constant(initial, kind) if is_number else initial))
         return self._variables[-1]
 
     def in_lanes(self, index: Index) -> Node:
@@ -146,13 +146,13 @@ class Routine:
             yield
 
     @contextmanager
-    def repeat_while(self, unfinished: Variable) -> Iterator[None]:
+    def repeat_while(self, unfinished: Local) -> Iterator[None]:
         """Code that all lanes run until all have finished. It must change nothing in those that have."""
         with self._loop(None, unfinished):
             yield
 
     @contextmanager
-    def _loop(self, trips: Node | None, *condition: Variable) -> Iterator[Loop]:
+    def _loop(self, trips: Node | None, *condition: Local) -> Iterator[Loop]:
         """Every variable is carried round the loop. Those that it leaves alone cost nothing."""
         outer, lasting = self.region, list(self._variables)
         carried = [*condition, *lasting]
@@ -168,11 +168,11 @@ def _parts(value: Node | Complex) -> tuple[Node, ...]:
     return (value.real, value.imag) if isinstance(value, Complex) else (value,)
 
 
-def _values(variables: Sequence[Variable]) -> list[Node]:
+def _values(variables: Sequence[Local]) -> list[Node]:
     return [part for variable in variables for part in _parts(variable.value)]
 
 
-def _assign(variables: Sequence[Variable], nodes: Sequence[Node]) -> None:
+def _assign(variables: Sequence[Local], nodes: Sequence[Node]) -> None:
     rest = iter(nodes)
     for variable in variables:
         variable.value = Complex(next(rest), next(rest)) if isinstance(variable.value, Complex) else next(rest)

@@ -111,7 +111,7 @@ class Runner:
 
     def _on_xla(self, signature: Signature, arguments: Call) -> Any:
         device = self._xla_device(arguments.members)
-        program = _cached(("xla", signature, device.platform), lambda: xla.Program(signature, device.platform))
+        program = _cached(("xla", signature, device.platform), lambda: xla.XlaProgram(signature, device.platform))
 
         def on_device(leaves: Any, items: Any, count: int, cancelled: Any) -> Any:
             with _our_settings(), take_current_trace():  # js.pure asks from inside its caller's trace
@@ -141,8 +141,8 @@ def on_host(backend: str = "auto") -> Runner:
     return Runner(backend, turn=None)
 
 
-def _for_gpus(signature: Signature, program: compiler.Program) -> cuda.Program:
+def _for_gpus(signature: Signature, program: compiler.Program) -> cuda.CudaProgram:
     def kernel() -> GpuKernel:
         return _cached(("cuda", signature, program.limit), lambda: fused.gpu_kernel(signature, program.limit))
 
-    return _cached(("gpus", signature), lambda: cuda.Program(program, kernel))
+    return _cached(("gpus", signature), lambda: cuda.CudaProgram(program, kernel))

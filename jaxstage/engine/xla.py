@@ -23,7 +23,7 @@ _MOST_SMALL_BLOCKS = 8
 _LAPACK = frozenset(("lu", "triangular_solve", "eig", "eigh", "cholesky", "qr", "geqrf", "svd", "schur", "hessenberg"))
 
 
-class Program:
+class XlaProgram:
     """For the devices of one platform. Segments have one size, so more items need no compiling."""
 
     def __init__(self, signature: Signature, platform: str) -> None:

@@ -53,7 +53,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """Which columns hold what."""
 
     time: Any
@@ -71,7 +71,7 @@ class Census(NamedTuple):
     doubts: list[str]
 
 
-def read_census(sheet: Sheet, layout: Layout, t0: Any = None, is_used: np.ndarray | None = None) -> Census:
+def read_census(sheet: Sheet, layout: TableLayout, t0: Any = None, is_used: np.ndarray | None = None) -> Census:
     """The counts in rows that are not used are left out."""
     is_used = np.ones(len(sheet.lines), bool) if is_used is None else is_used
     keys, sd_columns = listed(layout.by), [x for x in layout.sd.values() if isinstance(x, str)]

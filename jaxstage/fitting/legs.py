@@ -15,7 +15,7 @@ from ..searches.integration import Integration
 from ..searches.plans import Plans
 from ..searches.ragged import concatenated, select
 from ..status import OK
-from .blocks import Blocks
+from .block_jacobian import Blocks
 from .box import Box
 from .census import Counts, Series
 from .clock import Clock

@@ -13,7 +13,7 @@ from ..engine import Runner
 from ..engine.provenance import Provenance
 from ..engine.runner import BACKENDS
 from ..engine.threads import in_threads, worker_count
-from .blocks import Blocks
+from .block_jacobian import Blocks
 from .box import Box
 from .likelihood import Likelihood
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .descent import FINE, Points, levenberg_marquardt
+from .levenberg_marquardt import FINE, Iterates, levenberg_marquardt
 from .problem import Problem, Quadratic
 
 # Of some quantities' numbers, and a point of the cube for each: their values, and their gradients there.
@@ -126,7 +126,7 @@ class _Walk:
 @dataclass(frozen=True)
 class Profiler:
     problem: Problem
-    best: Points  # one
+    best: Iterates  # one
     rise: float
     quantities: Quantities
 

@@ -11,9 +11,9 @@ from .. import errors
 from .._version import __version__
 from ..model import Model
 from ..searches.ragged import select
-from . import doubts, forecasts, printing, scales, search
-from .descent import Points
+from . import doubts, forecasts, multistart, printing, scales
 from .families import Normal, transformed
+from .levenberg_marquardt import Iterates
 from .problem import Problem
 from .study import Study
 from .uncertainty import LEVEL, Uncertainty, linearised
@@ -61,7 +61,7 @@ class Fit:
         self,
         model: Model,
         problem: Problem,
-        ends: Points,
+        ends: Iterates,
         rows: pd.DataFrame,
         study: Study | None = None,
         notes: Iterable[str] = (),
@@ -96,12 +96,12 @@ class Fit:
         values, is_limit = likelihood.observations.value, likelihood.observations.is_limit
         self.reached = None if study else self.loss <= _REACHED * Normal(values, is_limit, self.scale, False).resolution
 
-        self.starts, self.starts_at_optimum = len(ends.deviance), search.agreeing(problem, ends)
+        self.starts, self.starts_at_optimum = len(ends.deviance), multistart.agreeing(problem, ends)
         self.at_bounds: list[str] = labels[self._uncertainty.is_on_bound & box.has_own_bounds].tolist()
         self.undetermined: list[str] = labels[self._uncertainty.is_undetermined].tolist()
         self._optima = [self._uncertainty, *([] if self.undetermined else self._uncertainty.other_optima(ends))]
         self.optima = self._listed_optima()
-        if search.is_against_failures(problem, best):
+        if multistart.is_against_failures(problem, best):
             self._doubts.append(doubts.AGAINST_FAILURES)
         for message in self.warnings:
             errors.warn(message)

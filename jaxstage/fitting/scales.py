@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from .box import Box
-from .descent import Points
+from .levenberg_marquardt import Iterates
 from .problem import Problem
 
 # The first search goes down to this share of a value's range: a rate for each molecule in a mole is well within it.
@@ -32,7 +32,7 @@ def through_all_sizes(box: Box, count: int, seed: int) -> tuple[Box, np.ndarray]
     return wide, wide.centred(np.where(box.lacks_scale, np.where(sample < 0.5, ordinary, any_size), sample))
 
 
-def for_search(box: Box, rough: Problem, end: Points) -> Box:
+def for_search(box: Box, rough: Problem, end: Iterates) -> Box:
     """About the `end` of a first search. A value that is too small to matter gets the size at which it begins to."""
     unit, stiffness = end.unit[0], np.diag(end.curvature[0])
     # A change by this much would double the squared residuals.
@@ -42,7 +42,7 @@ def for_search(box: Box, rough: Problem, end: Points) -> Box:
     )
 
 
-def for_intervals(problem: Problem, ends: Points, half_widths: np.ndarray) -> tuple[Problem, Points]:
+def for_intervals(problem: Problem, ends: Iterates, half_widths: np.ndarray) -> tuple[Problem, Iterates]:
     """The same, spaced evenly from zero to the best end and across its linearised intervals, which are in the cube."""
     old, best = problem.box, ends.unit[0]
     sizes, widths = np.abs(old.values(best)), half_widths * old.slopes(best)
@@ -53,7 +53,7 @@ def for_intervals(problem: Problem, ends: Points, half_widths: np.ndarray) -> tu
     unit = np.where(is_fixed, ends.unit, new.unit(old.values(ends.unit)))
     ratio = new.slopes(unit) / old.slopes(ends.unit)
     curvature = ends.curvature * ratio[:, :, None] * ratio[:, None, :]
-    return problem.on(new), Points(unit, ends.deviance, ends.gradient * ratio, curvature)
+    return problem.on(new), Iterates(unit, ends.deviance, ends.gradient * ratio, curvature)
 
 
 def _with_scales(box: Box, scales: np.ndarray) -> Box:

@@ -16,17 +16,17 @@ from ..searches.ragged import overwrite, select
 from ..systems.kinds import plans_of
 from ..tables import Sheet, read_table
 from ..tables.sheet import matching
-from ..verbs.integration import checked_solver
 from ..verbs.simulate import FEWEST_AGE_STEPS
+from ..verbs.solver_options import checked_solver
 from . import starts as starting
 from .box import Box, checked_unknowns
-from .census import Census, Layout, check_no_code_for_missing, read_census
+from .census import Census, TableLayout, check_no_code_for_missing, read_census
 from .clock import CLOCKS
 from .columns import Selection, pairs, rows_where, with_times
-from .descent import FINE, Points, levenberg_marquardt
+from .levenberg_marquardt import FINE, Iterates, levenberg_marquardt
 from .likelihood import checked_families
+from .multistart import Search
 from .result import Fit
-from .search import Search
 from .starts import Start
 from .study import Study
 
@@ -149,7 +149,7 @@ def fit(
         _check_one_step(model, observed, free, dict(start=is_estimated, known=known, increments=increments))
 
     sizes = _known_sizes(sd, compare)
-    layout = Layout(time, observe, given, by, long, sizes)
+    layout = TableLayout(time, observe, given, by, long, sizes)
     census = read_census(sheet, layout, t0, is_used)
     for name in (name for name in observe if name in model.state and name not in model.signed):
         check_no_code_for_missing(census, name, observe[name])
@@ -249,7 +249,7 @@ def _doubts_of_starts(study: Study, census: Census, countable: list[str], begun:
     return found
 
 
-def _on_a_fine_grid(study: Study, box: Box, ends: Points) -> tuple[Study, Points, bool]:
+def _on_a_fine_grid(study: Study, box: Box, ends: Iterates) -> tuple[Study, Iterates, bool]:
     """With the best end polished on ever finer grids of ages, until one will do; and whether one did."""
     names = study.problem.likelihood.observations.name
     for doublings in range(_MOST_DOUBLINGS + 1):

@@ -13,7 +13,7 @@ from ..searches.plans import Plans
 from ..searches.ragged import select
 from . import starts
 from .box import Box, Unknown
-from .census import Counts, Layout, Series
+from .census import Counts, Series, TableLayout
 from .clock import Clock
 from .legs import Asked, Cutter, Legs, drivers
 from .likelihood import Likelihood, Observations, check_values
@@ -30,7 +30,7 @@ class Study:
     plans: Plans
     how: Integration
     backend: str
-    layout: Layout
+    layout: TableLayout
     census: list[Series]
     clock: Clock
     starts: list[Start]  # of each replicate; None of them matter to `one_step`

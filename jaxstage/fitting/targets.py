@@ -25,9 +25,9 @@ from ..tables.sheet import matching
 from .box import Box, checked_unknowns
 from .columns import pairs
 from .likelihood import Likelihood, Observations, check_values
+from .multistart import Search
 from .problem import Predictions, Problem
 from .result import Fit
-from .search import Search
 from .series import scalar_names
 
 

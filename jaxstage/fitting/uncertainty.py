@@ -12,8 +12,8 @@ from ..model.base import defaults
 from ..model.tracing import Named
 from ..searches.ragged import select
 from . import profiles
-from .descent import FINE, Points, levenberg_marquardt
 from .legs import Legs
+from .levenberg_marquardt import FINE, Iterates, levenberg_marquardt
 from .problem import Problem
 from .profiles import Limits, Profiler, Quantities
 
@@ -30,7 +30,7 @@ _DIFFERENCE = 1e-6
 _CLEAR = 0.01
 
 
-def linearised(problem: Problem, ends: Points) -> tuple[np.ndarray, np.ndarray]:
+def linearised(problem: Problem, ends: Iterates) -> tuple[np.ndarray, np.ndarray]:
     """The half-widths of the first end's intervals, in the cube; and whether each value lies in a flat direction."""
     curvature = ends.curvature[0]
     sizes = np.sqrt(np.diag(curvature)) + 1e-150
@@ -44,12 +44,12 @@ def linearised(problem: Problem, ends: Points) -> tuple[np.ndarray, np.ndarray]:
 class Uncertainty:
     """About one optimum. `wider` is the same problem with more columns at the end, such as noisy starts."""
 
-    def __init__(self, problem: Problem, end: Points, wider: Callable[[], Problem]) -> None:
+    def __init__(self, problem: Problem, end: Iterates, wider: Callable[[], Problem]) -> None:
         self.problem, self.end, self._wider = problem, end, wider
         self._limits: dict[float, Limits] = {}
 
     @cached_property
-    def _centre(self) -> tuple[Problem, Points]:
+    def _centre(self) -> tuple[Problem, Iterates]:
         wider, size = self._wider().on(self.problem.box), self.problem.box.size
         if wider.box.size == size:
             return self.problem, self.end
@@ -95,7 +95,7 @@ class Uncertainty:
         unit, margin = unit[..., : len(low)], _CLEAR * (high - low) + _ON_BOUND
         return np.asarray(((unit >= low - margin) & (unit <= high + margin)).all(-1))
 
-    def other_optima(self, ends: Points) -> list["Uncertainty"]:
+    def other_optima(self, ends: Iterates) -> list["Uncertainty"]:
         """Those of the ends that the data do not reject, and that lie in no earlier one's intervals."""
         rise = self.problem.likelihood.rise(self.problem.box.size, LEVEL)
         # An end within the linearised intervals needs no profile to be placed.

@@ -9,7 +9,7 @@ from typing import Any
 
 from jax.extend.core import JaxprEqn
 
-from ..jaxprs import CALLS, Loop, called, interpreted, is_float
+from ..jaxprs import CALLS, JaxprLoop, called, interpreted, is_float
 
 _COMPARISONS = frozenset(("lt", "le", "gt", "ge", "sign"))
 # What a value depends on: the place of each float in the carry that it is computed from, and these.
@@ -28,8 +28,8 @@ class Convergence(Enum):
 
 def convergence(equation: JaxprEqn, moving: list[bool]) -> Convergence:
     """Of a loop, given which of its operands move."""
-    loop = Loop.of(equation, [frozenset([_MOVES] if moves else []) for moves in moving])
-    variables = Loop.of(equation, equation.invars).carry
+    loop = JaxprLoop.of(equation, [frozenset([_MOVES] if moves else []) for moves in moving])
+    variables = JaxprLoop.of(equation, equation.invars).carry
     loop = loop._replace(carry=[x | {i} if is_float(v) else x for i, (x, v) in enumerate(zip(loop.carry, variables))])
     compared: list[Facts] = []
 

@@ -19,7 +19,7 @@ from ..jaxprs import (
     LOOPS,
     MOVES,
     Interpreter,
-    Loop,
+    JaxprLoop,
     applied,
     called,
     expansion,
@@ -187,7 +187,7 @@ class _Flattener(Interpreter):
             self._findings.has_bisection |= kind is Convergence.BISECTION
             results = jax.jit(lambda *arrays: applied(equation, arrays))(*(x.array for x in operands))
         else:
-            loop = Loop.of(equation, operands)
+            loop = JaxprLoop.of(equation, operands)
             inside = set(primitives(loop.body))
             longest = LONGEST_UNROLLED if inside & JUMPS else MOST_KINKS
             if loop.test is None and 0 < equation.params["length"] <= longest:

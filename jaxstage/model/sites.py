@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from ..jaxprs import LOOPS, MOVES, Loop, holds_still, interpreted, opened, type_of
+from ..jaxprs import LOOPS, MOVES, JaxprLoop, holds_still, interpreted, opened, type_of
 from .switch_forms import MOST_KINKS, TIME, is_search
 
 # These are linear in all their operands together, and the next in each by itself.
@@ -99,7 +99,7 @@ class Sites:
         origin = _joined(*operands, is_affine=is_linear(name, moving))
         if name in LOOPS and any(moving):
             self._loops.append(id(equation))
-            results = Loop.of(equation, operands).fixed_point(self._call, _joined)
+            results = JaxprLoop.of(equation, operands).fixed_point(self._call, _joined)
             self._loops.pop()
             return [x._replace(switches=x.switches | origin.switches) for x in results]
         self.is_total &= not any(moving) or _is_total(equation, moving)

@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from ..jaxprs import (
     LOOPS,
-    Loop,
+    JaxprLoop,
     call_name,
     called,
     interpreted,
@@ -98,7 +98,7 @@ def _selected(branches: Sequence[ClosedJaxpr], which: jax.Array, *operands: jax.
 
 def unrolled(equation: JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
     """A `scan`, trip by trip."""
-    loop, order = Loop.of(equation, operands), -1 if equation.params["reverse"] else 1
+    loop, order = JaxprLoop.of(equation, operands), -1 if equation.params["reverse"] else 1
     carry, rows = loop.carry, []
     for trip in range(equation.params["length"])[::order]:
         results = interpreted(loop.body, [*loop.constants, *carry, *(x[trip] for x in loop.sequences)])

@@ -20,7 +20,7 @@ class Rates(NamedTuple):
     weights: Any
 
 
-class Pulses(NamedTuple):
+class AgePulses(NamedTuple):
     births: Any
     deaths: Any
 
@@ -86,14 +86,14 @@ class Vitals(Mathematics):
         weights = [called(weight, "a, p", a, p) for weight in given["sizes"].values()]
         return Rates(mortality, fertility, _scalars("Each weight in sizes", weights))
 
-    def _pulses(self, column: int, sizes: jax.Array, p: Values) -> Pulses:
+    def _pulses(self, column: int, sizes: jax.Array, p: Values) -> AgePulses:
         given = self.definition.functions
         listed = [called(given[name], "y, p", *self._named(sizes, p)) for name in ("birth_pulses", "death_pulses")]
         if not all(
             isinstance(x, list | tuple) and all(isinstance(y, list | tuple) and len(y) == 2 for y in x) for x in listed
         ):
             raise ValueError("Pulses are a list of pairs, as in lambda y, p: [(age, strength)].")
-        return Pulses(*(_scalars("Each pulse", (pulse[column] for pulse in pulses)) for pulses in listed))
+        return AgePulses(*(_scalars("Each pulse", (pulse[column] for pulse in pulses)) for pulses in listed))
 
     def _derived(self, births: jax.Array, sizes: jax.Array, p: Values) -> tuple[jax.Array, ...]:
         named = self._named(sizes, p, births=births)
@@ -118,10 +118,10 @@ class Vitals(Mathematics):
             return jax.vmap(self.rates, (0, None, None))(a, sizes, values)
         return self._traced["rates"](a, sizes, dict(values))
 
-    def pulse_ages(self, values: Values) -> Pulses:
+    def pulse_ages(self, values: Values) -> AgePulses:
         return self._traced["pulse_ages"](np.zeros(len(self.names)), dict(values))
 
-    def pulses(self, sizes: jax.Array, values: Values) -> Pulses:
+    def pulses(self, sizes: jax.Array, values: Values) -> AgePulses:
         return self._traced["pulses"](sizes, dict(values))
 
     def initial_density(self, ages: jax.Array, values: Values) -> jax.Array | None:

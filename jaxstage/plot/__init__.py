@@ -6,10 +6,10 @@ from types import ModuleType
 from typing import NoReturn
 
 from .bifurcations import branches
-from .curves import age_distribution, phase, series
 from .elasticities import sensitivities
 from .fits import fit, profiles, residuals
 from .heatmaps import heatmap
+from .lines import age_distribution, phase, series
 from .maps import regimes
 from .orbits import orbit_diagram
 from .planes import phase_plane

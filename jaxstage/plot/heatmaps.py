@@ -10,10 +10,10 @@ from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.patches import Patch
 
 from .. import labels
-from .cells import as_plane, draw_cells, hatch
 from .common import GREY, chosen, instability, refuse_table
 from .notation import Notation
 from .panels import Panels
+from .tiles import as_plane, draw_cells, hatch
 
 # A signed scale ends at this quantile of the sizes, since a derivative grows without bound beside a threshold.
 _SIGNED_QUANTILE = 0.95

@@ -14,10 +14,10 @@ from matplotlib.patches import Patch
 from .. import errors, labels
 from ..results.labels import is_category
 from .bifurcations import point_names
-from .cells import as_plane, draw_cells
 from .common import COLOURS, GREY, refuse_table, space_dims
 from .notation import Notation, letter, plain
 from .panels import Panels
+from .tiles import as_plane, draw_cells
 
 _REGIME_COLOURS = dict(zip(("equilibrium", "cycle", "quasiperiodic", "chaos", "unbounded"), ("#56B4E9", *COLOURS[1:5])))
 _REGIME_COLOURS.update(extinction="#777777", unresolved=GREY, failed="white", none="#EEEEEE")

@@ -164,7 +164,7 @@ def _candidates(result: xr.Dataset) -> Iterator[Model]:
 
 def _followed_again(model: Model, result: xr.Dataset, entry: Entry) -> np.ndarray | None:
     """The values that each member visits. None if the model cannot say, or is not the one that made the result."""
-    from ..verbs.visited import VISITED, attractor_with_values  # slow to import, and needed by no other picture
+    from ..verbs.orbit_values import VISITED, attractor_with_values  # slow to import, and needed by no other picture
 
     if not isinstance(model, Model):
         raise TypeError(f"model must be the model that made the result, not {model!r}.")

@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 from .. import errors
 from ..model import Model
 from .common import COLOURS, axes, legend_beside, merged
-from .dynamics import Dynamics, Equilibrium
 from .notation import Notation, number
+from .portraits import Portrait, RestPoint
 
 _NULLCLINE_COLOURS = (COLOURS[0], COLOURS[3], COLOURS[2], COLOURS[4])
 _NULLCLINE_DASHES: tuple[Any, ...] = ("-", "--", "-.", ":")
@@ -113,7 +113,7 @@ def phase_plane(
         >>> [text.get_text() for text in ax.get_legend().texts]
         ['dR/dt = 0', 'dC/dt = 0', 'trajectory', 'stable equilibrium', 'saddle']
     """
-    dynamics = Dynamics(model, t0)
+    dynamics = Portrait(model, t0)
     positions = _chosen_positions(dynamics, x, y)
     balanced = positions if nullclines is None else _listed_positions(dynamics, nullclines)
     given = [None if lim is None else errors.interval(name, lim) for name, lim in dict(xlim=xlim, ylim=ylim).items()]
@@ -149,11 +149,11 @@ def phase_plane(
     return ax
 
 
-def _listed_positions(dynamics: Dynamics, names: Iterable[str]) -> list[int]:
+def _listed_positions(dynamics: Portrait, names: Iterable[str]) -> list[int]:
     return [int(i) for name in ([names] if isinstance(names, str) else names) for i in dynamics.positions(name)]
 
 
-def _chosen_positions(dynamics: Dynamics, x: str | None, y: str | None) -> list[int]:
+def _chosen_positions(dynamics: Portrait, x: str | None, y: str | None) -> list[int]:
     if len(dynamics.names) < 2:
         raise ValueError(
             f"A phase plane needs two states, but {dynamics.model.name} has one. Draw its rate against it instead, "
@@ -169,7 +169,7 @@ def _chosen_positions(dynamics: Dynamics, x: str | None, y: str | None) -> list[
     return positions
 
 
-def _equilibria(dynamics: Dynamics) -> tuple[list[Equilibrium], str]:
+def _equilibria(dynamics: Portrait) -> tuple[list[RestPoint], str]:
     """Or else why none is marked."""
     if not dynamics.can_rest:
         return [], "No equilibria are marked, since the model has events" if dynamics.model.events else ""
@@ -181,7 +181,7 @@ def _equilibria(dynamics: Dynamics) -> tuple[list[Equilibrium], str]:
     return points, "" if is_complete else "There are more equilibria than are marked, perhaps a line of them"
 
 
-def _fullest(dynamics: Dynamics, points: list[Equilibrium]) -> np.ndarray:
+def _fullest(dynamics: Portrait, points: list[RestPoint]) -> np.ndarray:
     """The equilibrium with the most states present, and of those a stable one. The empty one makes a poor slice."""
     inhabited = [point for point in points if point.state.any() or not dynamics.is_density.any()]
     if not inhabited:
@@ -190,7 +190,7 @@ def _fullest(dynamics: Dynamics, points: list[Equilibrium]) -> np.ndarray:
 
 
 def _usual_limits(
-    dynamics: Dynamics, position: int, points: list[Equilibrium], paths: list[np.ndarray]
+    dynamics: Portrait, position: int, points: list[RestPoint], paths: list[np.ndarray]
 ) -> tuple[float, float]:
     anchors = [dynamics.initial[position], *(x.state[position] for x in points), *(x[0, position] for x in paths)]
     seen, room = list(anchors), _RUNAWAY_ROOM * (np.abs(anchors).max() or 1)
@@ -202,20 +202,20 @@ def _usual_limits(
     return low if dynamics.is_density[position] else low - headroom, high + headroom
 
 
-def _more_starts(dynamics: Dynamics, plane: _Plane, points: list[Equilibrium]) -> np.ndarray:
+def _more_starts(dynamics: Portrait, plane: _Plane, points: list[RestPoint]) -> np.ndarray:
     """Near the corners. Round a centre those would give loops too large to see, so they lie on the way to it."""
     centres = [point.state for point in points if point.kind == "neutral"]
     starts = np.linspace(dynamics.initial, centres[0], 4)[1:-1] if centres else plane.states(_MORE_STARTS)
     return np.asarray(starts[(starts[:, dynamics.is_density] >= 0).all(1)])
 
 
-def _meaningful_change(dynamics: Dynamics, states: np.ndarray) -> np.ndarray:
+def _meaningful_change(dynamics: Portrait, states: np.ndarray) -> np.ndarray:
     """It is NaN where a density is negative."""
     is_possible = (states[..., dynamics.is_density] >= 0).all(-1, keepdims=True)
     return np.where(is_possible, dynamics.change(states), np.nan)
 
 
-def _draw_flow(ax: Axes, dynamics: Dynamics, plane: _Plane) -> None:
+def _draw_flow(ax: Axes, dynamics: Portrait, plane: _Plane) -> None:
     """The arrows have one length, since speeds may differ by decades."""
     states = plane.grid((np.arange(_ARROW_GRID) + 0.5) / _ARROW_GRID)
     steps = _meaningful_change(dynamics, states)[..., plane.positions]
@@ -238,7 +238,7 @@ def _is_beside_pole(change: np.ndarray) -> np.ndarray:
 
 
 def _draw_nullclines(
-    ax: Axes, dynamics: Dynamics, plane: _Plane, balanced: list[int], notation: Notation
+    ax: Axes, dynamics: Portrait, plane: _Plane, balanced: list[int], notation: Notation
 ) -> list[Artist]:
     shares = np.linspace(0, 1, _NULLCLINE_GRID)
     states = plane.grid(shares.clip(_OFF_THE_AXIS))
@@ -297,7 +297,7 @@ def _draw_arrowhead(ax: Axes, path: np.ndarray, sides: np.ndarray, colour: Any) 
         ax.annotate("", tuple(path[i + 1]), tuple(path[i]), arrowprops=head, zorder=2).set_in_layout(False)
 
 
-def _draw_equilibria(ax: Axes, plane: _Plane, points: list[Equilibrium]) -> list[Artist]:
+def _draw_equilibria(ax: Axes, plane: _Plane, points: list[RestPoint]) -> list[Artist]:
     """Where two fall on one spot of a projection, the stable one is on top."""
     handles: list[Artist] = []
     for depth, (kind, mark) in enumerate(_MARKS.items()):
@@ -308,7 +308,7 @@ def _draw_equilibria(ax: Axes, plane: _Plane, points: list[Equilibrium]) -> list
     return handles
 
 
-def _slice_note(dynamics: Dynamics, plane: _Plane, notation: Notation, has_projections: bool) -> str:
+def _slice_note(dynamics: Portrait, plane: _Plane, notation: Notation, has_projections: bool) -> str:
     """What the picture leaves out."""
     others = [i for i in range(len(dynamics.names)) if i not in plane.positions]
     where = [notation.equation(dynamics.names[i], float(plane.held[i])) for i in others[:_MOST_HELD_NAMED]]

@@ -14,7 +14,7 @@ from ..engine import Batch, Kernel, Runner, take
 from ..model.tracing import Parts
 from ..model.vitals import Vitals
 from ..numerics.ages import simulation
-from ..numerics.ages.layout import BIRTHS
+from ..numerics.ages.unknowns import BIRTHS
 from ..numerics.integrate.control import Control
 from ..numerics.trajectories.trajectory import Outcome
 from ..numerics.trees import Array, Number
@@ -52,7 +52,7 @@ def tolerance_of(resolution: int) -> float:
 class _Run(NamedTuple):
     """Of some members on one grid."""
 
-    ending: simulation.Ending
+    ending: simulation.GridOutcome
     rows: Parts
 
     @property

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..engine import Batch, Kernel, Runner, take
 from ..numerics.ages import simulation
-from ..numerics.ages.layout import BIRTHS
 from ..numerics.ages.renewal import Renewal
+from ..numerics.ages.unknowns import BIRTHS
 from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
 from ..numerics.integrate.control import Control

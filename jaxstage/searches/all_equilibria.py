@@ -6,24 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine import Batch, Runner
-from ..numerics.equilibria.face_roots import Schedule
-from ..numerics.equilibria.listing import Entry
+from ..numerics.equilibria.face_roots import AttemptBudget
+from ..numerics.equilibria.listing import ListedEquilibrium
 from ..numerics.equilibria.residual import Residual
 from ..status import OK
 from . import structure
 from .indices import Conditions, lacks_a_root
 from .ragged import marked, select
-from .roots import Roots, RootSearch, listed
+from .root_search import Roots, RootSearch, listed
 
 
-class Listing(NamedTuple):
+class EquilibriumList(NamedTuple):
     member: np.ndarray  # of each equilibrium; a member's come by face, and within a face by size
-    entries: Entry | None  # a row for each; None if there are none
+    entries: ListedEquilibrium | None  # a row for each; None if there are none
     status: np.ndarray  # of each member
     complete: np.ndarray
 
 
-def all_equilibria(residual: Residual, most: int, with_spectrum: bool, run: Runner, values: Batch) -> Listing:
+def all_equilibria(residual: Residual, most: int, with_spectrum: bool, run: Runner, values: Batch) -> EquilibriumList:
     """A member that has more than `most` is not searched to the end."""
     system = residual.system
     faces = structure.faces(system, values)
@@ -33,7 +33,7 @@ def all_equilibria(residual: Residual, most: int, with_spectrum: bool, run: Runn
     search = RootSearch(residual, run, values, faces, closed.somewhere)
 
     face, member = np.nonzero(closed.somewhere.T)  # members vary fastest, so that neighbouring lanes do the same work
-    attempts = search.attempts(member, face, Schedule())
+    attempts = search.attempts(member, face, AttemptBudget())
     status = np.full(len(closed.somewhere), OK)
     status[member] = attempts.status
     roots, with_continuum = search.without_continua(search.completed(listed(member, face, attempts), most))
@@ -51,7 +51,7 @@ def all_equilibria(residual: Residual, most: int, with_spectrum: bool, run: Runn
     is_invariant = closed.everywhere & (faces.all(1) if residual.redundant else True)
     jacobians = np.zeros((0, system.size, system.size)) if entries is None else entries.jacobian
     lacks = lacks_a_root(roots, jacobians, faces, Conditions(is_invariant, escapes, leaks))
-    return Listing(roots.member, entries, status, complete=~lacks & ~marked(with_continuum, len(status)))
+    return EquilibriumList(roots.member, entries, status, complete=~lacks & ~marked(with_continuum, len(status)))
 
 
 def _in_order(roots: Roots) -> Roots:

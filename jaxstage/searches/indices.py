@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .roots import Roots
+from .root_search import Roots
 
 # An invader's growth under this share of the fastest rate has no certain sign: the equilibrium that it would lead to
 # is too near the boundary to be regular.

@@ -30,7 +30,7 @@ _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 @dataclass(frozen=True)
-class Formula:
+class CellFormula:
     """A workbook's, which no spreadsheet has calculated."""
 
     text: str
@@ -75,7 +75,7 @@ def without_limit_sign(cell: Any) -> Any:
 
 def is_meant_as_number(cell: Any) -> bool:
     """A number, a detection limit, or a formula that has failed or was never calculated."""
-    has_failed = isinstance(cell, Formula) or bool(_SPREADSHEET_ERROR.fullmatch(str(cell)))
+    has_failed = isinstance(cell, CellFormula) or bool(_SPREADSHEET_ERROR.fullmatch(str(cell)))
     return has_failed or looks_numeric(without_limit_sign(cell))
 
 
@@ -108,7 +108,7 @@ def to_numbers(cells: list[Any], marks: set[str], complain: Complaint) -> np.nda
         if is_missing(cell):
             continue
         found = set(readings(cell if isinstance(cell, numbers.Real | np.bool_) else str(cell), marks).values())
-        if isinstance(cell, Formula):
+        if isinstance(cell, CellFormula):
             raise complain(i, f"{cell!r} is not a number, but a formula with no value. Save it in a spreadsheet.")
         if not found:
             remedy = f"Correct it, or if the value is missing give js.read missing={str(cell)!r} (--missing)."

@@ -16,10 +16,10 @@ import pandas as pd
 from .. import errors
 from ..keywords import explaining_keywords
 from . import cells as cell
-from .files import file_table
+from .opening import file_table
 from .sheet import SAMPLED_CELLS, Column, Sheet, as_label, is_measured, is_numeric, tidy, without_unit
+from .summary_rows import without_totals
 from .times import FORMATS, is_clock, is_date, is_winter, packed_order
-from .totals import without_totals
 
 # Under such a header, 20210125 is a date and 2001/02 a year. Elsewhere they are only so for a fit's `time`.
 _TIME = re.compile(r"t|time|date|day|week|month|year", re.I)

@@ -8,7 +8,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from ..errors import unknown
-from .cells import Formula, looks_numeric
+from .cells import CellFormula, looks_numeric
 from .layout import Row, rows_of, table_in
 from .sheet import Sheet
 
@@ -52,7 +52,7 @@ def _rows(book: Any, title: str, data: bytes, parts: dict[str, bytes]) -> list[R
     has_zeros &= not any(cells.get((row, column)) for row, column, _, formula in marks if formula)
     for row, column, height, formula in (*marks, *merged):
         if formula and (has_zeros or (row, column) not in cells):
-            cells[row, column] = Formula(formula)
+            cells[row, column] = CellFormula(formula)
         if (row, column) in cells:
             cells.update({(i, column): cells[row, column] for i in range(row + 1, min(row + height, len(grid)))})
     rows: dict[int, list[Any]] = {}

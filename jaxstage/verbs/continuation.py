@@ -17,7 +17,7 @@ from ..numerics.integrate.control import Control
 from ..numerics.summaries.extremes import Summaries
 from ..results.categories import Ending, Kind
 from ..searches import structure
-from ..searches.diagrams import Diagrams, Problem, find_diagrams
+from ..searches.diagrams import DiagramProblem, Diagrams, find_diagrams
 from ..searches.diagrams.sampling import Samples
 from ..searches.diagrams.seeding import stations
 from ..searches.integration import Integration
@@ -26,9 +26,9 @@ from ..searches.ragged import ranks, select
 from ..searches.residuals import Residuals
 from ..space import Space
 from ..systems.kinds import in_time, offers_flow
-from .integration import checked_solver
 from .request import Request, category, flag
 from .simulate import FEWEST_AGE_STEPS, summary_variables
+from .solver_options import checked_solver
 
 # By default there is room for a branch on each face, and for so many more.
 _SPARE_BRANCHES = 4
@@ -49,7 +49,12 @@ _CHUNKS_WITH_CYCLES = (64, 128)
 
 
 def _compute(
-    problem: Problem, residuals: Residuals, label: str, variables: dict[str, Variable], run: Runner, values: Batch
+    problem: DiagramProblem,
+    residuals: Residuals,
+    label: str,
+    variables: dict[str, Variable],
+    run: Runner,
+    values: Batch,
 ) -> Batch:
     """Each member has the structure that it has within the span, whatever its own value of the parameter."""
     results = {name: np.full((member_count(values), *v.shape), v.fill, v.dtype) for name, v in variables.items()}
@@ -59,7 +64,7 @@ def _compute(
     return results
 
 
-def _write(problem: Problem, label: str, results: Batch, members: np.ndarray, diagrams: Diagrams) -> None:
+def _write(problem: DiagramProblem, label: str, results: Batch, members: np.ndarray, diagrams: Diagrams) -> None:
     """Those members' diagrams, under the result's names. `label` is the one for the parameter along a branch."""
     status, samples, points, cycles, has_all_cycles = diagrams
     system = problem.residual.system
@@ -99,13 +104,13 @@ def _write(problem: Problem, label: str, results: Batch, members: np.ndarray, di
         results["point_count"][members] = np.bincount(points.member, minlength=count)
 
 
-def _adds_summaries(problem: Problem) -> bool:
+def _adds_summaries(problem: DiagramProblem) -> bool:
     """Unless the system reports them in any case, as that of a model with a period does."""
     system = problem.residual.system
     return problem.has_cycles and len(system.reported) == len(system.equations.reported)
 
 
-def _declare(request: Request, problem: Problem, label: str) -> None:
+def _declare(request: Request, problem: DiagramProblem, label: str) -> None:
     """The result's variables."""
     branches = request.add_coordinate("branch", np.arange(problem.max_branches))
     curves = {**branches, **request.add_coordinate("step", np.arange(problem.samples))}
@@ -224,7 +229,7 @@ def continuation(
     room += _CYCLE_BRANCHES if cycles else 0
     room = room if max_branches is None else errors.whole("max_branches", max_branches)
     integration = Integration(_SEEDING, checked_solver(plans, "auto", backend))
-    problem = Problem(
+    problem = DiagramProblem(
         residual=residuals.usual,
         faces=faces,
         along=along,

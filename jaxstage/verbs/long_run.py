@@ -21,9 +21,9 @@ from ..searches.regimes import Verdicts
 from ..searches.regimes.visits import Visit
 from ..status import NOT_FOUND
 from ..systems.kinds import in_time, plans_of
-from .integration import checked_solver
 from .request import Request, category
 from .simulate import summary_variables
+from .solver_options import checked_solver
 
 # Cycles are solved ten times tighter, which must stay above rounding error. A looser tolerance blurs the detectors.
 _RTOL_RANGE = (1e-13, 1e-5)

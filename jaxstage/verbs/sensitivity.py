@@ -22,7 +22,7 @@ from ..searches import blocks
 from ..searches.integration import Integration
 from ..searches.one_equilibrium import is_doubtful
 from ..searches.plans import Plans
-from ..searches.regimes.slopes import differentiate
+from ..searches.regimes.responses import differentiate
 from ..searches.regimes.visits import Visit
 from ..searches.structure import nudged
 from ..searches.totals import redundant_entries
@@ -31,9 +31,9 @@ from ..status import OK, SINGULAR
 from ..systems.kinds import plans_of
 from .driven import as_varied, entries_in_wrt
 from .equilibrium import add_stability, as_variables
-from .integration import checked_integration, checked_times
 from .long_run import add_attractor, checked_search, is_on_attractor, plans_on_attractor, run_on_attractors
 from .request import Request, flag
+from .solver_options import checked_integration, checked_times
 
 # These are logarithms already: growth = ln λ. So p·d(growth)/dp is the elasticity of λ.
 _EXPONENTS = ("growth", "real_root")

@@ -13,8 +13,8 @@ from ..model import Model
 from ..numerics.summaries.extremes import Summaries
 from ..searches.plans import Simulation
 from ..space import Space
-from .integration import checked_integration, checked_times
 from .request import Request
+from .solver_options import checked_integration, checked_times
 
 FEWEST_AGE_STEPS = 4  # a birth pulse is interpolated between cohorts, and needs some on either side
 

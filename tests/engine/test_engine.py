@@ -107,12 +107,12 @@ def test_xla_programs_lower_for_cuda(monkeypatch, call):
     class Lowered(Exception):
         pass
 
-    as_usual = xla.Program.__call__
+    as_usual = xla.XlaProgram.__call__
 
     def lower(program, leaves, items, *others):
         if program._kernel.function.__module__ == structure.__name__:  # a verb needs its answer to go on
             return as_usual(program, leaves, items, *others)
-        program = xla.Program(program._signature, "gpu")
+        program = xla.XlaProgram(program._signature, "gpu")
         members = jax.tree.unflatten(program._members, [xla._window(x, 0, 4) for x in leaves])
         traced = program.whole.trace(members) if not items else None
         if items:
@@ -120,7 +120,7 @@ def test_xla_programs_lower_for_cuda(monkeypatch, call):
             traced = program.segment.trace(members, jax.eval_shape(program.start, members), segment, 1)
         raise Lowered(traced.lower(lowering_platforms=("cuda",)).as_text())
 
-    monkeypatch.setattr(xla.Program, "__call__", lower)
+    monkeypatch.setattr(xla.XlaProgram, "__call__", lower)
     with pytest.raises(Lowered) as lowered:
         call()
     assert "stablehlo.while" in str(lowered.value)
@@ -165,8 +165,8 @@ jax.config.update("jax_num_cpu_devices", 4)
 import jaxstage as js
 from jaxstage.searches import structure
 from jaxstage.engine import xla
-seen, call = set(), xla.Program.__call__
-xla.Program.__call__ = lambda *args: seen.add(args[-1].id) or call(*args)
+seen, call = set(), xla.XlaProgram.__call__
+xla.XlaProgram.__call__ = lambda *args: seen.add(args[-1].id) or call(*args)
 space = js.grid(b=np.linspace(1, 6, 40_000))
 many, one = (js.simulate(js.catalog.lpa, space, t=200, backend=backend) for backend in ("xla", "fused"))
 np.testing.assert_allclose(many.A, one.A, rtol=1e-10)

@@ -104,7 +104,7 @@ def test_joined_chunks_cover_what_is_missing_once(shape, members, threads, gaps)
 def test_the_readmes_map_gives_the_card_nine_tenths_of_its_steps_in_launches_that_half_fill_it(with_cores, monkeypatch):
     """One multiprocessor is 1/132 of an H100, and 87 × 87 is 1/132 of 1000 × 1000."""
     with_cores(16)
-    left, choose = [], cuda.Program.where_fastest
+    left, choose = [], cuda.CudaProgram.where_fastest
 
     def noting(program, arguments):
         answer = choose(program, arguments)
@@ -112,7 +112,7 @@ def test_the_readmes_map_gives_the_card_nine_tenths_of_its_steps_in_launches_tha
             left.append((program, arguments._replace(cancelled=False)))
         return answer
 
-    monkeypatch.setattr(cuda.Program, "where_fastest", noting)
+    monkeypatch.setattr(cuda.CudaProgram, "where_fastest", noting)
     with standing_in(multiprocessors=1, tick=1) as driver:
         result = predator_map(87, "auto")
         (gpu,) = cuda.local_gpus().gpus

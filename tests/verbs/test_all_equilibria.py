@@ -7,7 +7,7 @@ import pytest
 from numpy.polynomial import Polynomial
 
 import jaxstage as js
-from jaxstage.searches.roots import RootSearch
+from jaxstage.searches.root_search import RootSearch
 from tests.oracles import words
 
 X = Polynomial([0, 1])

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..graph import Loop, Node, Region
-from ..plan import Plan
+from ..plan import CodePlan
 from ..routine import Routine
 
 # A routine with more memory than this works on a matrix of over about 8 rows, and so may take milliseconds.
@@ -32,7 +32,7 @@ def is_long(routine: Routine) -> bool:
 class Pauses:
     """Those of one function."""
 
-    def __init__(self, plan: Plan, in_long_routine: bool) -> None:
+    def __init__(self, plan: CodePlan, in_long_routine: bool) -> None:
         self._plan, self._in_long_routine = plan, in_long_routine
         self._numbers: dict[Loop | Node, int] = {}
         self._number(plan.root)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ..assembly import Module
 from ..emit import Callees, Function, Trip
 from ..graph import Kind, Loop, Node, Region
-from ..plan import Plan
+from ..plan import CodePlan
 from ..routine import Routine
 from .pauses import Pause, Pauses, is_long
 
@@ -41,7 +41,7 @@ class Assembly(NamedTuple):
     slots: int  # of scratch memory, for each thread
 
 
-def emit(plan: Plan) -> Assembly:
+def emit(plan: CodePlan) -> Assembly:
     """A module with the kernel, and the functions that it calls."""
     kept = _Kept(plan.slots)
     kernel = _ThreadFunction(Module(1, "nounwind"), plan, Callees(), kept)
@@ -70,13 +70,13 @@ class _ThreadFunction(Function):
     """
 
     def __init__(
-        self, module: Module, plan: Plan, callees: Callees, kept: _Kept, in_long_routine: bool = False
+        self, module: Module, plan: CodePlan, callees: Callees, kept: _Kept, in_long_routine: bool = False
     ) -> None:
         super().__init__(module, plan, callees)
         self._kept, self._pauses = kept, Pauses(plan, in_long_routine)
         self._enclosing: dict[Region, str] = {plan.root: "paused"}  # the block that saves what lies outside a region
 
-    def _for_plan(self, plan: Plan) -> Function:
+    def _for_plan(self, plan: CodePlan) -> Function:
         return _ThreadFunction(self.module, plan, self._callees, self._kept)
 
     # The beginnings and ends of functions
@@ -104,7 +104,7 @@ class _ThreadFunction(Function):
 
     def _write_routine(self, routine: Routine, name: str) -> None:
         """A long one returns whether it has paused."""
-        plan = Plan(routine.stores, routine.graph.root, may_roll=False)
+        plan = CodePlan(routine.stores, routine.graph.root, may_roll=False)
         function = _ThreadFunction(self.module, plan, self._callees, self._kept, is_long(routine))
         arguments = ", ".join(f"ptr noalias %argument{i}" for i in range(routine.arguments))
         if not is_long(routine):

@@ -25,7 +25,7 @@ EXCEPTIONAL_PERIOD = 10
 EXCEPTIONAL_REAL, EXCEPTIONAL_IMAG = 0.75, math.sqrt(0.4375)
 
 
-class Window(NamedTuple):
+class ActiveBlock(NamedTuple):
     """In each lane, the last block of three or more rows with no zero on its subdiagonal, if one `exists`."""
 
     first: Node
@@ -88,7 +88,7 @@ def _iterate(routine: Routine, matrix: Array, size: int) -> Node:
     return converged.value
 
 
-def _deflate(routine: Routine, matrix: Array, last_row: Node, lanes: Node) -> Window:
+def _deflate(routine: Routine, matrix: Array, last_row: Node, lanes: Node) -> ActiveBlock:
     """Zero the negligible subdiagonal entries down to `last_row`, and find the window that is left.
 
     A lane with no window gets the first three rows, so that it can still read its corners.
@@ -105,7 +105,7 @@ def _deflate(routine: Routine, matrix: Array, last_row: Node, lanes: Node) -> Wi
         first.value = is_long.select(block_start.value, first.value)
         last.value = is_long.select(row, last.value)
         exists.value |= is_long
-    return Window(first.value, last.value, exists.value)
+    return ActiveBlock(first.value, last.value, exists.value)
 
 
 def _zero_if_negligible(routine: Routine, matrix: Array, k: Node, lanes: Node) -> None:
@@ -142,7 +142,7 @@ def _block_eigenvalues(matrix: Array, k: Index) -> tuple[Complex, Complex]:
     )
 
 
-def _shift(routine: Routine, matrix: Array, window: Window, fruitless: Node) -> Complex:
+def _shift(routine: Routine, matrix: Array, window: ActiveBlock, fruitless: Node) -> Complex:
     """One of a conjugate pair of shifts: Wilkinson's, or an exceptional one from each end of the window in turn."""
     shift = routine.variable(_block_eigenvalues(matrix, window.last - 1)[1])
     with routine.when(window.exists & (fruitless >= EXCEPTIONAL_PERIOD)):
@@ -155,7 +155,7 @@ def _shift(routine: Routine, matrix: Array, window: Window, fruitless: Node) -> 
     return shift.value
 
 
-def _first_column(matrix: Array, window: Window, shift: Complex) -> list[Node]:
+def _first_column(matrix: Array, window: ActiveBlock, shift: Complex) -> list[Node]:
     """The three nonzeros of the window's first column of (H − shift)(H − conjugate shift), up to a common factor."""
     k = window.first
     top, below = matrix[k, k] - shift.real, matrix[k + 1, k]
@@ -167,7 +167,7 @@ def _first_column(matrix: Array, window: Window, shift: Complex) -> list[Node]:
     ]
 
 
-def _sweep(routine: Routine, matrix: Array, size: int, window: Window, start: list[Node]) -> None:
+def _sweep(routine: Routine, matrix: Array, size: int, window: ActiveBlock, start: list[Node]) -> None:
     """Make a bulge at the window's top from `start`, and chase it off the bottom with reflections of three rows.
 
     Where the windows differ, a lane's entries above and to the right of its own are changed too. No eigenvalue

@@ -2,14 +2,14 @@
 
 from .driver import Unusable
 from .gpus import STREAMS, local_gpus, required_gpus
-from .program import GPU_FAULT, Program, fault_reason
+from .placement import GPU_FAULT, CudaProgram, fault_reason
 from .rule import FEWEST_MEMBERS, worthwhile_gpus
 
 __all__ = [
     "FEWEST_MEMBERS",
     "GPU_FAULT",
     "STREAMS",
-    "Program",
+    "CudaProgram",
     "Unusable",
     "fault_reason",
     "local_gpus",

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ...compiler.gpu import OLDEST_CAPABILITY, GpuKernel
 from ..resources import readable_size
 from .driver import DriverError, TooLarge, Unusable, bindings, call, release
-from .stream import WORD, Stream
+from .stream import WORD, CudaStream
 
 # Two warps. A block keeps its registers until its slowest member ends, so it is small.
 BLOCK_THREADS = 64
@@ -54,7 +54,7 @@ class Gpu:
         hertz = 1e3 * self._attribute("CLOCK_RATE")
         self.rate = units * hertz / self._attribute("SINGLE_TO_DOUBLE_PRECISION_PERF_RATIO")  # float64 multiply-adds
         self._context: Any = None  # made on first use, since it takes some hundred MB of the device's memory
-        self._idle: list[Stream] = []
+        self._idle: list[CudaStream] = []
         self._places = threading.Semaphore(STREAMS)
         self.local_bytes = 0  # the most of any kernel that was launched, since the driver keeps it
         self._queueing = threading.Lock()
@@ -117,7 +117,7 @@ class Gpu:
             yield
 
     @contextlib.contextmanager
-    def stream(self, alone: bool = False) -> Iterator[Stream]:
+    def stream(self, alone: bool = False) -> Iterator[CudaStream]:
         """One for this thread, as soon as there is one. If it is to be `alone`, the others give up their memory."""
         with self._places_taken(STREAMS if alone else 1), self._current():
             if alone:
@@ -125,7 +125,7 @@ class Gpu:
             try:
                 stream = self._idle.pop()
             except IndexError:
-                stream = Stream()
+                stream = CudaStream()
             try:
                 yield stream
             except BaseException:
@@ -142,7 +142,7 @@ class Gpu:
                 self._idle.pop().close()
 
 
-class Census(NamedTuple):
+class Inventory(NamedTuple):
     gpus: tuple[Gpu, ...]
     absence: str = ""  # why there are none, if nothing is wrong
     faults: tuple[str, ...] = ()  # what kept a device from the list
@@ -151,38 +151,38 @@ class Census(NamedTuple):
 _counting = threading.Lock()
 
 
-def local_gpus() -> Census:
+def local_gpus() -> Inventory:
     """Those that the driver shows, which CUDA_VISIBLE_DEVICES can limit."""
     with _counting:
         census, process = _census()
     if census.gpus and process != os.getpid():
-        return Census((), "the driver does not survive a fork. Start processes with multiprocessing's 'spawn'")
+        return Inventory((), "the driver does not survive a fork. Start processes with multiprocessing's 'spawn'")
     return census
 
 
 @functools.cache
-def _census() -> tuple[Census, int]:
+def _census() -> tuple[Inventory, int]:
     """With the process that took it."""
     return _started_driver(), os.getpid()
 
 
-def _started_driver() -> Census:
+def _started_driver() -> Inventory:
     try:
         bindings()
     except ImportError:
-        return Census((), "NVIDIA's driver bindings are not installed. Install jaxstage with its extra [cuda]")
-    no_gpu = Census((), "NVIDIA's driver finds no GPU. See whether nvidia-smi lists one, and CUDA_VISIBLE_DEVICES")
+        return Inventory((), "NVIDIA's driver bindings are not installed. Install jaxstage with its extra [cuda]")
+    no_gpu = Inventory((), "NVIDIA's driver finds no GPU. See whether nvidia-smi lists one, and CUDA_VISIBLE_DEVICES")
     try:
         call("cuInit", 0)
         count = call("cuDeviceGetCount")
     except DriverError as error:
         if isinstance(error.__cause__, RuntimeError) or error.code == "CUDA_ERROR_STUB_LIBRARY":
-            return Census((), "NVIDIA's driver is not installed")
-        return no_gpu if error.code == "CUDA_ERROR_NO_DEVICE" else Census((), faults=(str(error),))
+            return Inventory((), "NVIDIA's driver is not installed")
+        return no_gpu if error.code == "CUDA_ERROR_NO_DEVICE" else Inventory((), faults=(str(error),))
     return _listed(count) if count else no_gpu
 
 
-def _listed(count: int) -> Census:
+def _listed(count: int) -> Inventory:
     gpus, faults = [], []
     for ordinal in range(count):
         try:
@@ -191,7 +191,7 @@ def _listed(count: int) -> Census:
             faults.append(f"on GPU {ordinal}, {error}")
     new_enough = tuple(gpu for gpu in gpus if gpu.capability >= OLDEST_CAPABILITY)
     too_old = "no GPU here has compute capability {}.{} or more".format(*OLDEST_CAPABILITY)
-    return Census(new_enough, "" if new_enough or faults else too_old, tuple(faults))
+    return Inventory(new_enough, "" if new_enough or faults else too_old, tuple(faults))
 
 
 def required_gpus() -> tuple[Gpu, ...]:

@@ -10,7 +10,7 @@ from ...compiler.interface import item_table
 from ..call import Call
 from .driver import DriverError, call
 from .gpus import BLOCK_THREADS, STREAMS, Gpu
-from .stream import WORD, Stream
+from .stream import WORD, CudaStream
 
 # A thread pauses after so many cycles: 10 to 20 ms. Saving its registers and launching again take well under 1 ms.
 SLICE_CYCLES = 20_000_000
@@ -68,7 +68,7 @@ def launch(gpu: Gpu, kernel: GpuKernel, arguments: Call) -> Any:
 
 
 class _Run:
-    def __init__(self, gpu: Gpu, stream: Stream, kernel: GpuKernel, function: Any, arguments: Call) -> None:
+    def __init__(self, gpu: Gpu, stream: CudaStream, kernel: GpuKernel, function: Any, arguments: Call) -> None:
         self._gpu, self._stream, self._kernel, self._function = gpu, stream, kernel, function
         self._arguments = arguments
         self._items = item_table(arguments.items)

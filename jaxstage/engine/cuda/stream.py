@@ -14,7 +14,7 @@ _FLOATS = ctypes.POINTER(ctypes.c_double)
 _FIRST_SLEEP_SECONDS, _LONGEST_SLEEP_SECONDS = 5e-5, 1e-3
 
 
-class Stream:
+class CudaStream:
     """The host's words mirror the first of the device's. They are page-locked, so copies overlap other streams' work.
 
     The GPU's context must be current.

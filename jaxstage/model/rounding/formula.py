@@ -27,29 +27,29 @@ NARROW = 1e-5
 
 
 @dataclass(eq=False)
-class Node:
+class Term:
     """One result of an equation, or else an argument or a constant."""
 
     number: int  # it is greater than those of its operands
     name: str  # of the primitive, or "argument" or "constant"
     shape: tuple[int, ...]
     is_float: bool
-    operands: tuple[Node, ...] = ()
+    operands: tuple[Term, ...] = ()
     equation: JaxprEqn | None = None
     position: int = 0  # among the equation's results
     constant: Any = None
     # For a result of a loop or of a call that stays whole: the nodes inside it that may give that result.
-    inner: tuple[Node, ...] = ()
+    inner: tuple[Term, ...] = ()
     is_inner: bool = False
     sources: int = 0  # a bit for itself and for each node that moves it smoothly
 
-    def follows(self, other: Node) -> bool:
+    def follows(self, other: Term) -> bool:
         return bool(self.sources >> other.number & 1)
 
 
-def upstream(nodes: Iterable[Node], first: int = 0, inner: bool = False) -> list[Node]:
+def upstream(nodes: Iterable[Term], first: int = 0, inner: bool = False) -> list[Term]:
     """The nodes and all that they need, from the number `first` on, in the order of evaluation."""
-    found, waiting = set[Node](), list(nodes)
+    found, waiting = set[Term](), list(nodes)
     while waiting:
         node = waiting.pop()
         if node not in found and node.number >= first:
@@ -58,12 +58,12 @@ def upstream(nodes: Iterable[Node], first: int = 0, inner: bool = False) -> list
     return sorted(found, key=lambda node: node.number)
 
 
-def path(start: Node, ends: Iterable[Node]) -> list[Node]:
+def path(start: Term, ends: Iterable[Term]) -> list[Term]:
     """The nodes through which `start` moves the ends."""
     return [node for node in upstream(ends, start.number + 1, inner=True) if node.follows(start)]
 
 
-def comparison(select: Node) -> Node:
+def comparison(select: Term) -> Term:
     """The comparison by which it chooses."""
     test = select.operands[0]
     while test.name in ("broadcast_in_dim", "convert_element_type") and not test.operands[0].is_float:
@@ -71,7 +71,7 @@ def comparison(select: Node) -> Node:
     return test
 
 
-def usual_case(node: Node) -> int | None:
+def usual_case(node: Term) -> int | None:
     """If it is a *guard*, which chooses another formula at one point only: the operand that it takes elsewhere."""
     if (
         node.name != "select_n"
@@ -92,15 +92,15 @@ class Formula:
 
     def __init__(self, closed: ClosedJaxpr) -> None:
         self._count, self._depth = 0, 0
-        self._known: dict[Hashable, list[Node]] = {}
+        self._known: dict[Hashable, list[Term]] = {}
         self.arguments = [self._node("argument", aval) for aval in closed.in_avals]
-        self.results: list[Node] = self._call(closed, self.arguments)
+        self.results: list[Term] = self._call(closed, self.arguments)
         self.nodes = upstream(self.results, inner=True)
 
-    def _node(self, name: str, aval: Any, **fields: Any) -> Node:
+    def _node(self, name: str, aval: Any, **fields: Any) -> Term:
         dtype = getattr(aval, "dtype", bool)
         is_float = jnp.issubdtype(dtype, jnp.floating)
-        node = Node(self._count, name, getattr(aval, "shape", ()), is_float, is_inner=self._depth > 0, **fields)
+        node = Term(self._count, name, getattr(aval, "shape", ()), is_float, is_inner=self._depth > 0, **fields)
         self._count += 1
         if is_float and name != "constant":
             node.sources = 1 << node.number
@@ -108,7 +108,7 @@ class Formula:
                 node.sources |= operand.sources
         return node
 
-    def _constant(self, value: Any) -> Node:
+    def _constant(self, value: Any) -> Term:
         aval = jax.typeof(value)
         if isinstance(value, jax.core.Tracer) or not jnp.issubdtype(aval.dtype, jnp.number):
             return self._node("unknown", aval, constant=value)
@@ -118,10 +118,10 @@ class Formula:
             self._known[key][0].is_inner = False
         return self._known[key][0]
 
-    def _call(self, closed: ClosedJaxpr, operands: Iterable[Node]) -> list[Node]:
+    def _call(self, closed: ClosedJaxpr, operands: Iterable[Term]) -> list[Term]:
         return interpreted(closed, list(operands), self._equation, self._constant)
 
-    def _equation(self, equation: JaxprEqn, operands: list[Node]) -> list[Node]:
+    def _equation(self, equation: JaxprEqn, operands: list[Term]) -> list[Term]:
         name = equation.primitive.name
         if name == "jit":
             return self._call(called(equation), operands)
@@ -155,7 +155,7 @@ class Formula:
             ]
         return self._known[key]
 
-    def _bodies(self, name: str, equation: JaxprEqn, operands: list[Node]) -> list[list[Node]]:
+    def _bodies(self, name: str, equation: JaxprEqn, operands: list[Term]) -> list[list[Term]]:
         """The results of each jaxpr that the equation may run."""
         parameters, bodies = equation.params, []
         self._depth += 1
@@ -168,7 +168,7 @@ class Formula:
         self._depth -= 1
         return bodies
 
-    def _opened(self, node: Node) -> Node:
+    def _opened(self, node: Term) -> Term:
         """A guard's usual case, without the guards that it has on the same test, as in where(x == 0, 1, x).
 
         That changes no value, since the case is not taken where they act. But its 0/0 can then be seen, and mended.
@@ -176,7 +176,7 @@ class Formula:
         usual = usual_case(node)
         if usual is None or node.equation is None:
             return node
-        test, opened = comparison(node), dict[Node, Node]()
+        test, opened = comparison(node), dict[Term, Term]()
         for each in upstream([node.operands[usual]], test.number):
             if each.name == "select_n" and comparison(each) is test:
                 opened[each] = opened.get(each.operands[usual], each.operands[usual])

@@ -21,8 +21,8 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from ...jaxprs import applied, call_name, called, interpreted
 from ..stable_forms import VAST, Value, constant, stably_applied, stably_evaluated, without_slope
 from .bound import doubtful_value, errors, unknown_value, unless_spoilt
-from .formula import NARROW, PRODUCTS, Formula, Node, comparison, path, upstream, usual_case
-from .sites import MINUS_ONE, Sites, Zero, excess_order, factorised, sites_of
+from .cancellations import MINUS_ONE, Cancellations, Zero, excess_order, factorised, sites_of
+from .formula import NARROW, PRODUCTS, Formula, Term, comparison, path, upstream, usual_case
 
 # Gauss's rule of three points on [0, 1].
 _POINTS = 0.5 + np.sqrt(0.15) * np.array([-1, 0, 1])
@@ -35,7 +35,7 @@ _TINY = 1e-300
 # A guard's special value is meant for the limit of its formula if the two agree to this share, as four digits do.
 _SAME_LIMIT = 1e-3
 
-Known = dict[Node, Value]
+Known = dict[Term, Value]
 
 
 class Mended:
@@ -81,7 +81,7 @@ class _Plan:
     def __init__(self, closed: ClosedJaxpr) -> None:
         self._formula = formula = Formula(closed)
         self._products = factorised(formula.nodes)
-        self.sites: Sites = sites_of(formula, self._products)
+        self.sites: Cancellations = sites_of(formula, self._products)
         if any(self.sites):
             jax.eval_shape(self._drop_stable_forms, *closed.in_avals)
 
@@ -103,11 +103,11 @@ class _Plan:
         known = self._known(arguments, self._mended)
         return [known[node].value for node in self._formula.results]
 
-    def _known(self, arguments: tuple[Any, ...], finished: Callable[[Node, Known], Value]) -> Known:
+    def _known(self, arguments: tuple[Any, ...], finished: Callable[[Term, Known], Value]) -> Known:
         known = {MINUS_ONE: constant(MINUS_ONE.constant), **dict(zip(self._formula.arguments, map(Value, arguments)))}
         results: dict[tuple[object, ...], list[Value]] = {}  # of each equation, which may have several
         references = [zero.pivot.reference for zero in self.sites.zeros.values()]
-        for node in upstream([*self._formula.results, *(x for x in references if isinstance(x, Node))]):
+        for node in upstream([*self._formula.results, *(x for x in references if isinstance(x, Term))]):
             if node.equation is None:
                 known.setdefault(node, constant(node.constant))
                 continue
@@ -118,7 +118,7 @@ class _Plan:
             known[node] = finished(node, known)
         return known
 
-    def _mended(self, node: Node, known: Known) -> Value:
+    def _mended(self, node: Term, known: Known) -> Value:
         result, zeros = known[node], self.sites.zeros
         if node in zeros:
             result = Value(self._by_taylor(node, zeros[node], known), steep=result.steep)
@@ -128,7 +128,7 @@ class _Plan:
             result = Value(doubtful_value(result.value), steep=result.steep)
         return result
 
-    def _by_taylor(self, node: Node, zero: Zero, known: Known) -> jax.Array:
+    def _by_taylor(self, node: Term, zero: Zero, known: Known) -> jax.Array:
         x, averages, holds = _divided(zero, known)
         product, plain = self._products[node], known[node].value
         order = excess_order(zero, product)
@@ -140,7 +140,7 @@ class _Plan:
                 plain = without_slope(jnp.abs(known[factor].value) > VAST, plain)
         return jnp.where(holds, above / below, plain).astype(plain.dtype)
 
-    def _past_guard(self, node: Node, usual: int, known: Known) -> Any:
+    def _past_guard(self, node: Term, usual: int, known: Known) -> Any:
         """where(x == 0, limit, f(x)/x) keeps its value at 0, but takes its derivatives there from the quotient."""
         quotients = [site for site in self.sites.zeros if site.name in PRODUCTS]
         value, formula = known[node].value, known[node.operands[usual]].value
@@ -157,7 +157,7 @@ class _Plan:
         return value
 
 
-def _divided(zero: Zero, known: Known) -> tuple[Any, dict[Node, jax.Array], jax.Array]:
+def _divided(zero: Zero, known: Known) -> tuple[Any, dict[Term, jax.Array], jax.Array]:
     """x, the A of each factor, and where they all hold. If entries mix, A is along x and includes it, and x is 1."""
     (pivot, reference, sign), vanishing = zero.pivot, list(zero.orders)
     between = path(pivot, vanishing)
@@ -171,7 +171,7 @@ def _divided(zero: Zero, known: Known) -> tuple[Any, dict[Node, jax.Array], jax.
             values[node] = applied(node.equation, [values[x] for x in node.operands])[node.position]
         return [values[node] for node in vanishing]
 
-    r = sign * known[reference].value if isinstance(reference, Node) else None
+    r = sign * known[reference].value if isinstance(reference, Term) else None
     offset = v if r is None else v - r
     x, direction = (offset, jnp.ones_like(v)) if zero.is_elementwise else (1, offset)
 

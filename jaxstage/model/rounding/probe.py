@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...jaxprs import MOVES
-from .formula import THROUGH_ZERO, Node
+from .formula import THROUGH_ZERO, Term
 
 _DRAWS = 12
 # The first draws take the first of any choices, and as many again take the last.
@@ -32,8 +32,8 @@ _STEEP = 5.0
 class Pivot(NamedTuple):
     """A value of the formula, and what it tends to."""
 
-    node: Node
-    reference: Node | float
+    node: Term
+    reference: Term | float
     sign: float = 1.0  # of a reference that is a node
 
 
@@ -72,19 +72,19 @@ _CHOICES = MOVES | {"max", "min", "clamp", "reduce_max", "reduce_min", "stop_gra
 class Draws:
     """The random points."""
 
-    def __init__(self, nodes: list[Node]) -> None:
+    def __init__(self, nodes: list[Term]) -> None:
         generator = np.random.default_rng(0)
         self._shares = dict(zip(nodes, generator.random((len(nodes), _DRAWS))))
-        self.values: dict[Node, np.ndarray] = {}
+        self.values: dict[Term, np.ndarray] = {}
         for node in nodes:
             self.values[node] = self.evaluated(node, self.values)
 
-    def _choice(self, chooser: Node, count: int) -> np.ndarray:
+    def _choice(self, chooser: Term, count: int) -> np.ndarray:
         choice = (self._shares[chooser] * count).astype(int)
         choice[:_FIRST_CHOICES], choice[_FIRST_CHOICES : 2 * _FIRST_CHOICES] = 0, count - 1
         return choice
 
-    def evaluated(self, node: Node, values: dict[Node, np.ndarray]) -> np.ndarray:
+    def evaluated(self, node: Term, values: dict[Term, np.ndarray]) -> np.ndarray:
         name, random = node.name, 0.2 * 10 ** self._shares[node]
         operands = [values[x] for x in node.inner or node.operands if x.is_float]
         if name == "constant":
@@ -111,26 +111,26 @@ class Draws:
         return np.asarray(random + sum(operands))
 
 
-def _contracted(node: Node) -> tuple[int, ...]:
+def _contracted(node: Term) -> tuple[int, ...]:
     assert node.equation is not None
     return tuple(node.equation.params["dimension_numbers"][0][0])
 
 
-def _is_part(node: Node) -> bool:
+def _is_part(node: Term) -> bool:
     return math.prod(node.shape) < math.prod(node.operands[0].shape)
 
 
 class Probe:
     """Each value has an axis for the pivots, one for the offsets and one for the draws. A mask lacks the second."""
 
-    def __init__(self, nodes: list[Node], draws: Draws, pivots: list[Pivot]) -> None:
+    def __init__(self, nodes: list[Term], draws: Draws, pivots: list[Pivot]) -> None:
         self.nodes, self.pivots, self._usual = nodes, pivots, draws.values
         shape = len(pivots), len(_OFFSETS), _DRAWS
-        self._rows: dict[Node, list[int]] = {}
+        self._rows: dict[Term, list[int]] = {}
         for row, pivot in enumerate(pivots):
             self._rows.setdefault(pivot.node, []).append(row)
         self.order, self.vanishes, self.cancels = cache(self._order), cache(self._vanishes), cache(self._cancels)
-        self.values: dict[Node, np.ndarray] = {}
+        self.values: dict[Term, np.ndarray] = {}
         for node in nodes:
             self.values[node] = np.broadcast_to(draws.evaluated(node, self.values), shape).copy()
             for row in self._rows.get(node, ()):
@@ -138,27 +138,27 @@ class Probe:
 
     def _approach(self, pivot: Pivot) -> np.ndarray:
         reference = pivot.reference
-        if isinstance(reference, Node):
+        if isinstance(reference, Term):
             return np.asarray(pivot.sign * self._usual[reference] * (1 + _OFFSETS))
         return _OFFSETS if reference == 0 else np.where(_OFFSETS > 0, 1 / _OFFSETS, np.nan)
 
-    def limit(self, node: Node) -> np.ndarray:
+    def limit(self, node: Term) -> np.ndarray:
         return self.values[node][:, 0]
 
-    def _order(self, node: Node) -> np.ndarray:
+    def _order(self, node: Term) -> np.ndarray:
         """The power of the distance as which it varies."""
         return np.asarray(np.log10(np.abs(self.values[node][:, 2] / self.values[node][:, 1])))
 
-    def _vanishes(self, node: Node) -> np.ndarray:
+    def _vanishes(self, node: Term) -> np.ndarray:
         limit = self.limit(node)
         is_zero = np.where(np.isnan(limit), self.order(node) > LEAST_ORDER, limit == 0)
         return np.asarray(is_zero & (self._usual[node] != 0))
 
-    def stays(self, node: Node) -> np.ndarray:
+    def stays(self, node: Term) -> np.ndarray:
         """Whether it has a limit that is neither zero nor infinite."""
         return np.asarray(np.isfinite(self.limit(node)) & (self.limit(node) != 0))
 
-    def _cancels(self, node: Node) -> np.ndarray:
+    def _cancels(self, node: Term) -> np.ndarray:
         """Whether a sum or a difference becomes ever smaller beside its terms."""
         term = node.operands[0]
         is_gone = self.vanishes(node) & self.stays(term)
@@ -169,13 +169,13 @@ class Probe:
 
     def reaches(self, pivot: Pivot) -> np.ndarray:
         """Whether that pivot is at its reference."""
-        reference = self.limit(pivot.reference) if isinstance(pivot.reference, Node) else np.float64(pivot.reference)
+        reference = self.limit(pivot.reference) if isinstance(pivot.reference, Term) else np.float64(pivot.reference)
         return np.asarray(_sum(self.limit(pivot.node), -pivot.sign * reference) == 0)
 
     @cached_property
-    def is_subtle(self) -> dict[Node, np.ndarray]:
+    def is_subtle(self) -> dict[Term, np.ndarray]:
         """Whether a node vanishes by cancellation, or as sin(x) does, and not as a plain product such as N·P."""
-        subtle: dict[Node, np.ndarray] = {}
+        subtle: dict[Term, np.ndarray] = {}
         for node in self.nodes:
             own = self.cancels(node) if node.name in ("add", "sub") else node.name in THROUGH_ZERO
             mask = reduce(np.logical_or, (subtle[x] for x in node.inner or node.operands), own) & self.vanishes(node)

@@ -14,9 +14,9 @@ from ..equilibria.steady import Equilibrium
 from ..linalg import magnitude
 from ..trees import TINY, Flag, choose, first_status
 from .characteristic import Characteristic, newton_step
-from .layout import BIRTHS, SIZES
+from .characteristic_roots import CharacteristicRoots, limit_of_fast_roots, rightmost_roots
 from .life_table import LifeTable, survival
-from .roots import Roots, limit_of_fast_roots, rightmost_roots
+from .unknowns import BIRTHS, SIZES
 
 # The check of accuracy moves the panels' edges by this share of a panel. Any share serves that is far from 0 and 1 and
 # is not round, so that no node of the second mesh falls on one of the first.
@@ -74,7 +74,7 @@ def leading_roots(vitals: Vitals, y: jax.Array, values: Values, wanted: Flag) ->
     return jnp.where(jnp.isnan(both.real), _NO_ROOT, both)
 
 
-def _reported_roots(roots: Roots) -> jax.Array:
+def _reported_roots(roots: CharacteristicRoots) -> jax.Array:
     """The leading root and the real one. The first stands in for a real root that is missing."""
     return jnp.stack([roots.leading, jnp.where(jnp.isnan(roots.real), roots.leading, roots.real)])
 
@@ -86,7 +86,7 @@ class _MeshCheck(NamedTuple):
     slopes: jax.Array  # of the characteristic function
 
 
-def _check_on_shifted_mesh(function: Characteristic, shifted: Characteristic, roots: Roots) -> _MeshCheck:
+def _check_on_shifted_mesh(function: Characteristic, shifted: Characteristic, roots: CharacteristicRoots) -> _MeshCheck:
     """Estimate the quadrature's error in each root by one Newton step on another mesh."""
     steps, slopes = jax.lax.map(lambda root: newton_step(shifted, root), _reported_roots(roots))
     rate_scale = 1 / function.timescale + magnitude(roots.leading)
@@ -96,7 +96,7 @@ def _check_on_shifted_mesh(function: Characteristic, shifted: Characteristic, ro
     return _MeshCheck(same_roots & same_equilibrium, slopes)
 
 
-def _perturbation(vitals: Vitals, roots: Roots, slopes: jax.Array, timescale: jax.Array) -> Perturbation:
+def _perturbation(vitals: Vitals, roots: CharacteristicRoots, slopes: jax.Array, timescale: jax.Array) -> Perturbation:
     """By the implicit function theorem, a simple root λ of the characteristic function F moves by −dF / F′(λ)."""
 
     def surrogate(y: jax.Array, values: Values) -> Measures:

@@ -24,9 +24,9 @@ import numpy as np
 from ...model.vitals import Rates, Values, Vitals
 from ..linalg import jacobian
 from .horizon import Horizon
-from .layout import BIRTHS, SIZES, births_axis
 from .life_table import LifeTable, Panel, Tail
 from .quadrature import INTEGRATION_MATRIX, NODE_COUNT, WEIGHTS
+from .unknowns import BIRTHS, SIZES, births_axis
 
 # The time scale is at most this many mean ages of mothers. A heuristic: it is about the span of ages that matter when
 # breeding is spread over adult life, and keeps a long life after breeding from setting the scale of the roots.

@@ -20,13 +20,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.vitals import Pulses, Values, Vitals
+from ...model.vitals import AgePulses, Values, Vitals
 from ...status import INACCURATE, NEGATIVE, NEGATIVE_RATE, NOT_FINITE, OK, SURVIVAL_NEVER_DECAYS, UNORDERED_AGES
 from ..trees import choose, first_status
 from .horizon import Horizon, breakpoints, find_horizon
-from .layout import BIRTHS, SIZES
 from .mesh import ages_are_ordered, insert_edges, pulse_incidence
 from .quadrature import NODES, WEIGHTS
+from .unknowns import BIRTHS, SIZES
 
 # The nodes of the two-point Gauss rule on a piece of unit length, from its middle.
 _TWO_POINT_NODES = np.array([-1, 1]) / 12**0.5
@@ -64,7 +64,7 @@ _TAIL_PANELS = 80
 _TRIED_ROWS = 32
 
 
-class Census(NamedTuple):
+class Headcount(NamedTuple):
     """The population after some steps."""
 
     steps: jax.Array
@@ -100,7 +100,7 @@ class _Passage(NamedTuple):
 class _Iterate(NamedTuple):
     """An estimate of the census at a step's end."""
 
-    census: Census
+    census: Headcount
     guess: jax.Array  # the births and sizes from which it was computed
     has_negative_rate: jax.Array
 
@@ -156,9 +156,9 @@ class Cohorts:
         self._cell_of_piece = jnp.minimum((self._middles / self.dt).astype(int), cells - 1)
         self._edge_of_centre = jnp.searchsorted(self._edges, centres)
         self._pulse_ages = vitals.pulse_ages(values)
-        self._pulse_incidence = Pulses(*(pulse_incidence(self._edges, ages) for ages in self._pulse_ages))
+        self._pulse_incidence = AgePulses(*(pulse_incidence(self._edges, ages) for ages in self._pulse_ages))
 
-    def start(self) -> Census:
+    def start(self) -> Headcount:
         """The population at time 0, with a status that says whether the model makes sense."""
         no_crowding = jnp.zeros(len(self._vitals.names))
         uncrowded = self._hazards(no_crowding, self._values)
@@ -174,9 +174,9 @@ class Cohorts:
             (self._horizon.never_decays, SURVIVAL_NEVER_DECAYS),
             ((density < 0).any(), NEGATIVE),
         )
-        return Census(jnp.zeros(()), density, in_tail, y=y, previous_y=y, status=status.astype(int))
+        return Headcount(jnp.zeros(()), density, in_tail, y=y, previous_y=y, status=status.astype(int))
 
-    def step(self, now: Census) -> Census:
+    def step(self, now: Headcount) -> Headcount:
         """The population one step later. The first failure stays in its status."""
         early = self._hazards(now.y[SIZES], self._values_at(now.steps * self.dt))
         passage, at_end = self._passage(), self._values_at((now.steps + 1) * self.dt)
@@ -198,7 +198,7 @@ class Cohorts:
         )
         return new._replace(status=jnp.where(now.status == OK, status, now.status))
 
-    def observe(self, census: Census, time: jax.Array | float) -> tuple[jax.Array, ...]:
+    def observe(self, census: Headcount, time: jax.Array | float) -> tuple[jax.Array, ...]:
         """What the model reports at a time within the last step, from births and sizes interpolated linearly."""
         steps_back = jnp.clip(census.steps - time / self.dt, 0, 1)
         y = census.y + steps_back * (census.previous_y - census.y)
@@ -314,7 +314,9 @@ class Cohorts:
             ends=self._edges[1:] / self.dt + 0.5 - arrival,
         )
 
-    def _advance(self, now: Census, guess: jax.Array, early: _Hazards, passage: _Passage, at_end: Values) -> _Iterate:
+    def _advance(
+        self, now: Headcount, guess: jax.Array, early: _Hazards, passage: _Passage, at_end: Values
+    ) -> _Iterate:
         """One fixed-point iteration: the step, if the births and sizes at its end were `guess`."""
         late = self._hazards(guess[SIZES], at_end)
         # Each hazard is interpolated in time, to the moment at which a cohort meets it.
@@ -335,5 +337,5 @@ class Cohorts:
         in_tail = jnp.where(self._horizon.has_tail, stayed + arrived, 0)
 
         count = self._count(density, in_tail, guess[SIZES], late, at_end)
-        census = Census(now.steps + 1, density, in_tail, y=count.y, previous_y=now.y, status=now.status)
+        census = Headcount(now.steps + 1, density, in_tail, y=count.y, previous_y=now.y, status=now.status)
         return _Iterate(census, guess, count.has_negative_rate)

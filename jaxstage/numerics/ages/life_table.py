@@ -13,13 +13,13 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from ...model.vitals import Pulses, Rates, Values, Vitals
+from ...model.vitals import AgePulses, Rates, Values, Vitals
 from ...status import NEGATIVE_RATE, SURVIVAL_NEVER_DECAYS, UNORDERED_AGES
 from ..trees import first_status
 from .horizon import find_horizon
-from .layout import births_axis
 from .mesh import ages_are_ordered, panel_edges, panel_nodes, pulse_incidence
 from .quadrature import INTEGRATION_MATRIX, WEIGHTS
+from .unknowns import births_axis
 
 # A hazard cannot be negative, but its interpolant swings below zero in a panel where mortality rises so steeply that
 # none survive. Below this value it is replaced by zero, so that its exponential cannot overflow. A heuristic margin:
@@ -72,7 +72,7 @@ class _Interval(NamedTuple):
 
     start: jax.Array
     end: jax.Array
-    pulses: Pulses
+    pulses: AgePulses
 
 
 class LifeTable:
@@ -96,7 +96,7 @@ class LifeTable:
             acts = pulse_incidence(edges, pulse_ages)
             return acts if stop is None else acts & (pulse_ages < stop)
 
-        self._pulse_incidence = Pulses(*map(incidence, vitals.pulse_ages(values)))
+        self._pulse_incidence = AgePulses(*map(incidence, vitals.pulse_ages(values)))
 
     def sweep(
         self, visit: Callable[[State, Panel, Rates], tuple[State, Row]], initial: State, sizes: jax.Array
@@ -121,7 +121,7 @@ class LifeTable:
         strengths = self._vitals.pulses(sizes, self._values)
         births = jnp.where(self._pulse_incidence.births, strengths.births, 0).sum(1)
         deaths = jnp.where(self._pulse_incidence.deaths, strengths.deaths, 0).sum(1)
-        return _Interval(self._edges[:-1], self._edges[1:], Pulses(births, deaths))
+        return _Interval(self._edges[:-1], self._edges[1:], AgePulses(births, deaths))
 
     def _panel(self, interval: _Interval, hazard: jax.Array, sizes: jax.Array) -> tuple[Panel, Rates, jax.Array]:
         """From the cumulative hazard at its start: the panel, the rates at its nodes, and the hazard after it."""

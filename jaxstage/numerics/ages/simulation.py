@@ -13,17 +13,17 @@ from ..streams import Stream
 from ..summaries.extremes import Summaries
 from ..trajectories.trajectory import Outcome
 from ..trees import Array, loop
-from .cohorts import Census, Cohorts
+from .cohorts import Cohorts, Headcount
 
 # A population above this has plainly grown without bound, and the rest of its transient is skipped. That leaves two
 # hundred orders of magnitude before overflow for the window that follows.
 _RUNAWAY = 1e100
 
 
-class Progress(NamedTuple):
+class CohortState(NamedTuple):
     """The population, and summaries of each reported quantity since the transient ended."""
 
-    census: Census
+    census: Headcount
     least: Parts
     greatest: Parts
     integral: Parts  # over time
@@ -35,7 +35,7 @@ class LateWindow(NamedTuple):
     series: Parts  # each reported quantity, with a row for each step
 
 
-class Ending(NamedTuple):
+class GridOutcome(NamedTuple):
     outcome: Outcome
     dt: Array
 
@@ -46,20 +46,20 @@ def trajectory(
     """What is reported at rising times since the start; and at last the status, and summaries from `transient` on."""
     cohorts = Cohorts(vitals, cells, values, t0)
 
-    def step(progress: Progress) -> Progress:
+    def step(progress: CohortState) -> CohortState:
         return _summarised_step(cohorts, progress, transient, end)
 
-    def advance_to(progress: Progress, time: jax.Array) -> tuple[Progress, Parts]:
-        def is_short(progress: Progress) -> jax.Array:
+    def advance_to(progress: CohortState, time: jax.Array) -> tuple[CohortState, Parts]:
+        def is_short(progress: CohortState) -> jax.Array:
             return (progress.census.steps * cohorts.dt < time) & (progress.census.status == OK)
 
         progress = loop(is_short, step, progress)
         return progress, cohorts.observe(progress.census, time)
 
-    def finish(progress: Progress) -> Ending:
+    def finish(progress: CohortState) -> GridOutcome:
         mean = tuple(integral / (end - transient) for integral in progress.integral)
         summaries = Summaries(min=progress.least, max=progress.greatest, mean=mean)
-        return Ending(Outcome(progress.census.status, summaries), cohorts.dt)
+        return GridOutcome(Outcome(progress.census.status, summaries), cohorts.dt)
 
     census = cohorts.start()
     reported = cohorts.observe(census, 0)
@@ -67,11 +67,11 @@ def trajectory(
     def filled(value: float) -> Parts:
         return tuple(jnp.full_like(quantity, value) for quantity in reported)
 
-    start = Progress(census, least=filled(jnp.inf), greatest=filled(-jnp.inf), integral=filled(0))
+    start = CohortState(census, least=filled(jnp.inf), greatest=filled(-jnp.inf), integral=filled(0))
     return Stream(start, advance_to, finish)
 
 
-def _summarised_step(cohorts: Cohorts, progress: Progress, transient: jax.Array, end: jax.Array) -> Progress:
+def _summarised_step(cohorts: Cohorts, progress: CohortState, transient: jax.Array, end: jax.Array) -> CohortState:
     """Take a step, and add the part of it between `transient` and `end` to the summaries, by the trapezoidal rule."""
     census = cohorts.step(progress.census)
     first_time = jnp.clip((census.steps - 1) * cohorts.dt, transient, end)
@@ -90,7 +90,7 @@ def _summarised_step(cohorts: Cohorts, progress: Progress, transient: jax.Array,
     at_first = cohorts.observe(census, first_time)
     at_last = cohorts.observe(census, last_time)
     at_bends = [cohorts.observe(census, jnp.clip(time, first_time, last_time)) for time in cohorts.bends(first_time)]
-    return Progress(
+    return CohortState(
         census,
         least=jax.tree.map(lowered, progress.least, at_first, at_last, *at_bends),
         greatest=jax.tree.map(raised, progress.greatest, at_first, at_last, *at_bends),
@@ -108,10 +108,10 @@ def late_window(
     cohorts = Cohorts(vitals, cells, values)
     transient_steps = jnp.minimum(steps, end / cohorts.dt) - length
 
-    def is_transient(census: Census) -> jax.Array:
+    def is_transient(census: Headcount) -> jax.Array:
         return (census.steps < transient_steps) & (census.status == OK) & (census.y.max() < _RUNAWAY)
 
-    def record(census: Census, _: None) -> tuple[Census, Parts]:
+    def record(census: Headcount, _: None) -> tuple[Headcount, Parts]:
         return cohorts.step(census), vitals.observe(census.y, values)
 
     census = loop(is_transient, cohorts.step, cohorts.start())

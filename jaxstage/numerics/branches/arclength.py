@@ -16,9 +16,9 @@ from ...model.tracing import Parts, Values
 from ..equilibria.residual import Residual
 from ..streams import Stream
 from ..trees import Array, Flag, Number, choose, first_status, larger, smaller
-from . import monitors
+from . import branch_tests
 from .curve import PARAMETER, STATE, Curve, Frame, cosine
-from .step import PARALLEL_COSINE, SHORTEST_STEP, Place, Step, take_step
+from .step import PARALLEL_COSINE, SHORTEST_STEP, ArclengthStep, Place, take_step
 
 # What has become of a branch. It is CLOSED if it has come round to its seed.
 RUNNING, ENDED, CLOSED = 0.0, 1.0, 2.0
@@ -60,7 +60,7 @@ class Seed(NamedTuple):
     offset: Number  # the length of the first step, which is not zero if it must leave another branch
 
 
-class Progress(NamedTuple):
+class BranchState(NamedTuple):
     """All that is needed to go on with a branch."""
 
     place: Place
@@ -70,7 +70,7 @@ class Progress(NamedTuple):
     outcome: Number  # RUNNING, ENDED or CLOSED
 
 
-class Row(NamedTuple):
+class BranchPoint(NamedTuple):
     """What one step gives."""
 
     found: Array  # false at a corner and after the branch's end, and the other fields then mean nothing
@@ -81,20 +81,20 @@ class Row(NamedTuple):
     at_boundary: Array  # whether the branch ends here, since a density has all but reached zero
 
 
-def at_seeds(residual: Residual, seeds: Seed) -> Progress:
+def at_seeds(residual: Residual, seeds: Seed) -> BranchState:
     """The progress before the first step, on the host and for a batch."""
     count = len(seeds.z)
-    place = Place(seeds.z, seeds.direction, monitors.unread(residual, count))
-    return Progress(
+    place = Place(seeds.z, seeds.direction, branch_tests.unread(residual, count))
+    return BranchState(
         place, seeds.offset, steps=np.zeros(count), is_cornering=np.zeros(count, bool), outcome=np.full(count, RUNNING)
     )
 
 
-def follow(residual: Residual, along: str, values: Values, frame: Frame, seed: Seed, start: Progress) -> Stream:
-    """Each item takes a step, and gives a `Row`. The stream ends with its `Progress`, from which another may go on."""
+def follow(residual: Residual, along: str, values: Values, frame: Frame, seed: Seed, start: BranchState) -> Stream:
+    """Each item takes a step, and gives a `BranchPoint`. It ends with the `BranchState` to go on from."""
     curve = Curve(residual, along, values, seed.present, frame)
 
-    def advance(progress: Progress, _: jax.Array) -> tuple[Progress, Row]:
+    def advance(progress: BranchState, _: jax.Array) -> tuple[BranchState, BranchPoint]:
         step = take_step(
             curve,
             progress.place,
@@ -116,7 +116,7 @@ def follow(residual: Residual, along: str, values: Values, frame: Frame, seed: S
             ((progress.steps >= _STEPS_BESIDE_SEED) & _passes_seed(frame, seed, old, step), CLOSED),
             default=RUNNING,
         )
-        row = Row(
+        row = BranchPoint(
             found=step.found,
             z=new.z,
             reported=residual.system.observe(new.z[STATE], curve.values_at(new.z)),
@@ -127,12 +127,12 @@ def follow(residual: Residual, along: str, values: Values, frame: Frame, seed: S
         # The corrector's tangents point ahead, but the far side of such a corner leads back.
         around_corner = old._replace(tangent=-step.tangent_ahead), _CORNER_STEP
         place, length = choose(is_cornering, around_corner, (new, _next_length(progress, step, room)))
-        return Progress(place, length, progress.steps + 1, is_cornering, outcome), row
+        return BranchState(place, length, progress.steps + 1, is_cornering, outcome), row
 
     return Stream(start, advance, lambda progress: progress)
 
 
-def _is_at_corner(frame: Frame, before: Progress, step: Step) -> jax.Array:
+def _is_at_corner(frame: Frame, before: BranchState, step: ArclengthStep) -> jax.Array:
     """Whether a step has failed where the tangent jumps. The first step, and one out of a corner, just fail."""
     units = frame.units(before.place.z)
     jumps = cosine(step.tangent_ahead / units, before.place.tangent / units) < PARALLEL_COSINE
@@ -150,10 +150,10 @@ def _room_to_boundary(curve: Curve, old: Place, new: Place) -> jax.Array:
     return jnp.where(is_falling, -new.z[STATE] / velocity, jnp.inf).min()
 
 
-def _next_length(before: Progress, step: Step, room: jax.Array) -> jax.Array:
+def _next_length(before: BranchState, step: ArclengthStep, room: jax.Array) -> jax.Array:
     """Longer than the last, but only just past a predicted change, and short of a zero density."""
     longest = _MOST_LENGTHENING * step.length
-    past_change = _OVERSHOOT * monitors.steps_to_change(before.place.reading, step.place.reading) * step.length
+    past_change = _OVERSHOOT * branch_tests.steps_to_change(before.place.reading, step.place.reading) * step.length
     from_trend = smaller(larger(past_change, _LEAST_PREDICTED_STEP), longest)
     wanted = jnp.where(step.is_located | (before.steps == 0), _CAUTIOUS_STEP, from_trend)
     return smaller(smaller(wanted, _LONGEST_STEP), _SHARE_OF_ROOM * room)
@@ -166,12 +166,12 @@ def _is_unbounded(frame: Frame, seed: Seed, place: Place) -> jax.Array:
     return jnp.any(jnp.abs(place.z[STATE]) > _UNBOUNDED_GROWTH * (jnp.abs(seed.z[STATE]) + frame.floor))
 
 
-def _is_vertical(frame: Frame, old: Place, step: Step) -> jax.Array:
+def _is_vertical(frame: Frame, old: Place, step: ArclengthStep) -> jax.Array:
     moved = jnp.abs(step.place.z - old.z) / frame.units(old.z)
     return ~step.is_located & (step.length > _CAUTIOUS_STEP) & (moved[PARAMETER] < _VERTICAL * step.length)
 
 
-def _passes_seed(frame: Frame, seed: Seed, old: Place, step: Step) -> jax.Array:
+def _passes_seed(frame: Frame, seed: Seed, old: Place, step: ArclengthStep) -> jax.Array:
     """Whether the step crosses the plane through the seed, beside it and in the direction in which it set out."""
     units = frame.units(seed.z)
     before = (old.z - seed.z) / units

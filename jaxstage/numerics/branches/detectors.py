@@ -1,6 +1,6 @@
 """Says what kind of point a located change is, and which other branch leaves it.
 
-A detector is a function from a `Site` to a `Detection`. A new kind of point is one more in `DETECTORS`.
+A detector is a function from a `CriticalPoint` to a `Detection`. A new kind of point is one more in `DETECTORS`.
 """
 
 from collections.abc import Callable
@@ -18,8 +18,8 @@ from ..equilibria.spectrum import Spectrum
 from ..linalg import eigenvectors, jacobian, magnitude, norm
 from ..trees import Array, Flag, Number, choose, loop
 from .arclength import Seed
+from .branch_tests import AMONG_ABSENT, AMONG_PRESENT, OF_FIRST_ENTRY, invasion_resolvent
 from .curve import PARAMETER, STATE, Curve, Frame
-from .monitors import AMONG_ABSENT, AMONG_PRESENT, OF_FIRST_ENTRY, invasion_resolvent
 
 # In place of a monitor, for the last row of a branch that ends at a zero density.
 AT_BOUNDARY = -1
@@ -75,7 +75,7 @@ class Critical(NamedTuple):
     crosses: Flag  # whether more of them are on the axis here than stay there along the branch
 
 
-class Site:
+class CriticalPoint:
     """A located point, with the linear algebra that detectors share. The eigenvalues are those of its monitor."""
 
     def __init__(self, curve: Curve, located: Located) -> None:
@@ -131,7 +131,7 @@ class Site:
         return Detection(jnp.where(holds, kind, Kind.none), self.z, frequency=0.0, departure=nowhere, ways=0)
 
 
-def invasion(site: Site) -> Detection:
+def invasion(site: CriticalPoint) -> Detection:
     """A transcritical point on a boundary: absent entries begin to grow, and their branch leaves along their mix.
 
     Only a real eigenvalue, whose vector has one sign, gives rise to anything with non-negative densities. Where
@@ -152,7 +152,7 @@ def invasion(site: Site) -> Detection:
     return site.detection(holds, Kind.branch)._replace(departure=departure, ways=1)
 
 
-def _with_inflows(site: Site, present: jax.Array) -> jax.Array:
+def _with_inflows(site: CriticalPoint, present: jax.Array) -> jax.Array:
     """With the entries that these fill. One that they fill only when crowded is not in the eigenvector."""
     system, values = site.curve.residual.system, site.curve.values_at(site.z)
     y = jnp.where(site.curve.present, site.z[STATE], _OFFSET_TO_NEW_FACE * site.units[STATE])
@@ -165,7 +165,7 @@ def _with_inflows(site: Site, present: jax.Array) -> jax.Array:
     return loop(lambda state: state[1], widened, (present, site.is_among_absent))[0]
 
 
-def oscillation(site: Site) -> Detection:
+def oscillation(site: CriticalPoint) -> Detection:
     """A Hopf, flip or torus point: the eigenvalue that crosses has a frequency.
 
     It wins a tie with a real one. On a face that is the absent entries' filler, which is zero if the diagonal is.
@@ -178,14 +178,14 @@ def oscillation(site: Site) -> Detection:
     return detection._replace(frequency=site.law.frequency(critical.value))
 
 
-def fold(site: Site) -> Detection:
+def fold(site: CriticalPoint) -> Detection:
     """The parameter turns back. At a kink it may do so with no eigenvalue on the axis."""
     from_earlier = (site.z - site.located.earlier)[PARAMETER]
     to_later = (site.located.later - site.z)[PARAMETER]
     return site.detection(site.is_among_present & (from_earlier * to_later < 0), Kind.fold)
 
 
-def crossing(site: Site) -> Detection:
+def crossing(site: CriticalPoint) -> Detection:
     """A transcritical or pitchfork point within the face: a real eigenvalue crosses, and the branch goes straight on.
 
     The other branch is sought both ways along the part of the null vector that is normal to this one.
@@ -198,7 +198,7 @@ def crossing(site: Site) -> Detection:
     return site.detection(holds, Kind.branch)._replace(departure=departure, ways=2)
 
 
-def kink(site: Site) -> Detection:
+def kink(site: CriticalPoint) -> Detection:
     """Eigenvalues jump over the axis, at a corner of the rates: a border collision.
 
     One entry's monitor leaves this to its block's, which changes with it.
@@ -210,7 +210,7 @@ def kink(site: Site) -> Detection:
     return site.detection(is_of_block & has_changed & is_off_axis, Kind.kink)
 
 
-def collapse(site: Site) -> Detection:
+def collapse(site: CriticalPoint) -> Detection:
     """The branch runs into a smaller face, at the point to which its last rows extrapolate.
 
     As a rule that is an `invasion` seen from the other side. It is not seen there if the rates have no derivative on
@@ -235,12 +235,12 @@ def collapse(site: Site) -> Detection:
 
 
 # The first that knows a point names it.
-DETECTORS: tuple[Callable[[Site], Detection], ...] = (invasion, oscillation, fold, crossing, kink, collapse)
+DETECTORS: tuple[Callable[[CriticalPoint], Detection], ...] = (invasion, oscillation, fold, crossing, kink, collapse)
 
 
 def detect(residual: Residual, along: str, values: Values, frame: Frame, located: Located) -> tuple[Detection, Parts]:
     """What the point is, and all that the model reports there."""
-    site = Site(Curve(residual, along, values, located.present, frame), located)
+    site = CriticalPoint(Curve(residual, along, values, located.present, frame), located)
     verdict = site.detection(False, Kind.none)
     for detector in reversed(DETECTORS):
         detection = detector(site)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 
 from ..linalg import norm
 from ..trees import Array, Flag, Number, choose, larger, loop
-from . import monitors
+from . import branch_tests
+from .branch_tests import BranchTests
 from .curve import Curve, Frame, cosine
-from .monitors import Reading
 
 # A branch ends where a step this short fails, since that is as far as the corrector may be out.
 SHORTEST_STEP = 1e-9
@@ -41,10 +41,10 @@ class Place(NamedTuple):
 
     z: Array
     tangent: Array
-    reading: Reading
+    reading: BranchTests
 
 
-class Step(NamedTuple):
+class ArclengthStep(NamedTuple):
     place: Place
     found: Flag
     length: Number
@@ -81,7 +81,9 @@ class _Search(NamedTuple):
     done: Flag
 
 
-def take_step(curve: Curve, old: Place, length: Number, *, is_first: Flag, is_cornering: Flag, wanted: Flag) -> Step:
+def take_step(
+    curve: Curve, old: Place, length: Number, *, is_first: Flag, is_cornering: Flag, wanted: Flag
+) -> ArclengthStep:
     """Halve the step until it succeeds; and then, if a test function has changed, close in on the first change.
 
     The two share one loop, so that the corrector and the eigenvalues are compiled once. The first step is from a
@@ -92,7 +94,7 @@ def take_step(curve: Curve, old: Place, length: Number, *, is_first: Flag, is_co
 
     def attempt(search: _Search) -> _Search:
         z, tangent, tangent_ahead, converged = curve.corrected(old.z, old.tangent, search.trial)
-        new = Place(z, tangent, monitors.read(curve, z))
+        new = Place(z, tangent, branch_tests.read(curve, z))
         is_equilibrium = converged & curve.is_feasible(z) & ~jnp.isnan(new.reading.growth)
         may_turn = is_first | search.bracket.is_closed | ((search.trial < _KINK_STEP) & ~is_cornering)
         succeeds = is_equilibrium & (may_turn | _is_smooth(old, new, units, search.trial, least_cosine))
@@ -131,7 +133,7 @@ def take_step(curve: Curve, old: Place, length: Number, *, is_first: Flag, is_co
     turns_sharply = cosine(place.tangent / units, old.tangent / units) < _CROSSING_COSINE
     is_at_crossing = is_located & turns_sharply & (taken > _CROSSING_STEP)
     place = place._replace(tangent=jnp.where(is_at_crossing, old.tangent, place.tangent))
-    return Step(place, end.found, taken, is_located, end.tangent_ahead)
+    return ArclengthStep(place, end.found, taken, is_located, end.tangent_ahead)
 
 
 def _interpolated(frame: Frame, bracket: _Bracket) -> jax.Array:
@@ -141,7 +143,9 @@ def _interpolated(frame: Frame, bracket: _Bracket) -> jax.Array:
     towards the middle, so that it lands beyond the change and the farther end closes in too.
     """
     before, after = bracket.before, bracket.after
-    share = jnp.minimum(monitors.share_to_change(before.reading, after.reading), frame.share_to_end(before.z, after.z))
+    share = jnp.minimum(
+        branch_tests.share_to_change(before.reading, after.reading), frame.share_to_end(before.z, after.z)
+    )
     width = bracket.long - bracket.short
     from_middle = jnp.where(jnp.isfinite(share), share - 0.5, 0) * width
     truncation = larger(width**2, _LEAST_TRUNCATION)

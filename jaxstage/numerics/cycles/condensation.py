@@ -34,7 +34,7 @@ class Vector(NamedTuple):
     parameter: Number
 
 
-class Solution(NamedTuple):
+class RingSolution(NamedTuple):
     particular: Vector
     null: Vector
     is_negative: Flag  # the determinant of the bordered matrix, but for a sign that depends on its size alone
@@ -48,7 +48,7 @@ class _Condensed(NamedTuple):
     is_negative: Flag
 
 
-def solve_ring(links: Links, border: Vector) -> Solution:
+def solve_ring(links: Links, border: Vector) -> RingSolution:
     size = border.nodes.shape[1]
     rest = jnp.stack([links.parameter, links.constant], axis=-1)
     # The border's term in a node is taken in just before that node goes.
@@ -73,7 +73,7 @@ def solve_ring(links: Links, border: Vector) -> Solution:
     _, others = jax.lax.scan(substitute, solved[:size], substitutions, reverse=True)
     nodes = jnp.concatenate([solved[None, :size], others])
     particular, null = (Vector(nodes[..., i], solved[size, i]) for i in range(2))
-    return Solution(particular, null, last.is_negative ^ factors.is_negative)
+    return RingSolution(particular, null, last.is_negative ^ factors.is_negative)
 
 
 def _eliminate(old: _Condensed, link: tuple[jax.Array, ...]) -> tuple[_Condensed, jax.Array]:

@@ -20,7 +20,7 @@ from ..trees import Array, Number
 _DIVERGENCE_FLOOR = 10.0
 
 
-class Node(NamedTuple):
+class ShootingNode(NamedTuple):
     """Where a segment starts. An absent entry's coordinate is zero, and its derivatives are in units of its size."""
 
     coordinates: Array
@@ -61,7 +61,7 @@ def follow_segment(
     extended: Callable[[Dynamics, jax.Array], Dynamics] | None,
     control: Control,
     values: Values,
-    node: Node,
+    node: ShootingNode,
 ) -> Segment:
     """From the time `control.start` to `control.end`. `extended` is `with_divergence`, if that is wanted."""
     system, densities = residual.system, residual.system.densities

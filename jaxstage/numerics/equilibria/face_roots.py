@@ -37,7 +37,7 @@ _ESCAPED = 1e15
 _SCALING = 2.0**100
 
 
-class Schedule(NamedTuple):
+class AttemptBudget(NamedTuple):
     """Attempts numbered `turn` modulo `period` have their whole budget. So has the opening, until it finds a root.
 
     Nearly all the cost is in attempts that wander and find nothing, which is why the others are cut short.
@@ -87,7 +87,7 @@ def is_homogeneous(residual: Residual, values: Values, present: Array) -> jax.Ar
     return holds
 
 
-def face_roots(residual: Residual, values: Values, present: Array, schedule: Schedule, guess: Array) -> FaceRoots:
+def face_roots(residual: Residual, values: Values, present: Array, schedule: AttemptBudget, guess: Array) -> FaceRoots:
     """Make the attempts in turn, with Newton steered away from the roots already found.
 
     Given a `guess` that is not NaN, there is just one attempt, by Newton from there.

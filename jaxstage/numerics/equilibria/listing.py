@@ -16,13 +16,15 @@ from .roots import Root
 from .steady import Equilibrium, describe, whole_spectrum
 
 
-class Entry(NamedTuple):
+class ListedEquilibrium(NamedTuple):
     equilibrium: Equilibrium  # its status is a failure only if the whole member is one
     regular: Flag  # whether it is a simple root, at which the model has a Jacobian
     jacobian: Array  # of the residual, in units of each entry's own size
 
 
-def entry_of(residual: Residual, with_spectrum: bool, values: Values, y: jax.Array, is_simple: Flag) -> Entry:
+def entry_of(
+    residual: Residual, with_spectrum: bool, values: Values, y: jax.Array, is_simple: Flag
+) -> ListedEquilibrium:
     described, _ = describe(residual, values, Root(y, jnp.asarray(OK)))
     # A singular root's growth is zero but for rounding, whatever its sign.
     measures = dict(described.measures, stable=described.measures["stable"] & is_simple)
@@ -39,4 +41,6 @@ def entry_of(residual: Residual, with_spectrum: bool, values: Values, y: jax.Arr
     scale = residual.scale(y, values)
     _, matrix = jacobian(lambda x: replace(residual, is_one_sided=False)(x, values), y)
     regular = is_simple & jnp.isfinite(matrix).all() & ~jnp.isnan(measures["growth"])
-    return Entry(Equilibrium(described.reported, measures, status), regular, matrix / scale[:, None] * scale)
+    return ListedEquilibrium(
+        Equilibrium(described.reported, measures, status), regular, matrix / scale[:, None] * scale
+    )

@@ -40,7 +40,7 @@ def hand_over(
     return only_where(is_stiff, lambda operands: implicit(*operands), (arguments, first), first), is_stiff
 
 
-class Pause(NamedTuple):
+class Bookmark(NamedTuple):
     """How far a stream has got."""
 
     carry: Any  # it holds one `State`
@@ -49,34 +49,34 @@ class Pause(NamedTuple):
 
 class Paused(NamedTuple):
     result: Any  # the stream's own
-    pause: Pause
+    pause: Bookmark
 
 
 def pausable(stream_of: Callable[..., Stream], *arguments: object) -> Stream:
     """The stream `stream_of(*arguments)`, ending with a `Paused`."""
     stream = stream_of(*arguments)
 
-    def step(before: Pause, item: Array) -> tuple[Pause, Any]:
+    def step(before: Bookmark, item: Array) -> tuple[Bookmark, Any]:
         carry, row = stream.step(before.carry, item)
-        return Pause(carry, before.finished_rows + (_state(carry).status != STIFF)), row
+        return Bookmark(carry, before.finished_rows + (_state(carry).status != STIFF)), row
 
-    return Stream(Pause(stream.first, 0.0), step, lambda last: Paused(stream.finish(last.carry), last))
+    return Stream(Bookmark(stream.first, 0.0), step, lambda last: Paused(stream.finish(last.carry), last))
 
 
 def resumed(stream_of: Callable[..., Stream], *arguments: Any) -> Stream:
-    """The same stream from a `Pause`, which is the last argument. The rows that were finished then mean nothing."""
+    """The same stream from a `Bookmark`, which is the last argument. The rows that were finished then mean nothing."""
     *others, pause = arguments
     stream = stream_of(*others)
 
-    def step(before: Pause, item: Array) -> tuple[Pause, Any]:
+    def step(before: Bookmark, item: Array) -> tuple[Bookmark, Any]:
         # A stopped member stands still, so it is kept stopped until the items have caught up with it.
         carry, row = stream.step(_released(before.carry, before.finished_rows == pause.finished_rows), item)
-        return Pause(carry, before.finished_rows + 1), row
+        return Bookmark(carry, before.finished_rows + 1), row
 
-    return Stream(Pause(pause.carry, 0.0), step, lambda last: Paused(stream.finish(last.carry), last))
+    return Stream(Bookmark(pause.carry, 0.0), step, lambda last: Paused(stream.finish(last.carry), last))
 
 
-def spliced(pause: Pause, earlier: Any, later: Any, xp: ModuleType = np) -> Any:
+def spliced(pause: Bookmark, earlier: Any, later: Any, xp: ModuleType = np) -> Any:
     """The rows that were finished before the pause, and then those of the resumed stream."""
 
     def of(before: Array, after: Array) -> Array:

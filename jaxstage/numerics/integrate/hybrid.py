@@ -27,9 +27,9 @@ from .control import Control
 from .dynamics import Dynamics
 from .fields import Field
 from .hermite import Cubic
-from .regime import ROUNDING, Motion, Reading, Regime
+from .pieces import ROUNDING, Motion, Piece, SwitchLevels
 from .smooth import SmoothFlow
-from .state import Course, State, course_of, history_of
+from .state import State, SwitchMemory, course_of, history_of
 from .steppers import Stepper
 from .transitions import Transitions
 
@@ -63,7 +63,7 @@ class HybridFlow(SmoothFlow):
         """What takes the steps in that point's regime."""
         return self if self.dynamics.hybrid is None else self._smooth_in(course_of(state).regime)
 
-    def _smooth_in(self, regime: Regime) -> SmoothFlow:
+    def _smooth_in(self, regime: Piece) -> SmoothFlow:
         dynamics = replace(self.dynamics.holding(regime.held), field=partial(self._motion.field, regime), hybrid=None)
         if self._motion.slide_count:
             dynamics = replace(dynamics, unmixed=partial(self._motion.field, self._motion.free(regime.held)))
@@ -94,7 +94,7 @@ class HybridFlow(SmoothFlow):
         regime, crossing = self._first_regime(t, self.dynamics.states(y), is_before)
         state = self._smooth_in(regime).init(y, h)
         tables = self._transitions.timetables
-        course = Course(
+        course = SwitchMemory(
             regime=regime,
             reading=self._reading(regime, state),
             upcoming=self._transitions.upcoming(t, inclusive=is_before),
@@ -108,7 +108,7 @@ class HybridFlow(SmoothFlow):
         status = first_status((is_endless, PILED_UP), default=state.status)
         return strongly_typed(state._replace(status=status, course=course)), crossing
 
-    def _first_regime(self, t: jax.Array, y: Parts, is_before: bool) -> tuple[Regime, jax.Array]:
+    def _first_regime(self, t: jax.Array, y: Parts, is_before: bool) -> tuple[Piece, jax.Array]:
         """A level that starts on its bound has crossed already, but for one of the time if `is_before`."""
         motion, switches, values = self._motion, self._motion.switches, self.dynamics.values
         count, held = switches.count, switches.natural(t, y, values)
@@ -125,7 +125,7 @@ class HybridFlow(SmoothFlow):
         is_unchanged = jnp.pad(jnp.abs(after - reading.value[:count]) <= noise[:count], (0, motion.slide_count))
         return motion.free(held), jnp.where(is_pending & is_tied & is_unchanged, heading, 0)
 
-    def _reading(self, regime: Regime, state: State) -> Reading:
+    def _reading(self, regime: Piece, state: State) -> SwitchLevels:
         return self._motion.reading(regime, state.t, self.dynamics.states(state.y), self.dynamics.states(state.slope))
 
     def refreshed(self, state: State) -> State:
@@ -219,7 +219,7 @@ class HybridFlow(SmoothFlow):
 
         return jnp.stack([levels(share) for share in location.SAMPLES])
 
-    def _landing(self, old: State, new: State, reading: Reading, stop: Number, shortest: jax.Array) -> _Landing:
+    def _landing(self, old: State, new: State, reading: SwitchLevels, stop: Number, shortest: jax.Array) -> _Landing:
         states, h, rtol = self.dynamics.states, new.t - old.t, self.control.rtol
         ends = zip(*map(states, (old.y, new.y, old.slope, new.slope)))
         bending = largest(jnp.abs(k1 - k0) / (jnp.abs(x0) + jnp.abs(x1) + TINY) for x0, x1, k0, k1 in ends) / h

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from ...jaxprs import CALLS, LOOPS, MOVES, Interpreter, Loop, applied, called, holds_still, interpreted, is_float
+from ...jaxprs import CALLS, LOOPS, MOVES, Interpreter, JaxprLoop, applied, called, holds_still, interpreted, is_float
 from ...model.switch_forms import is_opaque
 from ..trees import TINY, clamped, larger, smaller
 
@@ -133,13 +133,13 @@ class Bounds(Interpreter):
     def loop(self, equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
         def spread(inner: JaxprEqn, ranging: list[bool]) -> list[bool]:
             if inner.primitive.name in LOOPS:
-                return Loop.of(inner, ranging).fixed_point(call, or_)
+                return JaxprLoop.of(inner, ranging).fixed_point(call, or_)
             return [any(ranging) and not holds_still(inner)] * len(inner.outvars)
 
         def call(closed: Any, ranging: list[bool]) -> list[bool]:
             return interpreted(closed, ranging, spread, lambda _: False)
 
-        loop = Loop.of(equation, [isinstance(x, Interval) for x in operands])
+        loop = JaxprLoop.of(equation, [isinstance(x, Interval) for x in operands])
         carried = zip(loop.body.jaxpr.invars[len(loop.constants) :], loop.fixed_point(call, or_), loop.carry)
         self._ranging.update(variable for variable, ranges, _ in carried if ranges and is_float(variable))
         return super().loop(equation, operands)

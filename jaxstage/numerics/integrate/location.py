@@ -12,7 +12,7 @@ import numpy as np
 
 from ..trees import Array, Number, clamped, larger, only_if, smaller
 from .hermite import Cubic
-from .regime import Reading
+from .pieces import SwitchLevels
 
 # The shares of a step at which a level that is not linear is compared with its cubic.
 SAMPLES: Array = np.array([1 / 3, 2 / 3])
@@ -32,8 +32,8 @@ _APPROACH = 0.9
 class Passage(NamedTuple):
     """The levels over one step."""
 
-    old: Reading
-    new: Reading
+    old: SwitchLevels
+    new: SwitchLevels
     h: jax.Array
     samples: jax.Array | None  # the levels at `SAMPLES`, unless all are linear in the time and the states
     blur: jax.Array  # the error in each level. One that passes its bound by less has not yet crossed.

@@ -15,7 +15,7 @@ from ...model.tracing import Parts, Values
 from ..derivatives import lifted
 from ..trees import TINY, Flag, Number, choose, larger, smaller
 from .dynamics import Dynamics
-from .regime import ROUNDING, SAME_DELAY, Motion, Reading, Regime
+from .pieces import ROUNDING, SAME_DELAY, Motion, Piece, SwitchLevels
 from .state import State
 
 # Of a step, at which the margins are sampled. `pulses` keeps a step so short that no feature of theirs is narrower.
@@ -24,7 +24,7 @@ SHARES = (0.0, 1 / 3, 2 / 3, 1.0)
 _LONGEST_LEAD = 1e-4
 
 
-class Survey(NamedTuple):
+class FirstBreach(NamedTuple):
     """Of the margins that were not watched during a step."""
 
     share: Number  # of the step, at which the first turns negative, by its secant; infinite if none does
@@ -34,13 +34,13 @@ class Survey(NamedTuple):
 
 def surveyed(
     switches: Switches, held: Held, points: Sequence[tuple[jax.Array, Parts]], values: Values, rtol: Number
-) -> Survey:
+) -> FirstBreach:
     """`points` are the times and the states at `SHARES`."""
     assert held.anchor is not None
     watched, (first, *_, last) = held.anchor.watched, (t for t, _ in points)
     time_error = ROUNDING * larger(jnp.abs(first), jnp.abs(last)) / (last - first)  # as a share of the step
 
-    def gather(so_far: Survey, margins: Margins) -> Survey:
+    def gather(so_far: FirstBreach, margins: Margins) -> FirstBreach:
         m = margins.values
         rises = [b - a for a, b in pairwise(m)]
         # Between samples m is within max|Δ²m| / 8 of its chords. Four times that is allowed for.
@@ -52,10 +52,10 @@ def surveyed(
         shares = jnp.where(falls, larger(m[0], 0) / (m[0] - m[-1]), jnp.inf)
         own = shares.min(), jnp.where(shares == shares.min(), margins.numbers, jnp.inf).min()
         is_doubtful = (is_near & ~is_monotone & (bend > blur)).any()
-        return Survey(*choose(own[0] < so_far.share, own, so_far[:2]), so_far.is_doubtful | is_doubtful)
+        return FirstBreach(*choose(own[0] < so_far.share, own, so_far[:2]), so_far.is_doubtful | is_doubtful)
 
-    none = Survey(np.float64(np.inf), np.float64(NO_MARGIN), np.False_)
-    survey: Survey = switches.gathered(points, values, held, gather, none)
+    none = FirstBreach(np.float64(np.inf), np.float64(NO_MARGIN), np.False_)
+    survey: FirstBreach = switches.gathered(points, values, held, gather, none)
     return survey
 
 
@@ -85,7 +85,7 @@ def last_breached(
 
 
 def passed(
-    dynamics: Dynamics, motion: Motion, state: State, regime: Regime, reading: Reading
+    dynamics: Dynamics, motion: Motion, state: State, regime: Piece, reading: SwitchLevels
 ) -> tuple[Anchor | None, Flag]:
     """An anchor just beyond the margin that is watched, for a point that has landed on it.
 

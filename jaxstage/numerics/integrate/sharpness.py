@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import JaxprEqn, Literal
 
-from ...jaxprs import CALLS, LOOPS, MOVES, Loop, called, holds_still, interpreted, type_of
+from ...jaxprs import CALLS, LOOPS, MOVES, JaxprLoop, called, holds_still, interpreted, type_of
 from ...model.sites import is_linear
 from ...model.switch_forms import is_opaque
 
@@ -102,7 +102,7 @@ class Sharpness:
             return [None] * len(equation.outvars)
         self._around.append(id(equation))
         if name in LOOPS:
-            results = Loop.of(equation, operands).fixed_point(self._call, _joined)
+            results = JaxprLoop.of(equation, operands).fixed_point(self._call, _joined)
         elif name in CALLS and not is_opaque(equation):
             results = self._call(called(equation), operands)
         elif is_linear(name, [x is not None for x in operands]) or name == "stop_gradient":

@@ -26,7 +26,7 @@ from ..trees import (
     strongly_typed,
     summed,
 )
-from . import collapse, filling, step_rounding, step_size, stiffness, tangent_errors, underflow
+from . import filling, joint_underflow, step_rounding, step_size, stiffness, tangent_errors, underflow
 from .control import Control
 from .dynamics import Dynamics
 from .fields import Evaluation, Field, Role
@@ -201,10 +201,10 @@ class SmoothFlow(Flow):
         field = self._field_above_zero(state.y, sitting_out) if dynamics.has_ratios else self.stage_field
         step = self.stepper.step(StepRequest(field, state.t, h, y, slope, tolerances, dynamics.roles))
         if dynamics.has_ratios:
-            is_any_held = collapse.is_any_held(dynamics.densities(state.y))
+            is_any_held = joint_underflow.is_any_held(dynamics.densities(state.y))
             ends = dynamics.each(state.y, step.y)
             step = step._replace(
-                y=tuple(collapse.held(a, b, is_any_held) if is_density else b for a, b, is_density in ends)
+                y=tuple(joint_underflow.held(a, b, is_any_held) if is_density else b for a, b, is_density in ends)
             )
 
         # The last slope is taken with those that sat out held again, which shows when they stop falling.
@@ -215,7 +215,7 @@ class SmoothFlow(Flow):
     def _field_above_zero(self, y: Parts, sitting_out: list[Flag]) -> Field:
         def field(t: jax.Array, stage: Parts) -> Parts:
             parts = zip(y, stage if self.stepper.iterates else self.dynamics.clipped(stage), sitting_out)
-            raised = (x if out is False else x + collapse.least_in_step(start, out) for start, x, out in parts)
+            raised = (x if out is False else x + joint_underflow.least_in_step(start, out) for start, x, out in parts)
             return self.field(t, tuple(raised))
 
         return field

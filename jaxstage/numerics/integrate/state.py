@@ -9,7 +9,7 @@ from ...model.tracing import Parts
 from ...status import NOT_FINITE, OK
 from ..trees import Flag, Number, any_of
 from .agenda import Occurrence
-from .regime import Reading, Regime
+from .pieces import Piece, SwitchLevels
 from .tangent_errors import Noise
 
 
@@ -28,11 +28,11 @@ class History(NamedTuple):
     doubt: Number | None = None  # the relative error so far from doubtful values, if the formula has any
 
 
-class Course(NamedTuple):
+class SwitchMemory(NamedTuple):
     """What a flow remembers of events and switches."""
 
-    regime: Regime
-    reading: Reading
+    regime: Piece
+    reading: SwitchLevels
     upcoming: tuple[Occurrence | None, ...]  # of each event that is timed
     aim: Number  # the longest next step, while a crossing is being located
     # Of each switch that is an event's condition: when that last acted, and whether it has left zero since.
@@ -52,7 +52,7 @@ class State(NamedTuple):
     slope: Parts = ()
     history: History | None = None
     shadow: Parts = ()  # of a map: what underflow may have taken from each state; see `iteration`
-    course: Course | None = None  # if there are events or switches
+    course: SwitchMemory | None = None  # if there are events or switches
 
     def failed_if_undefined(self, reported: object) -> "State":
         """A derived quantity may be NaN where the states are not."""
@@ -80,6 +80,6 @@ def history_of(state: State) -> History:
     return state.history
 
 
-def course_of(state: State) -> Course:
+def course_of(state: State) -> SwitchMemory:
     assert state.course is not None, "this state was not made by the flow of a model with events or switches"
     return state.course

@@ -15,7 +15,7 @@ from ...model.tracing import Parts
 from ..trees import Number, larger, largest, only_if, smaller
 from .dynamics import Dynamics
 from .fields import Evaluation, Field
-from .regime import scattered
+from .pieces import scattered
 
 # A derivative may pass through zero, so its error is relative to this share of its recent size too. That is its
 # greatest size so far, faded by the second factor in each step.

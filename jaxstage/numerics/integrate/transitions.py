@@ -20,9 +20,9 @@ from . import agenda, margins
 from .agenda import Occurrence
 from .dynamics import Dynamics
 from .fields import Rates
-from .regime import ROUNDING, SAME_DELAY, Motion, Reading, Regime, picked
+from .pieces import ROUNDING, SAME_DELAY, Motion, Piece, SwitchLevels, picked
 from .saltation import Carried, Jump, carried_through
-from .state import Course, Jumps, Side, State, course_of
+from .state import Jumps, Side, State, SwitchMemory, course_of
 
 # In shortest steps, which makes it 1e-10 of the time. No model means events to follow one another so closely.
 _NO_PROGRESS = 1e4
@@ -70,12 +70,12 @@ class Transitions:
     def upcoming(self, t: jax.Array, inclusive: bool) -> tuple[Occurrence | None, ...]:
         return tuple(table.first_from(t, inclusive) if table else None for table in self.timetables)
 
-    def slope(self, regime: Regime, t: jax.Array, y: Parts) -> Parts:
+    def slope(self, regime: Piece, t: jax.Array, y: Parts) -> Parts:
         dynamics = self._dynamics
         integrands = dynamics.holding(regime.held).integrands_at(t, y)
         return self._motion.field(regime, t, dynamics.without_integrals(y)) + integrands
 
-    def blur(self, reading: Reading, t: jax.Array) -> jax.Array:
+    def blur(self, reading: SwitchLevels, t: jax.Array) -> jax.Array:
         """How far the solver's error may move each level."""
         return self._rtol * jnp.abs(reading.by_states) + reading.noise(t)
 
@@ -208,7 +208,7 @@ class Transitions:
         crossing = self._still_crossing(now, turn, reading)
         return _Instant(new._replace(status=status, course=course), crossing, triggered & ~acted, carried.delay, sides)
 
-    def _one_sided_rates(self, state: State, reading: Reading, turn: _Turn, old: Regime, new: Regime) -> list[Rates]:
+    def _one_sided_rates(self, state: State, reading: SwitchLevels, turn: _Turn, old: Piece, new: Piece) -> list[Rates]:
         """Just before the threshold and just after, whichever side the point has come to lie on.
 
         A held formula need not be continuous there: z^(1 − d/ν) is infinite for ν just over zero, and 0 just under.
@@ -221,7 +221,7 @@ class Transitions:
         furthest = _FURTHEST_ASIDE * self._rtol * (jnp.abs(state.t) + state.h)
         wait, slope = jax.lax.stop_gradient((clamped(wait, -furthest, furthest), state.slope))
 
-        def after(regime: Regime, wait: Number, t: jax.Array, y: Parts, values: Values) -> Parts:
+        def after(regime: Piece, wait: Number, t: jax.Array, y: Parts, values: Values) -> Parts:
             moved = tuple(x + wait * k for x, k in zip(y, slope))
             return self._defined_rates(regime, t + wait, dynamics.clipped(moved), values)
 
@@ -230,7 +230,7 @@ class Transitions:
         sides = [after(regime, side * wait, *here) for side in (-1, 1) for regime in (old, new)]
         is_switched = [(a != b) | (c != d) for a, b, c, d in zip(*sides)]
 
-        def limit(regime: Regime, wait: Number, *at: Any) -> Parts:
+        def limit(regime: Piece, wait: Number, *at: Any) -> Parts:
             """Extrapolated back to the point, f(0) = 2 f(w) − f(2w), so that a smooth term makes no jump."""
             each = zip(
                 is_switched, self._defined_rates(regime, *at), after(regime, wait, *at), after(regime, 2 * wait, *at)
@@ -239,7 +239,7 @@ class Transitions:
 
         return [partial(limit, old, -wait), partial(limit, new, wait)]
 
-    def _defined_rates(self, regime: Regime, t: jax.Array, y: Parts, values: Values) -> Parts:
+    def _defined_rates(self, regime: Piece, t: jax.Array, y: Parts, values: Values) -> Parts:
         """A run may end just where a table does. Any step beyond it fails, but the point itself is sound."""
         return tuple(jnp.where(jnp.isnan(x), 0, x) for x in self._motion.rates(regime, t, y, values))
 
@@ -262,7 +262,7 @@ class Transitions:
             after = choose(acts, event.reset(t, own, values), after)
         return after + y[len(own) :]
 
-    def _trigger(self, course: Course, turn: _Turn, t: jax.Array, y: Parts, values: Values) -> jax.Array:
+    def _trigger(self, course: SwitchMemory, turn: _Turn, t: jax.Array, y: Parts, values: Values) -> jax.Array:
         levels = self._motion.levels(course.regime, t, y, values)
         trigger = picked(jnp.abs(turn.leader), levels.value - jnp.where(turn.leader > 0, levels.high, levels.low))
         for table, occurrence, acts in zip(self.timetables, course.upcoming, turn.acts):
@@ -276,22 +276,22 @@ class Transitions:
             acting |= acts & condition
         return acting
 
-    def _is_triggered(self, old: Regime, new: Regime) -> jax.Array:
+    def _is_triggered(self, old: Piece, new: Piece) -> jax.Array:
         change = new.modes - old.modes
         return (change != 0) & self._switches.is_condition & (change * self._directions >= 0)
 
-    def _crossed(self, regime: Regime, turn: _Turn) -> Regime:
+    def _crossed(self, regime: Piece, turn: _Turn) -> Piece:
         """A slide whose share reaches 1 ends on the other side of its threshold."""
         of_switches, of_shares = turn.crossing[: self._switches.count], turn.crossing[self._switches.count :]
         modes = regime.modes + of_switches + jnp.where(of_shares[:, None] > 0, regime.flips, 0).sum(0)
         return regime._replace(modes=modes).without(of_shares != 0)
 
-    def _settled(self, regime: Regime, before: Reading, t: jax.Array, y: Parts, kept: jax.Array) -> Regime:
+    def _settled(self, regime: Piece, before: SwitchLevels, t: jax.Array, y: Parts, kept: jax.Array) -> Piece:
         """A switch whose level has jumped takes the mode that the level gives, and slides no more."""
         count, values = self._switches.count, self._dynamics.values
         old_levels, slack = before.value[:count], jnp.where(kept, jnp.inf, before.noise(t)[:count])
 
-        def settled(regime: Regime) -> Regime:
+        def settled(regime: Piece) -> Piece:
             modes = self._switches.settled(t, y, values, regime.held, old_levels, slack)
             return regime._replace(modes=jnp.where(kept & ~self._switches.is_watched, regime.modes, modes))
 
@@ -305,7 +305,7 @@ class Transitions:
         has_jumped = ~(jnp.abs(self._switches.levels(t, y, values, regime.held).value - old_levels) <= slack)
         return regime.without(((regime.normals != 0) & has_jumped).any(1))
 
-    def _with_slide(self, regime: Regime, turn: _Turn, t: jax.Array, y: Parts) -> tuple[Regime, Flag]:
+    def _with_slide(self, regime: Piece, turn: _Turn, t: jax.Array, y: Parts) -> tuple[Piece, Flag]:
         """If the new rates push the level back across its bound. Also whether there are too many slides."""
         motion, count = self._motion, self._switches.count
         if not motion.slide_count:
@@ -320,12 +320,12 @@ class Transitions:
         )
         return sliding, slides & ~is_free.any()
 
-    def _in_regime(self, state: State, regime: Regime) -> State:
+    def _in_regime(self, state: State, regime: Piece) -> State:
         slope = self.slope(regime, state.t, state.y)
         reading = self._motion.reading(regime, state.t, *map(self._dynamics.states, (state.y, slope)))
         return state._replace(slope=slope, course=course_of(state)._replace(regime=regime, reading=reading))
 
-    def _has_jumped_to_zero(self, before: Reading, state: State, turn: _Turn) -> jax.Array:
+    def _has_jumped_to_zero(self, before: SwitchLevels, state: State, turn: _Turn) -> jax.Array:
         """Of each condition, whether a switch in it has put it on zero, as one does a remainder. It then acts.
 
         Rounding would otherwise decide whether it had crossed.
@@ -335,7 +335,7 @@ class Transitions:
         has_landed = (jnp.abs(reading.value) <= blur) & (jnp.abs(before.value) > 2 * blur) & (reading.rate != 0)
         return has_landed[:count] & self._switches.is_condition & (turn.leader != 0).any()
 
-    def _off_zero(self, state: State, before: Reading, acting: jax.Array, has_touched: jax.Array) -> State:
+    def _off_zero(self, state: State, before: SwitchLevels, acting: jax.Array, has_touched: jax.Array) -> State:
         """A condition that is left at zero, as by a bounce, is on the side to which it now moves."""
         if not self._switches.is_condition.any():
             return state
@@ -354,13 +354,13 @@ class Transitions:
         )
         return state._replace(course=course._replace(regime=course.regime._replace(modes=modes), reading=reading))
 
-    def _stray_shares(self, reading: Reading) -> jax.Array:
+    def _stray_shares(self, reading: SwitchLevels) -> jax.Array:
         """The headings of the slides that a jump has ended."""
         is_share = np.arange(self._motion.count) >= self._switches.count
         is_over, is_under = (is_share & (reading.gap(side) < -_STRAY_SHARE) for side in jnp.array([1, -1]))
         return jnp.where(is_over, 1.0, jnp.where(is_under, -1.0, 0.0))
 
-    def _still_crossing(self, now: _Instant, turn: _Turn, reading: Reading) -> jax.Array:
+    def _still_crossing(self, now: _Instant, turn: _Turn, reading: SwitchLevels) -> jax.Array:
         before = course_of(now.state).reading
         is_unchanged = jnp.abs(reading.value - before.value) <= before.noise(now.state.t)
         goes_on = is_unchanged & (now.crossing * reading.rate >= _STOPPED * jnp.abs(before.rate))

@@ -1,8 +1,8 @@
 """Jacobians, linear systems and eigenvalues of one member."""
 
-from .derivatives import jacobian
 from .factors import Factors, inverse, solve
 from .inverse_iteration import eigenvectors
+from .jacobians import jacobian
 from .matrices import EPS, diagonal_matrix, magnitude, norm, restricted
 from .qr_algorithm import eigenvalues
 

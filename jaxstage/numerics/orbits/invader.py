@@ -22,7 +22,7 @@ from ..integrate.control import Control
 from ..integrate.loop import Monitored, integrate
 from ..streams import Stream
 from ..trees import Array
-from .site import Site
+from .attractor_point import AttractorPoint
 
 
 class Stretch(NamedTuple):
@@ -32,19 +32,21 @@ class Stretch(NamedTuple):
     growth: Array  # the logarithm of the factor by which the invader's matrix grew
 
 
-def _disturbances(invader: tuple[int, ...], site: Site) -> Disturbances:
+def _disturbances(invader: tuple[int, ...], site: AttractorPoint) -> Disturbances:
     """One for each of the entries that `invader` lists."""
     n, sizes = len(site.y), jnp.where(site.peak > 0, site.peak, 1)
     return Disturbances(np.eye(n)[list(invader)], sizes, is_mode=True, is_followed=np.isin(np.arange(n), invader))
 
 
-def growth_at_rest(residual: Residual[Dynamical], invader: tuple[int, ...], values: Values, site: Site) -> jax.Array:
+def growth_at_rest(
+    residual: Residual[Dynamical], invader: tuple[int, ...], values: Values, site: AttractorPoint
+) -> jax.Array:
     among = np.isin(np.arange(len(site.y)), invader)
     return residual.system.spectrum(residual, site.y, values, among).growth
 
 
 def floquet_exponent(
-    system: Dynamical, invader: tuple[int, ...], control: Control, values: Values, site: Site
+    system: Dynamical, invader: tuple[int, ...], control: Control, values: Values, site: AttractorPoint
 ) -> tuple[jax.Array, jax.Array]:
     """A status, and log|μ| / T for the leading multiplier on the cycle through `site`, which `control` spans once."""
     phi = flow_map(system, ((),), control, values, site.y, _disturbances(invader, site), site.h)
@@ -53,7 +55,9 @@ def floquet_exponent(
     return phi.status, floquet(monodromy(transition.alone), ~none).log_modulus.max() / (control.end - control.start)
 
 
-def growth_along(system: Dynamical, invader: tuple[int, ...], control: Control, values: Values, site: Site) -> Stream:
+def growth_along(
+    system: Dynamical, invader: tuple[int, ...], control: Control, values: Values, site: AttractorPoint
+) -> Stream:
     """From `site` up to the time `control.end`, ending with a status. An item is the share at a `Stretch`'s end."""
     flow, parts, columns = variational(system, ((),), control, values, site.y, _disturbances(invader, site))
     assert columns is not None

@@ -11,10 +11,10 @@ from ..integrate.hermite import Cubic
 from ..integrate.state import State
 from ..streams import Stream
 from ..trees import choose
-from .site import Site
+from .attractor_point import AttractorPoint
 
 
-def passage(system: Dynamical, control: Control, values: Values, site: Site, weights: jax.Array) -> Stream:
+def passage(system: Dynamical, control: Control, values: Values, site: AttractorPoint, weights: jax.Array) -> Stream:
     """From `site` up to the time `control.end`. The quantity is a weighted sum of all that the model reports.
 
     Each item is one attempt at a step. Its row holds the quantity where it turns within the step, just before any

@@ -24,8 +24,8 @@ from ..summaries.extremes import Summaries
 from ..summaries.slopes import Question, lap, summary_slopes
 from ..trajectories.sensitivities import initial_parts, sensitivity_flow
 from ..trees import TINY, Array, Flag, Number, first_status, larger
+from .attractor_point import AttractorPoint
 from .recurrence import ReturnMap
-from .site import Site
 
 # A derivative on a cycle is reported if the bound on its error leaves it three digits. It has more as a rule.
 _WORST_ERROR = 1e-3
@@ -52,7 +52,7 @@ def _response(
     return Response(status, summaries, jnp.where(exists, dT, jnp.nan))
 
 
-def _fills_the_absent(system: Dynamical, p: Packed, dF_dp: jax.Array, site: Site) -> jax.Array:
+def _fills_the_absent(system: Dynamical, p: Packed, dF_dp: jax.Array, site: AttractorPoint) -> jax.Array:
     """For each parameter, whether it brings in a state that is left out, which may then go anywhere."""
     _, dy0_dp = jacobian(lambda x: system.initial(p.unpacked(x)), p.vector)
     is_filled = jnp.abs(dF_dp) > _INFLOW * site.y[:, None]
@@ -60,7 +60,9 @@ def _fills_the_absent(system: Dynamical, p: Packed, dF_dp: jax.Array, site: Site
     return jnp.any((is_filled | is_started) & ~site.live[:, None], axis=0)
 
 
-def response_at_rest(residual: Residual[Dynamical], question: Question, values: Values, site: Site) -> Response:
+def response_at_rest(
+    residual: Residual[Dynamical], question: Question, values: Values, site: AttractorPoint
+) -> Response:
     """Of a stable equilibrium: dy = −F_y⁻¹ F_p."""
     system, p = residual.system, Packed(values, question.wrt)
     _, dF_dp = jacobian(lambda x: residual(site.y, p.unpacked(x)), p.vector)
@@ -79,7 +81,12 @@ def response_at_rest(residual: Residual[Dynamical], question: Question, values: 
 
 
 def response_on_cycle(
-    residual: Residual[Dynamical], question: Question, control: Control, values: Values, site: Site, swings: Parts
+    residual: Residual[Dynamical],
+    question: Question,
+    control: Control,
+    values: Values,
+    site: AttractorPoint,
+    swings: Parts,
 ) -> Response:
     """Of the attracting cycle through `site`, which `control` spans once. `swings` are as for `lap`."""
     system, recurrence, n = residual.system.in_own_time, residual.system.recurrence, len(site.y)
@@ -116,7 +123,7 @@ def _is_spoilt(error: Number, M: jax.Array, f0: jax.Array, f: jax.Array, resolve
 
 
 def response_at_end(
-    residual: Residual[Dynamical], question: Question, control: Control, values: Values, site: Site
+    residual: Residual[Dynamical], question: Question, control: Control, values: Values, site: AttractorPoint
 ) -> Response:
     """Of an end on a line of equilibria. It depends on the whole way there, so tangents are carried from the start.
 

@@ -15,7 +15,7 @@ is. So no work in Python grows with the number of members, and no member's diagr
     cycles/     the branches of cycles, which set out from those points
 """
 
-from .problem import Problem
+from .diagram_problem import DiagramProblem
 from .search import Diagrams, find_diagrams
 
-__all__ = ["Diagrams", "Problem", "find_diagrams"]
+__all__ = ["DiagramProblem", "Diagrams", "find_diagrams"]

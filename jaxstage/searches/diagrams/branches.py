@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from ...numerics.branches import arclength
-from ...numerics.branches.arclength import CLOSED, RUNNING, Row, Seed
+from ...numerics.branches.arclength import CLOSED, RUNNING, BranchPoint, Seed
 from ...numerics.branches.curve import PARAMETER
 from ...numerics.trees import TINY
 from ..ragged import concatenated, marked, matches, ranges, select, starts
-from .problem import Members, Seeds
+from .diagram_problem import Members, Seeds
 
 # The steps that a kernel takes in one call, after which only the branches still running go on. Half a branch has about
 # this many, so few rows are wasted and few calls made.
@@ -31,7 +31,7 @@ class Branches(NamedTuple):
     member: np.ndarray
     present: np.ndarray
     length: np.ndarray  # in rows
-    rows: Row
+    rows: BranchPoint
 
     @property
     def first_row(self) -> np.ndarray:
@@ -58,7 +58,7 @@ class _Steps(NamedTuple):
 
     half: np.ndarray
     number: np.ndarray  # of the step, from the seed
-    row: Row
+    row: BranchPoint
 
 
 def follow(members: Members, seeds: Seeds) -> Followed:
@@ -107,7 +107,7 @@ def _follow_halves(members: Members, member: np.ndarray, seeds: Seed) -> tuple[n
     return outcome, concatenated(pieces)
 
 
-def _at(rows: Row, lane: np.ndarray, step: np.ndarray) -> Row:
+def _at(rows: BranchPoint, lane: np.ndarray, step: np.ndarray) -> BranchPoint:
     return jax.tree.map(lambda column: column[lane, step], rows)
 
 

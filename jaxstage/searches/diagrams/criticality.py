@@ -14,8 +14,8 @@ from ...numerics.branches.taylor import taylor_terms
 from ...results.categories import Kind
 from .. import blocks
 from ..ragged import select
+from .diagram_problem import Members
 from .points import Points
-from .problem import Members
 
 # The terms are trigonometric polynomials of degree three at most, and five angles tell the first three harmonics of
 # the even ones apart, and the first of the odd ones from the third.

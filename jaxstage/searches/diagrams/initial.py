@@ -10,12 +10,12 @@ import numpy as np
 
 from ...engine import Batch, Kernel, Runner, take
 from ...model.equations import split
-from ...numerics.equilibria.face_roots import FaceRoots, Schedule, face_roots
+from ...numerics.equilibria.face_roots import AttemptBudget, FaceRoots, face_roots
 from ...numerics.trees import TINY, Array
 from ...status import OK
 from .. import blocks
 from ..ragged import concatenated, select
-from .problem import Problem
+from .diagram_problem import DiagramProblem
 from .seeding import Seeding, floors_from, stations, two_way_seeds
 
 # An initial state within this share of an equilibrium, as one typed to four digits is, stands for it, stable or not.
@@ -33,7 +33,7 @@ class _Nearest(NamedTuple):
     distance: np.ndarray  # relative, in the entry that is farthest off; infinite if there is no root
 
 
-def initial_seeds(problem: Problem, run: Runner, values: Batch) -> Seeding:
+def initial_seeds(problem: DiagramProblem, run: Runner, values: Batch) -> Seeding:
     """At each member's own value of the parameter, or if that is outside the span at the nearest station."""
     assert problem.long_run is not None
     system, spare = problem.residual.system, stations(problem.span)
@@ -70,14 +70,14 @@ def _flattened(parts: Sequence[Array], count: int) -> np.ndarray:
     return np.hstack([np.broadcast_to(part, (count, *part.shape[1:])).reshape(count, -1) for part in parts])
 
 
-def _nearest_roots(problem: Problem, run: Runner, values: Batch, member: np.ndarray, y: np.ndarray) -> _Nearest:
+def _nearest_roots(problem: DiagramProblem, run: Runner, values: Batch, member: np.ndarray, y: np.ndarray) -> _Nearest:
     """Of the regular roots in which the same entries are present as in each member's row of `y`."""
     system = problem.residual.system
     present = (y != 0) | ~system.densities
     from_there = {**take(values, member), **dict(zip(system.states, split(y, system.states)))}
     kernel = Kernel(face_roots, (problem.residual,), blocks.of(system, blocks.ALL_ROOTS))
     no_guess = np.full((1, system.size), np.nan)
-    roots: FaceRoots = run(kernel, from_there, present, Schedule(if_homogeneous=0.0), no_guess)
+    roots: FaceRoots = run(kernel, from_there, present, AttemptBudget(if_homogeneous=0.0), no_guess)
 
     sizes = np.where(system.densities, y, np.abs(y).max(axis=1, keepdims=True))[:, None]
     distances = (np.abs(roots.y - y[:, None]) / (np.maximum(sizes, np.abs(roots.y)) + TINY)).max(axis=2)

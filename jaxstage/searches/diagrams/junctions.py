@@ -8,12 +8,12 @@ import numpy as np
 
 from ...engine import take
 from ...numerics.branches.curve import PARAMETER
-from ...numerics.equilibria.face_roots import Schedule
+from ...numerics.equilibria.face_roots import AttemptBudget
 from .. import structure
 from ..ragged import marked, select
-from ..roots import RootSearch, listed
+from ..root_search import RootSearch, listed
 from .branches import Branches
-from .problem import Members, Seeds
+from .diagram_problem import Members, Seeds
 from .seeding import stations, two_way_seeds
 
 # Ends this near in the parameter are at one value, in units of arclength. A branch begins a tenth as near its point.
@@ -31,7 +31,7 @@ def seeds_beside_junctions(members: Members, branches: Branches) -> Seeds | None
     faces = structure.faces(residual.system, cases)
     search = RootSearch(residual, members.run, cases, faces, holds=np.ones((len(member), len(faces)), bool))
     face, case = np.nonzero(search.holds.T)
-    roots = listed(case, face, search.attempts(case, face, Schedule(if_homogeneous=0.0)))
+    roots = listed(case, face, search.attempts(case, face, AttemptBudget(if_homogeneous=0.0)))
     roots = select(roots, roots.regular)
     return two_way_seeds(member[roots.member], np.column_stack([roots.y, place[roots.member]]), faces[roots.face])
 

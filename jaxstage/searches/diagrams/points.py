@@ -9,7 +9,7 @@ from ...numerics.trees import Array
 from ...results.categories import Kind
 from ..ragged import concatenated, marked, matches, ranks, select
 from .branches import Branches, face_keys
-from .problem import Members, Seeds
+from .diagram_problem import Members, Seeds
 
 # A point's neighbours are at least this many rows away, and this far in units of arclength. Rows may be far closer, as
 # they are before a corner, and would then not show which way the branch runs.

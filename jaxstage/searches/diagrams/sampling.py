@@ -10,8 +10,8 @@ from ...status import OK
 from ..ragged import marked, ranks, select, starts
 from .branches import Branches
 from .criticality import lyapunov_coefficients
+from .diagram_problem import Members
 from .points import Points
-from .problem import Members
 
 # Both ends of a branch are always among its samples.
 _ENDS = 2

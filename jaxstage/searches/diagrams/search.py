@@ -12,10 +12,10 @@ from .. import blocks
 from ..ragged import concatenated, ranks, select
 from .branches import Branches, face_keys, follow, lie_on
 from .cycles import CycleReport, find_cycles
+from .diagram_problem import DiagramProblem, Members, Seeds
 from .initial import initial_seeds
 from .junctions import seeds_beside_junctions
 from .points import Points, examine_changes, examine_ends, no_points
-from .problem import Members, Problem, Seeds
 from .sampling import Bifurcations, Samples, sampled
 from .seeding import first_seeds
 
@@ -35,7 +35,7 @@ class Diagrams(NamedTuple):
     has_all_cycles: np.ndarray | bool = False  # for each member: whether each that was met was followed to its end
 
 
-def find_diagrams(problem: Problem, run: Runner, values: Batch) -> Diagrams:
+def find_diagrams(problem: DiagramProblem, run: Runner, values: Batch) -> Diagrams:
     seed, spread = (initial_seeds, _connected_branches) if problem.faces is None else (first_seeds, _all_branches)
     seeds, floors, status = seed(problem, run, values)
     search = _Search(Members(problem, run, values, floors), status)

@@ -12,13 +12,13 @@ import numpy as np
 
 from ...engine import Batch, Runner, take
 from ...numerics.branches.arclength import Seed
-from ...numerics.equilibria.face_roots import OPENING, Schedule, attempts_a_face
+from ...numerics.equilibria.face_roots import OPENING, AttemptBudget, attempts_a_face
 from ...status import NOT_FINITE, OK, SINGULAR
 from .. import structure
 from ..probing import member_count
 from ..ragged import concatenated, medians, ranks, select
-from ..roots import Roots, RootSearch, listed
-from .problem import NO_PARENT, Problem, Seeds
+from ..root_search import Roots, RootSearch, listed
+from .diagram_problem import NO_PARENT, DiagramProblem, Seeds
 
 # The stations, as shares of the span: about every eighth, from the middle outwards. None is round, so that none falls
 # on a simple model's bifurcation.
@@ -49,7 +49,7 @@ def stations(span: tuple[float, float]) -> np.ndarray:
     return even
 
 
-def first_seeds(problem: Problem, run: Runner, values: Batch) -> Seeding:
+def first_seeds(problem: DiagramProblem, run: Runner, values: Batch) -> Seeding:
     """Each pair of a station and a member is a *case*, which the search for roots takes for a member of its own."""
     places, count = stations(problem.span), member_count(values)
     station, member = np.indices((len(places), count)).reshape(2, -1)
@@ -78,7 +78,7 @@ def _attempted_roots(search: RootSearch, station: np.ndarray, member: np.ndarray
     is_suspect = hints[face, member[case]]
     tables = [listed(case[~is_suspect], face[~is_suspect], select(surveyed, ~is_suspect))]
     if is_suspect.any():
-        in_full = Schedule(if_homogeneous=float(attempts_a_face(search.residual)))
+        in_full = AttemptBudget(if_homogeneous=float(attempts_a_face(search.residual)))
         case, face = case[is_suspect], face[is_suspect]
         tables.append(listed(case, face, search.attempts(case, face, in_full)))
     return concatenated(tables), status
@@ -96,13 +96,13 @@ def _with_failed_roots(search: RootSearch, roots: Roots, status: np.ndarray) -> 
     return status
 
 
-def survey(station: np.ndarray) -> Schedule:
+def survey(station: np.ndarray) -> AttemptBudget:
     """Each attempt has its whole budget at one station of nine. Nine is odd, so each gets every strategy.
 
     A homogeneous face is tried at one station only. That is enough to notice a ray of singular roots.
     """
     period = float(len(_STATION_SHARES))
-    return Schedule(station % period, period, if_homogeneous=np.where(station == 0, float(OPENING), 0.0))
+    return AttemptBudget(station % period, period, if_homogeneous=np.where(station == 0, float(OPENING), 0.0))
 
 
 def _as_seeds(faces: np.ndarray, roots: Roots, station: np.ndarray, member: np.ndarray, places: np.ndarray) -> Seeds:
@@ -121,7 +121,7 @@ def two_way_seeds(member: np.ndarray, z: np.ndarray, present: np.ndarray) -> See
     return Seeds(member, seed, is_two_way=np.ones(count, bool), parent=np.full(count, NO_PARENT))
 
 
-def floors_from(problem: Problem, roots: np.ndarray, member: np.ndarray, count: int) -> np.ndarray:
+def floors_from(problem: DiagramProblem, roots: np.ndarray, member: np.ndarray, count: int) -> np.ndarray:
     """From each entry's median size where it is not zero. One that always is takes the median of all, or else 1."""
     system, sizes = problem.residual.system, np.abs(roots)
     largest = np.full(count, _LEAST_LARGEST)

@@ -16,10 +16,10 @@ from .. import blocks
 from ..groups import only_where
 from ..integration import Integration
 from ..periodic_regimes import decide_periodic_regimes
-from ..periods import SAMPLES, SeasonalResiduals
 from ..regimes import Verdicts
 from ..regimes.visited import Sampling
 from ..residuals import Residuals
+from ..seasonal_residuals import SAMPLES, SeasonalResiduals
 from ..solvers import Solver
 from .for_stages import StagePlans
 

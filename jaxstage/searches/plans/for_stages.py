@@ -22,10 +22,10 @@ from ...status import OK, UNDERFLOW
 from .. import structure
 from ..diagrams.timing import FreePeriod, Timing, WholeSteps
 from ..integration import Integration
-from ..invasion import invade
 from ..one_equilibrium import is_doubtful
 from ..regimes import Verdicts, decide_regimes
 from ..regimes.visited import EVERY_VALUE, TURNING_VALUES, Sampling
+from ..resident_faces import invade
 from ..residuals import LearntResiduals, Residuals
 from ..solvers import Solver, ode_solver
 from .offer import Names, Plan, Plans, Simulation

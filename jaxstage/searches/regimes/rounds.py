@@ -15,9 +15,9 @@ from ...numerics.summaries.extremes import Summaries
 from ...results.categories import Regime
 from ..integration import Integration
 from ..ragged import overwrite
-from .aperiodic import examine_aperiodic
+from .chaos_and_tori import examine_aperiodic
 from .collapses import examine_collapses
-from .cycles import CycleDetector
+from .cycle_detector import CycleDetector
 from .ends import examine_ends
 from .survey import Survey
 from .verdicts import Verdicts

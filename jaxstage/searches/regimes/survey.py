@@ -12,7 +12,7 @@ from ...engine import Batch, Kernel, Runner, take
 from ...numerics.dynamical import Dynamical
 from ...numerics.equilibria.residual import Residual
 from ...numerics.integrate.control import Control
-from ...numerics.orbits.site import Site
+from ...numerics.orbits.attractor_point import AttractorPoint
 from ...numerics.orbits.window import Window
 from ...numerics.summaries.extremes import summarise
 from ...results.categories import Regime
@@ -98,6 +98,6 @@ class Survey:
             return
         window, verdicts = take(self.window, members), self.verdicts
         live = (window.high > 0) | ~self.system.densities
-        overwrite(verdicts.site, members, Site(y, live, window.peak, window.h))
+        overwrite(verdicts.site, members, AttractorPoint(y, live, window.peak, window.h))
         verdicts.elapsed[members] = self.elapsed[members]
         verdicts.mean_step[members] = self.elapsed[members] / self.steps[members]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...model.tracing import Shapes
-from ...numerics.orbits.site import Site
+from ...numerics.orbits.attractor_point import AttractorPoint
 from ...numerics.summaries.extremes import Summaries
 from ...results.categories import Regime
 from ...status import OK
@@ -25,7 +25,7 @@ class Verdicts:
     lyapunov: np.ndarray
     is_isolated: np.ndarray  # whether it is an equilibrium or a cycle that attracts, and not a neutral one
     summaries: Summaries
-    site: Site
+    site: AttractorPoint
     is_stiff: np.ndarray  # whether the solver's second stepper took it there
     elapsed: np.ndarray  # the time that it took to get there
     mean_step: np.ndarray  # the time that a step took on the way
@@ -47,7 +47,7 @@ class Verdicts:
             lyapunov=nans(),
             is_isolated=np.zeros(count, bool),
             summaries=Summaries._make(tuple(nans(*shape) for shape in reported.values()) for _ in Summaries._fields),
-            site=Site.unknown(count, size),
+            site=AttractorPoint.unknown(count, size),
             is_stiff=np.zeros(count, bool),
             elapsed=nans(),
             mean_step=nans(),

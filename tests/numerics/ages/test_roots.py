@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.special import lambertw
 
-from jaxstage.numerics.ages.roots import rightmost_roots
+from jaxstage.numerics.ages.characteristic_roots import rightmost_roots
 
 
 class Delayed:

@@ -11,10 +11,10 @@ import numpy as np
 from ....numerics.branches.curve import PARAMETER
 from ....numerics.trees import TINY
 from ....results.categories import Ending
-from ..problem import Members
-from .floquet import UNSTABLE
-from .orbits import Orbits, dots, lengths_of, sizes_of
-from .shooting import Corrected, Station
+from ..diagram_problem import Members
+from .corrector import CorrectedCycles, Station
+from .cycle_tests import UNSTABLE
+from .rings import Orbits, dots, lengths_of, sizes_of
 
 # A cycle has shrunk to a point, or onto one of half its period, once that is this near in units of arclength. Any
 # nearer, the corrector's matrix is too nearly singular.
@@ -49,7 +49,7 @@ _DEEPEST_TROUGH = np.log(1e-200)
 PITCHFORK_STEP = 1e-3
 
 
-class Trend(NamedTuple):
+class Approach(NamedTuple):
     """A table of what the tests remember of each branch's last cycle."""
 
     half_gap: np.ndarray  # from its first node to its state half a period later, in relative terms
@@ -58,7 +58,7 @@ class Trend(NamedTuple):
     origin: np.ndarray  # the parameter at the first cycle
 
 
-class Verdict(NamedTuple):
+class BranchEnd(NamedTuple):
     """A table."""
 
     ending: np.ndarray  # `Ending.none` where the branch goes on
@@ -67,16 +67,16 @@ class Verdict(NamedTuple):
     vanishes: np.ndarray  # by node and entry, at a boundary
 
 
-def half_gaps(members: Members, new: Corrected) -> np.ndarray:
+def half_gaps(members: Members, new: CorrectedCycles) -> np.ndarray:
     orbits = new.station.orbits
     first, halfway = orbits.states(members)[:, 0], new.shape.halfway
     sizes = np.where(members.system.densities, first + halfway + TINY, sizes_of(members, orbits))
     return (halfway - first) / sizes
 
 
-def first_trend(members: Members, first: Corrected) -> Trend:
+def first_trend(members: Members, first: CorrectedCycles) -> Approach:
     unknown = np.full(len(first.converged), np.nan)
-    return Trend(half_gaps(members, first), unknown, unknown.copy(), first.station.orbits.parameter.copy())
+    return Approach(half_gaps(members, first), unknown, unknown.copy(), first.station.orbits.parameter.copy())
 
 
 def passes_pitchfork(old: Station, new: Station) -> np.ndarray:
@@ -86,7 +86,7 @@ def passes_pitchfork(old: Station, new: Station) -> np.ndarray:
     return turns & same_parity & (old.reading.orientation != new.reading.orientation)
 
 
-def has_collapsed(old: Trend, new: Trend) -> np.ndarray:
+def has_collapsed(old: Approach, new: Approach) -> np.ndarray:
     """Whether the step has overshot the branch's end, onto the equilibrium or the shorter cycle taken twice.
 
     Over a narrow span the two branches meet at so slight an angle that such a step hardly turns.
@@ -94,7 +94,7 @@ def has_collapsed(old: Trend, new: Trend) -> np.ndarray:
     return lengths_of(new.half_gap) < _COLLAPSED * lengths_of(old.half_gap)
 
 
-def pitchfork_ending(old: Trend, new: Trend) -> np.ndarray:
+def pitchfork_ending(old: Approach, new: Approach) -> np.ndarray:
     """If the cycle's two halves have changed places, it has passed through one of half the period, at that one's flip.
 
     Far down a cascade the halves are so close that a step can do so before `judge` sees them merging.
@@ -105,8 +105,8 @@ def pitchfork_ending(old: Trend, new: Trend) -> np.ndarray:
 
 
 def judge(
-    members: Members, old: Station, trend: Trend, new: Corrected, length: np.ndarray, units: np.ndarray
-) -> tuple[Verdict, Trend, np.ndarray]:
+    members: Members, old: Station, trend: Approach, new: CorrectedCycles, length: np.ndarray, units: np.ndarray
+) -> tuple[BranchEnd, Approach, np.ndarray]:
     """After a step of that length: whether each branch ends, its new trend, and the longest that its next may be."""
     orbits, tangent = new.station.orbits, new.station.tangent
     parameter, speed = orbits.parameter, tangent[PARAMETER]
@@ -130,13 +130,13 @@ def judge(
         (is_too_deep.any(axis=(1, 2)), Ending.underflow, parameter),
     )
     conditions, endings, places = map(list[Any], zip(*cases))
-    verdict = Verdict(
+    verdict = BranchEnd(
         ending=np.select(conditions, endings, Ending.none),
         at=np.select(conditions, places, parameter),
         y=y[np.arange(len(y)), slowness.argmin(axis=1)],
         vanishes=vanishes,
     )
-    return verdict, Trend(half_gap, slope, limit, trend.origin), _SHARE_OF_ROOM * room
+    return verdict, Approach(half_gap, slope, limit, trend.origin), _SHARE_OF_ROOM * room
 
 
 def _room_to_merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -159,7 +159,7 @@ def _vanishing(
     return vanishes, np.where(vanishes, falls, np.inf).min(axis=(1, 2))
 
 
-def _period_trend(old: Orbits, trend: Trend, new: Station, units: np.ndarray) -> tuple[np.ndarray, ...]:
+def _period_trend(old: Orbits, trend: Approach, new: Station, units: np.ndarray) -> tuple[np.ndarray, ...]:
     """Whether the parameter has settled while the period grows; its slope against log period; and its limit.
 
     Towards a saddle the slope dies away exponentially in the period, and towards a saddle-node as its inverse square.
@@ -184,7 +184,7 @@ def _slowness(members: Members, orbits: Orbits, velocities: np.ndarray) -> np.nd
     return (speeds / ranges[:, None]).max(axis=2) * orbits.period[:, None]
 
 
-def _is_unbounded(members: Members, old: Station, trend: Trend, new: Station, units: np.ndarray) -> np.ndarray:
+def _is_unbounded(members: Members, old: Station, trend: Approach, new: Station, units: np.ndarray) -> np.ndarray:
     floors = members.floors[new.orbits.member, None]
     greatest = np.abs(new.orbits.states(members) / floors).max(axis=(1, 2))
     is_vertical = np.maximum(*(np.abs(each.tangent[PARAMETER]) for each in (old, new))) < _VERTICAL * units[PARAMETER]

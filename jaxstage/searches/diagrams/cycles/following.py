@@ -11,12 +11,12 @@ from ....numerics.branches.curve import PARAMETER
 from ....numerics.trees import TINY
 from ....results.categories import Ending
 from ...ragged import concatenated, either, overwrite, select
-from ..problem import Members
-from . import endings, mesh
-from .endings import PITCHFORK_STEP, Trend, Verdict
+from ..diagram_problem import Members
+from . import endings, remeshing
+from .corrector import CorrectedCycles, Station, along_parameter, corrected
+from .endings import PITCHFORK_STEP, Approach, BranchEnd
 from .identity import passes_through
-from .orbits import dots, lengths_of, normalised, units_of
-from .shooting import Corrected, Station, along_parameter, corrected
+from .rings import dots, lengths_of, normalised, units_of
 
 # As for equilibria, at least fifty steps cross the span.
 _LONGEST_STEP = 0.02
@@ -55,10 +55,10 @@ class _Heads(NamedTuple):
     station: Station
     curvature: np.ndarray  # the tangent's rate of change
     length: np.ndarray  # of the next step
-    trend: Trend
+    trend: Approach
 
 
-def follow(members: Members, first: Corrected, may_close: np.ndarray, may_refine: bool) -> tuple[Rows, Verdict]:
+def follow(members: Members, first: CorrectedCycles, may_close: np.ndarray, may_refine: bool) -> tuple[Rows, BranchEnd]:
     """From each cycle along its tangent. A half that `may_close` ends if it comes round to that cycle.
 
     If the caller `may_refine`, a half is given up as soon as it wants more segments.
@@ -68,7 +68,7 @@ def follow(members: Members, first: Corrected, may_close: np.ndarray, may_refine
     heads = _Heads(np.arange(count), first.station, curvature, length, endings.first_trend(members, first))
     rows = [Rows(heads.half, first.station, np.zeros(count, bool))]
     y, vanishes = orbits.states(members)[:, 0], np.zeros_like(orbits.present)
-    verdicts = Verdict(np.full(count, Ending.max_steps), orbits.parameter.copy(), y, vanishes)
+    verdicts = BranchEnd(np.full(count, Ending.max_steps), orbits.parameter.copy(), y, vanishes)
 
     for _ in range(members.problem.max_steps):
         old = heads.station
@@ -80,8 +80,8 @@ def follow(members: Members, first: Corrected, may_close: np.ndarray, may_refine
             verdict.ending[is_closed] = Ending.closed
         goes_on = succeeded & (verdict.ending == Ending.none)
         if (movable := members.timing.if_sliding(goes_on)).any():
-            difficulty = mesh.difficulties(members, new.orbits, stretches)
-            if (uneven := np.flatnonzero(movable & mesh.is_uneven(difficulty))).size:
+            difficulty = remeshing.difficulties(members, new.orbits, stretches)
+            if (uneven := np.flatnonzero(movable & remeshing.is_uneven(difficulty))).size:
                 rows.append(_remesh(members, heads, uneven, difficulty[uneven]))
                 goes_on[uneven] = False
         if may_refine:
@@ -101,7 +101,7 @@ class _Stepped(NamedTuple):
     heads: _Heads
     station: Station  # where the step led, if it succeeded
     succeeded: np.ndarray
-    verdict: Verdict
+    verdict: BranchEnd
     stretches: np.ndarray  # of each segment there
 
 
@@ -154,7 +154,7 @@ def _step(members: Members, heads: _Heads) -> _Stepped:
     return _Stepped(either(succeeded, advanced, halved), new, succeeded, verdict, result.shape.stretches)
 
 
-def _next_length(old: Station, new: Corrected, length: np.ndarray, turn: np.ndarray) -> np.ndarray:
+def _next_length(old: Station, new: CorrectedCycles, length: np.ndarray, turn: np.ndarray) -> np.ndarray:
     most = np.where(new.iterations < _MANY_ITERATIONS, _MOST_LENGTHENING, 1)
     factor = np.where(turn < _SHARPEST_TURN, np.minimum(_USUAL_TURN / (turn + TINY), most), most)
     before, margins = old.reading.margins, new.station.reading.margins
@@ -175,7 +175,7 @@ def _closes(members: Members, start: Station, old: Station, new: Station, is_wan
 
 def _remesh(members: Members, heads: _Heads, chosen: np.ndarray, difficulty: np.ndarray) -> Rows:
     """Move the nodes of the chosen heads, in place. Returns their new rows."""
-    station, worked = mesh.remeshed(members, select(heads.station, chosen), difficulty)
+    station, worked = remeshing.remeshed(members, select(heads.station, chosen), difficulty)
     chosen, station = select((chosen, station), worked)
     overwrite(heads.station, chosen, station)
     heads.curvature[chosen] = 0

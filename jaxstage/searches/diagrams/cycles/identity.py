@@ -5,9 +5,9 @@ import numpy as np
 from ....numerics.branches.curve import PARAMETER
 from ....numerics.trees import TINY
 from ...ragged import select
-from ..problem import Members
-from .orbits import Orbits, lengths_of, units_of
-from .shooting import Station, along_parameter, corrected, summaries_of
+from ..diagram_problem import Members
+from .corrector import Station, along_parameter, corrected, summaries_of
+from .rings import Orbits, lengths_of, units_of
 
 # Cycles at one value of the parameter are the same if their periods, extremes and means agree to this share. That is
 # a hundred times their error beside a fold.

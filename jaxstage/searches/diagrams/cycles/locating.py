@@ -8,12 +8,12 @@ from ....numerics.branches.curve import PARAMETER
 from ....numerics.trees import TINY
 from ....results.categories import Kind
 from ...ragged import concatenated, either, overwrite, select
-from ..problem import Members
-from .floquet import FLIPPED, INVADING, UNSTABLE
+from ..diagram_problem import Members
+from .corrector import FINEST, Station, corrected
+from .cycle_tests import FLIPPED, INVADING, UNSTABLE
 from .following import Rows
 from .identity import between
-from .orbits import lengths_of, units_of
-from .shooting import FINEST, Station, corrected
+from .rings import lengths_of, units_of
 
 # A bracket this narrow, in units of arclength, is interpolated to within its square. That needs multipliers that are
 # within the second number of the circle at both its ends. Others jump, or all but, and are bracketed to the third.
@@ -28,7 +28,7 @@ _MOST_CHANGES = 6
 _COMPLEX = 1e-4
 
 
-class Located(NamedTuple):
+class LocatedCycles(NamedTuple):
     """A table of points on half branches."""
 
     row: np.ndarray  # the last before it
@@ -46,7 +46,7 @@ class _Brackets(NamedTuple):
     watched: np.ndarray  # the test functions that must change within the whole step
 
 
-def locate(members: Members, rows: Rows) -> Located | None:
+def locate(members: Members, rows: Rows) -> LocatedCycles | None:
     """The first change within each step, then the next, and so on. None if there is none."""
     counts = rows.station.reading.counts
     is_step = (rows.half[1:] == rows.half[:-1]) & ~rows.is_repeat[1:]
@@ -54,7 +54,7 @@ def locate(members: Members, rows: Rows) -> Located | None:
     watched = counts[row] != counts[row + 1]
     watched[:, UNSTABLE] |= watched[:, FLIPPED]  # a flip changes that count too, though a fold in the step may undo it
     waiting = _Brackets(row, select(rows.station, row), select(rows.station, row + 1), watched)
-    found: list[Located] = []
+    found: list[LocatedCycles] = []
     while len(waiting.row) and len(found) < _MOST_CHANGES:
         narrow = _narrowed(members, waiting)
         found.append(
@@ -114,7 +114,7 @@ def _narrowed(members: Members, whole: _Brackets) -> _Brackets:
     return narrow
 
 
-def _named(members: Members, brackets: _Brackets, step_start: Station, step_end: Station) -> Located:
+def _named(members: Members, brackets: _Brackets, step_start: Station, step_end: Station) -> LocatedCycles:
     """A point for each narrow bracket, and two where a fold and a flip are too close to part."""
     before, after = brackets.before.reading, brackets.after.reading
     width, units = _widths(members, brackets)
@@ -147,6 +147,6 @@ def _named(members: Members, brackets: _Brackets, step_start: Station, step_end:
     bracket, candidate = np.nonzero(np.column_stack([holds, ~holds.any(axis=1)]))
     kind = np.array([*(kind for _, kind in candidates), Kind.none])[candidate]
     fewer = np.minimum(before.counts, after.counts)[:, UNSTABLE]
-    return Located(
+    return LocatedCycles(
         brackets.row[bracket], select(station, bracket), kind, candidate == 0, is_placed[bracket], fewer[bracket]
     )

@@ -6,10 +6,10 @@ import numpy as np
 
 from ...ragged import concatenated
 from ..branches import Branches
+from ..diagram_problem import Members
 from ..points import Points
-from ..problem import Members
+from .cycle_search import CycleSearch
 from .report import CycleReport, report
-from .search import Search
 
 # A plain cycle takes two or three steps of the integrator for each of the first number of segments, so more would only
 # cost time. The second holds canards that magnify disturbances by 1e100. The kernels grow in proportion.
@@ -26,7 +26,7 @@ def find_cycles(
         if not is_wanted.any():
             break
         cut = replace(members, segments=segments)
-        search = Search(cut, members.problem.max_branches - branch_count, may_refine=segments < _SEGMENTS[-1])
+        search = CycleSearch(cut, members.problem.max_branches - branch_count, may_refine=segments < _SEGMENTS[-1])
         with np.errstate(all="ignore"):  # a failed step is NaN, and a mask says so
             search.run(branches, points, np.flatnonzero(is_wanted))
             is_finished = is_wanted & ~search.is_given_up

@@ -8,10 +8,10 @@ from ....numerics.summaries.extremes import Summaries
 from ....numerics.trees import Array
 from ....results.categories import Kind
 from ...ragged import ranks, select
-from ..problem import Members
+from ..diagram_problem import Members
 from ..sampling import Bifurcations, Samples, are_sampled
-from .search import CyclePoints, Cycles
-from .shooting import reported_on, summaries_of
+from .corrector import reported_on, summaries_of
+from .cycle_search import CyclePoints, Cycles
 
 
 class Ends(NamedTuple):

@@ -10,13 +10,13 @@ from ....results.categories import Ending, Kind, Regime
 from ....status import OK
 from ...ragged import concatenated, select
 from ..criticality import Onsets
+from ..diagram_problem import Members
 from ..points import Points
-from ..problem import Members
 from ..seeding import stations
-from .endings import Verdict
-from .locating import Located
-from .orbits import Orbits, dots, even_durations, joined, normalised, states_at, through, units_of
-from .shooting import along_parameter, segments_from, segments_of
+from .corrector import along_parameter, segments_from, segments_of
+from .endings import BranchEnd
+from .locating import LocatedCycles
+from .rings import Orbits, dots, even_durations, joined, normalised, states_at, through, units_of
 
 # The first cycle beside a Hopf point or a flip is this far from it, in units of arclength. Its multiplier is then a
 # millionth or so from 1, which is just enough to tell on which side.
@@ -31,7 +31,7 @@ _NEGLIGIBLE_ENTRY = 1e-9
 _ON_CIRCLE = 1e-6
 
 
-class Seeds(NamedTuple):
+class CycleSeeds(NamedTuple):
     """A table. Each branch's first cycle is sought at `offset` from its orbit, normal to its direction."""
 
     orbits: Orbits
@@ -43,12 +43,14 @@ class Seeds(NamedTuple):
     doublings: np.ndarray  # of the period, that have led to it
 
 
-def _seeds(orbits: Orbits, direction: np.ndarray, offset: float, origin: Ending, doublings: np.ndarray | int) -> Seeds:
+def _seeds(
+    orbits: Orbits, direction: np.ndarray, offset: float, origin: Ending, doublings: np.ndarray | int
+) -> CycleSeeds:
     count = len(orbits.member)
-    return Seeds(orbits, direction, np.full(count, offset), np.full(count, origin), np.full(count, doublings))
+    return CycleSeeds(orbits, direction, np.full(count, offset), np.full(count, origin), np.full(count, doublings))
 
 
-def _in_midst(orbits: Orbits, doublings: np.ndarray | int) -> Seeds:
+def _in_midst(orbits: Orbits, doublings: np.ndarray | int) -> CycleSeeds:
     return _seeds(orbits, along_parameter(orbits), 0.0, Ending.none, doublings)
 
 
@@ -61,7 +63,7 @@ def _at_rest(members: Members, points: Points, period: np.ndarray) -> Orbits:
 # From equilibria
 
 
-def at_onsets(members: Members, points: Points, present: np.ndarray) -> Seeds:
+def at_onsets(members: Members, points: Points, present: np.ndarray) -> CycleSeeds:
     """At Hopf points and flips: the cycle of the linearisation."""
     onsets = Onsets(members, points, present)
     is_flip = points.kind == Kind.flip
@@ -72,7 +74,7 @@ def at_onsets(members: Members, points: Points, present: np.ndarray) -> Seeds:
     return _seeds(orbits, joined(swing, 0.0, 0.0), _OFFSET_TO_SMALL_CYCLE, Ending.merged, is_flip.astype(int))
 
 
-def at_synchronous_invasions(members: Members, points: Points) -> Seeds | None:
+def at_synchronous_invasions(members: Members, points: Points) -> CycleSeeds | None:
     """At a map's branch points, where an invader's stages take turns and its generations never overlap.
 
     Its multipliers are then all the roots of 1 of some order, and one generation alone grows in a cycle of that period.
@@ -100,7 +102,7 @@ def at_synchronous_invasions(members: Members, points: Points) -> Seeds | None:
 # From trajectories
 
 
-def at_attractors(members: Members, member: np.ndarray) -> Seeds | None:
+def at_attractors(members: Members, member: np.ndarray) -> CycleSeeds | None:
     """At the cycles to which these members' initial states lead, at several values of the parameter."""
     assert members.problem.long_run is not None
     places = stations(members.problem.span)
@@ -125,7 +127,7 @@ def _placed(members: Members, orbits: Orbits, node: np.ndarray, waits: np.ndarra
 # From cycles
 
 
-def at_flips(members: Members, points: Located, doublings: np.ndarray) -> Seeds:
+def at_flips(members: Members, points: LocatedCycles, doublings: np.ndarray) -> CycleSeeds:
     """The cycle taken twice, and disturbed one way on its first lap and the other way on its second."""
     single = points.station.orbits
     disturbance, velocities = _eigenfunctions(members, single, -1.0)
@@ -148,7 +150,7 @@ def at_flips(members: Members, points: Located, doublings: np.ndarray) -> Seeds:
     return _seeds(orbits, direction, _OFFSET_TO_SMALL_CYCLE, Ending.merged, doublings + 1)
 
 
-def at_crossings(members: Members, points: Located, chords: np.ndarray, doublings: np.ndarray) -> Seeds:
+def at_crossings(members: Members, points: LocatedCycles, chords: np.ndarray, doublings: np.ndarray) -> CycleSeeds:
     """Both ways along the part of the critical disturbance that is normal to the old branch, which `chords` follow."""
     orbits = points.station.orbits
     units = units_of(members, orbits)
@@ -160,7 +162,7 @@ def at_crossings(members: Members, points: Located, chords: np.ndarray, doubling
     return concatenated(ways)
 
 
-def at_invasions(members: Members, points: Located, doublings: np.ndarray) -> tuple[Seeds, np.ndarray]:
+def at_invasions(members: Members, points: LocatedCycles, doublings: np.ndarray) -> tuple[CycleSeeds, np.ndarray]:
     """A rare invader on the cycle, and the mask of the points at which it has one with no negative stage."""
     orbits = points.station.orbits
     transitions = segments_of(members, orbits).transition
@@ -171,7 +173,7 @@ def at_invasions(members: Members, points: Located, doublings: np.ndarray) -> tu
 
 def _invaded(
     members: Members, orbits: Orbits, transitions: np.ndarray, mix: np.ndarray, doublings: np.ndarray | int
-) -> Seeds:
+) -> CycleSeeds:
     shares = _carried(_among(transitions, ~orbits.present), mix)[:, :-1]
     invaders = _RARE_INVADER * members.floors[orbits.member, None] * shares / shares.max(axis=(1, 2), keepdims=True)
     y = orbits.states(members) + invaders
@@ -188,7 +190,7 @@ def _invaded(
     return _seeds(invaded, direction, 0.0, Ending.boundary, doublings)
 
 
-def at_ends(members: Members, last: Orbits, verdicts: Verdict, doublings: np.ndarray) -> Seeds:
+def at_ends(members: Members, last: Orbits, verdicts: BranchEnd, doublings: np.ndarray) -> CycleSeeds:
     """The cycles that branches end on: without the densities that vanish, or of half the period.
 
     Many are equilibria, and those lead nowhere.

@@ -37,13 +37,13 @@ _LEAST_EXTENT = 1e-4
 _TRIES, _SHORTER_BY = 6, 4
 
 
-class Equilibrium(NamedTuple):
+class RestPoint(NamedTuple):
     state: np.ndarray
     kind: str  # stable, saddle, unstable, neutral or undecided
     rates: np.ndarray  # its eigenvalues' moduli, which set the time scales
 
 
-class Dynamics:
+class Portrait:
     """One model, with its own parameters."""
 
     def __init__(self, model: Model, t0: float) -> None:
@@ -89,7 +89,7 @@ class Dynamics:
         rates = self._flat(self.model.rates(self.t0, **self._by_name(states)), states.shape[:-1])
         return rates - states if self.is_map else rates
 
-    def equilibria(self) -> tuple[list[Equilibrium], bool]:
+    def equilibria(self) -> tuple[list[RestPoint], bool]:
         """With whether they seem to be all. It raises ValueError if they cannot be listed."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", js.JaxstageWarning)  # the picture says it
@@ -102,17 +102,17 @@ class Dynamics:
         points = [self._classified(*row) for row in zip(states[:count], spectra, found.stable.values)]
         return points, bool(np.all(found.get("complete", True)))
 
-    def _classified(self, state: np.ndarray, eigenvalues: np.ndarray, is_stable: bool) -> Equilibrium:
+    def _classified(self, state: np.ndarray, eigenvalues: np.ndarray, is_stable: bool) -> RestPoint:
         sizes = np.abs(eigenvalues[np.isfinite(eigenvalues)])
         growths = sizes - 1 if self.is_map else eigenvalues.real[np.isfinite(eigenvalues)]
         margin = _NEUTRAL * (1 if self.is_map else sizes.max(initial=0))
         grows, decays = (growths > margin).any(), (growths < -margin).any()
         if grows:
-            return Equilibrium(state, "saddle" if decays else "unstable", sizes)
+            return RestPoint(state, "saddle" if decays else "unstable", sizes)
         is_centre = bool(((growths >= -margin) & (np.abs(eigenvalues.imag).max() > margin)).any()) and not decays
-        return Equilibrium(state, "neutral" if is_centre else "stable" if is_stable else "undecided", sizes)
+        return RestPoint(state, "neutral" if is_centre else "stable" if is_stable else "undecided", sizes)
 
-    def duration(self, equilibria: list[Equilibrium]) -> float:
+    def duration(self, equilibria: list[RestPoint]) -> float:
         """Long enough to show where a trajectory goes."""
         if self.is_map:
             return _MAP_STEPS

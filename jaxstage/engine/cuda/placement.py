@@ -34,7 +34,7 @@ class _Record:
     fault: str = ""
 
 
-class Program:
+class CudaProgram:
     """`kernel` compiles for the GPU when it is first needed. `cpu` is the same kernel, and the judge of its answers.
 
     An answer without a result leaves the batch to the CPU.

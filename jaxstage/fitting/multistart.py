@@ -15,7 +15,7 @@ from ..engine.progress import Bar
 from ..searches.ragged import concatenated, overwrite, select
 from . import scales
 from .box import Box
-from .descent import FINE, ROUGH, Points, damped_steps, levenberg_marquardt, over_ridges
+from .levenberg_marquardt import FINE, ROUGH, Iterates, damped_steps, levenberg_marquardt, over_ridges
 from .problem import Problem
 
 _MOST_ROUNDS = 10  # the first, and each other strategy three times
@@ -58,7 +58,7 @@ class Search:
                 "own. If the first counts are exact, give start='observed'. Otherwise fit the replicates in groups."
             )
 
-    def run(self, guess: np.ndarray | None, progress: bool | None) -> tuple[Problem, Points]:
+    def run(self, guess: np.ndarray | None, progress: bool | None) -> tuple[Problem, Iterates]:
         """The problem on the scales that suit it, and where each start ended, the best first.
 
         A `guess` has a value for each column, or NaN.
@@ -74,8 +74,8 @@ class Search:
                 guesses.append(wide.values(ends.unit[0]))
         return search.problem, search._in_rounds(guesses, progress)
 
-    def _in_rounds(self, guesses: list[np.ndarray], progress: bool | None) -> Points:
-        rounds: list[Points] = []
+    def _in_rounds(self, guesses: list[np.ndarray], progress: bool | None) -> Iterates:
+        rounds: list[Iterates] = []
         later = self._by_growing_horizon, self._beside_optima, self._unscreened
         with Bar("fit", _MOST_ROUNDS, progress) as bar:
             for number, strategy in zip(range(_MOST_ROUNDS), itertools.chain([self._screened], itertools.cycle(later))):
@@ -97,7 +97,7 @@ class Search:
             )
         return _in_order(rounds)
 
-    def _is_settled(self, ends: Points, has_tried_all: bool) -> bool:
+    def _is_settled(self, ends: Iterates, has_tried_all: bool) -> bool:
         """Starts readily agree on a flat line through a series, so that counts only once every strategy is tried."""
         likelihood = self.problem.likelihood
         if agreeing(self.problem, ends) < max(_AGREEING * self.starts, min(2, self.starts)):
@@ -105,7 +105,7 @@ class Search:
         gain = likelihood.of_no_model - ends.deviance[0]
         return has_tried_all or self.early is None or bool(gain > -len(likelihood) * math.log1p(-_EXPLAINED))
 
-    def _descended(self, unit: np.ndarray, best: float) -> Points:
+    def _descended(self, unit: np.ndarray, best: float) -> Iterates:
         points = levenberg_marquardt(self.problem, unit, ROUGH)
         best = min(points.deviance.min(), max(best, self._rough_floor))
         if (is_close := points.deviance < best + _WORTH_POLISHING * self.problem.likelihood.magnitude(best)).any():
@@ -126,12 +126,12 @@ class Search:
         count = min(np.isfinite(deviances).sum(), _SHORTLIST * int(self.starts))
         return _spread(sample[np.argsort(deviances, kind="stable")[:count]], int(self.starts))
 
-    def _screened(self, sample: np.ndarray, ends: Points | None, generator: np.random.Generator) -> np.ndarray:
+    def _screened(self, sample: np.ndarray, ends: Iterates | None, generator: np.random.Generator) -> np.ndarray:
         unit = self._best_of(self.problem, sample)
         return over_ridges(self.problem, unit) if len(unit) else unit
 
     def _by_growing_horizon(
-        self, sample: np.ndarray, ends: Points | None, generator: np.random.Generator
+        self, sample: np.ndarray, ends: Iterates | None, generator: np.random.Generator
     ) -> np.ndarray:
         """The first part of an oscillating series has few optima, and each longer part's is near the last one's."""
         if self.early is None:
@@ -142,12 +142,12 @@ class Search:
             unit = levenberg_marquardt(problem, unit, ROUGH).unit
         return unit
 
-    def _unscreened(self, sample: np.ndarray, ends: Points | None, generator: np.random.Generator) -> np.ndarray:
+    def _unscreened(self, sample: np.ndarray, ends: Iterates | None, generator: np.random.Generator) -> np.ndarray:
         """The best samples may all lie in one broad basin, as that of a constant does. These are any that solve."""
         sample = sample[: _SHORTLIST * int(self.starts)]
         return sample[np.isfinite(self.problem.deviances(sample, rough=True))][: int(self.starts)]
 
-    def _beside_optima(self, sample: np.ndarray, ends: Points | None, generator: np.random.Generator) -> np.ndarray:
+    def _beside_optima(self, sample: np.ndarray, ends: Iterates | None, generator: np.random.Generator) -> np.ndarray:
         """Good optima often share most of their values."""
         assert ends is not None
         parents = _spread(ends.unit, math.ceil(_AGREEING * self.starts))
@@ -163,7 +163,7 @@ def _with_guesses(box: Box, unit: np.ndarray, sample: np.ndarray, guesses: list[
     return np.vstack([unit, *(np.where(np.isnan(guess), best, box.unit(guess)) for guess in guesses)])
 
 
-def _in_order(rounds: list[Points]) -> Points:
+def _in_order(rounds: list[Iterates]) -> Iterates:
     points = concatenated(rounds)
     return select(points, np.argsort(points.deviance, kind="stable"))
 
@@ -178,12 +178,12 @@ def _spread(unit: np.ndarray, count: int) -> np.ndarray:
     return unit[chosen]
 
 
-def agreeing(problem: Problem, ends: Points) -> int:
+def agreeing(problem: Problem, ends: Iterates) -> int:
     """The number of ends that fit as well as the first."""
     return int((ends.deviance <= ends.deviance[0] + min(_SAME_FOR_EACH * len(problem.likelihood), _SAME)).sum())
 
 
-def is_against_failures(problem: Problem, end: Points) -> bool:
+def is_against_failures(problem: Problem, end: Iterates) -> bool:
     """Whether a descent stopped only because the model cannot be solved just beyond it."""
     step, promised = damped_steps(end, np.array([ROUGH.damping]), FINE.ridge)
     if not promised[0] > _UNFINISHED:

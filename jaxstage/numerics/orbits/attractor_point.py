@@ -7,7 +7,7 @@ import numpy as np
 from ..trees import Array
 
 
-class Site(NamedTuple):
+class AttractorPoint(NamedTuple):
     """States are flattened."""
 
     y: Array  # with zeros for the densities that die out, or traces of them where the rates at zero are 0/0
@@ -16,7 +16,7 @@ class Site(NamedTuple):
     h: Array  # the size of a step
 
     @staticmethod
-    def unknown(count: int, size: int) -> "Site":
+    def unknown(count: int, size: int) -> "AttractorPoint":
         """With a row for each member."""
         shape = count, size
-        return Site(np.full(shape, np.nan), np.zeros(shape, bool), np.zeros(shape), np.zeros(count))
+        return AttractorPoint(np.full(shape, np.nan), np.zeros(shape, bool), np.zeros(shape), np.zeros(count))

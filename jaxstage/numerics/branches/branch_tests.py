@@ -27,7 +27,7 @@ AMONG_PRESENT, AMONG_ABSENT, OF_FIRST_ENTRY = range(3)
 _NEUTRAL = 1e-90
 
 
-class Reading(NamedTuple):
+class BranchTests(NamedTuple):
     """The test functions at one point."""
 
     counts: Array  # for each monitor, as are the next three
@@ -41,20 +41,20 @@ def _watches_entries(residual: Residual) -> bool:
     return bool(residual.system.densities.sum() > 1)
 
 
-def unread(residual: Residual, count: int) -> Reading:
+def unread(residual: Residual, count: int) -> BranchTests:
     """For so many seeds, on the host."""
     blank = np.zeros((count, OF_FIRST_ENTRY + residual.system.size * _watches_entries(residual)))
-    return Reading(blank, blank, blank, blank, growth=np.zeros(count))
+    return BranchTests(blank, blank, blank, blank, growth=np.zeros(count))
 
 
-def read(curve: Curve, z: jax.Array) -> Reading:
+def read(curve: Curve, z: jax.Array) -> BranchTests:
     def growths_among(block: jax.Array) -> jax.Array:
         return curve.residual.system.spectrum(curve.residual, z[STATE], curve.values_at(z), block).growths
 
     blocks = jnp.stack([curve.present, ~curve.present])
     growths = jnp.where(blocks.any(1)[:, None], jax.lax.map(growths_among, blocks), -jnp.inf)
     is_unstable, distances = growths > 0, jnp.abs(growths)
-    of_blocks = Reading(
+    of_blocks = BranchTests(
         counts=is_unstable.sum(1).astype(float),
         to_rise=jnp.where(is_unstable, jnp.inf, distances).min(1),
         to_fall=jnp.where(is_unstable, distances, jnp.inf).min(1),
@@ -85,7 +85,7 @@ def invasion_resolvent(curve: Curve, z: jax.Array) -> jax.Array:
     return inverse(restricted(balanced, ~curve.present, -1.0))
 
 
-def share_to_change(before: Reading, after: Reading) -> jax.Array:
+def share_to_change(before: BranchTests, after: BranchTests) -> jax.Array:
     """How far from one reading to the other the first count changes, by linear interpolation. Infinite if none does."""
     rises = after.counts > before.counts
     to_change = jnp.where(rises, before.to_rise, before.to_fall)
@@ -93,7 +93,7 @@ def share_to_change(before: Reading, after: Reading) -> jax.Array:
     return jnp.where(after.counts != before.counts, to_change / (to_change + past_change), jnp.inf).min()
 
 
-def steps_to_change(old: Reading, new: Reading) -> jax.Array:
+def steps_to_change(old: BranchTests, new: BranchTests) -> jax.Array:
     """How many more steps like the last would bring the first margin to zero, by linear extrapolation."""
     is_closing = new.margins < old.margins
     return jnp.where(is_closing, new.margins / (old.margins - new.margins), jnp.inf).min()

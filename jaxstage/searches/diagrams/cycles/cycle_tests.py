@@ -12,8 +12,8 @@ import numpy as np
 
 from ....numerics.cycles.newton import Correction
 from ....numerics.trees import TINY
-from ..problem import Members
-from .orbits import Orbits
+from ..diagram_problem import Members
+from .rings import Orbits
 
 # The test functions, in their order.
 UNSTABLE, FLIPPED, INVADING = TESTS = range(3)
@@ -28,7 +28,7 @@ CERTAIN = 1e-5
 _PREFER_DIVERGENCE = 1e-7
 
 
-class Reading(NamedTuple):
+class CycleTests(NamedTuple):
     """A table."""
 
     counts: np.ndarray  # for each test function, as are the next two
@@ -46,7 +46,7 @@ def uncertainty(orbits: Orbits, step: Correction) -> np.ndarray:
     return np.where(upper == -np.inf, 0, upper - logs)
 
 
-def read(members: Members, orbits: Orbits, step: Correction) -> Reading:
+def read(members: Members, orbits: Orbits, step: Correction) -> CycleTests:
     mu, present = jax.tree.map(np.array, step.multipliers), orbits.present[:, 0]
 
     # In a plane there is one multiplier, and it is the factor by which areas grow (Liouville's formula).
@@ -66,7 +66,7 @@ def read(members: Members, orbits: Orbits, step: Correction) -> Reading:
 
     of_present, of_absent = logs.max(axis=2).T
     is_certain = (error < CERTAIN * np.maximum(np.abs(of_present), 1)) | (of_present + error < of_absent)
-    return Reading(
+    return CycleTests(
         counts=np.column_stack([is_unstable[:, 0].sum(axis=1), is_flipped, is_unstable[:, 1].sum(axis=1)]),
         margins=margins[:, BLOCK_OF_TEST],
         is_decided=is_decided[:, BLOCK_OF_TEST],
@@ -83,7 +83,7 @@ def _is_planar(members: Members, orbits: Orbits) -> np.ndarray:
     return np.asarray(present.sum(axis=1) - conserved == 2)
 
 
-def settled(reading: Reading, run: np.ndarray) -> Reading:
+def settled(reading: CycleTests, run: np.ndarray) -> CycleTests:
     """Each undecided count is the last decided one of its run of rows, or else the first that will be."""
     row = np.arange(len(run))[:, None]
     earlier = np.maximum.accumulate(np.where(reading.is_decided, row, 0))
@@ -96,7 +96,7 @@ def settled(reading: Reading, run: np.ndarray) -> Reading:
     return reading._replace(counts=counts)
 
 
-def share_counts(reading: Reading, ahead: np.ndarray, back: np.ndarray) -> None:
+def share_counts(reading: CycleTests, ahead: np.ndarray, back: np.ndarray) -> None:
     """In place. Those rows are the first of a branch's two halves, and so one cycle, which is given one set of counts.
 
     A branch that is taken up where another ends sets out from a bifurcation. Each half has settled that cycle's

@@ -21,7 +21,7 @@ NO_PARENT = -1
 
 
 @dataclass(frozen=True)
-class Problem:
+class DiagramProblem:
     residual: Residual[Any]
     faces: np.ndarray | None  # a row of a mask for each; None to follow only what is connected to the initial state
     along: str
@@ -54,7 +54,7 @@ class Seeds(NamedTuple):
 class Members:
     """A batch, with the scales of each member's diagram."""
 
-    problem: Problem
+    problem: DiagramProblem
     run: Runner
     values: Batch
     floors: np.ndarray  # a row for each member

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .formula import ELEMENTWISE, FUNCTIONS, PRODUCTS, Formula, Node, path, upstream
+from .formula import ELEMENTWISE, FUNCTIONS, PRODUCTS, Formula, Term, path, upstream
 from .probe import LEAST_ORDER, Draws, Pivot, Probe
 
 # What shows in fewer draws than this may be chance.
@@ -26,29 +26,29 @@ _WAVES = frozenset(("sin", "cos"))
 _GRADUAL = FUNCTIONS - _WAVES
 _ARITHMETIC = frozenset(("add", "sub", "mul", "div"))
 
-Factors = Counter[tuple[Node, int]]  # how often each node multiplies (1) or divides (−1)
-MINUS_ONE = Node(-1, "constant", (), True, constant=-1.0)
+Factors = Counter[tuple[Term, int]]  # how often each node multiplies (1) or divides (−1)
+MINUS_ONE = Term(-1, "constant", (), True, constant=-1.0)
 
 
 class Zero(NamedTuple):
     """Factors that vanish together as a pivot reaches its reference."""
 
     pivot: Pivot
-    orders: dict[Node, int]
+    orders: dict[Term, int]
     is_elementwise: bool  # whether each entry of a factor follows the same entry of the pivot, and no other
 
 
-class Sites(NamedTuple):
-    zeros: dict[Node, Zero]  # the differences and the quotients that can be mended
-    powers: set[Node]  # whose base tends to 1 as the exponent grows
-    doubtful: set[Node]  # those that cannot be mended, or not everywhere
+class Cancellations(NamedTuple):
+    zeros: dict[Term, Zero]  # the differences and the quotients that can be mended
+    powers: set[Term]  # whose base tends to 1 as the exponent grows
+    doubtful: set[Term]  # those that cannot be mended, or not everywhere
 
 
-def factorised(nodes: list[Node]) -> dict[Node, Factors]:
+def factorised(nodes: list[Term]) -> dict[Term, Factors]:
     """Each node as a product. A function's argument stays whole in others, as a·P does in (1 − exp(−a·P))/(a·P)."""
     arguments = (x for node in nodes if node.name in FUNCTIONS for x in node.operands)
     whole = {x.operands[0] if x.name == "neg" else x for x in arguments}
-    products: dict[Node, Factors] = {}
+    products: dict[Term, Factors] = {}
     for node in nodes:
         if node.name not in PRODUCTS or node.equation is None:
             products[node] = Counter({(node, 1): 1})
@@ -61,7 +61,7 @@ def factorised(nodes: list[Node]) -> dict[Node, Factors]:
     return products
 
 
-def _pivots(nodes: list[Node], products: dict[Node, Factors]) -> list[Pivot]:
+def _pivots(nodes: list[Term], products: dict[Term, Factors]) -> list[Pivot]:
     """Whatever moves a divisor or a function goes to zero, and to what it is set against. Arguments grow too."""
     divisors = {x for node in nodes for x, side in products[node] if side < 0}
     moving = reduce(int.__or__, (x.sources for x in nodes if x in divisors or x.name in FUNCTIONS), 0)
@@ -79,7 +79,7 @@ def _rows(mask: np.ndarray) -> np.ndarray:
     return np.flatnonzero(mask.sum(1) >= _LEAST_DRAWS)
 
 
-def _has(names: frozenset[str], start: Node, end: Node) -> bool:
+def _has(names: frozenset[str], start: Term, end: Term) -> bool:
     return any(node.name in names for node in path(start, [end]))
 
 
@@ -95,10 +95,10 @@ class _Finding(NamedTuple):
 class _Survey:
     """What one probe shows."""
 
-    def __init__(self, probe: Probe, products: dict[Node, Factors], pivots: list[Pivot]) -> None:
+    def __init__(self, probe: Probe, products: dict[Term, Factors], pivots: list[Pivot]) -> None:
         self._probe, self._products, self._all_pivots = probe, products, pivots
 
-    def of_difference(self, node: Node) -> Iterator[_Finding]:
+    def of_difference(self, node: Term) -> Iterator[_Finding]:
         """As b − √(b² − x) at x = 0; or 1/x − 1/sin(x) and (x + 1) − x, whose terms grow without bound."""
         probe, term = self._probe, node.operands[0]
         cancels = probe.cancels(node)
@@ -116,14 +116,14 @@ class _Survey:
                 saturates = any(probe.vanishes(x)[row, mask[row]].all() for x in between if x.name in ("exp", "pow"))
                 yield self._finding(node, row, mask[row], [node])._replace(counts=not saturates)
 
-    def of_quotient(self, node: Node) -> Iterator[_Finding]:
+    def of_quotient(self, node: Term) -> Iterator[_Finding]:
         """As (1 − zˣ)/x or r/x·(1 − zˣ), at the operation that brings two vanishing factors together."""
         probe, product = self._probe, self._products[node]
         above, below = ([x for x, own in product if own == side and x.sources] for side in (1, -1))
         if not above or not below:
             return
 
-        def any_vanishes(nodes: list[Node]) -> np.ndarray:
+        def any_vanishes(nodes: list[Term]) -> np.ndarray:
             return reduce(np.logical_or, map(probe.vanishes, nodes))
 
         left, right = (any_vanishes([x, *(y for y, _ in self._products[x] if y.sources)]) for x in node.operands)
@@ -142,13 +142,13 @@ class _Survey:
                     if probe.pivots[row].reference == 0 and _has(_GRADUAL, probe.pivots[row].node, x):
                         yield _Finding(probe.pivots[row], None)
 
-    def is_vast_power(self, node: Node) -> bool:
+    def is_vast_power(self, node: Term) -> bool:
         base, exponent = node.operands
         values = self._probe.values[base]
         nears_one = np.abs(values[:, 1] - 1) < 10**-LEAST_ORDER * np.abs(values[:, 2] - 1)
         return _rows(nears_one & (self._probe.order(exponent) < -LEAST_ORDER)).size > 0
 
-    def _finding(self, node: Node, row: int, draws: np.ndarray, vanishing: list[Node]) -> _Finding:
+    def _finding(self, node: Term, row: int, draws: np.ndarray, vanishing: list[Term]) -> _Finding:
         probe = self._probe
         pivot, between = probe.pivots[row], path(probe.pivots[row].node, vanishing)
         reached = frozenset(
@@ -162,7 +162,7 @@ class _Survey:
         is_exact = all((probe.limit(x)[row, draws] == 0).any() for x in vanishing)
         is_open = not any(x.is_inner or x.inner for x in (node, pivot.node, *between))
         reference = pivot.reference
-        is_at_hand = not isinstance(reference, Node) or (
+        is_at_hand = not isinstance(reference, Term) or (
             reference.number < node.number and reference.shape in ((), pivot.node.shape) and not reference.is_inner
         )
         if not (is_whole and is_exact and is_open and is_at_hand):
@@ -176,7 +176,7 @@ def excess_order(zero: Zero, product: Factors) -> int:
     return sum(side * count * zero.orders.get(x, 0) for (x, side), count in product.items())
 
 
-def _brought_together(node: Node, products: dict[Node, Factors]) -> Iterator[tuple[Node, Node]]:
+def _brought_together(node: Term, products: dict[Term, Factors]) -> Iterator[tuple[Term, Term]]:
     """Each factor and divisor of a product or a quotient that come from its two operands."""
     for a, side_of_a in products[node.operands[0]]:
         for b, side_of_b in products[node.operands[1]]:
@@ -184,10 +184,10 @@ def _brought_together(node: Node, products: dict[Node, Factors]) -> Iterator[tup
                 yield (a, b) if side_of_a > 0 else (b, a)
 
 
-def _may_share_a_root(node: Node, products: dict[Node, Factors]) -> bool:
+def _may_share_a_root(node: Term, products: dict[Term, Factors]) -> bool:
     """Whether it divides one difference by another, which may vanish together at a point that no pivot finds."""
 
-    def is_signed(x: Node) -> bool:
+    def is_signed(x: Term) -> bool:
         return x.name == "sub" or (x.name == "add" and any(term.name in ("sub", "neg") for term in x.operands))
 
     return any(
@@ -196,16 +196,16 @@ def _may_share_a_root(node: Node, products: dict[Node, Factors]) -> bool:
     )
 
 
-def _passes_a_site(zero: Zero, sites: Sites) -> bool:
+def _passes_a_site(zero: Zero, sites: Cancellations) -> bool:
     """Whether the factors, which are differentiated as they are written, hold a value that may be spoilt itself."""
     between = set(path(zero.pivot.node, zero.orders)) - set(zero.orders)
     return any(x in sites.doubtful or (x in sites.zeros and x.name in PRODUCTS) for x in between)
 
 
-def _findings(nodes: list[Node], products: dict[Node, Factors]) -> tuple[dict[Node, list[_Finding]], set[Node]]:
+def _findings(nodes: list[Term], products: dict[Term, Factors]) -> tuple[dict[Term, list[_Finding]], set[Term]]:
     """Of each sum and product, and the powers with a vast exponent."""
     pivots, draws, step = _pivots(nodes, products), Draws(nodes), max(1, _MOST_VALUES // len(nodes))
-    findings: dict[Node, list[_Finding]] = {node: [] for node in nodes if node.sources and node.name in _ARITHMETIC}
+    findings: dict[Term, list[_Finding]] = {node: [] for node in nodes if node.sources and node.name in _ARITHMETIC}
     powers = set()
     for first in range(0, len(pivots), step):
         survey = _Survey(Probe(nodes, draws, pivots[first : first + step]), products, pivots)
@@ -220,12 +220,12 @@ def _missed(chosen: _Finding, found: list[_Finding]) -> int:
     return sum(x.counts and chosen.pivot not in {x.pivot, *x.reached} for x in found)
 
 
-def sites_of(formula: Formula, products: dict[Node, Factors]) -> Sites:
+def sites_of(formula: Formula, products: dict[Term, Factors]) -> Cancellations:
     if not any(node.name in _ARITHMETIC for node in formula.nodes):
-        return Sites({}, set(), set())
+        return Cancellations({}, set(), set())
     with np.errstate(all="ignore"):
         findings, powers = _findings(formula.nodes, products)
-    sites = Sites({}, powers, set())
+    sites = Cancellations({}, powers, set())
     for node, found in findings.items():
         zeros = [(x, x.zero) for x in found if x.zero and not _passes_a_site(x.zero, sites)]
         if zeros:

@@ -8,17 +8,17 @@ import numpy as np
 from ....engine import Kernel
 from ....numerics.branches.curve import PARAMETER
 from ....numerics.cycles.newton import Correction, newton_step
-from ....numerics.cycles.segment import Node, Segment, follow_segment, reported_at
+from ....numerics.cycles.segment import Segment, ShootingNode, follow_segment, reported_at
 from ....numerics.integrate.control import Control
 from ....numerics.summaries.extremes import Summaries, summarise
 from ....numerics.trees import Array
 from ....status import OK
 from ... import blocks
 from ...ragged import overwrite, select
-from ..problem import Members
-from . import floquet
-from .floquet import Reading
-from .orbits import Orbits, normalised, sizes_of, states_at
+from ..diagram_problem import Members
+from . import cycle_tests
+from .cycle_tests import CycleTests
+from .rings import Orbits, normalised, sizes_of, states_at
 
 # Each segment's tolerance leaves periods and points good to about eight digits, and two fewer where rates have kinks.
 # The most steps are some twenty times those at which a segment is found stiff.
@@ -42,10 +42,10 @@ class Station(NamedTuple):
 
     orbits: Orbits
     tangent: np.ndarray  # of unit length, in the units of x
-    reading: Reading
+    reading: CycleTests
 
 
-class Shape(NamedTuple):
+class CycleGeometry(NamedTuple):
     """What steering a branch needs to know of its latest cycle. The first two have a row for each node."""
 
     velocities: np.ndarray
@@ -53,9 +53,9 @@ class Shape(NamedTuple):
     halfway: np.ndarray  # the state half a period after the first node
 
 
-class Corrected(NamedTuple):
+class CorrectedCycles(NamedTuple):
     station: Station
-    shape: Shape
+    shape: CycleGeometry
     converged: np.ndarray
     iterations: np.ndarray
 
@@ -70,7 +70,7 @@ def segments_from(members: Members, orbits: Orbits, node: np.ndarray, durations:
     orbit, node = np.tile(np.arange(count), width), np.broadcast_to(node, durations.shape).T.ravel()
     member = orbits.member[orbit]
     sizes = sizes_of(members, orbits)
-    first = Node(orbits.coordinates[orbit, node], orbits.present[orbit, node], sizes[orbit])
+    first = ShootingNode(orbits.coordinates[orbit, node], orbits.present[orbit, node], sizes[orbit])
     problem, values = members.problem, members.values_at(member, orbits.parameter[orbit])
     static, control = (
         (problem.residual, problem.along, members.timing.extension),
@@ -87,7 +87,9 @@ def segments_of(members: Members, orbits: Orbits) -> Segment:
     return segments_from(members, orbits, np.arange(members.segments), orbits.durations)
 
 
-def _newton_step(members: Members, orbits: Orbits, units: np.ndarray, normal: np.ndarray) -> tuple[Correction, Shape]:
+def _newton_step(
+    members: Members, orbits: Orbits, units: np.ndarray, normal: np.ndarray
+) -> tuple[Correction, CycleGeometry]:
     """One more segment goes along with the ring's own: from the last node before half the period, to that time."""
     system, times, half = members.system, orbits.times, members.timing.axis.floor(orbits.period / 2)
     before_half = (times <= half[:, None]).sum(axis=1).clip(1) - 1
@@ -99,12 +101,12 @@ def _newton_step(members: Members, orbits: Orbits, units: np.ndarray, normal: np
     kernel = Kernel(newton_step, (members.timing.phase_conditions,), blocks.of(system, blocks.BRANCH))
     correction = members.run(kernel, ring, orbits.x, orbits.present, units, normal)
     halfway = states_at(members, segments.end[:, -1], segments.present[:, -1])
-    return correction, Shape(ring.first_velocity, correction.stretches, halfway)
+    return correction, CycleGeometry(ring.first_velocity, correction.stretches, halfway)
 
 
 def corrected(
     members: Members, guesses: Orbits, direction: np.ndarray, units: np.ndarray, tolerance: float = CONVERGED
-) -> Corrected:
+) -> CorrectedCycles:
     """Newton's method, within the plane through each guess that is normal to its direction (Keller 1977).
 
     A `tolerance` under the usual one is tried for, and not insisted on.
@@ -124,7 +126,7 @@ def corrected(
         iterations[active] += 1
 
         # Gaps blur the direction of a small or lingering cycle, and so its multipliers.
-        wanted = np.where(floquet.uncertainty(trying, step) < floquet.CERTAIN, tolerance, FINEST)
+        wanted = np.where(cycle_tests.uncertainty(trying, step) < cycle_tests.CERTAIN, tolerance, FINEST)
         is_done = (step.length < wanted) & (step.gap < _CLOSED)
         contracts = (step.length < _SLOWEST_CONTRACTION * last_length[active]) | (iteration < 2)
         is_hopeful = contracts & (step.length < _LONGEST_MOVE) & (orbits.durations[active] >= 0).all(axis=1)
@@ -132,10 +134,10 @@ def corrected(
         if not (active := active[is_hopeful & ~is_done]).size:
             break
 
-    reading = floquet.read(members, orbits, last_step)
+    reading = cycle_tests.read(members, orbits, last_step)
     converged = (last_step.length < CONVERGED) & (last_step.gap < _CLOSED) & (orbits.durations >= 0).all(axis=1)
     converged &= np.isfinite(last_step.tangent).all(axis=1) & ~np.isnan(reading.margins).any(axis=1)
-    return Corrected(Station(orbits, last_step.tangent, reading), last_shape, converged, iterations)
+    return CorrectedCycles(Station(orbits, last_step.tangent, reading), last_shape, converged, iterations)
 
 
 def along_parameter(orbits: Orbits, sign: np.ndarray | float = 1.0) -> np.ndarray:

@@ -8,16 +8,16 @@ from ....numerics.branches.curve import PARAMETER
 from ....results.categories import Ending, Kind
 from ...ragged import concatenated, marked, matches, overwrite, ranks, select
 from ..branches import Branches, face_keys
+from ..diagram_problem import Members
 from ..points import Points
-from ..problem import Members
-from . import endings, floquet, following, seeds
-from .endings import Verdict
+from . import cycle_tests, endings, following, seeds
+from .corrector import FINEST, CorrectedCycles, corrected
+from .endings import BranchEnd
 from .following import TOO_FEW_SEGMENTS, Rows
 from .identity import differences, passes_through
-from .locating import Located, locate
-from .orbits import Orbits, lengths_of, normalised, units_of
-from .seeds import Seeds
-from .shooting import FINEST, Corrected, corrected
+from .locating import LocatedCycles, locate
+from .rings import Orbits, lengths_of, normalised, units_of
+from .seeds import CycleSeeds
 
 # Where the first cycle is not found at a seed's own offset, these multiples of it are tried.
 _OTHER_OFFSETS = (0.1, 0.01, 10.0)
@@ -47,7 +47,7 @@ class Halves(NamedTuple):
     doublings: np.ndarray
     origin: np.ndarray  # as an `Ending`
     last: Orbits
-    verdict: Verdict
+    verdict: BranchEnd
 
 
 class CyclePoints(NamedTuple):
@@ -69,7 +69,7 @@ class Cycles(NamedTuple):
     points: CyclePoints
 
 
-class Search:
+class CycleSearch:
     """`is_complete` says of each member that every seed was followed, and every branch to a true end.
 
     If the caller `may_refine`, a member whose cycles want more segments is left unfinished, and `is_given_up` says so.
@@ -98,9 +98,9 @@ class Search:
         if (member := member[~self.is_given_up[member]]).size:
             self._exhaust(seeds.at_attractors(members, member))
 
-    def _exhaust(self, fresh: Seeds | None) -> None:
+    def _exhaust(self, fresh: CycleSeeds | None) -> None:
         """A round follows the first seed that waits on each face of each member, since the others may lie on it."""
-        waiting: tuple[Seeds, Corrected] | None = None
+        waiting: tuple[CycleSeeds, CorrectedCycles] | None = None
         while True:
             if fresh is not None and len(fresh.offset):
                 started = self._started(fresh)
@@ -121,13 +121,13 @@ class Search:
 
     # The first cycle of each branch
 
-    def _started(self, fresh: Seeds) -> tuple[Seeds, Corrected]:
+    def _started(self, fresh: CycleSeeds) -> tuple[CycleSeeds, CorrectedCycles]:
         """The seeds that give a cycle within the span, with those cycles."""
         members, (low, high) = self.members, self.members.problem.span
         units = units_of(members, fresh.orbits)
         step = normalised(fresh.direction / units) * units * fresh.offset[:, None]
 
-        def attempt(chosen: np.ndarray, factor: float) -> Corrected:
+        def attempt(chosen: np.ndarray, factor: float) -> CorrectedCycles:
             orbits = select(fresh.orbits, chosen)
             guesses = orbits._replace(x=orbits.x + factor * step[chosen])
             first = corrected(members, guesses, fresh.direction[chosen], units[chosen], FINEST)
@@ -149,7 +149,7 @@ class Search:
         sizes = np.abs(y).max(axis=1) + self.members.floors[orbits.member] * ~self.members.system.densities
         return (np.ptp(y, axis=1) <= _ALL_BUT_STILL * sizes).all(axis=1)
 
-    def _are_known(self, waiting: Seeds, first: Corrected) -> np.ndarray:
+    def _are_known(self, waiting: CycleSeeds, first: CorrectedCycles) -> np.ndarray:
         """Whether a branch passes through each seed's first cycle, or ends where the seed sets out."""
         count, cycles = len(waiting.offset), first.station.orbits
         if self.found is None or not count:
@@ -176,7 +176,7 @@ class Search:
 
     # One round
 
-    def _follow(self, chosen: Seeds, first: Corrected) -> Seeds | None:
+    def _follow(self, chosen: CycleSeeds, first: CorrectedCycles) -> CycleSeeds | None:
         """Add the branches through these seeds, and return the seeds that leave them."""
         members, count = self.members, len(chosen.offset)
         self._room -= np.bincount(chosen.orbits.member, minlength=len(self._room))
@@ -192,9 +192,11 @@ class Search:
         is_spare = is_back & (verdict.ending[seed] == Ending.closed)
         verdict.ending[is_spare] = Ending.closed
         rows = select(rows, ~is_spare[rows.half])
-        rows = rows._replace(station=rows.station._replace(reading=floquet.settled(rows.station.reading, rows.half)))
+        rows = rows._replace(
+            station=rows.station._replace(reading=cycle_tests.settled(rows.station.reading, rows.half))
+        )
         back = np.flatnonzero(is_back & ~is_spare)
-        floquet.share_counts(rows.station.reading, *np.searchsorted(rows.half, [seed[back], back]))
+        cycle_tests.share_counts(rows.station.reading, *np.searchsorted(rows.half, [seed[back], back]))
         self.is_complete[last.member[np.isin(verdict.ending, _CUT_SHORT)]] = False
         self.is_given_up[last.member[verdict.ending == TOO_FEW_SEGMENTS]] = True
 
@@ -226,7 +228,7 @@ class Search:
         points = select(points, (is_homoclinic & is_inside) | (verdict.ending == Ending.branch))
         return select(points, (points.kind == Kind.homoclinic) | ~self._are_repeats(points))
 
-    def _seeds_at_ends(self, halves: Halves) -> list[Seeds]:
+    def _seeds_at_ends(self, halves: Halves) -> list[CycleSeeds]:
         halves = select(halves, np.isin(halves.verdict.ending, (Ending.merged, Ending.boundary)))
         halves = select(halves, ~self._are_still(halves.last))
         if not len(halves.branch):
@@ -235,8 +237,8 @@ class Search:
         return [select(limits, ~self._are_still(limits.orbits))]
 
     def _examine(
-        self, halves: Halves, rows: Rows, located: Located, at_ends: CyclePoints, departures: list[Seeds]
-    ) -> tuple[CyclePoints, list[Seeds]]:
+        self, halves: Halves, rows: Rows, located: LocatedCycles, at_ends: CyclePoints, departures: list[CycleSeeds]
+    ) -> tuple[CyclePoints, list[CycleSeeds]]:
         """Add the located points that are new, and the seeds that leave them."""
         members = self.members
         located = select(located, located.kind != Kind.none)
@@ -265,7 +267,7 @@ class Search:
             departures.append(select(doubled, doubled.doublings <= members.problem.doublings))
         return concatenated([at_ends, select(points, is_new)]), departures
 
-    def _beside_flips(self, doubled: Seeds, unstable_count: np.ndarray) -> tuple[Seeds, np.ndarray]:
+    def _beside_flips(self, doubled: CycleSeeds, unstable_count: np.ndarray) -> tuple[CycleSeeds, np.ndarray]:
         """The seeds, with offsets that stop short of their own next flips, and whether each is supercritical.
 
         It is if the doubled cycle is as stable as the single one is on its more stable side.
@@ -280,8 +282,8 @@ class Search:
             first = corrected(self.members, guesses, doubled.direction[waiting], units[waiting], FINEST)
             reading, found = first.station.reading, waiting[first.converged]
             offset[found] = tried[first.converged]
-            is_supercritical[found] = reading.counts[first.converged, floquet.UNSTABLE] == unstable_count[found]
-            is_near = (reading.margins[:, floquet.UNSTABLE] < _JUST_DOUBLED) & (reading.angle < np.pi / 2)
+            is_supercritical[found] = reading.counts[first.converged, cycle_tests.UNSTABLE] == unstable_count[found]
+            is_near = (reading.margins[:, cycle_tests.UNSTABLE] < _JUST_DOUBLED) & (reading.angle < np.pi / 2)
             if not (waiting := waiting[~(first.converged & is_near)]).size:
                 break
         return doubled._replace(offset=offset), is_supercritical
@@ -307,7 +309,7 @@ def _keys(orbits: Orbits) -> np.ndarray:
     return face_keys(orbits.member, np.asarray(orbits.present.any(axis=1)))
 
 
-def _with_points(rows: Rows, located: Located) -> tuple[Rows, np.ndarray]:
+def _with_points(rows: Rows, located: LocatedCycles) -> tuple[Rows, np.ndarray]:
     """With a row for each located point in its place, and the mask of those."""
     located = select(located, located.is_placed)
     added = Rows(rows.half[located.row], located.station, np.zeros(len(located.row), bool))

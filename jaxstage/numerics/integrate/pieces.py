@@ -32,7 +32,7 @@ SAME_DELAY = 1e-4
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class Regime(NamedTuple):
+class Piece(NamedTuple):
     """The modes of the switches, and a row for each slide that there may be. An unused row is zero."""
 
     modes: jax.Array
@@ -53,13 +53,13 @@ class Regime(NamedTuple):
         """Of each switch."""
         return (self.flips != 0).any(0)
 
-    def without(self, rows: jax.Array) -> "Regime":
+    def without(self, rows: jax.Array) -> "Piece":
         return self._replace(
             flips=jnp.where(rows[:, None], 0, self.flips), normals=jnp.where(rows[:, None], 0, self.normals)
         )
 
 
-class Reading(NamedTuple):
+class SwitchLevels(NamedTuple):
     """The levels of the switches at a point, followed by the shares of the slides."""
 
     value: jax.Array
@@ -121,18 +121,18 @@ class Motion:
         """A mask of the switches, as one of a reading's entries."""
         return np.pad(of_switches, (0, self.slide_count))
 
-    def free(self, held: Held) -> Regime:
+    def free(self, held: Held) -> Piece:
         """The regime with no slide."""
         unused = jnp.zeros((self.slide_count, self.switches.count))
-        return Regime(held.modes, unused, unused, held.anchor)
+        return Piece(held.modes, unused, unused, held.anchor)
 
-    def rates(self, regime: Regime, t: jax.Array, y: Parts, values: Values) -> Parts:
+    def rates(self, regime: Piece, t: jax.Array, y: Parts, values: Values) -> Parts:
         return self._mixed(regime, t, y, values)[0]
 
-    def _field(self, regime: Regime, t: jax.Array, parts: Parts) -> Parts:
+    def _field(self, regime: Piece, t: jax.Array, parts: Parts) -> Parts:
         return self._dynamics.with_derivatives(lambda *at: self.rates(regime, *at), t, parts)
 
-    def _mixture(self, regime: Regime, t: jax.Array, y: Parts, values: Values) -> tuple[Parts, jax.Array]:
+    def _mixture(self, regime: Piece, t: jax.Array, y: Parts, values: Values) -> tuple[Parts, jax.Array]:
         """The rates, and each slide's share of the other side."""
         own = self._hybrid.held_rates(regime.held)(t, y, values)
         if not self.slide_count:
@@ -161,7 +161,7 @@ class Motion:
             rates.append(jnp.where(stays_at_zero, 0, mixed))
         return tuple(rates), shares
 
-    def levels(self, regime: Regime, t: jax.Array, y: Parts, values: Values) -> Levels:
+    def levels(self, regime: Piece, t: jax.Array, y: Parts, values: Values) -> Levels:
         """As in a reading. What cannot end the regime has no bounds."""
         levels = self.switches.levels(t, y, values, regime.held)
         if not self.slide_count:
@@ -171,7 +171,7 @@ class Motion:
         is_idle = jnp.concatenate([regime.is_sliding, ~regime.is_used])
         return Levels(value, jnp.where(is_idle, -jnp.inf, low), jnp.where(is_idle, jnp.inf, high))
 
-    def _reading(self, regime: Regime, t: jax.Array, y: Parts, slope: Parts) -> Reading:
+    def _reading(self, regime: Piece, t: jax.Array, y: Parts, slope: Parts) -> SwitchLevels:
         values = self._dynamics.values
         levels, rates = jax.jvp(lambda t, y: self.levels(regime, t, y, values), (t, y), (jnp.ones_like(t), slope))
 
@@ -184,4 +184,4 @@ class Motion:
         by_states = jax.jvp(lambda y: of_switches(y, parameters), (y,), (direction[: len(y)],))[1]
         by_parameters = jax.jvp(lambda p: of_switches(y, p), (parameters,), (direction[len(y) :],))[1]
         sizes = (jnp.pad(x, (0, self.slide_count), constant_values=1) for x in (by_states, by_parameters))
-        return Reading(*levels, *(jnp.where(jnp.isfinite(x), x, 0) for x in (rates.value, *sizes)))
+        return SwitchLevels(*levels, *(jnp.where(jnp.isfinite(x), x, 0) for x in (rates.value, *sizes)))

@@ -5,9 +5,9 @@ import numpy as np
 from ....numerics.branches.curve import PARAMETER
 from ....numerics.trees import TINY
 from ....status import OK
-from ..problem import Members
-from .orbits import Orbits, joined, lengths_of, normalised, units_of
-from .shooting import Station, segments_from
+from ..diagram_problem import Members
+from .corrector import Station, segments_from
+from .rings import Orbits, joined, lengths_of, normalised, units_of
 
 # Nodes are moved once a segment has this many times its fair share of the difficulty, or this share of it.
 _TOO_HARD, _TOO_EASY = 2.0, 0.2

@@ -34,7 +34,7 @@ ROUGH = Effort(True, steps=40, damping=1e-2, ridge=1e-3, tolerance=1e-5)
 FINE = Effort(False, steps=200, damping=1e-4, ridge=1e-10, tolerance=1e-13)
 
 
-class Points(NamedTuple):
+class Iterates(NamedTuple):
     """A table. The last three are a `Quadratic`."""
 
     unit: np.ndarray
@@ -77,7 +77,7 @@ def over_ridges(problem: Problem, unit: np.ndarray) -> np.ndarray:
     return best
 
 
-def damped_steps(points: Points, damping: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+def damped_steps(points: Iterates, damping: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
     """Also the fall in the deviance that each promises. A value that presses on a bound stays there."""
     unit, _, gradient, curvature = points
     is_free = ~(((unit <= 0) & (gradient > 0)) | ((unit >= 1) & (gradient < 0)))
@@ -91,19 +91,19 @@ def damped_steps(points: Points, damping: np.ndarray, ridge: float) -> tuple[np.
 
 def levenberg_marquardt(
     problem: Problem, unit: np.ndarray, effort: Effort, objective: Objective | None = None
-) -> Points:
+) -> Iterates:
     """On the problem's own deviance, unless another `objective` is given."""
     evaluate = objective or (lambda rows, unit: problem.quadratic(unit, effort.is_rough))
-    points = Points(unit.copy(), *evaluate(np.arange(len(unit)), unit))
+    points = Iterates(unit.copy(), *evaluate(np.arange(len(unit)), unit))
     damping, is_moving = np.full(len(unit), effort.damping), np.isfinite(points.deviance)
     for _ in range(effort.steps):
         if not (rows := np.flatnonzero(is_moving)).size:
             break
-        old = Points._make(column[rows] for column in points)
+        old = Iterates._make(column[rows] for column in points)
         step, promised = damped_steps(old, damping[rows], effort.ridge)
         length = np.abs(step).max(1)
         trial = (old.unit + step / np.maximum(1, length / _LONGEST_STEP)[:, None]).clip(0, 1)
-        new = Points(trial, *evaluate(rows, trial))
+        new = Iterates(trial, *evaluate(rows, trial))
 
         gained = old.deviance - new.deviance
         overwrite(points, rows[gained > 0], select(new, gained > 0))

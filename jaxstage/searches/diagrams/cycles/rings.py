@@ -6,7 +6,7 @@ import numpy as np
 
 from ....numerics.branches.curve import PARAMETER
 from ....numerics.trees import TINY
-from ..problem import Members
+from ..diagram_problem import Members
 
 # One unit of arclength changes every node by this many times its size, or every duration. The longest step then
 # changes them by a sixth.

@@ -53,7 +53,7 @@ _REAL_TOLERANCE = 1e-7
 _TIE_TOLERANCE = 2e-7
 
 
-class Roots(NamedTuple):
+class CharacteristicRoots(NamedTuple):
     """Each is NaN where none was found."""
 
     leading: jax.Array  # the rightmost of all
@@ -76,7 +76,7 @@ class _Rightmost(NamedTuple):
     oscillatory: jax.Array
 
 
-def rightmost_roots(function: Characteristic, panels: int, wanted: jax.Array | bool = True) -> Roots:
+def rightmost_roots(function: Characteristic, panels: int, wanted: jax.Array | bool = True) -> CharacteristicRoots:
     """Search from every start, and keep the best. Where they are not `wanted`, no iteration runs and all are NaN."""
     unit = 1 / function.timescale
 
@@ -98,7 +98,9 @@ def rightmost_roots(function: Characteristic, panels: int, wanted: jax.Array | b
     oscillation_leads = jnp.isnan(real_root) | (best.oscillatory.real > real_root)
     leading = jnp.where(oscillation_leads, best.oscillatory, best.real)
     is_reported = (real_root > _LEFTMOST_REAL_ROOT * unit) | (leading == best.real)
-    return Roots(leading=leading, real=jnp.where(is_reported, real_root, jnp.nan), oscillatory=best.oscillatory)
+    return CharacteristicRoots(
+        leading=leading, real=jnp.where(is_reported, real_root, jnp.nan), oscillatory=best.oscillatory
+    )
 
 
 def limit_of_fast_roots(function: Characteristic) -> tuple[jax.Array, jax.Array]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..engine import Batch, Kernel, Runner, take
 from ..numerics.equilibria.curves import Departure, next_crossing
-from ..numerics.equilibria.face_roots import SAME_ROOT, SLOTS, FaceRoots, Schedule, face_roots
-from ..numerics.equilibria.listing import Entry, entry_of
+from ..numerics.equilibria.face_roots import SAME_ROOT, SLOTS, AttemptBudget, FaceRoots, face_roots
+from ..numerics.equilibria.listing import ListedEquilibrium, entry_of
 from ..numerics.equilibria.residual import Residual
 from . import blocks
 from .probing import member_count
@@ -54,11 +54,11 @@ class RootSearch:
         self.block = blocks.of(residual.system, blocks.ALL_ROOTS)
 
     def attempts(
-        self, member: np.ndarray, face: np.ndarray, schedule: Schedule, guess: np.ndarray | None = None
+        self, member: np.ndarray, face: np.ndarray, schedule: AttemptBudget, guess: np.ndarray | None = None
     ) -> FaceRoots:
         guess = np.full((1, self.faces.shape[1]), np.nan) if guess is None else guess
         kernel = Kernel(face_roots, (self.residual,), self.block)
-        schedule = Schedule(*(np.broadcast_to(x, len(member)).astype(float) for x in schedule))
+        schedule = AttemptBudget(*(np.broadcast_to(x, len(member)).astype(float) for x in schedule))
         return self.run(kernel, take(self.values, member), self.faces[face], schedule, guess)
 
     def completed(self, roots: Roots, most: int) -> Roots:
@@ -68,16 +68,16 @@ class RootSearch:
             guesses = concatenated([self._crossings(select(fresh, fresh.regular)), self._displaced(fresh, roots)])
             if not len(guesses.member):
                 break
-            polished = self.attempts(guesses.member, guesses.face, Schedule(), np.asarray(guesses.start))
+            polished = self.attempts(guesses.member, guesses.face, AttemptBudget(), np.asarray(guesses.start))
             fresh = self._new(listed(guesses.member, guesses.face, polished), known=roots)
             roots = concatenated([roots, fresh])
             fresh = select(fresh, np.bincount(roots.member)[fresh.member] <= most)
         return roots
 
-    def entries(self, roots: Roots, with_spectrum: bool = False) -> Entry:
+    def entries(self, roots: Roots, with_spectrum: bool = False) -> ListedEquilibrium:
         """A root with absent entries and no Jacobian is described again, with limits from the positive side."""
 
-        def described(residual: Residual, roots: Roots) -> Entry:
+        def described(residual: Residual, roots: Roots) -> ListedEquilibrium:
             kernel = Kernel(entry_of, (residual, with_spectrum), self.block)
             return self.run(kernel, take(self.values, roots.member), roots.y, roots.regular)
 
