@@ -14,7 +14,7 @@ from ..jaxprs import is_jaxpr, opened, rebuilt
 from .overruns import refuse_fixed_overruns, undefined_past_ends
 from .rounding import Mended
 
-Parts = tuple[jax.Array, ...]  # a state, or what is reported: an array for each name
+Parts = tuple[jax.Array | np.ndarray, ...]  # a state, or what is reported: an array for each name
 Values = Mapping[str, Any]  # one parameter set's parameters and initial values, as traced or NumPy arrays
 Shapes = dict[str, tuple[int, ...]]
 _NAMES_SHOWN = 4  # in an example that must fit on a line

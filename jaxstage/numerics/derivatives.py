@@ -10,6 +10,7 @@ import numpy as np
 from ..model.entries import Entry
 from ..model.equations import split
 from ..model.tracing import Values
+from .arrays import Array
 from .one_sided import one_sided
 
 Result = TypeVar("Result")
@@ -28,7 +29,7 @@ class Packed:
         self._shapes = {str(entry): jnp.shape(part) for entry, part in zip(self._entries, parts)}
         self.vector = jnp.concatenate([jnp.ravel(part) for part in parts])
 
-    def unpacked(self, vector: jax.Array) -> Values:
+    def unpacked(self, vector: Array) -> Values:
         """All the values, with another vector in the place of this one."""
         values = dict(self._values)
         for (name, at), part in zip(self._entries, split(vector, self._shapes)):
@@ -55,7 +56,7 @@ def lifted(function: Callable[[Any, Values], Result], wrt: Wrt, groups: list[Any
     primals, tangents = groups[: len(groups) // 2], groups[len(groups) // 2 :]
     packed = Packed(values, names) if names else None
 
-    def lower(groups: list[Any], *vector: jax.Array) -> list[Result]:
+    def lower(groups: list[Any], *vector: Array) -> list[Result]:
         return lifted(function, tuple(earlier), groups, packed.unpacked(*vector) if packed else values)
 
     p, dp = ([packed.vector], [np.eye(len(packed.vector))]) if packed else ((), ())

@@ -10,18 +10,18 @@ accurately however far it decays. Any other column need only be accurate beside 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
 from ..model.tracing import Parts
+from .arrays import Array, Flag
 from .equilibria import conserved
 from .integrate.dynamics import Dynamics
 from .integrate.state import State
 from .linalg import diagonal_matrix
 from .protocols import Flow, Monitor, StepInfo, Update
-from .trees import Array, Flag, larger
+from .trees import larger
 
 # A column may have this many times the states' error, since a Jacobian needs fewer digits than its orbit does.
 SLACK = 100.0
@@ -41,7 +41,7 @@ _UNCONTROLLED = 1e250
 _DRIFT = 1e-6
 
 
-def units_of(is_density: np.ndarray, y: Array, sizes: Array) -> jax.Array:
+def units_of(is_density: np.ndarray, y: Array, sizes: Array) -> Array:
     """An absent density has its typical size, and a signed state is measured against that too."""
     return jnp.where(is_density, jnp.where(y > 0, larger(y, _LEAST_UNIT), sizes), jnp.abs(y) + sizes)
 
@@ -60,7 +60,7 @@ class Disturbances(NamedTuple):
         return Disturbances(diagonal_matrix(lengths), sizes, is_mode)
 
 
-class Columns(Monitor[jax.Array]):
+class Columns(Monitor[Array]):
     """Its record is the logarithm of the factor by which each disturbance's tangent has been divided.
 
     The first differentiation has a column for each disturbance, and then one for each parameter. In an array of
@@ -70,9 +70,9 @@ class Columns(Monitor[jax.Array]):
     def __init__(
         self,
         is_density: np.ndarray,
-        y0: jax.Array,
+        y0: Array,
         disturbances: Disturbances,
-        parameters: list[jax.Array],
+        parameters: list[Array],
         totals: conserved.Totals | None,
     ) -> None:
         """`parameters` are those of each differentiation. Any states after those in `y0` are running totals."""
@@ -91,13 +91,13 @@ class Columns(Monitor[jax.Array]):
             for order, p in enumerate(parameters)
         ]
 
-    def _is_absent(self, y: jax.Array) -> jax.Array:
+    def _is_absent(self, y: Array) -> Array:
         return self._is_density & (y == 0)
 
-    def _units(self, y: jax.Array) -> jax.Array:
+    def _units(self, y: Array) -> Array:
         return units_of(self._is_density, y, self._sizes)
 
-    def _is_kept(self, y: jax.Array) -> jax.Array:
+    def _is_kept(self, y: Array) -> Array:
         """By column and entry."""
         return ~self._is_invader[:, None] | (self._is_absent(y) & self._is_followed)
 
@@ -110,7 +110,7 @@ class Columns(Monitor[jax.Array]):
         units, is_kept = self._units(y), self._is_kept(y)
         floor_units = jnp.append(units * jnp.where(self._is_absent(y), _ABSENT_FLOOR, 1), jnp.abs(whole[n:]))
 
-        def sizes(tangents: jax.Array, is_kept: Flag) -> jax.Array:
+        def sizes(tangents: Array, is_kept: Flag) -> Array:
             return jnp.where(is_kept, jnp.abs(tangents[..., :n]) * (1 / units), 0).max(-1)
 
         least = [jnp.ones(()), jnp.where(self._is_mode, sizes(groups[0], is_kept), self._least_sizes[0])]
@@ -123,10 +123,10 @@ class Columns(Monitor[jax.Array]):
             floors.append(floor.at[..., :n].set(jnp.where(kept, floor[..., :n], _UNCONTROLLED)))
         return dynamics.unflatten(*floors)
 
-    def init(self, flow: Flow, state: State) -> jax.Array:
+    def init(self, flow: Flow, state: State) -> Array:
         return jnp.zeros(self._count)
 
-    def update(self, flow: Flow, record: jax.Array, step: StepInfo) -> Update[jax.Array]:
+    def update(self, flow: Flow, record: Array, step: StepInfo) -> Update[Array]:
         dynamics, state, n = flow.dynamics, step.new, len(self._y0)
         whole, tangents, *_ = stop_gradient(dynamics.flat_groups(state.y))
         y = whole[:n]
@@ -135,7 +135,7 @@ class Columns(Monitor[jax.Array]):
         divisors = jnp.where((self._is_mode[: self._count] & (norms > 0)) | (norms > LARGEST_TANGENT), norms, 1)
         factors = jnp.pad(1 / divisors, (0, len(tangents) - self._count), constant_values=1)[:, None]
 
-        def rescaled(tangents: jax.Array) -> jax.Array:
+        def rescaled(tangents: Array) -> Array:
             own = self._without_drift(y, jnp.where(is_kept, tangents[..., :n], 0))
             return tangents.at[..., :n].set(own) * factors
 
@@ -146,7 +146,7 @@ class Columns(Monitor[jax.Array]):
         state = state._replace(y=each_rescaled(state.y), slope=state.slope and each_rescaled(state.slope))
         return Update(record + jnp.log(divisors), state=state)
 
-    def _without_drift(self, y: jax.Array, tangents: jax.Array) -> jax.Array:
+    def _without_drift(self, y: Array, tangents: Array) -> Array:
         """Rounding error in a conserved total never decays, and would outlast a mode that does."""
         if self._totals is None:
             return tangents

@@ -4,11 +4,11 @@ from abc import abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 
 from ..model.equations import Equations
 from ..model.tracing import Parts, Values
+from .arrays import Array
 from .equilibria.residual import Residual, Steady
 from .equilibria.spectrum import Spectrum, Stability
 from .equilibria.stability import jacobian_spectrum, jacobian_stability
@@ -17,7 +17,7 @@ from .integrate.dynamics import Dynamics
 from .integrate.fields import Role
 from .orbits.recurrence import Recurrence
 from .protocols import Flow
-from .trees import Array, summed
+from .trees import summed
 
 Simplex = tuple[str, ...]  # the names of states that are frequencies
 
@@ -34,7 +34,7 @@ class Dynamical(Steady):
 
     recurrence: ClassVar[Recurrence]
 
-    def rates(self, t: jax.Array | int, y: Parts, values: Values) -> Parts:
+    def rates(self, t: Array | int, y: Parts, values: Values) -> Parts:
         """f(t, y, p): by default, what the model's function returns."""
         return self.equations.rates(t, y, values)
 
@@ -53,7 +53,7 @@ class Dynamical(Steady):
             has_doubts=self.has_doubts,
         )
 
-    def field(self, t: jax.Array | int, y: Parts, values: Values) -> Parts:
+    def field(self, t: Array | int, y: Parts, values: Values) -> Parts:
         """`rates`. Beside a simplex with the total s they are s · f(y / s), so that s is conserved at any value."""
         if not self.simplices:
             return self.rates(t, y, values)
@@ -73,17 +73,17 @@ class Dynamical(Steady):
 
     # Its equilibria, for rates that do not depend on the time.
 
-    def initial(self, values: Values) -> jax.Array:
+    def initial(self, values: Values) -> Array:
         return self.equations.flatten(self.equations.initial(values))
 
-    def change(self, y: jax.Array, values: Values) -> jax.Array:
+    def change(self, y: Array, values: Values) -> Array:
         return self.growth_law.change(y, self.equations.flatten(self.field(0, self.equations.unflatten(y), values)))
 
-    def observe(self, y: jax.Array, values: Values) -> Parts:
+    def observe(self, y: Array, values: Values) -> Parts:
         return self.equations.observe(self.equations.unflatten(y), values)
 
-    def spectrum(self, residual: Residual[Any], y: jax.Array, values: Values, among: Array | None = None) -> Spectrum:
+    def spectrum(self, residual: Residual[Any], y: Array, values: Values, among: Array | None = None) -> Spectrum:
         return jacobian_spectrum(residual, y, values, among)
 
-    def stability(self, residual: Residual[Any], y: jax.Array, values: Values) -> Stability:
+    def stability(self, residual: Residual[Any], y: Array, values: Values) -> Stability:
         return jacobian_stability(residual, y, values)

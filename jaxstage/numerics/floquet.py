@@ -16,9 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .arrays import Array, Flag, Number
 from .flow_map import FlowMap
 from .linalg import EPS, eigenvalues, norm, restricted
-from .trees import TINY, Array, Flag, Number, loop
+from .trees import TINY, loop
 
 # The rounding error in a product of matrices and in its eigenvalues, as a share of the largest.
 _ROUNDING = 64 * EPS
@@ -59,11 +60,11 @@ class Monodromy(NamedTuple):
     stretches: Array  # of each segment, about the largest factor by which it magnifies a disturbance of what is present
 
     @property
-    def log_weights(self) -> jax.Array:
+    def log_weights(self) -> Array:
         """`columns * exp(log_weights)` has the same eigenvalues, with the scales shared between rows and columns."""
         return (self.log_scales[:, None] + self.log_scales) / 2
 
-    def shrunk(self, log_factor: Number) -> jax.Array:
+    def shrunk(self, log_factor: Number) -> Array:
         """A matrix whose eigenvalues are the multipliers over `exp(log_factor)`."""
         return self.columns * jnp.exp(jnp.minimum(self.log_weights - log_factor, _LARGEST_EXPONENT))
 
@@ -101,12 +102,12 @@ def monodromy(segments: Transition) -> Monodromy:
         errors = jnp.log1p(error / (jnp.abs(columns).sum(0) + TINY))
         return Monodromy(columns, first.log_scales, errors, first.error, stretch[None])
 
-    def normalised(columns: jax.Array, log_scales: jax.Array, errors: Number, error: jax.Array) -> Monodromy:
+    def normalised(columns: Array, log_scales: Array, errors: Number, error: Array) -> Monodromy:
         norms = jnp.abs(columns).sum(0) + TINY
         # A segment is right relative to its own stretch, so only rounding is relative to the largest multiplier.
         return Monodromy(columns / norms, log_scales + jnp.log(norms), errors + jnp.log1p(error / norms), _ROUNDING, ())
 
-    def carry(old: Monodromy, each: tuple[Transition, jax.Array]) -> tuple[Monodromy, jax.Array]:
+    def carry(old: Monodromy, each: tuple[Transition, Array]) -> tuple[Monodromy, Array]:
         """What is present stays apart from what is absent, so each column of M needs the scales of only one set."""
         segment, (columns, errors) = each[0], _projected(*each)
         greatest = [jnp.where(own, segment.log_scales, -jnp.inf).max() for own in (segment.present, ~segment.present)]
@@ -120,7 +121,7 @@ def monodromy(segments: Transition) -> Monodromy:
     return product._replace(stretches=jnp.append(stretch, stretches))
 
 
-def _projected(segment: Transition, next_velocity: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _projected(segment: Transition, next_velocity: Array) -> tuple[Array, Array]:
     """(I − f fᵀ / fᵀf) A for the next velocity f, and the error in each of its columns.
 
     A should carry its own velocity into the next, so what it misses by is a measure of its error too. That is large
@@ -137,12 +138,12 @@ def _projected(segment: Transition, next_velocity: jax.Array) -> tuple[jax.Array
     return A - jnp.outer(direction, direction @ A), jnp.where(present & moves, of_present, error * own_norms)
 
 
-def velocity_miss(A: Array, f0: Array, f1: Array) -> jax.Array:
+def velocity_miss(A: Array, f0: Array, f1: Array) -> Array:
     """‖A f₀ − f₁‖, which is zero for the exact derivative A of an autonomous flow."""
     return norm(A @ f0 - f1)
 
 
-def _stretch(columns: jax.Array, segment: Transition) -> jax.Array:
+def _stretch(columns: Array, segment: Transition) -> Array:
     return jnp.where(segment.present, jnp.abs(columns).max(0) * jnp.exp(segment.log_scales), 0).max()
 
 
@@ -151,7 +152,7 @@ def floquet(M: Monodromy, among: Array) -> Multipliers:
     n = len(among)
     blocks = irreducible_blocks((M.columns != 0) & among[:, None] & among)
 
-    def next_block(carry: tuple[jax.Array, Multipliers]) -> tuple[jax.Array, Multipliers]:
+    def next_block(carry: tuple[Array, Multipliers]) -> tuple[Array, Multipliers]:
         waiting, found = carry
         block = (blocks & (np.arange(n) == jnp.argmax(waiting))).any(1)
         return waiting & ~block, Multipliers(*(jnp.where(block, *pair) for pair in zip(_of_block(M, block), found)))
@@ -161,10 +162,10 @@ def floquet(M: Monodromy, among: Array) -> Multipliers:
     return loop(lambda carry: carry[0].any(), next_block, (jnp.asarray(among), none))[1]
 
 
-def irreducible_blocks(linked: jax.Array) -> jax.Array:
+def irreducible_blocks(linked: Array) -> Array:
     """Which pairs of entries reach each other, by Warshall's algorithm."""
 
-    def through(entry: jax.Array, reaches: jax.Array) -> jax.Array:
+    def through(entry: Array, reaches: Array) -> Array:
         is_it = np.arange(len(linked)) == entry
         return reaches | ((reaches & is_it).any(1)[:, None] & (reaches & is_it[:, None]).any(0))
 
@@ -172,7 +173,7 @@ def irreducible_blocks(linked: jax.Array) -> jax.Array:
     return reaches & reaches.T
 
 
-def _of_block(M: Monodromy, block: jax.Array) -> Multipliers:
+def _of_block(M: Monodromy, block: Array) -> Multipliers:
     """Outside the block they mean nothing.
 
     An ill-conditioned multiplier magnifies the noise in M, as a double one does to its square root. That is measured,
@@ -184,7 +185,7 @@ def _of_block(M: Monodromy, block: jax.Array) -> Multipliers:
     matrix = restricted(M.shrunk(jnp.where(log_largest > -jnp.inf, log_largest, 0)), block, 0.0)
     noise, uneven = M.noise + _ROUNDING, np.cos((order[:, None] * len(order) + order + 1.0) ** 2)
 
-    def solved(shift: jax.Array) -> jax.Array:
+    def solved(shift: Array) -> Array:
         """The others are the zeros of the filler, so the largest go to the block's own places."""
         mu = eigenvalues(matrix * (1 + shift * uneven))
         sizes = mu.real**2 + mu.imag**2

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..model.tracing import Parts, Values
+from .arrays import Array, Number
 from .derivatives import Packed, Wrt, lifted
 from .disturbances import LARGEST_TANGENT, SLACK, Columns, Disturbances
 from .dynamical import Dynamical
@@ -29,7 +30,6 @@ from .integrate.dynamics import Dynamics
 from .integrate.loop import integrate
 from .integrate.state import State
 from .protocols import Errors, Flow, Monitor, StepInfo, Update
-from .trees import Array, Number
 
 
 class FlowMap(NamedTuple):
@@ -52,22 +52,22 @@ class FlowMap(NamedTuple):
         return self.groups[0]
 
     @property
-    def scales(self) -> jax.Array:
+    def scales(self) -> Array:
         """Of the disturbances' tangents, as far as floats can hold them."""
         return jnp.exp(jnp.minimum(self.log_scales, np.log(LARGEST_TANGENT)))
 
     @property
-    def tangents(self) -> jax.Array:
+    def tangents(self) -> Array:
         """The first derivatives, with a row for each disturbance and then for each parameter."""
         return jnp.vstack([self.dy_dy0.T, self.dy_dp.T])
 
     @property
-    def dy_dy0(self) -> jax.Array:
+    def dy_dy0(self) -> Array:
         """With a column for each disturbance."""
         return self.groups[1][: len(self.log_scales)].T * self.scales
 
     @property
-    def dy_dp(self) -> jax.Array:
+    def dy_dp(self) -> Array:
         """With a column for each parameter."""
         return self.groups[1][len(self.log_scales) :].T
 
@@ -85,7 +85,7 @@ def variational(
     wrt: Wrt,
     control: Control,
     values: Values,
-    y0: jax.Array,
+    y0: Array,
     disturbances: Disturbances,
     *,
     dynamics: Dynamics | None = None,
@@ -130,7 +130,7 @@ def flow_map(
     wrt: Wrt,
     control: Control,
     values: Values,
-    y0: jax.Array,
+    y0: Array,
     disturbances: Disturbances,
     h: Number = 0.0,
     *,
@@ -160,7 +160,7 @@ def flow_map(
     own: list[Monitor[Any]] = [_ErrorSum(), *([columns] if columns else [])]
     last, records = integrate(flow, first, control.end, [*monitors, *own])
 
-    def velocity(state: State) -> jax.Array:
+    def velocity(state: State) -> Array:
         return dynamics.flat_states(state.slope or jax.tree.map(jnp.zeros_like, state.y))
 
     count = len(disturbances.directions) if columns else 0
@@ -191,7 +191,7 @@ class _ErrorSum(Monitor[Errors]):
         return Update(Errors(*(total + jnp.where(is_taken, x, 0) for total, x in zip(record, step.errors))))
 
 
-def _period_shares(system: Dynamical, values: Values, count: int, names: tuple[Any, ...]) -> jax.Array | None:
+def _period_shares(system: Dynamical, values: Values, count: int, names: tuple[Any, ...]) -> Array | None:
     """d log T along each direction of a differentiation, or None if the model's period T is not among them."""
     period = system.equations.definition.period
     if not isinstance(period, str) or period not in map(str, names):
@@ -200,7 +200,7 @@ def _period_shares(system: Dynamical, values: Values, count: int, names: tuple[A
     return jnp.append(np.zeros(count), jax.grad(lambda p: jnp.log(packed.unpacked(p)[period]))(packed.vector))
 
 
-def _at_moving_time(dynamics: Dynamics, state: State, dlogT: list[jax.Array | None], t: jax.Array) -> list[jax.Array]:
+def _at_moving_time(dynamics: Dynamics, state: State, dlogT: list[Array | None], t: Array) -> list[Array]:
     """Derivatives are carried at a fixed time. At a time t that is a multiple of T, each gains y′ · t · d log T.
 
     A second derivative by the period would need the rates' own rates of change, and is NaN.

@@ -16,49 +16,50 @@ from jax.extend.core import JaxprEqn
 
 from ..jaxprs import CALLS, applied, called, interpreted, is_float, primitives, type_of
 from ..model.switch_forms import KINKS
+from .arrays import Array
 
 Result = TypeVar("Result")
 
 
 @jax.custom_jvp
-def _maximum(a: jax.Array, b: jax.Array) -> jax.Array:
+def _maximum(a: Array, b: Array) -> Array:
     return jax.lax.max(a, b)
 
 
 @jax.custom_jvp
-def _minimum(a: jax.Array, b: jax.Array) -> jax.Array:
+def _minimum(a: Array, b: Array) -> Array:
     return jax.lax.min(a, b)
 
 
 @_maximum.defjvp
-def _maximum_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _maximum_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (a, b), (da, db) = primals, tangents
     return _maximum(a, b), jnp.where(jnp.where(a == b, da > db, a > b), da, db)
 
 
 @_minimum.defjvp
-def _minimum_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _minimum_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (a, b), (da, db) = primals, tangents
     return _minimum(a, b), jnp.where(jnp.where(a == b, da < db, a < b), da, db)
 
 
 @jax.custom_jvp
-def _square_root(x: jax.Array) -> jax.Array:
+def _square_root(x: Array) -> Array:
     return jax.lax.sqrt(x)
 
 
 @_square_root.defjvp
-def _square_root_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _square_root_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x,), (dx,), root = primals, tangents, _square_root(*primals)
     return root, jnp.where((x == 0) & (dx == 0), 0, dx * (0.5 / root))
 
 
 @jax.custom_jvp
-def _power(x: jax.Array, exponent: jax.Array) -> jax.Array:
+def _power(x: Array, exponent: Array) -> Array:
     return jax.lax.pow(x, exponent)
 
 
-def _power_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _power_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, exponent), (dx, d_exponent), power = primals, tangents, _power(*primals)
     terms = []
     if not isinstance(dx, SymbolicZero):
@@ -73,11 +74,11 @@ _power.defjvp(_power_slope, symbolic_zeros=True)
 
 
 @jax.custom_jvp
-def _quotient(a: jax.Array, b: jax.Array) -> jax.Array:
+def _quotient(a: Array, b: Array) -> Array:
     return jax.lax.div(a, b)
 
 
-def _quotient_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _quotient_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (_, b), (da, db), quotient = primals, tangents, _quotient(*primals)
     if not isinstance(db, SymbolicZero):
         da = -quotient * db if isinstance(da, SymbolicZero) else da - quotient * db
@@ -88,19 +89,19 @@ _quotient.defjvp(_quotient_slope, symbolic_zeros=True)
 
 
 @jax.custom_jvp
-def _logistic(x: jax.Array) -> jax.Array:
+def _logistic(x: Array) -> Array:
     return jax.lax.logistic(x)
 
 
 @jax.custom_jvp
-def _tanh(x: jax.Array) -> jax.Array:
+def _tanh(x: Array) -> Array:
     return jax.lax.tanh(x)
 
 
 _logistic.defjvps(lambda dx, _, x: dx * (_logistic(x) * _logistic(-x)))
 _tanh.defjvps(lambda dx, _, x: dx * (4 * _logistic(2 * x) * _logistic(-2 * x)))
 
-_RULES: dict[str, Callable[..., jax.Array]] = {
+_RULES: dict[str, Callable[..., Array]] = {
     "max": _maximum,
     "min": _minimum,
     "abs": lambda x: _maximum(x, -x),

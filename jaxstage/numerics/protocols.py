@@ -7,16 +7,14 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
-import jax
-
 from ..model.tracing import Parts
+from .arrays import Array, Flag, Number
 from .integrate.control import Control
 from .integrate.dynamics import Dynamics
 from .integrate.fields import Evaluation, Field
 from .integrate.hermite import Cubic
 from .integrate.state import Jumps, State
 from .integrate.steppers import Step
-from .trees import Flag, Number
 
 Record = TypeVar("Record")
 
@@ -31,8 +29,8 @@ class Errors(NamedTuple):
 class Attempt(NamedTuple):
     """A step as the stepper took it, from `y` at the time `t`."""
 
-    t: jax.Array
-    h: jax.Array
+    t: Array
+    h: Array
     y: Parts
     step: Step
     end: Evaluation  # with the slope with which the next step begins

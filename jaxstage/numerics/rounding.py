@@ -15,13 +15,14 @@ import jax.numpy as jnp
 
 from ..model.rounding import WORST_ERROR, doubts, unless_spoilt
 from ..model.tracing import Parts
-from .trees import TINY, Flag, any_of, larger, largest
+from .arrays import Array, Flag
+from .trees import TINY, any_of, larger, largest
 
 # A derivative may be zero, so it is also measured against this share of the size at which it would matter.
 MATTERS = 1e-3
 
 
-def greatest_share(errors: Any, sizes: Any) -> jax.Array:
+def greatest_share(errors: Any, sizes: Any) -> Array:
     """The greatest error as a share of its size. NaN is for others to notice."""
     shares = jax.tree.leaves(jax.tree.map(lambda error, size: error / (size + TINY), errors, sizes))
     return largest(jnp.where(share > 0, share, 0) for share in shares)
@@ -30,7 +31,7 @@ def greatest_share(errors: Any, sizes: Any) -> jax.Array:
 def beside_the_others(derivatives: Parts, states: Parts) -> Parts:
     """The size that each state's derivatives would have if they were as large, beside it, as any in their direction."""
 
-    def relative(derivative: jax.Array, x: jax.Array) -> jax.Array:
+    def relative(derivative: Array, x: Array) -> Array:
         ratios = jnp.where(x == 0, 0, jnp.abs(derivative / x))
         return ratios.reshape(*ratios.shape[: ratios.ndim - jnp.ndim(x)], -1).max(-1)
 
@@ -45,7 +46,7 @@ def unless_derivatives_spoilt(function: Callable[..., list[Parts]], *arguments: 
     return unless_spoilt(function, *arguments, least=[least] * (1 + len(groups)))
 
 
-def are_slopes_spoilt(slopes: Callable[[], dict[str, jax.Array]], of: dict[str, jax.Array], causes: jax.Array) -> Flag:
+def are_slopes_spoilt(slopes: Callable[[], dict[str, Array]], of: dict[str, Array], causes: Array) -> Flag:
     """Whether the derivatives of some quantities have, which lie along a last axis with an entry for each cause."""
     found, errors = slopes(), doubts(slopes)
     derivatives, quantities = (tuple(each[name] for name in found) for each in (found, of))

@@ -2,20 +2,16 @@
 
 from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..status import OK
+from .arrays import Array, Flag, Number
 
 Tree = TypeVar("Tree")
-# Inside a kernel, one member's traced array. Outside it, the same field of a record has a NumPy row for each member.
-# A union of the two would need a cast wherever a record is read, so the type checker is told to take either.
-Array: TypeAlias = Any
-Number: TypeAlias = Array  # or a Python float
-Flag: TypeAlias = Array  # or a Python bool
 
 # Added to a divisor that may be exactly zero. It is near the least normal float, so it changes no other divisor.
 TINY = 1e-300
@@ -26,41 +22,41 @@ def choose(condition: Flag, yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
-def larger(a: Number, b: Number) -> jax.Array:
+def larger(a: Number, b: Number) -> Array:
     """One instruction, where jnp.maximum takes several to order NaN and signed zeros. A NaN gives `b`."""
     return jnp.where(a > b, a, b)
 
 
-def smaller(a: Number, b: Number) -> jax.Array:
+def smaller(a: Number, b: Number) -> Array:
     """The counterpart of `larger`. A NaN gives `b`."""
     return jnp.where(a < b, a, b)
 
 
-def clamped(x: Number, low: Number, high: Number) -> jax.Array:
+def clamped(x: Number, low: Number, high: Number) -> Array:
     """`x` moved into [low, high]. A NaN gives `low`."""
     return smaller(larger(x, low), high)
 
 
-def largest(parts: Iterable[jax.Array]) -> jax.Array:
+def largest(parts: Iterable[Array]) -> Array:
     """The largest entry of any of the arrays."""
     return reduce(larger, (jnp.max(part) if jnp.ndim(part) else part for part in parts))
 
 
-def summed(parts: Iterable[jax.Array]) -> jax.Array:
+def summed(parts: Iterable[Array]) -> Array:
     """The sum of all the entries of the arrays."""
     return reduce(jnp.add, (jnp.sum(part) if jnp.ndim(part) else part for part in parts))
 
 
-def any_of(parts: Iterable[Flag]) -> jax.Array:
+def any_of(parts: Iterable[Flag]) -> Array:
     """Whether any entry of any of the arrays is true."""
     return reduce(jnp.logical_or, (jnp.any(part) for part in parts), jnp.asarray(False))
 
 
-def all_finite(tree: object) -> jax.Array:
+def all_finite(tree: object) -> Array:
     return ~any_of(~jnp.isfinite(part) for part in jax.tree.leaves(tree))
 
 
-def first_status(*cases: tuple[Flag, Number], default: Number = OK) -> jax.Array:
+def first_status(*cases: tuple[Flag, Number], default: Number = OK) -> Array:
     """The code of the first (condition, code) that holds."""
     status = jnp.asarray(default)
     for condition, code in reversed(cases):

@@ -15,9 +15,9 @@ from ..model.tracing import Parts
 from ..model.vitals import Vitals
 from ..numerics.ages import simulation
 from ..numerics.ages.unknowns import BIRTHS
+from ..numerics.arrays import Array, Number
 from ..numerics.integrate.control import Control
 from ..numerics.trajectories.trajectory import Outcome
-from ..numerics.trees import Array, Number
 from ..status import INACCURATE, OK
 
 ALONG_CHARACTERISTICS = "an age-structured simulation runs on xla"

@@ -15,12 +15,13 @@ from ..engine import Batch, Kernel, Runner, take
 from ..numerics.ages import simulation
 from ..numerics.ages.renewal import Renewal
 from ..numerics.ages.unknowns import BIRTHS
+from ..numerics.arrays import Array
 from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
 from ..numerics.integrate.control import Control
 from ..numerics.orbits.watch import UNBOUNDED
 from ..numerics.summaries.extremes import Summaries
-from ..numerics.trees import TINY, Array
+from ..numerics.trees import TINY
 from ..results.categories import Regime
 from ..status import INACCURATE, OK
 from . import blocks, structure

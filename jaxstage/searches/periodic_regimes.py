@@ -8,13 +8,14 @@ import numpy as np
 from ..engine import Batch, Runner, take
 from ..model.equations import split
 from ..model.tracing import Parts, Values
+from ..numerics.arrays import Array
 from ..numerics.equilibria.residual import Residual
 from ..numerics.integrate.control import Control
 from ..numerics.periods.one_period import MOST_STEPS
 from ..numerics.periods.period_map import PeriodMap
 from ..numerics.periods.season import season_of
 from ..numerics.summaries.extremes import Summaries, summarise
-from ..numerics.trees import Array, first_status
+from ..numerics.trees import first_status
 from ..results.categories import Regime
 from ..status import OK
 from .integration import Integration

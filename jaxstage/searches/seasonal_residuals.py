@@ -13,6 +13,7 @@ from ..engine import Batch, Kernel, Runner, on_host, take
 from ..model.resets import spelled
 from ..model.traced_resets import TracedAt, TracedEvery
 from ..model.tracing import Values
+from ..numerics.arrays import Array
 from ..numerics.dynamical import Dynamical
 from ..numerics.equilibria.conserved import probes
 from ..numerics.equilibria.residual import Residual
@@ -20,7 +21,6 @@ from ..numerics.integrate.control import Control
 from ..numerics.integrate.steppers import Stepper
 from ..numerics.periods.period_map import PeriodMap
 from ..numerics.periods.repetition import repetition
-from ..numerics.trees import Array
 from ..status import OK
 from . import blocks
 from .groups import alike, in_groups

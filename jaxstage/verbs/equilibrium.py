@@ -10,9 +10,9 @@ import xarray as xr
 from ..engine import Batch, Kernel, Runner, Variable
 from ..keywords import explaining_keywords
 from ..model import Model
+from ..numerics.arrays import Array
 from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
-from ..numerics.trees import Array
 from ..searches import blocks
 from ..searches.one_equilibrium import is_doubtful, or_in_the_limit
 from ..space import Space

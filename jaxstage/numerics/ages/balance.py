@@ -9,10 +9,11 @@ import numpy as np
 from ...model.tracing import Parts, Values
 from ...model.vitals import Vitals
 from ...status import INACCURATE, OK
+from ..arrays import Array, Flag
 from ..equilibria.spectrum import Measures, Perturbation, Stability
 from ..equilibria.steady import Equilibrium
 from ..linalg import magnitude
-from ..trees import TINY, Flag, choose, first_status
+from ..trees import TINY, choose, first_status
 from .characteristic import Characteristic, newton_step
 from .characteristic_roots import CharacteristicRoots, limit_of_fast_roots, rightmost_roots
 from .life_table import LifeTable, survival
@@ -34,7 +35,7 @@ _NO_ROOT = -1e100
 _LEADING, _REAL = 0, 1
 
 
-def change(vitals: Vitals, y: jax.Array, values: Values) -> jax.Array:
+def change(vitals: Vitals, y: Array, values: Values) -> Array:
     """The residual of B = B·R and S = B ∫ w l da, where R = ∫ β l da is the offspring of a lifetime.
 
     The first is written B·log R. It has the same roots and signs, and is nearly linear in the sizes where crowding
@@ -46,12 +47,12 @@ def change(vitals: Vitals, y: jax.Array, values: Values) -> jax.Array:
     return jnp.append(births, sizes)
 
 
-def _empty_without_births(y: jax.Array) -> jax.Array:
+def _empty_without_births(y: Array) -> Array:
     """With no births the sizes are exactly zero, whatever rounding error a solver has left in them."""
     return jnp.where(y[BIRTHS] == 0, 0, y)
 
 
-def observe(vitals: Vitals, y: jax.Array, values: Values) -> Parts:
+def observe(vitals: Vitals, y: Array, values: Values) -> Parts:
     """Births, sizes and derived quantities; and then the density B·l(a), if it is sampled at any ages."""
     y = _empty_without_births(y)
     reported = vitals.observe(y, values)
@@ -61,20 +62,20 @@ def observe(vitals: Vitals, y: jax.Array, values: Values) -> Parts:
     return (*reported, y[BIRTHS] * survivals)
 
 
-def validity(vitals: Vitals, y: jax.Array, values: Values) -> jax.Array:
+def validity(vitals: Vitals, y: Array, values: Values) -> Array:
     """The status of the life table at y. A size that has strayed below zero is not held against the model's rates."""
     sizes = jnp.abs(_empty_without_births(y)[SIZES])
     return LifeTable(vitals, sizes, values).validity()
 
 
-def leading_roots(vitals: Vitals, y: jax.Array, values: Values, wanted: Flag) -> jax.Array:
+def leading_roots(vitals: Vitals, y: Array, values: Values, wanted: Flag) -> Array:
     """The largest real root and the rightmost other one. Any that is not found or not `wanted` lies far to the left."""
     roots = rightmost_roots(Characteristic(vitals, y, values), vitals.panels, wanted)
     both = jnp.stack([roots.real + 0j, roots.oscillatory])
     return jnp.where(jnp.isnan(both.real), _NO_ROOT, both)
 
 
-def _reported_roots(roots: CharacteristicRoots) -> jax.Array:
+def _reported_roots(roots: CharacteristicRoots) -> Array:
     """The leading root and the real one. The first stands in for a real root that is missing."""
     return jnp.stack([roots.leading, jnp.where(jnp.isnan(roots.real), roots.leading, roots.real)])
 
@@ -82,8 +83,8 @@ def _reported_roots(roots: CharacteristicRoots) -> jax.Array:
 class _MeshCheck(NamedTuple):
     """For each of the reported roots."""
 
-    agrees: jax.Array  # whether a second mesh gives the same root, and the same equilibrium
-    slopes: jax.Array  # of the characteristic function
+    agrees: Array  # whether a second mesh gives the same root, and the same equilibrium
+    slopes: Array  # of the characteristic function
 
 
 def _check_on_shifted_mesh(function: Characteristic, shifted: Characteristic, roots: CharacteristicRoots) -> _MeshCheck:
@@ -96,10 +97,10 @@ def _check_on_shifted_mesh(function: Characteristic, shifted: Characteristic, ro
     return _MeshCheck(same_roots & same_equilibrium, slopes)
 
 
-def _perturbation(vitals: Vitals, roots: CharacteristicRoots, slopes: jax.Array, timescale: jax.Array) -> Perturbation:
+def _perturbation(vitals: Vitals, roots: CharacteristicRoots, slopes: Array, timescale: Array) -> Perturbation:
     """By the implicit function theorem, a simple root λ of the characteristic function F moves by −dF / F′(λ)."""
 
-    def surrogate(y: jax.Array, values: Values) -> Measures:
+    def surrogate(y: Array, values: Values) -> Measures:
         leading, real = -jax.lax.map(Characteristic(vitals, y, values), _reported_roots(roots)) / slopes
         nan_if_missing = jnp.where(jnp.isnan(roots.real), jnp.nan, 1)  # a factor, so that it reaches the derivative
         return dict(growth=leading.real, frequency=leading.imag, real_root=real.real * nan_if_missing)
@@ -107,7 +108,7 @@ def _perturbation(vitals: Vitals, roots: CharacteristicRoots, slopes: jax.Array,
     return Perturbation(surrogate, is_repeated=magnitude(slopes[_LEADING]) < _REPEATED_ROOT_SLOPE * timescale)
 
 
-def stability(vitals: Vitals, y: jax.Array, values: Values) -> Stability:
+def stability(vitals: Vitals, y: Array, values: Values) -> Stability:
     """The rightmost root of the characteristic function, and the largest real one.
 
     If a second mesh does not confirm the first, the status is `inaccurate`. If it does not confirm the second, that
@@ -137,7 +138,7 @@ def _with_fast_roots(vitals: Vitals, function: Characteristic, found: Stability)
     def perturbation() -> Perturbation:
         usual = found.perturbation()
 
-        def surrogate(y: jax.Array, values: Values) -> Measures:
+        def surrogate(y: Array, values: Values) -> Measures:
             measures, growth = usual.surrogate(y, values), -Characteristic(vitals, y, values).of_pulses(limit) / slope
             return {**measures, **choose(leads, dict(growth=growth, frequency=jnp.zeros(())), _leading(measures))}
 

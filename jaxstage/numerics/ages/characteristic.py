@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.vitals import Rates, Values, Vitals
+from ..arrays import Array
 from ..linalg import jacobian
 from .horizon import Horizon
 from .life_table import LifeTable, Panel, Tail
@@ -33,7 +34,7 @@ from .unknowns import BIRTHS, SIZES, births_axis
 _GENERATIONS_IN_TIMESCALE = 2.5
 
 
-def determinant(matrix: jax.Array) -> jax.Array:
+def determinant(matrix: Array) -> Array:
     """By Bird's method, which neither divides nor pivots, and so has no branch and is smooth at a singular matrix.
 
     For A of order n, start from X = A and repeat X ← M(X) A, n − 1 times. M(X) keeps the entries above the diagonal,
@@ -56,22 +57,22 @@ class _Tabulation(NamedTuple):
 
     panels: Panel  # stacked along a first axis
     tail: Tail
-    lifetime_integrals: jax.Array
-    age_moment: jax.Array  # ∫ a β l da, up to the horizon
+    lifetime_integrals: Array
+    age_moment: Array  # ∫ a β l da, up to the horizon
 
 
 class _Crowding(NamedTuple):
     """How a panel's mortality changes with the sizes, which run along the last axis."""
 
-    hazard_slopes: jax.Array
-    pulse_hazard: jax.Array
+    hazard_slopes: Array
+    pulse_hazard: Array
 
 
 class _Propagation(NamedTuple):
     """The disturbance, followed up to some age. The last axis runs over its causes: b = 1, and each entry of Bs = 1."""
 
-    response: jax.Array  # r at that age
-    integrals: jax.Array  # ∫ φ l r da so far, with a row for each entry of φ = (β, w)
+    response: Array  # r at that age
+    integrals: Array  # ∫ φ l r da so far, with a row for each entry of φ = (β, w)
 
 
 class Characteristic:
@@ -80,7 +81,7 @@ class Characteristic:
     `timescale` is the span of ages that shape the roots. Its reciprocal is the unit in which they are sought.
     """
 
-    def __init__(self, vitals: Vitals, y: jax.Array, values: Values, shift: float = 0.0) -> None:
+    def __init__(self, vitals: Vitals, y: Array, values: Values, shift: float = 0.0) -> None:
         self._births = y[BIRTHS]
         self._order = vitals.size
         table = LifeTable(vitals, y[SIZES], values, shift)
@@ -101,7 +102,7 @@ class Characteristic:
         self.lifetime_integrals = tabulation.lifetime_integrals
         self.timescale = _timescale(tabulation, table.horizon)
 
-    def __call__(self, rate: jax.Array) -> jax.Array:
+    def __call__(self, rate: Array) -> Array:
         """The value at λ = `rate`, which may be complex."""
         direct_effect = births_axis(self._order)[:, None] * jnp.append(0, self._through_fertility)
         per_cause = self._response_integrals(rate) + direct_effect
@@ -112,7 +113,7 @@ class Characteristic:
         pole_remover = (rate + self._tail.mortality) * self.timescale
         return value * jnp.where(self.horizon.tail_is_exact, pole_remover, 1)
 
-    def of_pulses(self, rate: jax.Array) -> jax.Array:
+    def of_pulses(self, rate: Array) -> Array:
         """ln Σ b l exp(−λa) over the birth pulses, for a real λ.
 
         As Im λ grows the integrals over age vanish, and only that sum is left of K. So ever faster roots come as near
@@ -121,7 +122,7 @@ class Characteristic:
         offspring, ages = self._panels.pulse_offspring, self._panels.start + self._panels.length
         return jnp.log(offspring @ jnp.exp(-rate * jnp.where(offspring > 0, ages, 0)))
 
-    def _response_integrals(self, rate: jax.Array) -> jax.Array:
+    def _response_integrals(self, rate: Array) -> Array:
         """∫ φ l r da over all ages, with a row for each entry of φ and a column for each cause."""
         at_birth = _Propagation(
             response=births_axis(self._order).astype(rate.dtype),  # type: ignore[arg-type]
@@ -132,7 +133,7 @@ class Characteristic:
         )
         return at_horizon.integrals + self._tail_integrals(rate, at_horizon.response)
 
-    def _tail_integrals(self, rate: jax.Array, response: jax.Array) -> jax.Array:
+    def _tail_integrals(self, rate: Array, response: Array) -> Array:
         """With constant rates beyond the horizon, the integral is φ l (r − (∂μ/∂S) / μ) / (λ + μ), all taken there."""
         tail = self._tail
         net_response = response - jnp.append(0, self._tail_crowding) / tail.mortality
@@ -140,14 +141,14 @@ class Characteristic:
         return tail.integrands[:, None] * net_response / decay
 
 
-def newton_step(function: Characteristic, rate: jax.Array) -> tuple[jax.Array, jax.Array]:
+def newton_step(function: Characteristic, rate: Array) -> tuple[Array, Array]:
     """The step from there towards a root, and the function's slope."""
     value, slope = jax.jvp(function, (rate,), (jnp.ones_like(rate),))
     return -value / slope, slope
 
 
-def _tabulate(table: LifeTable, sizes: jax.Array) -> _Tabulation:
-    def keep(integrals: jax.Array, panel: Panel, _: Rates) -> tuple[jax.Array, tuple[Panel, jax.Array]]:
+def _tabulate(table: LifeTable, sizes: Array) -> _Tabulation:
+    def keep(integrals: Array, panel: Panel, _: Rates) -> tuple[Array, tuple[Panel, Array]]:
         age_moment = (panel.start + panel.offsets) @ panel.terms[:, BIRTHS]
         return integrals + panel.integrals, (panel, age_moment)
 
@@ -163,7 +164,7 @@ def _tabulate(table: LifeTable, sizes: jax.Array) -> _Tabulation:
     )
 
 
-def _timescale(tabulation: _Tabulation, horizon: Horizon) -> jax.Array:
+def _timescale(tabulation: _Tabulation, horizon: Horizon) -> Array:
     """A few generations, but no longer than a life. Where nobody breeds, the horizon stands in for it."""
     tail = tabulation.tail
     offspring = tabulation.lifetime_integrals[BIRTHS]
@@ -174,7 +175,7 @@ def _timescale(tabulation: _Tabulation, horizon: Horizon) -> jax.Array:
     return jnp.where(offspring > 0, jnp.minimum(_GENERATIONS_IN_TIMESCALE * generation, longest_life), horizon.age)
 
 
-def _cross_panel(rate: jax.Array, before: _Propagation, panel: Panel, crowding: _Crowding) -> _Propagation:
+def _cross_panel(rate: Array, before: _Propagation, panel: Panel, crowding: _Crowding) -> _Propagation:
     """Carry the response over a panel and its pulses, by variation of constants.
 
     At a distance u into the panel, r(u) = exp(−λu) (r(0) − ∫₀ᵘ exp(λv) ∂μ/∂S dv).

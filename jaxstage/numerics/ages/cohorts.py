@@ -22,6 +22,7 @@ import numpy as np
 
 from ...model.vitals import AgePulses, Values, Vitals
 from ...status import INACCURATE, NEGATIVE, NEGATIVE_RATE, NOT_FINITE, OK, SURVIVAL_NEVER_DECAYS, UNORDERED_AGES
+from ..arrays import Array
 from ..trees import choose, first_status
 from .horizon import Horizon, breakpoints, find_horizon
 from .mesh import ages_are_ordered, insert_edges, pulse_incidence
@@ -67,50 +68,50 @@ _TRIED_ROWS = 32
 class Headcount(NamedTuple):
     """The population after some steps."""
 
-    steps: jax.Array
-    density: jax.Array  # at each cell's centre
-    in_tail: jax.Array  # the number older than the horizon
-    y: jax.Array  # the births and the sizes
-    previous_y: jax.Array  # those of one step before
-    status: jax.Array
+    steps: Array
+    density: Array  # at each cell's centre
+    in_tail: Array  # the number older than the horizon
+    y: Array  # the births and the sizes
+    previous_y: Array  # those of one step before
+    status: Array
 
 
 class _Hazards(NamedTuple):
     """Mortality at fixed sizes."""
 
-    within: jax.Array  # ∫ μ da over each piece
-    pulses: jax.Array  # of the death pulses at each piece's end
-    tail_mortality: jax.Array
+    within: Array  # ∫ μ da over each piece
+    pulses: Array  # of the death pulses at each piece's end
+    tail_mortality: Array
 
 
 class _Count(NamedTuple):
     """The integrals over a population."""
 
-    y: jax.Array  # the births and the sizes
-    has_negative_rate: jax.Array
+    y: Array  # the births and the sizes
+    has_negative_rate: Array
 
 
 class _Passage(NamedTuple):
     """The moments at which cohorts pass each piece's middle and its end, as shares of a step."""
 
-    middles: jax.Array
-    ends: jax.Array
+    middles: Array
+    ends: Array
 
 
 class _Iterate(NamedTuple):
     """An estimate of the census at a step's end."""
 
     census: Headcount
-    guess: jax.Array  # the births and sizes from which it was computed
-    has_negative_rate: jax.Array
+    guess: Array  # the births and sizes from which it was computed
+    has_negative_rate: Array
 
 
-def _cumulative(hazards: jax.Array) -> jax.Array:
+def _cumulative(hazards: Array) -> Array:
     """From the hazard of each piece, that from birth to each edge."""
     return jnp.append(0, jnp.cumsum(hazards))
 
 
-def _carried(density: jax.Array, hazard_back: jax.Array) -> jax.Array:
+def _carried(density: Array, hazard_back: Array) -> Array:
     """A cohort's density at a nearby age, given the cumulative hazard at its own age less that at the other."""
     return density * jnp.exp(jnp.minimum(hazard_back, _LARGEST_REVERSED_HAZARD))
 
@@ -139,7 +140,7 @@ class Cohorts:
     Its times count from `t0`, which matters only to drivers.
     """
 
-    def __init__(self, vitals: Vitals, cells: int, values: Values, t0: jax.Array | float = 0.0) -> None:
+    def __init__(self, vitals: Vitals, cells: int, values: Values, t0: Array | float = 0.0) -> None:
         self._horizon = (_driven_horizon if vitals.drivers else _fixed_horizon)(vitals, values)
         self._vitals, self._t0 = vitals, t0
         self._values = values = vitals.values_at(t0, values)
@@ -181,7 +182,7 @@ class Cohorts:
         early = self._hazards(now.y[SIZES], self._values_at(now.steps * self.dt))
         passage, at_end = self._passage(), self._values_at((now.steps + 1) * self.dt)
 
-        def correct(_: jax.Array, estimate: _Iterate) -> _Iterate:
+        def correct(_: Array, estimate: _Iterate) -> _Iterate:
             return self._advance(now, estimate.census.y, early, passage, at_end)
 
         # Linear extrapolation, which may at most halve a value and so keeps it positive.
@@ -198,7 +199,7 @@ class Cohorts:
         )
         return new._replace(status=jnp.where(now.status == OK, status, now.status))
 
-    def observe(self, census: Headcount, time: jax.Array | float) -> tuple[jax.Array, ...]:
+    def observe(self, census: Headcount, time: Array | float) -> tuple[Array, ...]:
         """What the model reports at a time within the last step, from births and sizes interpolated linearly."""
         steps_back = jnp.clip(census.steps - time / self.dt, 0, 1)
         y = census.y + steps_back * (census.previous_y - census.y)
@@ -215,14 +216,14 @@ class Cohorts:
             y = jnp.maximum(y + on_driver - on_chord, 0)
         return self._vitals.observe(y, values)
 
-    def bends(self, after: jax.Array) -> list[jax.Array]:
+    def bends(self, after: Array) -> list[Array]:
         """The time of each driver's next row."""
         return [driver.next_row(self._t0 + after) - self._t0 for driver in self._vitals.drivers.values()]
 
-    def _values_at(self, time: jax.Array | float) -> Values:
+    def _values_at(self, time: Array | float) -> Values:
         return self._vitals.values_at(self._t0 + time, self._values)
 
-    def _initial_population(self, uncrowded: _Hazards) -> tuple[jax.Array, jax.Array]:
+    def _initial_population(self, uncrowded: _Hazards) -> tuple[Array, Array]:
         """The density at the centres, and the number in the tail."""
         density = self._initial_means()
         if density is None:
@@ -234,7 +235,7 @@ class Cohorts:
             in_tail = self._initial_number_in_tail()
         return density, jnp.where(self._horizon.has_tail, in_tail, 0)
 
-    def _initial_means(self) -> jax.Array | None:
+    def _initial_means(self) -> Array | None:
         """The mean of the model's own initial density over each cell, so that a narrow cohort keeps its number."""
         ages = self._edges[:-1, None] + self._lengths[:, None] * (_INITIAL_EDGES[1:] + _INITIAL_EDGES[:-1]) / 2
         density = self._vitals.initial_density(ages.ravel(), self._values)
@@ -243,7 +244,7 @@ class Cohorts:
         numbers = jnp.where(self._lengths > 0, density.reshape(ages.shape) @ np.diff(_INITIAL_EDGES) * self._lengths, 0)
         return jnp.zeros(self._cells).at[self._cell_of_piece].add(numbers) / self.dt
 
-    def _initial_number_in_tail(self) -> jax.Array:
+    def _initial_number_in_tail(self) -> Array:
         """The integral of the model's own initial density beyond the horizon, on ever longer Gauss panels."""
         starts = self._horizon.age * (1 + _TAIL_PANEL_SHARE) ** np.arange(_TAIL_PANELS)[:, None]
         ages = starts * (1 + _TAIL_PANEL_SHARE * NODES)
@@ -252,7 +253,7 @@ class Cohorts:
         assert density is not None
         return jnp.nansum(density * weights.ravel())  # at a huge age, a vanishing density may come out as 0 · ∞
 
-    def _hazards(self, sizes: jax.Array, values: Values) -> _Hazards:
+    def _hazards(self, sizes: Array, values: Values) -> _Hazards:
         """By the two-point Gauss rule on each piece."""
         nodes = self._middles + _TWO_POINT_NODES[:, None] * self._lengths
         # Without a tail its mortality is not used, but must be finite, which at the last age it may not be.
@@ -266,9 +267,7 @@ class Cohorts:
             tail_mortality=mortality[-1],
         )
 
-    def _count(
-        self, density: jax.Array, in_tail: jax.Array, sizes: jax.Array, hazards: _Hazards, values: Values
-    ) -> _Count:
+    def _count(self, density: Array, in_tail: Array, sizes: Array, hazards: _Hazards, values: Values) -> _Count:
         """The births and sizes of a population, with rates and hazards taken at the given sizes.
 
         The density at a piece's middle is that of its cell's cohort, carried there by survival. So a death pulse or a
@@ -294,9 +293,7 @@ class Cohorts:
             has_negative_rate=jnp.concatenate(every_rate).min() < 0,
         )
 
-    def _density_at_birth_pulses(
-        self, density: jax.Array, hazard_at_centres: jax.Array, hazard_at_pulses: jax.Array
-    ) -> jax.Array:
+    def _density_at_birth_pulses(self, density: Array, hazard_at_centres: Array, hazard_at_pulses: Array) -> Array:
         """Linear between the two nearest cohorts, once survival has carried both to the pulse's age."""
         position = self._pulse_ages.births / self.dt - 0.5  # in cells, from the first centre
         younger = jnp.clip(jnp.floor(position), 0, self._cells - 2).astype(int)
@@ -314,9 +311,7 @@ class Cohorts:
             ends=self._edges[1:] / self.dt + 0.5 - arrival,
         )
 
-    def _advance(
-        self, now: Headcount, guess: jax.Array, early: _Hazards, passage: _Passage, at_end: Values
-    ) -> _Iterate:
+    def _advance(self, now: Headcount, guess: Array, early: _Hazards, passage: _Passage, at_end: Values) -> _Iterate:
         """One fixed-point iteration: the step, if the births and sizes at its end were `guess`."""
         late = self._hazards(guess[SIZES], at_end)
         # Each hazard is interpolated in time, to the moment at which a cohort meets it.

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from ...model.vitals import Rates, Values, Vitals
+from ..arrays import Array
 from ..trees import loop
 
 # The cumulative hazard past which survivors are negligible. exp(−60) is 1e-26, which leaves ten orders of magnitude
@@ -30,25 +31,25 @@ _LEAST_SHORTENING = 3
 
 
 class Horizon(NamedTuple):
-    age: jax.Array
-    has_tail: jax.Array  # the horizon is short of the last age
-    tail_is_exact: jax.Array  # the rates are constant from the horizon to infinity, as far as sampling shows
-    never_decays: jax.Array  # there is no last age and survival stays appreciable, so the integrals may diverge
+    age: Array
+    has_tail: Array  # the horizon is short of the last age
+    tail_is_exact: Array  # the rates are constant from the horizon to infinity, as far as sampling shows
+    never_decays: Array  # there is no last age and survival stays appreciable, so the integrals may diverge
 
 
 class _March(NamedTuple):
-    age: jax.Array
-    hazard: jax.Array  # accumulated since the march began
-    rates_are_constant: jax.Array  # every sample so far has equalled the first
+    age: Array
+    hazard: Array  # accumulated since the march began
+    rates_are_constant: Array  # every sample so far has equalled the first
 
 
-def breakpoints(vitals: Vitals, values: Values) -> jax.Array:
+def breakpoints(vitals: Vitals, values: Values) -> Array:
     """The ages, in no order, at which an integrand may jump or bend: the listed inner ages, and those of the pulses."""
     inner_ages = vitals.ages(values)[1:-1]
     return jnp.concatenate([inner_ages, *vitals.pulse_ages(values)])
 
 
-def find_horizon(vitals: Vitals, sizes: jax.Array, values: Values) -> Horizon:
+def find_horizon(vitals: Vitals, sizes: Array, values: Values) -> Horizon:
     """The horizon at these sizes, by a march outward from the last breakpoint.
 
     A horizon that is the last age has that age's derivatives. Any other is a numerical choice, on which the integrals
@@ -78,12 +79,10 @@ def find_horizon(vitals: Vitals, sizes: jax.Array, values: Values) -> Horizon:
     )
 
 
-def _march(
-    vitals: Vitals, sizes: jax.Array, values: Values, start: jax.Array, first_rates: Rates, age_limit: jax.Array
-) -> _March:
+def _march(vitals: Vitals, sizes: Array, values: Values, start: Array, first_rates: Rates, age_limit: Array) -> _March:
     """Sum the hazard by the midpoint rule, over ever longer steps, until survival is negligible or the ages run out."""
 
-    def continues(march: _March) -> jax.Array:
+    def continues(march: _March) -> Array:
         has_survivors = march.hazard < _NEGLIGIBLE_SURVIVAL_HAZARD
         return has_survivors & (march.age < jnp.minimum(age_limit / _LEAST_SHORTENING, _OLDEST_AGE))
 

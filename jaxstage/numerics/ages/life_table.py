@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from ...model.vitals import AgePulses, Rates, Values, Vitals
 from ...status import NEGATIVE_RATE, SURVIVAL_NEVER_DECAYS, UNORDERED_AGES
+from ..arrays import Array
 from ..trees import first_status
 from .horizon import find_horizon
 from .mesh import ages_are_ordered, panel_edges, panel_nodes, pulse_incidence
@@ -33,16 +34,16 @@ Row = TypeVar("Row")
 class Panel(NamedTuple):
     """The life table over one panel, whose own coordinate x runs from 0 to 1."""
 
-    start: jax.Array
-    length: jax.Array
-    offsets: jax.Array  # the nodes' ages, less the start
-    hazard_slopes: jax.Array  # μ da/dx at the nodes
-    terms: jax.Array  # of the quadrature of ∫ φ l da: a row for each node, and a column for each entry of φ
-    pulse_offspring: jax.Array  # of the birth pulses at its end, times survival to there
-    pulse_hazard: jax.Array  # of the death pulses at its end
+    start: Array
+    length: Array
+    offsets: Array  # the nodes' ages, less the start
+    hazard_slopes: Array  # μ da/dx at the nodes
+    terms: Array  # of the quadrature of ∫ φ l da: a row for each node, and a column for each entry of φ
+    pulse_offspring: Array  # of the birth pulses at its end, times survival to there
+    pulse_hazard: Array  # of the death pulses at its end
 
     @property
-    def integrals(self) -> jax.Array:
+    def integrals(self) -> Array:
         """Its share of the lifetime integrals."""
         return self.terms.sum(0) + births_axis(self.terms.shape[1]) * self.pulse_offspring
 
@@ -50,11 +51,11 @@ class Panel(NamedTuple):
 class Tail(NamedTuple):
     """The ages beyond the horizon, where the rates are constant. Where there is no tail, it adds nothing."""
 
-    mortality: jax.Array
-    integrands: jax.Array  # φ l at the horizon, from where it decays at the rate `mortality`
+    mortality: Array
+    integrands: Array  # φ l at the horizon, from where it decays at the rate `mortality`
 
     @property
-    def integrals(self) -> jax.Array:
+    def integrals(self) -> Array:
         """Its share of the lifetime integrals."""
         return self.integrands / self.mortality
 
@@ -62,7 +63,7 @@ class Tail(NamedTuple):
 class Sweep(NamedTuple, Generic[State, Row]):
     """What a pass over the panels gives."""
 
-    hazard: jax.Array  # cumulative, at the end of the last panel
+    hazard: Array  # cumulative, at the end of the last panel
     state: State  # as the last visit left it
     rows: Row  # those of all the visits, stacked along a first axis
 
@@ -70,8 +71,8 @@ class Sweep(NamedTuple, Generic[State, Row]):
 class _Interval(NamedTuple):
     """A panel's ages, and the summed strengths of the pulses at its end."""
 
-    start: jax.Array
-    end: jax.Array
+    start: Array
+    end: Array
     pulses: AgePulses
 
 
@@ -83,7 +84,7 @@ class LifeTable:
     """
 
     def __init__(
-        self, vitals: Vitals, sizes: jax.Array, values: Values, shift: float = 0.0, stop: jax.Array | None = None
+        self, vitals: Vitals, sizes: Array, values: Values, shift: float = 0.0, stop: Array | None = None
     ) -> None:
         self._vitals = vitals
         self._sizes = sizes
@@ -92,14 +93,14 @@ class LifeTable:
         edges = panel_edges(vitals, values, self.horizon, shift)
         self._edges = edges if stop is None else jnp.minimum(edges, stop)
 
-        def incidence(pulse_ages: jax.Array) -> jax.Array:
+        def incidence(pulse_ages: Array) -> Array:
             acts = pulse_incidence(edges, pulse_ages)
             return acts if stop is None else acts & (pulse_ages < stop)
 
         self._pulse_incidence = AgePulses(*map(incidence, vitals.pulse_ages(values)))
 
     def sweep(
-        self, visit: Callable[[State, Panel, Rates], tuple[State, Row]], initial: State, sizes: jax.Array
+        self, visit: Callable[[State, Panel, Rates], tuple[State, Row]], initial: State, sizes: Array
     ) -> Sweep[State, Row]:
         """Call `visit(state, panel, rates at its nodes)` on each panel from the youngest, as `lax.scan` would.
 
@@ -116,14 +117,14 @@ class LifeTable:
         at_horizon, rows = jax.lax.scan(step, at_birth, self._intervals(sizes))
         return Sweep(at_horizon.hazard, at_horizon.state, rows)
 
-    def _intervals(self, sizes: jax.Array) -> _Interval:
+    def _intervals(self, sizes: Array) -> _Interval:
         """Those of all the panels, stacked."""
         strengths = self._vitals.pulses(sizes, self._values)
         births = jnp.where(self._pulse_incidence.births, strengths.births, 0).sum(1)
         deaths = jnp.where(self._pulse_incidence.deaths, strengths.deaths, 0).sum(1)
         return _Interval(self._edges[:-1], self._edges[1:], AgePulses(births, deaths))
 
-    def _panel(self, interval: _Interval, hazard: jax.Array, sizes: jax.Array) -> tuple[Panel, Rates, jax.Array]:
+    def _panel(self, interval: _Interval, hazard: Array, sizes: Array) -> tuple[Panel, Rates, Array]:
         """From the cumulative hazard at its start: the panel, the rates at its nodes, and the hazard after it."""
         nodes = panel_nodes(self.horizon, interval.start, interval.end)
         rates = self._vitals.rates(interval.start + nodes.offsets, sizes, self._values)
@@ -145,7 +146,7 @@ class LifeTable:
         )
         return panel, rates, hazard_at_end + panel.pulse_hazard
 
-    def tail(self, hazard: jax.Array, sizes: jax.Array) -> Tail:
+    def tail(self, hazard: Array, sizes: Array) -> Tail:
         """The tail, given the cumulative hazard at the horizon."""
         has_tail = self.horizon.has_tail
         # Without a tail the rates are not used, but must be finite, which at the last age they may not be.
@@ -154,19 +155,19 @@ class LifeTable:
         integrands = jnp.append(rates.fertility, rates.weights) * jnp.exp(-hazard)
         return Tail(mortality=jnp.where(has_tail, rates.mortality, 1), integrands=jnp.where(has_tail, integrands, 0))
 
-    def lifetime_integrals(self) -> jax.Array:
+    def lifetime_integrals(self) -> Array:
         """A newborn's expected offspring, and then its contribution to each size."""
 
-        def add(integrals: jax.Array, panel: Panel, _: Rates) -> tuple[jax.Array, None]:
+        def add(integrals: Array, panel: Panel, _: Rates) -> tuple[Array, None]:
             return integrals + panel.integrals, None
 
         sweep = self.sweep(add, jnp.zeros(self._vitals.size), self._sizes)
         return sweep.state + self.tail(sweep.hazard, self._sizes).integrals
 
-    def validity(self) -> jax.Array:
+    def validity(self) -> Array:
         """A status that says whether the ages, and the rates at every node, make sense."""
 
-        def keep_least(least: jax.Array, _: Panel, rates: Rates) -> tuple[jax.Array, None]:
+        def keep_least(least: Array, _: Panel, rates: Rates) -> tuple[Array, None]:
             least_here = jnp.stack([rate.min() for rate in rates]).min()
             return jnp.minimum(least, least_here), None
 
@@ -180,7 +181,7 @@ class LifeTable:
         )
 
 
-def survival(vitals: Vitals, sizes: jax.Array, values: Values, age: jax.Array) -> jax.Array:
+def survival(vitals: Vitals, sizes: Array, values: Values, age: Array) -> Array:
     """The share of newborns that reach this age, before any death pulse there."""
     table = LifeTable(vitals, sizes, values, stop=age)
     hazard = table.sweep(lambda *_: (None, None), None, sizes).hazard

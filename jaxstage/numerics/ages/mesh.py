@@ -6,11 +6,11 @@ empty, and derivatives with respect to a breakpoint come from differentiating th
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...model.vitals import Values, Vitals
+from ..arrays import Array
 from .horizon import Horizon, breakpoints
 from .quadrature import NODES
 
@@ -26,11 +26,11 @@ _GRADED_LENGTHS = (1.5, 2, 3, 4, 6, 9)
 class PanelNodes(NamedTuple):
     """The Gauss nodes of one panel, which is the image a(x) of the unit interval."""
 
-    offsets: jax.Array  # a(x) − a(0)
-    age_slopes: jax.Array  # da/dx
+    offsets: Array  # a(x) − a(0)
+    age_slopes: Array  # da/dx
 
 
-def ages_are_ordered(vitals: Vitals, values: Values) -> jax.Array:
+def ages_are_ordered(vitals: Vitals, values: Values) -> Array:
     """Whether the listed ages rise from 0, and every breakpoint is finite and lies among them."""
     ages = vitals.ages(values)
     last_age = ages[-1]
@@ -40,7 +40,7 @@ def ages_are_ordered(vitals: Vitals, values: Values) -> jax.Array:
     return (ages[0] == 0) & (last_age > 0) & never_fall & jnp.all(is_within)
 
 
-def panel_edges(vitals: Vitals, values: Values, horizon: Horizon, shift: float = 0.0) -> jax.Array:
+def panel_edges(vitals: Vitals, values: Values, horizon: Horizon, shift: float = 0.0) -> Array:
     """Edges from 0 to the horizon, spaced to suit what lies there, with the breakpoints among them.
 
     `shift` moves the inner edges back by that share of a panel, which gives a second mesh to compare with.
@@ -66,7 +66,7 @@ def _graded_shares(panels: int, shift: float) -> np.ndarray:
     return np.append(even, -np.expm1(log_remainders))
 
 
-def insert_edges(edges: jax.Array, ages: jax.Array) -> jax.Array:
+def insert_edges(edges: Array, ages: Array) -> Array:
     """Sorted edges with each age put in its place. An age beyond the last edge is moved onto it.
 
     After one insertion, each entry is the age clipped to the two old edges on either side of that place. The clip is
@@ -80,7 +80,7 @@ def insert_edges(edges: jax.Array, ages: jax.Array) -> jax.Array:
     return edges
 
 
-def pulse_incidence(edges: jax.Array, pulse_ages: jax.Array) -> jax.Array:
+def pulse_incidence(edges: Array, pulse_ages: Array) -> Array:
     """A mask with a row for each panel and a column for each pulse, true where the pulse acts at the panel's end.
 
     Each pulse acts once: after the first panel that reaches its age, or else after the last.
@@ -91,7 +91,7 @@ def pulse_incidence(edges: jax.Array, pulse_ages: jax.Array) -> jax.Array:
     return reaches & ~previous_reaches
 
 
-def panel_nodes(horizon: Horizon, start: jax.Array, end: jax.Array) -> PanelNodes:
+def panel_nodes(horizon: Horizon, start: Array, end: Array) -> PanelNodes:
     """Gauss nodes in age if there is a tail, and otherwise in s = −log(last age − a).
 
     A mortality c / (last age − a) is the constant c a unit of s, so its divergence does the quadrature no harm.

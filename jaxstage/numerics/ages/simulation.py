@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from ...model.tracing import Parts
 from ...model.vitals import Values, Vitals
 from ...status import OK
+from ..arrays import Array
 from ..streams import Stream
 from ..summaries.extremes import Summaries
 from ..trajectories.trajectory import Outcome
-from ..trees import Array, loop
+from ..trees import loop
 from .cohorts import Cohorts, Headcount
 
 # A population above this has plainly grown without bound, and the rest of its transient is skipped. That leaves two
@@ -30,8 +31,8 @@ class CohortState(NamedTuple):
 
 
 class LateWindow(NamedTuple):
-    status: jax.Array
-    dt: jax.Array
+    status: Array
+    dt: Array
     series: Parts  # each reported quantity, with a row for each step
 
 
@@ -41,7 +42,7 @@ class GridOutcome(NamedTuple):
 
 
 def trajectory(
-    vitals: Vitals, cells: int, values: Values, transient: jax.Array, end: jax.Array, t0: jax.Array | float = 0.0
+    vitals: Vitals, cells: int, values: Values, transient: Array, end: Array, t0: Array | float = 0.0
 ) -> Stream:
     """What is reported at rising times since the start; and at last the status, and summaries from `transient` on."""
     cohorts = Cohorts(vitals, cells, values, t0)
@@ -49,8 +50,8 @@ def trajectory(
     def step(progress: CohortState) -> CohortState:
         return _summarised_step(cohorts, progress, transient, end)
 
-    def advance_to(progress: CohortState, time: jax.Array) -> tuple[CohortState, Parts]:
-        def is_short(progress: CohortState) -> jax.Array:
+    def advance_to(progress: CohortState, time: Array) -> tuple[CohortState, Parts]:
+        def is_short(progress: CohortState) -> Array:
             return (progress.census.steps * cohorts.dt < time) & (progress.census.status == OK)
 
         progress = loop(is_short, step, progress)
@@ -71,20 +72,20 @@ def trajectory(
     return Stream(start, advance_to, finish)
 
 
-def _summarised_step(cohorts: Cohorts, progress: CohortState, transient: jax.Array, end: jax.Array) -> CohortState:
+def _summarised_step(cohorts: Cohorts, progress: CohortState, transient: Array, end: Array) -> CohortState:
     """Take a step, and add the part of it between `transient` and `end` to the summaries, by the trapezoidal rule."""
     census = cohorts.step(progress.census)
     first_time = jnp.clip((census.steps - 1) * cohorts.dt, transient, end)
     last_time = jnp.clip(census.steps * cohorts.dt, transient, end)
     counts = last_time > first_time
 
-    def lowered(least: jax.Array, *seen: jax.Array) -> jax.Array:
+    def lowered(least: Array, *seen: Array) -> Array:
         return jnp.where(counts, reduce(jnp.minimum, seen, least), least)
 
-    def raised(greatest: jax.Array, *seen: jax.Array) -> jax.Array:
+    def raised(greatest: Array, *seen: Array) -> Array:
         return jnp.where(counts, reduce(jnp.maximum, seen, greatest), greatest)
 
-    def extended(integral: jax.Array, first: jax.Array, last: jax.Array) -> jax.Array:
+    def extended(integral: Array, first: Array, last: Array) -> Array:
         return integral + (first + last) / 2 * (last_time - first_time)
 
     at_first = cohorts.observe(census, first_time)
@@ -98,9 +99,7 @@ def _summarised_step(cohorts: Cohorts, progress: CohortState, transient: jax.Arr
     )
 
 
-def late_window(
-    vitals: Vitals, cells: int, length: int, values: Values, steps: jax.Array, end: jax.Array
-) -> LateWindow:
+def late_window(vitals: Vitals, cells: int, length: int, values: Values, steps: Array, end: Array) -> LateWindow:
     """The last `length` steps of a simulation that takes so many `steps`, or stops at the time `end` if that is sooner.
 
     The window is always whole, even if it must then run past that time.
@@ -108,7 +107,7 @@ def late_window(
     cohorts = Cohorts(vitals, cells, values)
     transient_steps = jnp.minimum(steps, end / cohorts.dt) - length
 
-    def is_transient(census: Headcount) -> jax.Array:
+    def is_transient(census: Headcount) -> Array:
         return (census.steps < transient_steps) & (census.status == OK) & (census.y.max() < _RUNAWAY)
 
     def record(census: Headcount, _: None) -> tuple[Headcount, Parts]:

@@ -8,14 +8,14 @@ Every length here is in the units of arclength that `Frame.units` gives.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...model.tracing import Parts, Values
+from ..arrays import Array, Flag, Number
 from ..equilibria.residual import Residual
 from ..streams import Stream
-from ..trees import Array, Flag, Number, choose, first_status, larger, smaller
+from ..trees import choose, first_status, larger, smaller
 from . import branch_tests
 from .curve import PARAMETER, STATE, Curve, Frame, cosine
 from .step import PARALLEL_COSINE, SHORTEST_STEP, ArclengthStep, Place, take_step
@@ -94,7 +94,7 @@ def follow(residual: Residual, along: str, values: Values, frame: Frame, seed: S
     """Each item takes a step, and gives a `BranchPoint`. It ends with the `BranchState` to go on from."""
     curve = Curve(residual, along, values, seed.present, frame)
 
-    def advance(progress: BranchState, _: jax.Array) -> tuple[BranchState, BranchPoint]:
+    def advance(progress: BranchState, _: Array) -> tuple[BranchState, BranchPoint]:
         step = take_step(
             curve,
             progress.place,
@@ -132,7 +132,7 @@ def follow(residual: Residual, along: str, values: Values, frame: Frame, seed: S
     return Stream(start, advance, lambda progress: progress)
 
 
-def _is_at_corner(frame: Frame, before: BranchState, step: ArclengthStep) -> jax.Array:
+def _is_at_corner(frame: Frame, before: BranchState, step: ArclengthStep) -> Array:
     """Whether a step has failed where the tangent jumps. The first step, and one out of a corner, just fail."""
     units = frame.units(before.place.z)
     jumps = cosine(step.tangent_ahead / units, before.place.tangent / units) < PARALLEL_COSINE
@@ -142,7 +142,7 @@ def _is_at_corner(frame: Frame, before: BranchState, step: ArclengthStep) -> jax
 # The next step's length
 
 
-def _room_to_boundary(curve: Curve, old: Place, new: Place) -> jax.Array:
+def _room_to_boundary(curve: Curve, old: Place, new: Place) -> Array:
     """The distance along the tangent at which the first density would be zero."""
     speed = jnp.sqrt(jnp.sum((new.tangent / curve.frame.units(old.z)) ** 2))
     velocity = (new.tangent / speed)[STATE]
@@ -150,7 +150,7 @@ def _room_to_boundary(curve: Curve, old: Place, new: Place) -> jax.Array:
     return jnp.where(is_falling, -new.z[STATE] / velocity, jnp.inf).min()
 
 
-def _next_length(before: BranchState, step: ArclengthStep, room: jax.Array) -> jax.Array:
+def _next_length(before: BranchState, step: ArclengthStep, room: Array) -> Array:
     """Longer than the last, but only just past a predicted change, and short of a zero density."""
     longest = _MOST_LENGTHENING * step.length
     past_change = _OVERSHOOT * branch_tests.steps_to_change(before.place.reading, step.place.reading) * step.length
@@ -162,16 +162,16 @@ def _next_length(before: BranchState, step: ArclengthStep, room: jax.Array) -> j
 # The ends of a branch
 
 
-def _is_unbounded(frame: Frame, seed: Seed, place: Place) -> jax.Array:
+def _is_unbounded(frame: Frame, seed: Seed, place: Place) -> Array:
     return jnp.any(jnp.abs(place.z[STATE]) > _UNBOUNDED_GROWTH * (jnp.abs(seed.z[STATE]) + frame.floor))
 
 
-def _is_vertical(frame: Frame, old: Place, step: ArclengthStep) -> jax.Array:
+def _is_vertical(frame: Frame, old: Place, step: ArclengthStep) -> Array:
     moved = jnp.abs(step.place.z - old.z) / frame.units(old.z)
     return ~step.is_located & (step.length > _CAUTIOUS_STEP) & (moved[PARAMETER] < _VERTICAL * step.length)
 
 
-def _passes_seed(frame: Frame, seed: Seed, old: Place, step: ArclengthStep) -> jax.Array:
+def _passes_seed(frame: Frame, seed: Seed, old: Place, step: ArclengthStep) -> Array:
     """Whether the step crosses the plane through the seed, beside it and in the direction in which it set out."""
     units = frame.units(seed.z)
     before = (old.z - seed.z) / units

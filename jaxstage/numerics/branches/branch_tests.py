@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..arrays import Array
 from ..equilibria.residual import Residual
 from ..equilibria.spectrum import EIGENVALUE_ERROR
 from ..linalg import inverse, jacobian, restricted
-from ..trees import Array
 from .curve import STATE, Curve
 
 # The test functions, in their order. Those of the entries follow, if two or more are densities.
@@ -47,8 +47,8 @@ def unread(residual: Residual, count: int) -> BranchTests:
     return BranchTests(blank, blank, blank, blank, growth=np.zeros(count))
 
 
-def read(curve: Curve, z: jax.Array) -> BranchTests:
-    def growths_among(block: jax.Array) -> jax.Array:
+def read(curve: Curve, z: Array) -> BranchTests:
+    def growths_among(block: Array) -> Array:
         return curve.residual.system.spectrum(curve.residual, z[STATE], curve.values_at(z), block).growths
 
     blocks = jnp.stack([curve.present, ~curve.present])
@@ -72,7 +72,7 @@ def read(curve: Curve, z: jax.Array) -> BranchTests:
     )
 
 
-def invasion_resolvent(curve: Curve, z: jax.Array) -> jax.Array:
+def invasion_resolvent(curve: Curve, z: Array) -> Array:
     """The inverse of the Jacobian among the absent entries, with states in units of arclength.
 
     An entry of its diagonal depends only on the stages of one life cycle. It is negative while those would die out, and
@@ -85,7 +85,7 @@ def invasion_resolvent(curve: Curve, z: jax.Array) -> jax.Array:
     return inverse(restricted(balanced, ~curve.present, -1.0))
 
 
-def share_to_change(before: BranchTests, after: BranchTests) -> jax.Array:
+def share_to_change(before: BranchTests, after: BranchTests) -> Array:
     """How far from one reading to the other the first count changes, by linear interpolation. Infinite if none does."""
     rises = after.counts > before.counts
     to_change = jnp.where(rises, before.to_rise, before.to_fall)
@@ -93,7 +93,7 @@ def share_to_change(before: BranchTests, after: BranchTests) -> jax.Array:
     return jnp.where(after.counts != before.counts, to_change / (to_change + past_change), jnp.inf).min()
 
 
-def steps_to_change(old: BranchTests, new: BranchTests) -> jax.Array:
+def steps_to_change(old: BranchTests, new: BranchTests) -> Array:
     """How many more steps like the last would bring the first margin to zero, by linear extrapolation."""
     is_closing = new.margins < old.margins
     return jnp.where(is_closing, new.margins / (old.margins - new.margins), jnp.inf).min()

@@ -10,9 +10,10 @@ import numpy as np
 
 from ...model.tracing import Values
 from ...status import OK
+from ..arrays import Array, Flag, Number
 from ..equilibria.residual import Residual
 from ..linalg import Factors, jacobian, norm, restricted
-from ..trees import Array, Flag, Number, loop
+from ..trees import loop
 
 # Where the state and the parameter lie in z, along the last axis.
 STATE = np.s_[..., :-1]
@@ -53,26 +54,26 @@ class Frame(NamedTuple):
         """How far z lies inside the span, in units of arclength."""
         return xp.minimum(z[PARAMETER] - self.low, self.high - z[PARAMETER]) / self.parameter_unit(z, xp)
 
-    def excludes(self, z: jax.Array) -> jax.Array:
+    def excludes(self, z: Array) -> Array:
         return (z[PARAMETER] < self.low) | (z[PARAMETER] > self.high)
 
-    def share_to_end(self, inside: jax.Array, z: jax.Array) -> jax.Array:
+    def share_to_end(self, inside: Array, z: Array) -> Array:
         """How far from a point inside the span to z its end lies, by linear interpolation. Infinite if z is inside."""
         end = jnp.where(z[PARAMETER] < self.low, self.low, self.high)
         return jnp.where(self.excludes(z), (end - inside[PARAMETER]) / (z - inside)[PARAMETER], jnp.inf)
 
 
 class Corrected(NamedTuple):
-    z: jax.Array
-    tangent: jax.Array  # in the units of z and of no set length, pointing the same way as the prediction
-    tangent_at_prediction: jax.Array  # what the Jacobian there gives, which is known even if Newton then fails
+    z: Array
+    tangent: Array  # in the units of z and of no set length, pointing the same way as the prediction
+    tangent_at_prediction: Array  # what the Jacobian there gives, which is known even if Newton then fails
     converged: Flag
 
 
 class _Iterate(NamedTuple):
-    z: jax.Array
-    tangent: jax.Array  # in units of arclength
-    first_tangent: jax.Array
+    z: Array
+    tangent: Array  # in units of arclength
+    first_tangent: Array
     last_move: Number
     iterations: Number
 
@@ -87,18 +88,18 @@ class Curve:
     present: Array
     frame: Frame
 
-    def values_at(self, z: jax.Array) -> Values:
+    def values_at(self, z: Array) -> Values:
         return {**self.values, self.along: z[PARAMETER]}
 
-    def __call__(self, z: jax.Array) -> jax.Array:
+    def __call__(self, z: Array) -> Array:
         return self.residual(z[STATE], self.values_at(z))
 
     @property
-    def free(self) -> jax.Array:
+    def free(self) -> Array:
         """The mask of the entries of z that may move."""
         return jnp.append(self.present, True)
 
-    def corrected(self, z: jax.Array, direction: jax.Array, length: Number) -> Corrected:
+    def corrected(self, z: Array, direction: Array, length: Number) -> Corrected:
         """One pseudo-arclength step (Keller 1977): predict along `direction`, and return to the curve by Newton.
 
         Newton moves within the plane normal to the direction t, so its matrix is the Jacobian bordered by the row tᵀ.
@@ -116,17 +117,17 @@ class Curve:
             first_tangent = jnp.where(old.iterations == 0, tangent, old.first_tangent)
             return _Iterate(old.z - move * units, tangent, first_tangent, norm(move), old.iterations + 1)
 
-        def unfinished(iterate: _Iterate) -> jax.Array:
+        def unfinished(iterate: _Iterate) -> Array:
             return (iterate.last_move > _CONVERGED) & (iterate.iterations < _MOST_ITERATIONS)
 
         predicted = z + length * normal * units
         end = loop(unfinished, newton, _Iterate(predicted, normal, normal, last_move=1.0, iterations=0.0))
         return Corrected(end.z, end.tangent * units, end.first_tangent * units, converged=end.last_move < _ACCEPTED)
 
-    def _on_face(self, vector: jax.Array) -> jax.Array:
+    def _on_face(self, vector: Array) -> Array:
         return jnp.where(self.free, vector, 0)
 
-    def is_feasible(self, z: jax.Array) -> jax.Array:
+    def is_feasible(self, z: Array) -> Array:
         """Whether the present densities are positive, nothing flows into the absent ones, and the model is valid."""
         system, y, values = self.residual.system, z[STATE], self.values_at(z)
         is_positive = jnp.all((y > 0) | ~self.present | ~system.densities)
@@ -134,10 +135,10 @@ class Curve:
         return is_positive & absent_stay_so & (system.validity(y, values) == OK)
 
 
-def unit_vector(vector: jax.Array) -> jax.Array:
+def unit_vector(vector: Array) -> Array:
     return vector * jax.lax.rsqrt(vector @ vector)
 
 
-def cosine(a: jax.Array, b: jax.Array) -> jax.Array:
+def cosine(a: Array, b: Array) -> Array:
     """Of the angle between two vectors."""
     return a @ b * jax.lax.rsqrt((a @ a) * (b @ b))

@@ -13,10 +13,11 @@ import numpy as np
 
 from ...model.tracing import Parts, Values
 from ...results.categories import Kind
+from ..arrays import Array, Flag, Number
 from ..equilibria.residual import Residual
 from ..equilibria.spectrum import Spectrum
 from ..linalg import eigenvectors, jacobian, magnitude, norm
-from ..trees import Array, Flag, Number, choose, loop
+from ..trees import choose, loop
 from .arclength import Seed
 from .branch_tests import AMONG_ABSENT, AMONG_PRESENT, OF_FIRST_ENTRY, invasion_resolvent
 from .curve import PARAMETER, STATE, Curve, Frame
@@ -70,8 +71,8 @@ class Detection(NamedTuple):
 class Critical(NamedTuple):
     """Of some of the eigenvalues, the one nearest the axis."""
 
-    value: jax.Array
-    distance: jax.Array
+    value: Array
+    distance: Array
     crosses: Flag  # whether more of them are on the axis here than stay there along the branch
 
 
@@ -87,7 +88,7 @@ class CriticalPoint:
         self.is_among_present = located.monitor == AMONG_PRESENT
         self.is_among_absent = located.monitor >= AMONG_ABSENT
 
-        def eigenvalues_at(z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def eigenvalues_at(z: Array) -> tuple[Array, Array]:
             block = curve.present ^ self.is_among_absent
             spectrum = curve.residual.system.spectrum(curve.residual, z[STATE], curve.values_at(z), block)
             return spectrum.values, spectrum.growths
@@ -95,17 +96,17 @@ class CriticalPoint:
         values, growths = jax.lax.map(eigenvalues_at, jnp.stack([located.z, located.earlier, located.later]))
         self.spectrum, self.earlier, self.later = (Spectrum(*pair, self.law) for pair in zip(values, growths))
 
-    def _distances(self, spectrum: Spectrum, oscillating: bool) -> jax.Array:
+    def _distances(self, spectrum: Spectrum, oscillating: bool) -> Array:
         """From the axis, of the eigenvalues that oscillate or of those that do not. The others' are infinite."""
         oscillates = self.law.oscillation(spectrum.values) != Kind.none
         return jnp.where(oscillates == oscillating, jnp.abs(spectrum.growths), jnp.inf)
 
     @cached_property
-    def neutral(self) -> jax.Array:
+    def neutral(self) -> Array:
         """The greatest growth that is only rounding error."""
         return _NEUTRAL * self.law.frequency(self.spectrum.pick(-self._distances(self.spectrum, oscillating=True)))
 
-    def is_on_axis(self, distance: jax.Array, value: jax.Array) -> jax.Array:
+    def is_on_axis(self, distance: Array, value: Array) -> Array:
         return distance < _ON_AXIS * (self.located.growth_scale + self.law.frequency(value))
 
     def critical(self, *, oscillating: bool) -> Critical:
@@ -117,7 +118,7 @@ class CriticalPoint:
         return Critical(self.spectrum.pick(-distances), distances.min(), crosses=here > jnp.minimum(earlier, later))
 
     @cached_property
-    def null_vector(self) -> jax.Array:
+    def null_vector(self) -> Array:
         """Of the residual's Jacobian in the state, as a change of z in units of arclength."""
         residual, y, values = self.curve.residual, self.z[STATE], self.curve.values_at(self.z)
         scale = residual.scale(y, values)
@@ -152,12 +153,12 @@ def invasion(site: CriticalPoint) -> Detection:
     return site.detection(holds, Kind.branch)._replace(departure=departure, ways=1)
 
 
-def _with_inflows(site: CriticalPoint, present: jax.Array) -> jax.Array:
+def _with_inflows(site: CriticalPoint, present: Array) -> Array:
     """With the entries that these fill. One that they fill only when crowded is not in the eigenvector."""
     system, values = site.curve.residual.system, site.curve.values_at(site.z)
     y = jnp.where(site.curve.present, site.z[STATE], _OFFSET_TO_NEW_FACE * site.units[STATE])
 
-    def widened(state: tuple[jax.Array, Flag]) -> tuple[jax.Array, Flag]:
+    def widened(state: tuple[Array, Flag]) -> tuple[Array, Flag]:
         face, _ = state
         is_filled = ~face & (system.change(jnp.where(face, y, 0), values) > 0)
         return face | is_filled, is_filled.any()

@@ -6,11 +6,11 @@ so two changes within one step are both found. Lengths are in the units of arcle
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
+from ..arrays import Array, Flag, Number
 from ..linalg import norm
-from ..trees import Array, Flag, Number, choose, larger, loop
+from ..trees import choose, larger, loop
 from . import branch_tests
 from .branch_tests import BranchTests
 from .curve import Curve, Frame, cosine
@@ -61,7 +61,7 @@ class _Bracket(NamedTuple):
     after: Place
 
     @property
-    def is_closed(self) -> jax.Array:
+    def is_closed(self) -> Array:
         return self.long < jnp.inf
 
     def including(self, length: Number, place: Place, has_changed: Flag) -> "_Bracket":
@@ -136,7 +136,7 @@ def take_step(
     return ArclengthStep(place, end.found, taken, is_located, end.tangent_ahead)
 
 
-def _interpolated(frame: Frame, bracket: _Bracket) -> jax.Array:
+def _interpolated(frame: Frame, bracket: _Bracket) -> Array:
     """The next trial within a bracket: by false position, truncated as in the ITP method (Oliveira and Takahashi 2020).
 
     False position misses the change by about the square of the bracket's width, or less. The trial is moved that far
@@ -152,13 +152,13 @@ def _interpolated(frame: Frame, bracket: _Bracket) -> jax.Array:
     return bracket.short + width / 2 + jnp.sign(from_middle) * larger(jnp.abs(from_middle) - truncation, 0)
 
 
-def _is_smooth(old: Place, new: Place, units: jax.Array, length: Number, least_cosine: Number) -> jax.Array:
+def _is_smooth(old: Place, new: Place, units: Array, length: Number, least_cosine: Number) -> Array:
     """Whether the step has stayed on its branch: it ends near its prediction, and has hardly turned."""
     predicted_norm = len(units) ** 0.5 * length  # the largest 1-norm that a step of this length has
     is_near = norm((new.z - old.z) / units) < _FARTHEST_CORRECTION * predicted_norm
     return is_near & (cosine(new.tangent / units, old.tangent / units) > least_cosine)
 
 
-def _differ(frame: Frame, old: Place, new: Place) -> jax.Array:
+def _differ(frame: Frame, old: Place, new: Place) -> Array:
     """Whether a test function has changed. Leaving the span counts, so that a branch stops exactly at its end."""
     return jnp.any(new.reading.counts != old.reading.counts) | frame.excludes(new.z)

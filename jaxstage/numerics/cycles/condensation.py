@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..arrays import Array, Flag, Number
 from ..linalg import Factors
-from ..trees import Array, Flag, Number
 
 
 class Links(NamedTuple):
@@ -43,8 +43,8 @@ class RingSolution(NamedTuple):
 class _Condensed(NamedTuple):
     """What is left once the nodes before w[j] are gone, but for the first. The columns are w[j], w[0], λ and 1."""
 
-    links: jax.Array
-    border: jax.Array
+    links: Array
+    border: Array
     is_negative: Flag
 
 
@@ -66,7 +66,7 @@ def solve_ring(links: Links, border: Vector) -> RingSolution:
     solved = factors.solve(jnp.stack([-rows[:, -1], np.eye(size + 1)[-1]], axis=1))
     known = jnp.vstack([solved, np.array([1.0, 0.0])])  # w[0], λ and 1, for each of the two solutions
 
-    def substitute(following: jax.Array, substitution: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def substitute(following: Array, substitution: Array) -> tuple[Array, Array]:
         node = substitution @ jnp.vstack([following, known])
         return node, node
 
@@ -76,7 +76,7 @@ def solve_ring(links: Links, border: Vector) -> RingSolution:
     return RingSolution(particular, null, last.is_negative ^ factors.is_negative)
 
 
-def _eliminate(old: _Condensed, link: tuple[jax.Array, ...]) -> tuple[_Condensed, jax.Array]:
+def _eliminate(old: _Condensed, link: tuple[Array, ...]) -> tuple[_Condensed, Array]:
     """Take in the link from w[j] to w[j + 1], and give w[j] in terms of w[j + 1], w[0], λ and 1."""
     before, after, rest, border = link
     size = len(before)
@@ -98,7 +98,7 @@ def _eliminate(old: _Condensed, link: tuple[jax.Array, ...]) -> tuple[_Condensed
     return _Condensed(rows, remaining, is_negative), substitution
 
 
-def _reflected(rows: jax.Array) -> jax.Array:
+def _reflected(rows: Array) -> Array:
     """By the Householder reflection that leaves nothing in the first column below its first entry."""
     column = rows[:, 0]
     length = jnp.sqrt(column @ column)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...status import OK
+from ..arrays import Array, Flag, Number
 from ..floquet import Multipliers, Transition, floquet, monodromy
-from ..trees import Array, Flag, Number
 from .condensation import Links, Vector, solve_ring
 from .segment import Segment
 
@@ -35,17 +35,17 @@ class Correction(NamedTuple):
 
 # From the velocities at the segments' ends and the units of their durations: the last row of each link's `before` and
 # `after`, and whether durations may change.
-PhaseConditions = Callable[[jax.Array, jax.Array], tuple[Array, Array, bool]]
+PhaseConditions = Callable[[Array, Array], tuple[Array, Array, bool]]
 
 
-def shortest_slides(velocities: jax.Array, time_units: jax.Array) -> tuple[Array, Array, bool]:
+def shortest_slides(velocities: Array, time_units: Array) -> tuple[Array, Array, bool]:
     """The move is normal to a slide of the next node, which lengthens this segment and shortens the next."""
     count, size = velocities.shape
     after = jnp.hstack([velocities, -(time_units / jnp.roll(time_units, -1))[:, None]])[:, None]
     return np.broadcast_to(np.eye(size + 1)[-1], (count, 1, size + 1)), after, True
 
 
-def fixed_durations(velocities: jax.Array, time_units: jax.Array) -> tuple[Array, Array, bool]:
+def fixed_durations(velocities: Array, time_units: Array) -> tuple[Array, Array, bool]:
     count, size = velocities.shape
     return np.zeros((count, 1, size + 1)), np.broadcast_to(-np.eye(size + 1)[-1], (count, 1, size + 1)), False
 
@@ -53,18 +53,18 @@ def fixed_durations(velocities: jax.Array, time_units: jax.Array) -> tuple[Array
 def newton_step(
     phase_conditions: PhaseConditions,
     segments: Segment,
-    x: jax.Array,
-    present: jax.Array,
-    units: jax.Array,
-    normal: jax.Array,
+    x: Array,
+    present: Array,
+    units: Array,
+    normal: Array,
 ) -> Correction:
     """Within the plane through `x` that is normal to a vector, which is given in `units`, those of arclength."""
     count, size = present.shape
 
-    def split(vector: jax.Array) -> Vector:
+    def split(vector: Array) -> Vector:
         return Vector(vector[:-1].reshape(count, size + 1), vector[-1])
 
-    def following(rows: jax.Array) -> jax.Array:
+    def following(rows: Array) -> Array:
         return jnp.roll(rows, -1, axis=0)
 
     state_units, time_units = split(units).nodes[:, :-1], split(units).nodes[:, -1]

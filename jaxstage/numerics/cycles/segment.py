@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Parts, Values
+from ..arrays import Array, Number
 from ..disturbances import Disturbances
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
@@ -14,7 +15,6 @@ from ..flow_map import flow_map
 from ..integrate.control import Control
 from ..integrate.dynamics import Dynamics
 from ..linalg import jacobian
-from ..trees import Array, Number
 
 # The error of the divergence's integral is relative to this too, since the integral may pass through zero.
 _DIVERGENCE_FLOOR = 10.0
@@ -44,11 +44,11 @@ class Segment(NamedTuple):
     divergence: Number  # ∫ tr f_y dt among the present entries, the log of the growth of volumes; NaN for a map
 
 
-def with_divergence(dynamics: Dynamics, present: jax.Array) -> Dynamics:
+def with_divergence(dynamics: Dynamics, present: Array) -> Dynamics:
     """For an ODE."""
 
     @jax.jit  # so that it is traced once, and not for each stage of a step
-    def divergence(t: jax.Array, y: Parts) -> Parts:
+    def divergence(t: Array, y: Parts) -> Parts:
         _, J = jacobian(lambda x: dynamics.flatten(dynamics.field(t, dynamics.unflatten(x))), dynamics.flatten(y))
         return (jnp.where(present, jnp.diagonal(J), 0).sum(),)
 
@@ -58,7 +58,7 @@ def with_divergence(dynamics: Dynamics, present: jax.Array) -> Dynamics:
 def follow_segment(
     residual: Residual[Dynamical],
     along: str,
-    extended: Callable[[Dynamics, jax.Array], Dynamics] | None,
+    extended: Callable[[Dynamics, Array], Dynamics] | None,
     control: Control,
     values: Values,
     node: ShootingNode,
@@ -66,7 +66,7 @@ def follow_segment(
     """From the time `control.start` to `control.end`. `extended` is `with_divergence`, if that is wanted."""
     system, densities = residual.system, residual.system.densities
 
-    def units(y: jax.Array, present: jax.Array) -> jax.Array:
+    def units(y: Array, present: Array) -> Array:
         """The change in each entry for a unit change in its coordinate."""
         return jnp.where(present, jnp.where(densities, y, 1), node.sizes)
 
@@ -93,5 +93,5 @@ def follow_segment(
     )
 
 
-def reported_at(system: Dynamical, values: Values, y: jax.Array) -> Parts:
+def reported_at(system: Dynamical, values: Values, y: Array) -> Parts:
     return system.observe(y, values)

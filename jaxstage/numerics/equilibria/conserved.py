@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..trees import TINY, Number
+from ..arrays import Array, Number
+from ..trees import TINY
 
 # Each entry of a probe is scattered by up to e¹ on its own. Some are scattered together by up to e⁵ besides, which
 # reaches both sides of most thresholds in a model while keeping plausible ratios between stages.
@@ -24,16 +25,16 @@ _LEAST_RATE_SHARE, _LEAST_RATE = 1e-6, 1e-200
 
 
 class Totals(NamedTuple):
-    weights: jax.Array  # a row for each total; they may depend on the parameters
-    rate: jax.Array  # a typical rate of the model
+    weights: Array  # a row for each total; they may depend on the parameters
+    rate: Array  # a typical rate of the model
 
 
 class Projection(NamedTuple):
     """`spreading @ reading` projects a change of state onto the part of it that changes the totals."""
 
-    reading: jax.Array  # from a state to its totals, in an orthonormal basis
-    spreading: jax.Array  # from a change in those back to the entries, shared among them by size
-    rate: jax.Array
+    reading: Array  # from a state to its totals, in an orthonormal basis
+    spreading: Array  # from a change in those back to the entries, shared among them by size
+    rate: Array
 
 
 def probes(size: int) -> np.ndarray:
@@ -45,7 +46,7 @@ def probes(size: int) -> np.ndarray:
     return np.exp(generator.uniform(-_OWN_SCATTER, _OWN_SCATTER, (count, size)) + joint)
 
 
-def totals(change: Callable[[jax.Array], jax.Array], typical: jax.Array, redundant: tuple[int, ...]) -> Totals:
+def totals(change: Callable[[Array], Array], typical: Array, redundant: tuple[int, ...]) -> Totals:
     """Express the change of each `redundant` entry through the others', by least squares over scattered states."""
     size = len(typical)
     states = typical * probes(size)
@@ -70,16 +71,16 @@ def totals(change: Callable[[jax.Array], jax.Array], typical: jax.Array, redunda
     return Totals(jnp.stack(weights), usual_rate)
 
 
-def projection(conserved: Totals, sizes: jax.Array) -> Projection:
+def projection(conserved: Totals, sizes: Array) -> Projection:
     """Orthogonal in relative terms, so that an entry of size zero is left alone."""
     shares = sizes**2
     reading = jnp.stack(_orthonormal(list(conserved.weights), shares))
     return Projection(reading, (reading * shares).T, conserved.rate)
 
 
-def _orthonormal(vectors: list[jax.Array], weights: Number, carried: int = 0) -> list[jax.Array]:
+def _orthonormal(vectors: list[Array], weights: Number, carried: int = 0) -> list[Array]:
     """Modified Gram–Schmidt in a weighted inner product, which ignores the last `carried` entries."""
-    done: list[jax.Array] = []
+    done: list[Array] = []
     for vector in vectors:
         counted = slice(len(vector) - carried)
         for other in done:

@@ -10,12 +10,12 @@ Prediction and correction share one loop, because the members of a block run in 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Values
+from ..arrays import Array, Flag, Number
 from ..linalg import Factors, diagonal_matrix
-from ..trees import TINY, Array, Flag, Number, choose, clamped, computed_once, larger, loop, smaller
+from ..trees import TINY, choose, clamped, computed_once, larger, loop, smaller
 from .residual import Residual
 
 # A step's length is the largest relative change of an entry. The longest is a factor of 7, over which the rate's two
@@ -47,21 +47,21 @@ class Departure(NamedTuple):
 
 
 class _Point(NamedTuple):
-    y: jax.Array
-    tangent: jax.Array  # in relative terms, with a largest entry of 1
+    y: Array
+    tangent: Array  # in relative terms, with a largest entry of 1
     rate: Number  # of the freed entry, per head
     slope: Number  # of that rate, along the tangent
 
 
 class _Walk(NamedTuple):
     last: _Point  # on the curve
-    trial: jax.Array
+    trial: Array
     step: Number  # from the one to the other; 0 until the first point is found
     side: Number  # the sign that the rate has had
     corrections: Number
-    travelled: jax.Array  # each entry's relative changes, added up
+    travelled: Array  # each entry's relative changes, added up
     iterations: Number
-    crossing: jax.Array  # NaN until the rate changes its sign
+    crossing: Array  # NaN until the rate changes its sign
     is_over: Flag
 
 
@@ -72,11 +72,11 @@ class _Curve:
         self.present = present
         self.departure = departure
 
-    def moved(self, y: jax.Array, move: jax.Array) -> jax.Array:
+    def moved(self, y: Array, move: Array) -> Array:
         densities = self.residual.system.densities
         return jnp.where(densities, y * jnp.exp(move), y + move * self.residual.scale(y, self.values))
 
-    def corrected(self, walk: _Walk) -> tuple[_Point, jax.Array]:
+    def corrected(self, walk: _Walk) -> tuple[_Point, Array]:
         """One Newton iteration from the trial state, across the last tangent. Also the size of its move."""
         residual, freed, y = self.residual, self.departure.freed, walk.trial
         relative = residual.relative(y, self.values, self.present, residual.scale(y, self.values))
@@ -127,12 +127,12 @@ class _Curve:
         )
 
 
-def _is_straight(last: _Point, point: _Point) -> jax.Array:
+def _is_straight(last: _Point, point: _Point) -> Array:
     lengths = jnp.sqrt((last.tangent @ last.tangent) * (point.tangent @ point.tangent))
     return last.tangent @ point.tangent > _LEAST_COSINE * lengths
 
 
-def _is_smooth(walk: _Walk, point: _Point) -> jax.Array:
+def _is_smooth(walk: _Walk, point: _Point) -> Array:
     """Whether the rate did nothing in the step that its slopes at the two ends do not show."""
     last, half_step = walk.last, walk.step / 2
     missed = point.rate - last.rate - half_step * (last.slope + point.slope)
@@ -141,7 +141,7 @@ def _is_smooth(walk: _Walk, point: _Point) -> jax.Array:
     return is_nearly_linear | (jnp.abs(missed) < _SMOOTH)
 
 
-def next_crossing(residual: Residual, values: Values, present: Array, departure: Departure) -> jax.Array:
+def next_crossing(residual: Residual, values: Values, present: Array, departure: Departure) -> Array:
     """A state near the next root along the curve, or NaN if none is met."""
     zeros = jnp.zeros(residual.system.size)
     first = _Walk(

@@ -7,12 +7,12 @@ terms, no density can slide to zero and pass for converged.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Values
+from ..arrays import Array, Flag, Number
 from ..linalg import EPS, Factors, diagonal_matrix, norm
-from ..trees import Array, Flag, Number, choose, clamped, computed_once, larger, loop, smaller
+from ..trees import choose, clamped, computed_once, larger, loop, smaller
 from .deflation import deflation_factor
 from .residual import Residual
 from .strategies import starting_state, strategy_of, tolerated_nonlinearity
@@ -47,7 +47,7 @@ _CORRECTABLE_NONLINEARITY, _LARGEST_CORRECTION = 0.5, 0.1
 
 
 class Iterate(NamedTuple):
-    y: jax.Array
+    y: Array
     last_move: Number  # the size of the last undamped move, or 1 if it was refused
     damping: Number  # one over the pseudo-time step
     spent: Number  # of the budget
@@ -58,14 +58,14 @@ class Iterate(NamedTuple):
 class _Linearised(NamedTuple):
     """The equations at an iterate, in units of `scale`."""
 
-    rates: jax.Array
-    matrix: jax.Array
-    scale: jax.Array
-    per_capita: jax.Array  # the entries whose equations are divided by their densities
-    row_sums: jax.Array  # of absolute values: the gross flows, against which a net rate may be rounding error
+    rates: Array
+    matrix: Array
+    scale: Array
+    per_capita: Array  # the entries whose equations are divided by their densities
+    row_sums: Array  # of absolute values: the gross flows, against which a net rate may be rounding error
 
 
-def _nearly_exp(move: jax.Array) -> jax.Array:
+def _nearly_exp(move: Array) -> Array:
     """Taylor's series to the fourth power, and its reciprocal below zero: always positive, and cheaper than exp."""
     x = jnp.abs(move)
     series = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24))))
@@ -78,9 +78,9 @@ class _Attempt:
         residual: Residual,
         values: Values,
         present: Array,
-        number: jax.Array,
-        known: jax.Array | None,
-        start: jax.Array,
+        number: Array,
+        known: Array | None,
+        start: Array,
     ) -> None:
         self.residual = residual
         self.values = values
@@ -143,7 +143,7 @@ class _Attempt:
         matrix = matrix - diagonal_matrix(jnp.where(per_capita, rates, 0))  # the quotient rule
         return _Linearised(rates, matrix, scale, per_capita, row_sums)
 
-    def _limited(self, y: jax.Array, scale: jax.Array, move: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _limited(self, y: Array, scale: Array, move: Array) -> tuple[Array, Array]:
         """The move to make, and the share of the full one that it is."""
         share = smaller(_LARGEST_MOVE / jnp.abs(move).max(), 1.0)
         deflation = jnp.ones(())
@@ -155,12 +155,12 @@ class _Attempt:
         on_its_own = self.densities & ~self.strategy.in_logarithms
         return jnp.where(on_its_own, jnp.clip(move * deflation, _LARGEST_FALL, _LARGEST_RISE), move * share), share
 
-    def _rates_at(self, y: jax.Array, local: _Linearised) -> jax.Array:
+    def _rates_at(self, y: Array, local: _Linearised) -> Array:
         """The equations that `local` linearises, at another state."""
         rates = self.residual(y, self.values) / jnp.where(local.per_capita, y, local.scale)
         return jnp.where(self.present, rates, 0)
 
-    def _has_strayed(self, y: jax.Array) -> jax.Array:
+    def _has_strayed(self, y: Array) -> Array:
         too_far = (y > self.start * _FARTHEST) | (y < self.start / _FARTHEST)
         return jnp.any(self.present & self.densities & too_far)
 
@@ -169,9 +169,9 @@ def descend(
     residual: Residual,
     values: Values,
     present: Array,
-    number: jax.Array,
-    known: jax.Array | None = None,
-    start: jax.Array | None = None,
+    number: Array,
+    known: Array | None = None,
+    start: Array | None = None,
     budget: Number = BUDGET,
 ) -> Iterate:
     """The attempt with that number. Newton is steered away from the `known` roots, of which a NaN row is none."""

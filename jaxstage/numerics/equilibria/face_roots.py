@@ -9,7 +9,8 @@ import numpy as np
 
 from ...model.tracing import Values
 from ...status import NOT_FINITE, OK
-from ..trees import Array, Flag, Number, first_status, loop
+from ..arrays import Array, Flag, Number
+from ..trees import first_status, loop
 from .deflation import separations
 from .descent import BUDGET, Iterate, descend
 from .residual import Residual
@@ -47,7 +48,7 @@ class AttemptBudget(NamedTuple):
     period: Number = 1.0
     if_homogeneous: Number = float(OPENING)  # the attempts to make on a face that can have no isolated root
 
-    def budget(self, number: Number, has_root: Flag) -> jax.Array:
+    def budget(self, number: Number, has_root: Flag) -> Array:
         is_whole = ((number < OPENING) & ~has_root) | (number % self.period == self.turn)
         return jnp.where(is_whole, BUDGET, _BRIEF_BUDGET)
 
@@ -66,19 +67,19 @@ def attempts_a_face(residual: Residual) -> int:
     return math.ceil(_MORE_ATTEMPTS * residual.system.root_attempts)
 
 
-def is_homogeneous(residual: Residual, values: Values, present: Array) -> jax.Array:
+def is_homogeneous(residual: Residual, values: Values, present: Array) -> Array:
     """Whether F(cy) = c·F(y) on the face, as for consumers with no food. It is tested at the start of every attempt.
 
     Every multiple of a root is then a root too, so none with a positive density is isolated.
     """
 
-    def scales_at(number: Number) -> jax.Array:
+    def scales_at(number: Number) -> Array:
         y = starting_state(residual, values, present, number)
         factors = np.array([1, _SCALING, 1 / _SCALING])
         usual, large, small = jax.lax.map(lambda factor: residual(factor * y, values) / factor, factors)
         return jnp.all((large == usual) & (small == usual))
 
-    def unfinished(test: tuple[Number, Flag]) -> jax.Array:
+    def unfinished(test: tuple[Number, Flag]) -> Array:
         number, holds = test
         return holds & (number < attempts_a_face(residual))
 
@@ -98,7 +99,7 @@ def face_roots(residual: Residual, values: Values, present: Array, schedule: Att
     first = jnp.where(is_guessed, float(STRATEGIES.index(LOGARITHMIC_NEWTON)), 0.0)
     stop = jnp.where(is_guessed, first + 1, stop)
 
-    def unfinished(search: tuple[Number, FaceRoots]) -> jax.Array:
+    def unfinished(search: tuple[Number, FaceRoots]) -> Array:
         number, roots = search
         return (number < stop) & (roots.count < SLOTS)
 

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.tracing import Values
+from ..arrays import Array, Flag, Number
 from ..linalg import diagonal_matrix, jacobian
-from ..trees import TINY, Array, Flag, Number, loop
+from ..trees import TINY, loop
 from .residual import NEAR, Residual
 
 # A limit is taken with the absent entries at `NEAR`, and then at this share of their typical sizes.
@@ -37,15 +38,15 @@ def vanishes(near: Array, nearer: Array) -> Array:
     return (abs(nearer) <= _VANISHING * abs(near)) & (abs(near) < np.inf)
 
 
-def stay_absent(residual: Residual, values: Values, present: Array, y: jax.Array) -> jax.Array:
+def stay_absent(residual: Residual, values: Values, present: Array, y: Array) -> Array:
     """Whether the absent entries' changes vanish however the face is approached.
 
     It is approached with all of them rare, and with each in turn left at zero. The latter shows a pole such as P²/N.
     """
     system, typical = residual.system, residual.typical(values)
 
-    def vanish_along(rare: jax.Array) -> jax.Array:
-        def change_at(share: jax.Array) -> jax.Array:
+    def vanish_along(rare: Array) -> Array:
+        def change_at(share: Array) -> Array:
             return system.change(jnp.where(present, y, share * typical * rare), values)
 
         near, nearer = jax.lax.map(change_at, np.array([NEAR, NEARER]))
@@ -56,18 +57,18 @@ def stay_absent(residual: Residual, values: Values, present: Array, y: jax.Array
 
 
 class _Iterate(NamedTuple):
-    direction: jax.Array  # in units of the typical sizes; it adds up to 1
+    direction: Array  # in units of the typical sizes; it adds up to 1
     rate: Number  # of change along it
     fastest: Number  # of the entries' rates of turnover there
     is_ray: Flag
     steps: Number
 
 
-def rate_on_ray(residual: Residual, values: Values, y: jax.Array, rare: Array, start: jax.Array) -> jax.Array:
+def rate_on_ray(residual: Residual, values: Values, y: Array, rare: Array, start: Array) -> Array:
     """On the ray that the direction `start` leads to, by the power method. NaN if it leads to none."""
     typical, is_absent = residual.typical(values), residual.system.densities & (y == 0)
 
-    def change_along(direction: jax.Array, share: float) -> jax.Array:
+    def change_along(direction: Array, share: float) -> Array:
         state = jnp.where(is_absent, share * typical * direction, y)
         return jnp.where(rare, residual.system.change(state, values) / (share * typical), 0)
 
@@ -90,7 +91,7 @@ def rate_on_ray(residual: Residual, values: Values, y: jax.Array, rare: Array, s
     return jnp.where(end.is_ray & has_limit, end.rate, jnp.nan)
 
 
-def limit_of_jacobian(residual: Residual, y: jax.Array, values: Values, among: Array) -> jax.Array:
+def limit_of_jacobian(residual: Residual, y: Array, values: Values, among: Array) -> Array:
     """A matrix to stand for the Jacobian of `Steady.change`. Each absent entry `among` has the fastest ray's rate.
 
     Rays are sought from each axis, which finds a species that invades alone, and from the mixture of all.
@@ -99,7 +100,7 @@ def limit_of_jacobian(residual: Residual, y: jax.Array, values: Values, among: A
     is_absent = system.densities & (y == 0)
     rare = is_absent & among
 
-    def from_start(start: jax.Array) -> jax.Array:
+    def from_start(start: Array) -> Array:
         is_start = jnp.any(rare & (start > 0))
         return jnp.where(is_start, rate_on_ray(residual, values, y, rare, jnp.where(rare, start, 0.0)), -jnp.inf)
 

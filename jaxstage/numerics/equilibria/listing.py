@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Values
 from ...status import INACCURATE, NOT_FINITE, OK
+from ..arrays import Array, Flag
 from ..linalg import jacobian
-from ..trees import Array, Flag, first_status
+from ..trees import first_status
 from .residual import Residual
 from .root_rounding import is_root_spoilt
 from .roots import Root
@@ -22,9 +22,7 @@ class ListedEquilibrium(NamedTuple):
     jacobian: Array  # of the residual, in units of each entry's own size
 
 
-def entry_of(
-    residual: Residual, with_spectrum: bool, values: Values, y: jax.Array, is_simple: Flag
-) -> ListedEquilibrium:
+def entry_of(residual: Residual, with_spectrum: bool, values: Values, y: Array, is_simple: Flag) -> ListedEquilibrium:
     described, _ = describe(residual, values, Root(y, jnp.asarray(OK)))
     # A singular root's growth is zero but for rounding, whatever its sign.
     measures = dict(described.measures, stable=described.measures["stable"] & is_simple)

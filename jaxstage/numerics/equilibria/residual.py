@@ -14,10 +14,10 @@ import numpy as np
 from ...model.definition import Mathematics
 from ...model.tracing import Parts, Shapes, Values
 from ...status import OK
+from ..arrays import Array, Number
 from ..growth import GrowthLaw
 from ..integrate.steppers import Stepper
 from ..linalg import jacobian, restricted, solve
-from ..trees import Array, Number
 from . import conserved
 from .spectrum import Spectrum, Stability
 
@@ -42,23 +42,23 @@ class Steady(ABC):
     root_attempts: ClassVar[int] = 32
 
     @abstractmethod
-    def initial(self, values: Values) -> jax.Array:
+    def initial(self, values: Values) -> Array:
         """Where the search starts."""
 
     @abstractmethod
-    def change(self, y: jax.Array, values: Values) -> jax.Array:
+    def change(self, y: Array, values: Values) -> Array:
         """F(y). Away from an equilibrium it points roughly the way that the state moves."""
 
     @abstractmethod
-    def observe(self, y: jax.Array, values: Values) -> Parts:
+    def observe(self, y: Array, values: Values) -> Parts:
         """Everything in `reported`."""
 
     @abstractmethod
-    def spectrum(self, residual: Residual[Any], y: jax.Array, values: Values, among: Array | None = None) -> Spectrum:
+    def spectrum(self, residual: Residual[Any], y: Array, values: Values, among: Array | None = None) -> Spectrum:
         """The eigenvalues at an equilibrium, or only those that belong to the entries `among`. See `time_unit`."""
 
     @abstractmethod
-    def stability(self, residual: Residual[Any], y: jax.Array, values: Values) -> Stability:
+    def stability(self, residual: Residual[Any], y: Array, values: Values) -> Stability:
         """The `measures` at an equilibrium, for a unit of the model's own time."""
 
     # What it holds.
@@ -72,7 +72,7 @@ class Steady(ABC):
         """What a result holds of the model's own: its states, and then its derived quantities."""
         return self.equations.reported
 
-    def by_name(self, y: jax.Array, values: Values) -> dict[str, jax.Array]:
+    def by_name(self, y: Array, values: Values) -> dict[str, Array]:
         return dict(zip(self.reported, self.observe(y, values)))
 
     @property
@@ -105,11 +105,11 @@ class Steady(ABC):
 
     # How F is computed.
 
-    def change_on_face(self, y: jax.Array, values: Values, present: Array) -> jax.Array:
+    def change_on_face(self, y: Array, values: Values, present: Array) -> Array:
         """F, for a caller that has no use for its derivatives by the entries that are not `present`."""
         return self.change(y, values)
 
-    def conserving_change(self, y: jax.Array, values: Values) -> jax.Array:
+    def conserving_change(self, y: Array, values: Values) -> Array:
         """F, or something cheaper that leaves the same linear totals as they are."""
         return self.change(y, values)
 
@@ -128,7 +128,7 @@ class Steady(ABC):
         """Whether cancellation may spoil F or `observe`, in a way that could not be mended."""
         return False
 
-    def validity(self, y: jax.Array, values: Values) -> Number:
+    def validity(self, y: Array, values: Values) -> Number:
         """A status, for kinds of model whose values may make no sense."""
         return OK
 
@@ -158,8 +158,8 @@ System = TypeVar("System", bound=Steady, covariant=True)
 class Relative(NamedTuple):
     """The residual and its Jacobian in units of each entry's scale. Absent entries have the row of x' = −x."""
 
-    rates: jax.Array
-    matrix: jax.Array
+    rates: Array
+    matrix: Array
 
 
 @dataclass(frozen=True)
@@ -181,7 +181,7 @@ class Residual(Generic[System]):
     def with_solver(self, stepper: Stepper) -> Self:
         return replace(self, system=self.system.with_solver(stepper))
 
-    def __call__(self, y: jax.Array, values: Values, present: Array | None = None) -> jax.Array:
+    def __call__(self, y: Array, values: Values, present: Array | None = None) -> Array:
         """The change, and a pull towards the initial totals, which isolates the equilibrium that has those totals.
 
         Given `present`, only the derivatives by those entries need be right.
@@ -197,7 +197,7 @@ class Residual(Generic[System]):
         reading, spreading, rate = self.projection(y, values)
         return change - rate * spreading @ (reading @ (y - self.system.initial(values)))
 
-    def _one_sided_change(self, y: jax.Array, values: Values) -> jax.Array:
+    def _one_sided_change(self, y: Array, values: Values) -> Array:
         """F on the face itself, with the derivatives that it has just off the face.
 
         Off it, the traces of the absent entries would sustain traces of the others.
@@ -206,25 +206,25 @@ class Residual(Generic[System]):
         beside = system.change(y + jnp.where(system.densities & (y == 0), NEAR * self.typical(values), 0), values)
         return system.change(*jax.lax.stop_gradient((y, values))) + (beside - jax.lax.stop_gradient(beside))
 
-    def restored(self, y: jax.Array, values: Values, near: jax.Array) -> jax.Array:
+    def restored(self, y: Array, values: Values, near: Array) -> Array:
         """P(y) = y − S R (y − y_initial), which has the initial totals. S shares the change out by the sizes `near`."""
         if not self.redundant:
             return y
         reading, spreading, _ = self.projection(near, values)
         return y - spreading @ (reading @ (y - self.system.initial(values)))
 
-    def typical(self, values: Values) -> jax.Array:
+    def typical(self, values: Values) -> Array:
         """A positive size for each entry: its initial one, or for a zero the mean of all, or else 1."""
         size = jnp.abs(self.system.initial(values))
         fallback = jnp.where(size.sum() > 0, size.mean(), 1)
         return jax.lax.stop_gradient(jnp.where(size > 0, size, fallback))
 
-    def scale(self, y: jax.Array, values: Values) -> jax.Array:
+    def scale(self, y: Array, values: Values) -> Array:
         """What a change in each entry is measured against. A positive density is its own scale."""
         typical = self.typical(values)
         return jnp.where(self.system.densities, jnp.where(y > 0, y, typical), jnp.abs(y) + typical)
 
-    def is_defined(self, values: Values) -> jax.Array:
+    def is_defined(self, values: Values) -> Array:
         """Whether the model is finite at a typical state."""
         return jnp.isfinite(self.system.change(self.typical(values), values).sum())
 
@@ -233,17 +233,17 @@ class Residual(Generic[System]):
             partial(self.system.conserving_change, values=values), self.typical(values), self.redundant
         )
 
-    def projection(self, y: jax.Array, values: Values) -> conserved.Projection:
+    def projection(self, y: Array, values: Values) -> conserved.Projection:
         sizes = jnp.where(self.system.densities, y, self.scale(y, values))
         return conserved.projection(self.totals(values), sizes)
 
-    def relative(self, y: jax.Array, values: Values, present: Array, scale: jax.Array) -> Relative:
+    def relative(self, y: Array, values: Values, present: Array, scale: Array) -> Relative:
         value, matrix = jacobian(lambda x: self(x, values, present), y)
         weight = 1 / scale
         rates = jnp.where(present, value * weight, 0)
         return Relative(rates, restricted(matrix * weight[:, None] * scale, present, -1.0))
 
-    def response(self, y: jax.Array, values: Values, present: Array, pushes: jax.Array) -> jax.Array:
+    def response(self, y: Array, values: Values, present: Array, pushes: Array) -> Array:
         """How the root `y` moves when the residual is pushed by each column: the implicit function theorem."""
         scale = self.scale(y, values)
         _, matrix = jacobian(lambda x: self(x, values), y)

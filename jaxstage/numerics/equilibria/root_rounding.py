@@ -7,9 +7,10 @@ import jax.numpy as jnp
 
 from ...model.rounding import WORST_ERROR, doubts
 from ...model.tracing import Values
+from ..arrays import Array, Flag
 from ..linalg import inverse, jacobian
 from ..rounding import greatest_share
-from ..trees import Array, Flag, larger
+from ..trees import larger
 from .residual import Residual
 
 
@@ -21,8 +22,8 @@ class Linearised(NamedTuple):
     doubt_in_rate: Array
 
 
-def linearised(residual: Residual, values: Values, y: jax.Array) -> Linearised:
-    def rates_and_matrix(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+def linearised(residual: Residual, values: Values, y: Array) -> Linearised:
+    def rates_and_matrix(y: Array) -> tuple[Array, Array]:
         return jacobian(lambda x: residual(x, values), y)
 
     scale, (_, matrix), (in_rates, in_matrix) = (
@@ -33,7 +34,7 @@ def linearised(residual: Residual, values: Values, y: jax.Array) -> Linearised:
     return Linearised(jnp.abs(matrix) @ scale / scale, in_matrix @ scale / scale, in_rates / scale)
 
 
-def is_root_spoilt(residual: Residual, values: Values, present: Array, y: jax.Array) -> Flag:
+def is_root_spoilt(residual: Residual, values: Values, present: Array, y: Array) -> Flag:
     """Whether the root or the Jacobian there has lost its six digits. The root's error is |J⁻¹|·doubt."""
     if not residual.system.has_doubts:
         return False

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...model.tracing import Values
 from ...status import INACCURATE, NOT_FINITE, NOT_FOUND, OK, SINGULAR
-from ..trees import Array, Number, choose, first_status, loop
+from ..arrays import Array, Number
+from ..trees import choose, first_status, loop
 from .descent import descend
 from .residual import Residual
 from .root_rounding import is_root_spoilt
@@ -21,13 +21,13 @@ _AT_START = 1e-3
 
 
 class Root(NamedTuple):
-    y: jax.Array
-    status: jax.Array
+    y: Array
+    status: Array
 
 
 class _Search(NamedTuple):
     attempts: Number  # made so far
-    best: jax.Array
+    best: Array
     rank: Number
 
 
@@ -37,7 +37,7 @@ def find_root(residual: Residual, values: Values, present: Array) -> Root:
     initial = system.initial(values)
     present = present & ~np.isin(np.arange(system.size), residual.emptied)
 
-    def unfinished(search: _Search) -> jax.Array:
+    def unfinished(search: _Search) -> Array:
         return (search.attempts < system.root_attempts) & (search.rank < _WANTED)
 
     def attempt(search: _Search) -> _Search:

@@ -6,13 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Values
+from ..arrays import Array, Flag, Number
 from ..growth import GrowthLaw
 from ..linalg import EPS, magnitude
-from ..trees import Flag, Number
 
 # As a share of the largest eigenvalue: the QR algorithm's error of some ulp, times a generous condition number. A
 # smaller growth is exactly zero, so that no centre or line of equilibria is called stable or unstable by rounding.
@@ -33,12 +32,12 @@ class Spectrum:
     A growth that is within its own error of zero is exactly zero, so no reader needs a threshold of its own.
     """
 
-    values: jax.Array
-    growths: jax.Array
+    values: Array
+    growths: Array
     law: GrowthLaw
 
     @staticmethod
-    def of(values: jax.Array, law: GrowthLaw) -> Spectrum:
+    def of(values: Array, law: GrowthLaw) -> Spectrum:
         """With what is only rounding error set to exactly zero."""
         rounding = EIGENVALUE_ERROR * jnp.max(magnitude(values))
         is_real = jnp.abs(values.imag) < _SPURIOUS_IMAGINARY * magnitude(values) + rounding
@@ -46,39 +45,39 @@ class Spectrum:
         growths = law.growth(values)
         return Spectrum(values, jnp.where(jnp.abs(growths) < rounding, 0, growths), law)
 
-    def pick(self, score: jax.Array) -> jax.Array:
+    def pick(self, score: Array) -> Array:
         """The eigenvalue with the highest score."""
         return self.values[jnp.argmax(score)]
 
     @property
-    def growth(self) -> jax.Array:
+    def growth(self) -> Array:
         return jnp.max(self.growths)
 
     @property
-    def is_steady(self) -> jax.Array:
+    def is_steady(self) -> Array:
         """Of each eigenvalue, whether a disturbance along it neither grows, decays nor turns."""
         return (self.growths == 0) & (self.law.frequency(self.values) == 0)
 
     @property
-    def leading(self) -> jax.Array:
+    def leading(self) -> Array:
         """The eigenvalue with the greatest growth. Of those that tie, the one that turns slowest."""
         tied = self.growths >= self.growth - _TIE * jnp.abs(self.growth)
         return self.pick(jnp.where(tied, self.law.slowness(self.values), -jnp.inf))
 
     @property
-    def is_repeated(self) -> jax.Array:
+    def is_repeated(self) -> Array:
         """Whether the leading eigenvalue is, in which case it has no derivative."""
         near = _REPEATED * magnitude(self.leading) + _REPEATED_AT_ZERO * jnp.max(magnitude(self.values))
         return jnp.sum(magnitude(self.values - self.leading) <= near) > 1
 
 
-Measures = dict[str, jax.Array]  # by their names in a result: growth, frequency, and any that a kind of model adds
+Measures = dict[str, Array]  # by their names in a result: growth, frequency, and any that a kind of model adds
 
 
 class Perturbation(NamedTuple):
     """First-order perturbation theory for the measures of stability."""
 
-    surrogate: Callable[[jax.Array, Values], Measures]  # of (y, values); it has their derivatives, not their values
+    surrogate: Callable[[Array, Values], Measures]  # of (y, values); it has their derivatives, not their values
     is_repeated: Flag  # whether the leading eigenvalue is, and so has no derivative
 
 

@@ -8,14 +8,15 @@ import numpy as np
 
 from ...model.tracing import Values
 from ...status import OK
+from ..arrays import Array
 from ..linalg import eigenvalues, eigenvectors, jacobian, restricted
-from ..trees import Array, only_if
+from ..trees import only_if
 from . import limits
 from .residual import Residual
 from .spectrum import Measures, Perturbation, Spectrum, Stability
 
 
-def linearisation(residual: Residual, y: jax.Array, values: Values, among: Array | None = None) -> jax.Array:
+def linearisation(residual: Residual, y: Array, values: Values, among: Array | None = None) -> Array:
     """The matrix whose eigenvalues decide stability, balanced by the state's own sizes.
 
     A conserved total's neutral eigenvalue is moved out of the lead, by Wielandt's deflation. Where only limits can
@@ -34,7 +35,7 @@ def linearisation(residual: Residual, y: jax.Array, values: Values, among: Array
     return system.growth_law.linearisation(matrix) * (1 / scale)[:, None] * scale
 
 
-def jacobian_spectrum(residual: Residual, y: jax.Array, values: Values, among: Array | None = None) -> Spectrum:
+def jacobian_spectrum(residual: Residual, y: Array, values: Values, among: Array | None = None) -> Spectrum:
     """All the eigenvalues, or those of the entries `among` with the rest replaced by ones that cannot lead."""
     law = residual.system.growth_law
     matrix = linearisation(residual, y, values, among)
@@ -43,7 +44,7 @@ def jacobian_spectrum(residual: Residual, y: jax.Array, values: Values, among: A
     return Spectrum.of(eigenvalues(matrix), law)
 
 
-def jacobian_stability(residual: Residual, y: jax.Array, values: Values) -> Stability:
+def jacobian_stability(residual: Residual, y: Array, values: Values) -> Stability:
     """The growth and the frequency of the leading eigenvalue."""
     law = residual.system.growth_law
     spectrum = jacobian_spectrum(residual, y, values)
@@ -54,7 +55,7 @@ def jacobian_stability(residual: Residual, y: jax.Array, values: Values) -> Stab
         left, right = eigenvectors(linearisation(residual, y, values), leading)
         left = left / (left @ right)
 
-        def surrogate(y: jax.Array, values: Values) -> Measures:
+        def surrogate(y: Array, values: Values) -> Measures:
             exponent = law.exponent_change(leading, left @ (linearisation(residual, y, values) @ right))
             return dict(growth=exponent.real, frequency=exponent.imag * jnp.sign(leading.imag))
 

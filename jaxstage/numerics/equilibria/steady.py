@@ -11,15 +11,16 @@ import numpy as np
 
 from ...model.tracing import Values
 from ...status import INACCURATE, NOT_FINITE, NOT_FOUND, OK, REPEATED_EIGENVALUE
+from ..arrays import Array, Flag
 from ..derivatives import Packed
 from ..linalg import jacobian
 from ..rounding import are_slopes_spoilt
-from ..trees import Array, Flag, any_of, first_status
+from ..trees import any_of, first_status
 from .residual import Residual
 from .roots import Root, find_root
 from .spectrum import Measures, Stability
 
-Named = dict[str, jax.Array]
+Named = dict[str, Array]
 
 
 class Equilibrium(NamedTuple):
@@ -48,7 +49,7 @@ def describe(residual: Residual, values: Values, root: Root) -> tuple[Equilibriu
     return Equilibrium(reported, measures, status), stability
 
 
-def whole_spectrum(residual: Residual, y: jax.Array, values: Values) -> Measures:
+def whole_spectrum(residual: Residual, y: Array, values: Values) -> Measures:
     """Every eigenvalue, in no order, with its growth. A conserved total's neutral one is among them."""
     spectrum = residual.system.spectrum(replace(residual, redundant=()), y, values)
     return dict(eigenvalue_real=spectrum.values.real, eigenvalue_imag=spectrum.values.imag, growths=spectrum.growths)
@@ -68,17 +69,17 @@ def equilibrium_with_spectrum(residual: Residual, values: Values, present: Array
 def derivatives(
     residual: Residual,
     wrt: tuple[str, ...],
-    y: jax.Array,
+    y: Array,
     values: Values,
     present: Array,
-    measures: Callable[[jax.Array, Values], Measures] = lambda y, values: {},
+    measures: Callable[[Array, Values], Measures] = lambda y, values: {},
 ) -> Derivatives:
     """Of what is reported and of `measures`, with the root `y` free to move: by implicit differentiation."""
     causes = Packed(values, wrt)
     _, pushes = jacobian(lambda x: residual(y, causes.unpacked(x)), causes.vector)
     moves = residual.response(y, values, present, pushes)
 
-    def results(y: jax.Array, x: jax.Array) -> Derivatives:
+    def results(y: Array, x: Array) -> Derivatives:
         moved = causes.unpacked(x)
         return Derivatives(residual.system.by_name(y, moved), measures(y, moved))
 
@@ -99,7 +100,7 @@ def _are_spoilt(
     return are_slopes_spoilt(lambda: together(slopes()), together(at), Packed(values, wrt).vector)
 
 
-def slopes_status(residual: Residual, wrt: tuple[str, ...], root: Root, values: Values, present: Array) -> jax.Array:
+def slopes_status(residual: Residual, wrt: tuple[str, ...], root: Root, values: Values, present: Array) -> Array:
     """The root's own, unless rounding has spoilt the derivatives of what is reported there."""
     if not residual.system.has_doubts:
         return root.status
@@ -116,7 +117,7 @@ def sensitivity(
     described, stability = describe(residual, values, root)
     perturbation = stability.perturbation() if of else None
 
-    def measures(y: jax.Array, values: Values) -> Measures:
+    def measures(y: Array, values: Values) -> Measures:
         every = perturbation.surrogate(y, values) if perturbation else {}
         return {name: every[name] for name in of}
 
@@ -144,9 +145,7 @@ def sensitivity_without_stability(
     return found, derivatives(residual, wrt, root.y, values, present)
 
 
-def invasion(
-    residual: Residual, values: Values, residents: jax.Array, present: jax.Array, invader: jax.Array
-) -> Equilibrium:
+def invasion(residual: Residual, values: Values, residents: Array, present: Array, invader: Array) -> Equilibrium:
     """At an equilibrium of those residents that are `present`, which is not found if one of the others could invade it.
 
     With some states absent the Jacobian is block triangular, so each block has eigenvalues of its own.

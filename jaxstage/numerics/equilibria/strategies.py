@@ -6,12 +6,12 @@ members of a block run in step. A strategy is therefore a row of switches for th
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...model.tracing import Values
-from ..trees import Array, Flag, any_of
+from ..arrays import Array, Flag
+from ..trees import any_of
 from .residual import Residual
 
 
@@ -55,19 +55,19 @@ _LOG_SCATTER = 0.7
 _FULLY_SCATTERED_SIZE = 3
 
 
-def strategy_of(number: jax.Array) -> Strategy:
+def strategy_of(number: Array) -> Strategy:
     """The strategy of an attempt, as traced switches."""
     turn = number % len(STRATEGIES)
     switches = zip(*STRATEGIES)
     return Strategy(*(any_of(turn == i for i, is_on in enumerate(switch) if is_on) for switch in switches))
 
 
-def tolerated_nonlinearity(number: jax.Array) -> jax.Array:
+def tolerated_nonlinearity(number: Array) -> Array:
     bold = _LEAST_BOLD * _BOLDER_BY ** (number % _DEGREES_OF_BOLDNESS)
     return jnp.where(number == 0, _FIRST_NONLINEARITY, bold)
 
 
-def starting_state(residual: Residual, values: Values, present: Array, number: jax.Array) -> jax.Array:
+def starting_state(residual: Residual, values: Values, present: Array, number: Array) -> Array:
     """The initial state at first, and then points of a Kronecker sequence, which fills a box evenly, ever wider."""
     system = residual.system
     irrationals = np.sqrt(np.arange(system.size + 1) * 4.0 + 2) * np.pi % 1

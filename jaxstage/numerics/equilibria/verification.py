@@ -8,8 +8,9 @@ import numpy as np
 
 from ...model.rounding import WORST_ERROR
 from ...model.tracing import Values
+from ..arrays import Array
 from ..linalg import EPS, inverse, jacobian
-from ..trees import Array, only_if
+from ..trees import only_if
 from . import limits
 from .residual import Residual
 
@@ -27,7 +28,7 @@ _BESIDE_SWITCH, _LEAST_JUMP = 1e-10, 1e-5
 _AT_REST = 1e-6
 
 
-def is_equilibrium(residual: Residual, values: Values, present: Array, y: jax.Array) -> jax.Array:
+def is_equilibrium(residual: Residual, values: Values, present: Array, y: Array) -> Array:
     """Whether nothing flows into the absent entries, and any conserved totals are the initial ones."""
     system = residual.system
     change = system.change(y, values)
@@ -51,7 +52,7 @@ def is_equilibrium(residual: Residual, values: Values, present: Array, y: jax.Ar
     return absent_stay_so & totals_kept & jnp.all(jnp.abs(change) <= _BALANCED * gross_flows)
 
 
-def is_at_rest(residual: Residual, values: Values, present: Array, y: jax.Array) -> jax.Array:
+def is_at_rest(residual: Residual, values: Values, present: Array, y: Array) -> Array:
     """Whether the rates at a root that is not regular are small beside those that the model has elsewhere.
 
     Where a rate is steep enough, one ulp of the state explains any value of it, as in (1 − u)·exp(v) with u rounded to
@@ -64,7 +65,7 @@ def is_at_rest(residual: Residual, values: Values, present: Array, y: jax.Array)
     return ~(jnp.abs(rates).max() > _AT_REST * gross_rates.max())
 
 
-def is_regular(residual: Residual, values: Values, present: Array, y: jax.Array) -> jax.Array:
+def is_regular(residual: Residual, values: Values, present: Array, y: Array) -> Array:
     """Whether rounding error in the rates leaves the root in place, which it does not at a threshold or a fold.
 
     The bound on the error is Skeel's componentwise one, |J⁻¹|·noise.
@@ -89,7 +90,7 @@ def is_regular(residual: Residual, values: Values, present: Array, y: jax.Array)
     return holds & ~(jnp.abs(inverted @ jnp.where(present, bend, 0)).max() > _LEAST_JUMP)
 
 
-def _cancelling_terms(residual: Residual, values: Values, y: jax.Array, scale: jax.Array) -> jax.Array:
+def _cancelling_terms(residual: Residual, values: Values, y: Array, scale: Array) -> Array:
     """The size of terms that cancel, such as births and deaths, which the Jacobian does not show.
 
     They show in the response to the parameters, if each is changed by a different share of itself.

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...model.traced_resets import TracedAt, TracedEvery
 from ...model.tracing import Values
-from ..trees import Flag, choose, only_if
+from ..arrays import Array, Flag
+from ..trees import choose, only_if
 
 # As a share of the time: 8 ulp. Times this close are the same, as 3 × 0.1 and 0.3 are meant to be.
 _SAME_TIME = 8 * 2.0**-52
@@ -16,25 +16,25 @@ _SAME_TIME = 8 * 2.0**-52
 _SHORT_LIST = 16
 
 
-def same_time(t: jax.Array) -> jax.Array:
+def same_time(t: Array) -> Array:
     """How far another time may be from `t`, and be the same."""
     return _SAME_TIME * jnp.abs(t)
 
 
 class Occurrence(NamedTuple):
-    time: jax.Array  # infinite if there is no other
-    place: jax.Array  # among the event's times, as a float
+    time: Array  # infinite if there is no other
+    place: Array  # among the event's times, as a float
     heads: tuple["Occurrence", ...] = ()  # see `Listed`
 
 
 class _List:
     """Some of the times of a `js.at`. A place counts from the first of them."""
 
-    def __init__(self, times: jax.Array) -> None:
+    def __init__(self, times: Array) -> None:
         self.times, self._places = times, np.arange(len(times), dtype=float)
         self._is_in_order = (times[1:] >= times[:-1]).all()
 
-    def earliest(self, among: jax.Array) -> Occurrence:
+    def earliest(self, among: Array) -> Occurrence:
         time = jnp.min(jnp.where(among, self.times, jnp.inf))
         return Occurrence(time, jnp.min(jnp.where(among & (self.times == time), self._places, len(self.times))))
 
@@ -60,10 +60,10 @@ class Listed:
         self._starts = np.cumsum([0, *(len(each.times) for each in self._lists)])
         self.is_endless: Flag = False
 
-    def margin(self, t: jax.Array) -> jax.Array:
+    def margin(self, t: Array) -> Array:
         return same_time(t)
 
-    def first_from(self, t: jax.Array, inclusive: bool) -> Occurrence:
+    def first_from(self, t: Array, inclusive: bool) -> Occurrence:
         are_ahead = [x.times >= t - self.margin(t) if inclusive else x.times > t + self.margin(t) for x in self._lists]
         return self._merged(list(map(_List.earliest, self._lists, are_ahead)))
 
@@ -77,7 +77,7 @@ class Listed:
             first = choose(head.time < first.time, Occurrence(head.time, start + head.place), first)
         return first._replace(heads=tuple(heads))
 
-    def time_of(self, index: jax.Array, values: Values) -> jax.Array:
+    def time_of(self, index: Array, values: Values) -> Array:
         """As a function of the values, which can be differentiated."""
         return jnp.concatenate(self._event.lists(values))[index.astype(int)]
 
@@ -90,10 +90,10 @@ class Repeated:
         self._first, self._interval = event.first(values), event.interval(values)
         self.is_endless: Flag = ~(self._interval > 0)  # whether it would happen for ever at one time
 
-    def margin(self, t: jax.Array) -> jax.Array:
+    def margin(self, t: Array) -> Array:
         return jnp.maximum(same_time(t), same_time(self._first))
 
-    def first_from(self, t: jax.Array, inclusive: bool) -> Occurrence:
+    def first_from(self, t: Array, inclusive: bool) -> Occurrence:
         if inclusive:
             index = jnp.ceil((t - self.margin(t) - self._first) / self._interval)
         else:
@@ -103,10 +103,10 @@ class Repeated:
     def following(self, last: Occurrence) -> Occurrence:
         return self._at(last.place + 1)
 
-    def _at(self, index: jax.Array) -> Occurrence:
+    def _at(self, index: Array) -> Occurrence:
         return Occurrence(self.time_of(index, self._values), index)
 
-    def time_of(self, index: jax.Array, values: Values) -> jax.Array:
+    def time_of(self, index: Array, values: Values) -> Array:
         """As a function of the values, which can be differentiated."""
         return self._event.first(values) + jnp.where(index > 0, index * self._event.interval(values), 0)
 
@@ -121,5 +121,5 @@ def timetable(event: object, values: Values) -> Timetable | None:
     return Repeated(event, values) if isinstance(event, TracedEvery) else None
 
 
-def is_due(table: Timetable, occurrence: Occurrence, t: jax.Array) -> jax.Array:
+def is_due(table: Timetable, occurrence: Occurrence, t: Array) -> Array:
     return (occurrence.time <= t + table.margin(t)) & (occurrence.time < jnp.inf)

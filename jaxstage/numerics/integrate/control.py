@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..trees import Flag, Number
+from ..arrays import Flag, Number
 
 # Always allowed, so that a state that is exactly zero has an error to be measured against. It is ten decades under
 # the underflow floor, so it loosens the control of no density that is reported.

@@ -4,17 +4,16 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import NamedTuple
 
-import jax
-
 from ...model.tracing import Parts, Values
+from ..arrays import Array
 
 # f(t, y), of all the parts: their derivatives for an ODE, or their next values for a map.
-Field = Callable[[jax.Array, Parts], Parts]
+Field = Callable[[Array, Parts], Parts]
 # f(t, y, p), of the states alone, and of the model's values too, so that it can be differentiated by them.
-Rates = Callable[[jax.Array, Parts, Values], Parts]
+Rates = Callable[[Array, Parts, Values], Parts]
 # Of all the parts, their slopes and the step size: for each part of one role, the least size that its error is
 # relative to. A tangent or an integral may pass through zero, where a purely relative error would stall the solver.
-Floors = Callable[[Parts, Parts, jax.Array], Parts]
+Floors = Callable[[Parts, Parts, Array], Parts]
 
 
 class Role(Enum):

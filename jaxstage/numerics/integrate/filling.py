@@ -11,7 +11,8 @@ from functools import reduce
 import jax
 import jax.numpy as jnp
 
-from ..trees import Flag, Number, smaller
+from ..arrays import Array, Flag, Number
+from ..trees import smaller
 
 # As a share of the least density that is there at the start: its rounding error. So the floor loosens the control of
 # no such density, nor of any stage that has filled to a size that could be added to one.
@@ -21,13 +22,13 @@ _FLOOR = 1e-16
 _SHARE_OF_WAIT = 1e-2
 
 
-def floor_from(densities: tuple[jax.Array, ...]) -> jax.Array:
+def floor_from(densities: tuple[Array, ...]) -> Array:
     """From the densities at the start. It is zero if none is positive, since then there is no scale."""
     least = reduce(smaller, (jnp.min(jnp.where(x > 0, x, jnp.inf)) for x in densities), jnp.asarray(jnp.inf))
     return jax.lax.stop_gradient(jnp.where(least < jnp.inf, _FLOOR * least, 0))
 
 
-def floor_for_step(floor: Number, elapsed: Number, first_step: Number, wait: Number) -> jax.Array:
+def floor_for_step(floor: Number, elapsed: Number, first_step: Number, wait: Number) -> Array:
     """For a step that ends so long after the start, which is `wait` before the next output.
 
     The floor also ends with the first step that was tried, within which no source of the empty stages changes much.

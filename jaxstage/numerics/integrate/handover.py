@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...status import MAX_STEPS, OK, STIFF
+from ..arrays import Array, Flag, Number
 from ..streams import Stream
-from ..trees import Array, Flag, Number
 from .state import State
 
 Result = TypeVar("Result")  # its first leaf is a status

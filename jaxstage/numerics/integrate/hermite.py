@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
+from ..arrays import Array
 from ..trees import TINY, clamped
 
 # From the secant's root. Two are enough, since the cubic is itself only good to a few digits.
@@ -14,34 +14,34 @@ _NEWTON_STEPS = 2
 class TurningPoint(NamedTuple):
     """Where in (0, 1) a cubic turns, and its value there. If it does not turn: 0, and its starting value."""
 
-    place: jax.Array
-    value: jax.Array
+    place: Array
+    value: Array
 
 
 class Cubic(NamedTuple):
     """start + linear·s + quadratic·s² + cubic·s³, where s runs from 0 to 1 over the step."""
 
-    start: jax.Array
-    end: jax.Array
-    linear: jax.Array
-    quadratic: jax.Array
-    cubic: jax.Array
+    start: Array
+    end: Array
+    linear: Array
+    quadratic: Array
+    cubic: Array
 
     @staticmethod
-    def through(start: jax.Array, end: jax.Array, start_slope: jax.Array, end_slope: jax.Array) -> "Cubic":
+    def through(start: Array, end: Array, start_slope: Array, end_slope: Array) -> "Cubic":
         """The slopes are with respect to s: the rates times the step size."""
         rise = end - start
         quadratic = 3 * rise - 2 * start_slope - end_slope
         cubic = start_slope + end_slope - 2 * rise
         return Cubic(start, end, start_slope, quadratic, cubic)
 
-    def at(self, s: jax.Array) -> jax.Array:
+    def at(self, s: Array) -> Array:
         return self.start + s * (self.linear + s * (self.quadratic + s * self.cubic))
 
-    def slope_at(self, s: jax.Array) -> jax.Array:
+    def slope_at(self, s: Array) -> Array:
         return self.linear + s * (2 * self.quadratic + 3 * s * self.cubic)
 
-    def root(self) -> jax.Array:
+    def root(self) -> Array:
         """Where it crosses zero, given that its ends have opposite signs."""
         s = self.start / (self.start - self.end)
         for _ in range(_NEWTON_STEPS):

@@ -9,19 +9,9 @@ import jax.numpy as jnp
 
 from ...model.tracing import Parts
 from ...status import PILED_UP
+from ..arrays import Array, Flag, Number
 from ..protocols import StepInfo
-from ..trees import (
-    TINY,
-    Flag,
-    Number,
-    any_of,
-    choose,
-    first_status,
-    larger,
-    largest,
-    smaller,
-    strongly_typed,
-)
+from ..trees import TINY, any_of, choose, first_status, larger, largest, smaller, strongly_typed
 from . import location, margins, underflow
 from .control import Control
 from .dynamics import Dynamics
@@ -42,9 +32,9 @@ _TOGETHER = 10
 class _Landing(NamedTuple):
     """From the end of a step to the nearest threshold."""
 
-    has_arrived: jax.Array  # of each level, whether its bound is within reach of a straight line
-    crossing: jax.Array  # the heading of each level that is on its bound afterwards; 0 for the others
-    wait: jax.Array  # how long the line is
+    has_arrived: Array  # of each level, whether its bound is within reach of a straight line
+    crossing: Array  # the heading of each level that is on its bound afterwards; 0 for the others
+    wait: Array  # how long the line is
 
 
 class HybridFlow(SmoothFlow):
@@ -88,7 +78,7 @@ class HybridFlow(SmoothFlow):
         state, crossing = self._first_state(y, 0.0, is_before=True)
         return self.refilling(self._transitions.settle(state, crossing, self.shortest_step(state))[0], True)
 
-    def _first_state(self, y: Parts, h: Number, is_before: bool) -> tuple[State, jax.Array]:
+    def _first_state(self, y: Parts, h: Number, is_before: bool) -> tuple[State, Array]:
         """Before or after what happens at the start, and the headings of the levels that have yet to cross there."""
         t, motion = jnp.asarray(self.control.start, float), self._motion
         regime, crossing = self._first_regime(t, self.dynamics.states(y), is_before)
@@ -108,7 +98,7 @@ class HybridFlow(SmoothFlow):
         status = first_status((is_endless, PILED_UP), default=state.status)
         return strongly_typed(state._replace(status=status, course=course)), crossing
 
-    def _first_regime(self, t: jax.Array, y: Parts, is_before: bool) -> tuple[Piece, jax.Array]:
+    def _first_regime(self, t: Array, y: Parts, is_before: bool) -> tuple[Piece, Array]:
         """A level that starts on its bound has crossed already, but for one of the time if `is_before`."""
         motion, switches, values = self._motion, self._motion.switches, self.dynamics.values
         count, held = switches.count, switches.natural(t, y, values)
@@ -156,7 +146,7 @@ class HybridFlow(SmoothFlow):
         new = new._replace(history=history._replace(steps=history.steps + has_jumped))
         return step._replace(arrival=arrival, new=self.refilling(new, has_jumped), jumps=jumps)
 
-    def _located(self, old: State, new: State, stop: Number, shortest: jax.Array) -> tuple[State, jax.Array]:
+    def _located(self, old: State, new: State, stop: Number, shortest: Array) -> tuple[State, Array]:
         """The point to go on from, which is `old` if the step passed a threshold, and the levels that cross there."""
         course, h = course_of(old), new.t - old.t
         is_taken = h > 0
@@ -187,7 +177,7 @@ class HybridFlow(SmoothFlow):
             is_dropped |= is_needed
         return choose(is_dropped, (again, at_start), (landed, crossing))
 
-    def _with_other_margins(self, again: State, new: State, cut: jax.Array, is_open: Flag) -> tuple[State, Flag]:
+    def _with_other_margins(self, again: State, new: State, cut: Array, is_open: Flag) -> tuple[State, Flag]:
         """Whether the step must be taken again for a margin that was not watched, and if so from what point."""
         course, h, shortest = course_of(again), new.t - again.t, self.shortest_step(again)
         points = [self._within(again, new, share) for share in margins.SHARES]
@@ -203,23 +193,23 @@ class HybridFlow(SmoothFlow):
         again = again._replace(h=jnp.where(is_doubtful, h / 2, again.h), course=choose(is_sooner, watching, course))
         return again, is_sooner | is_doubtful
 
-    def _within(self, old: State, new: State, share: Number) -> tuple[jax.Array, Parts]:
+    def _within(self, old: State, new: State, share: Number) -> tuple[Array, Parts]:
         """The time and the states at that share of a step, by Hermite's cubic."""
         h, ends = new.t - old.t, zip(*map(self.dynamics.states, (old.y, new.y, old.slope, new.slope)))
         y = tuple(Cubic.through(start, end, h * first, h * last).at(share) for start, end, first, last in ends)
         return old.t + share * h, self.dynamics.clipped(y)
 
-    def _samples(self, old: State, new: State) -> jax.Array | None:
+    def _samples(self, old: State, new: State) -> Array | None:
         motion = self._motion
         if motion.switches.is_affine.all() and not motion.slide_count:
             return None
 
-        def levels(share: jax.Array) -> jax.Array:
+        def levels(share: Array) -> Array:
             return motion.levels(course_of(old).regime, *self._within(old, new, share), self.dynamics.values).value
 
         return jnp.stack([levels(share) for share in location.SAMPLES])
 
-    def _landing(self, old: State, new: State, reading: SwitchLevels, stop: Number, shortest: jax.Array) -> _Landing:
+    def _landing(self, old: State, new: State, reading: SwitchLevels, stop: Number, shortest: Array) -> _Landing:
         states, h, rtol = self.dynamics.states, new.t - old.t, self.control.rtol
         ends = zip(*map(states, (old.y, new.y, old.slope, new.slope)))
         bending = largest(jnp.abs(k1 - k0) / (jnp.abs(x0) + jnp.abs(x1) + TINY) for x0, x1, k0, k1 in ends) / h
@@ -238,7 +228,7 @@ class HybridFlow(SmoothFlow):
             has_arrived, jnp.where(is_first, jnp.sign(reading.rate), 0), jnp.where(first < jnp.inf, first, 0)
         )
 
-    def _landed(self, old: State, new: State, wait: jax.Array, shortest: jax.Array) -> State:
+    def _landed(self, old: State, new: State, wait: Array, shortest: Array) -> State:
         """A wait that is lost in the rounding of the time moves only the states, so that no output is missed."""
         y = []
         for x, slope, is_density in self.dynamics.each(new.y, new.slope):

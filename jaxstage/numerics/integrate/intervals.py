@@ -11,12 +11,12 @@ from itertools import product
 from operator import or_
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
 from ...jaxprs import CALLS, LOOPS, MOVES, Interpreter, JaxprLoop, applied, called, holds_still, interpreted, is_float
 from ...model.switch_forms import is_opaque
+from ..arrays import Array
 from ..trees import TINY, clamped, larger, smaller
 
 _ROUNDING = 2.0**-52
@@ -25,18 +25,18 @@ _HUGE = 1 / TINY
 
 
 class Interval(NamedTuple):
-    low: jax.Array
-    high: jax.Array
+    low: Array
+    high: Array
 
     @property
-    def width(self) -> jax.Array:
+    def width(self) -> Array:
         return self.high - self.low
 
 
-Ends = tuple[jax.Array, jax.Array]
+Ends = tuple[Array, Array]
 
 
-def widened(low: jax.Array, high: jax.Array) -> Interval:
+def widened(low: Array, high: Array) -> Interval:
     """By a rounding error. A NaN is kept, so that it decides nothing."""
     low, high = (smaller(_HUGE, larger(-_HUGE, x)) for x in (low, high))
     return Interval(low - (_ROUNDING * jnp.abs(low) + TINY), high + (_ROUNDING * jnp.abs(high) + TINY))
@@ -46,7 +46,7 @@ def _ends(x: Any) -> tuple[Any, ...]:
     return (x.low, x.high) if isinstance(x, Interval) else (x,)
 
 
-def _hull(values: Sequence[jax.Array]) -> Ends:
+def _hull(values: Sequence[Array]) -> Ends:
     return reduce(jnp.minimum, values), reduce(jnp.maximum, values)
 
 
@@ -93,7 +93,7 @@ def _wave(equation: JaxprEqn, operands: list[Any]) -> Ends:
     (x,) = operands
     crest = math.pi / 2 if equation.primitive.name == "sin" else 0.0
 
-    def passes(phase: float) -> jax.Array:
+    def passes(phase: float) -> Array:
         return jnp.floor((x.low - phase) / math.tau) < jnp.floor((x.high - phase) / math.tau)
 
     low, high = _at_corners(equation, operands)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 
 from ...model.tracing import Parts
 from ...status import INACCURATE, NEGATIVE, NOT_FINITE, OK, UNDERFLOW
+from ..arrays import Array, Flag, Number
 from ..protocols import Errors, Flow, Monitor, StepInfo, Update
-from ..trees import Flag, Number, any_of, choose, first_status, smaller, strongly_typed, summed
+from ..trees import any_of, choose, first_status, smaller, strongly_typed, summed
 from .loop import integrate
 from .saturation import saturated
 from .state import State
@@ -108,11 +109,11 @@ class _Shadow(Monitor[None]):
         return Update(None, state=new._replace(status=status, shadow=excesses))
 
 
-def _has_shadow(state: State) -> jax.Array:
+def _has_shadow(state: State) -> Array:
     return any_of(excess != 0 for excess in state.shadow)
 
 
-def _excess(shadow: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
+def _excess(shadow: Array, old: Array, new: Array) -> Array:
     """By how much an entry's shadow exceeds it, leaving out what rounding explains, as in x − x."""
     size = jnp.abs(new) + jnp.where(jnp.abs(shadow) > _PARTED, jnp.abs(old), 0)
     return jnp.where(jnp.abs(shadow - new) > _AGREEMENT * size, shadow - new, 0)

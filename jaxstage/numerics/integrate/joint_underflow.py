@@ -4,11 +4,11 @@
 and then 0/0. So here one that dies later is held higher, and none is ever quite zero.
 """
 
-import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Parts
-from ..trees import Flag, any_of, smaller
+from ..arrays import Array, Flag
+from ..trees import any_of, smaller
 from .underflow import HELD_AT, UNDERFLOW_FLOOR
 
 # Where a density is held if another is at the bottom already: well under the floor, and far above that other.
@@ -22,11 +22,11 @@ def is_any_held(densities: Parts) -> Flag:
     return any_of((x > 0) & (x <= HELD_AT) for x in densities)
 
 
-def held(old: jax.Array, new: jax.Array, is_any_held: Flag) -> jax.Array:
+def held(old: Array, new: Array, is_any_held: Flag) -> Array:
     """A density after a step, kept above one that reached the bottom before it."""
     level = smaller(old, _HELD_ABOVE)
     return jnp.where(is_any_held & (old > 0) & (new < level) & (new > -UNDERFLOW_FLOOR), level, new)
 
 
-def least_in_step(x: jax.Array, sits_out: Flag) -> jax.Array:
+def least_in_step(x: Array, sits_out: Flag) -> Array:
     return jnp.where(sits_out, _SHARE_IN_STEP * smaller(x, _MOST_COUNTED), 0)

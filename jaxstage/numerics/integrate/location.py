@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..trees import Array, Number, clamped, larger, only_if, smaller
+from ..arrays import Array, Number
+from ..trees import clamped, larger, only_if, smaller
 from .hermite import Cubic
 from .pieces import SwitchLevels
 
@@ -34,23 +35,23 @@ class Passage(NamedTuple):
 
     old: SwitchLevels
     new: SwitchLevels
-    h: jax.Array
-    samples: jax.Array | None  # the levels at `SAMPLES`, unless all are linear in the time and the states
-    blur: jax.Array  # the error in each level. One that passes its bound by less has not yet crossed.
+    h: Array
+    samples: Array | None  # the levels at `SAMPLES`, unless all are linear in the time and the states
+    blur: Array  # the error in each level. One that passes its bound by less has not yet crossed.
 
 
 class Finding(NamedTuple):
-    cut: jax.Array  # the share of the step that may be kept
-    at_start: jax.Array  # the heading of each level that leaves its bounds at the very start; 0 for the others
-    reach: jax.Array  # each level's greatest absolute value
+    cut: Array  # the share of the step that may be kept
+    at_start: Array  # the heading of each level that leaves its bounds at the very start; 0 for the others
+    reach: Array  # each level's greatest absolute value
 
 
 class _Turn(NamedTuple):
-    place: jax.Array
-    gap: jax.Array
+    place: Array
+    gap: Array
 
 
-def examined(passage: Passage, has_arrived: jax.Array, shortest: Number) -> Finding:
+def examined(passage: Passage, has_arrived: Array, shortest: Number) -> Finding:
     """`has_arrived` marks the levels that end the step on a bound, or as good as on it."""
     old, new, h, samples, blur = passage
     path = Cubic.through(old.value, new.value, h * old.rate, h * new.rate)
@@ -99,7 +100,7 @@ def examined(passage: Passage, has_arrived: jax.Array, shortest: Number) -> Find
     return Finding(jnp.min(smaller(cut, doubt)), at_start, larger(highest, -lowest))
 
 
-def _root(gap: Cubic, low: jax.Array, high: jax.Array) -> jax.Array:
+def _root(gap: Cubic, low: Array, high: Array) -> Array:
     """Of a cubic that falls through zero between those places."""
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2

@@ -5,12 +5,12 @@ from functools import reduce
 from operator import and_
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from ...status import OK
+from ..arrays import Array, Number
 from ..protocols import Flow, Monitor
-from ..trees import Number, choose, clamped, loop, smaller
+from ..trees import choose, clamped, loop, smaller
 from .state import State
 
 # A step that is taken again is shortened by at least this share and keeps at least this share, so that it differs.
@@ -29,7 +29,7 @@ def integrate(
 ) -> Monitored:
     """Step until the time `t1`, a failure, or a monitor's call to stop. `records` are those to go on from."""
 
-    def goes_on(carry: tuple[Monitored, Number]) -> jax.Array:
+    def goes_on(carry: tuple[Monitored, Number]) -> Array:
         (state, records), _ = carry
         wishes = (monitor.goes_on(record, state) for monitor, record in zip(monitors, records))
         return reduce(and_, wishes, (state.t < t1) & (state.status == OK))

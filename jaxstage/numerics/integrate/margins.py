@@ -12,8 +12,9 @@ import numpy as np
 from ...model.anchored import Margins
 from ...model.switches import NO_MARGIN, Anchor, Held, Switches
 from ...model.tracing import Parts, Values
+from ..arrays import Array, Flag, Number
 from ..derivatives import lifted
-from ..trees import TINY, Flag, Number, choose, larger, smaller
+from ..trees import TINY, choose, larger, smaller
 from .dynamics import Dynamics
 from .pieces import ROUNDING, SAME_DELAY, Motion, Piece, SwitchLevels
 from .state import State
@@ -33,7 +34,7 @@ class FirstBreach(NamedTuple):
 
 
 def surveyed(
-    switches: Switches, held: Held, points: Sequence[tuple[jax.Array, Parts]], values: Values, rtol: Number
+    switches: Switches, held: Held, points: Sequence[tuple[Array, Parts]], values: Values, rtol: Number
 ) -> FirstBreach:
     """`points` are the times and the states at `SHARES`."""
     assert held.anchor is not None
@@ -62,11 +63,11 @@ def surveyed(
 def last_breached(
     switches: Switches,
     held: Held,
-    state: tuple[jax.Array, Parts],
+    state: tuple[Array, Parts],
     values: Values,
     rtol: Number,
     jumps_only: bool = False,
-) -> jax.Array:
+) -> Array:
     """The number of the last margin that is negative at a point by over `rtol` of its terms, or `NO_MARGIN`.
 
     With `jumps_only`, those of kinks and the one that is watched are passed over.
@@ -80,7 +81,7 @@ def last_breached(
         is_breached = (margins.values[0] < -rtol * margins.size) & (margins.numbers != watched)
         return larger(jnp.where(is_breached, margins.numbers, NO_MARGIN).max(), last)
 
-    number: jax.Array = switches.gathered([state], values, held, gather, np.float64(NO_MARGIN))
+    number: Array = switches.gathered([state], values, held, gather, np.float64(NO_MARGIN))
     return number
 
 
@@ -101,10 +102,10 @@ def passed(
     if not dynamics.wrt:
         return switches.anchor_at(*beyond), False
 
-    def advances(number: jax.Array) -> jax.Array:
+    def advances(number: Array) -> Array:
         """By how much each tangent brings that margin's crossing forward: δm / (dm/dt)."""
 
-        def margin(t: jax.Array, y: Parts, values: Values) -> jax.Array:
+        def margin(t: Array, y: Parts, values: Values) -> Array:
             return switches.levels(t, y, values, Held(regime.modes, anchor._replace(watched=number))).value[place]
 
         speed = jax.jvp(lambda t, y: margin(t, y, values), (state.t, groups[0]), (jnp.ones(()), rates))[1]

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...model.switches import Anchor, Held, Levels
 from ...model.tracing import Parts, Values
+from ..arrays import Array
 from ..linalg.unpivoted import UnpivotedFactors
 from ..trees import clamped
 from .dynamics import Dynamics
@@ -35,9 +36,9 @@ _GOLDEN = (5**0.5 - 1) / 2
 class Piece(NamedTuple):
     """The modes of the switches, and a row for each slide that there may be. An unused row is zero."""
 
-    modes: jax.Array
-    flips: jax.Array  # what is added to the modes on the threshold's other side
-    normals: jax.Array  # 1 or −1 at the switch that is followed: the way that its level would move on the other side
+    modes: Array
+    flips: Array  # what is added to the modes on the threshold's other side
+    normals: Array  # 1 or −1 at the switch that is followed: the way that its level would move on the other side
     anchor: Anchor | None
 
     @property
@@ -45,15 +46,15 @@ class Piece(NamedTuple):
         return Held(self.modes, self.anchor)
 
     @property
-    def is_used(self) -> jax.Array:
+    def is_used(self) -> Array:
         return (self.normals != 0).any(1)
 
     @property
-    def is_sliding(self) -> jax.Array:
+    def is_sliding(self) -> Array:
         """Of each switch."""
         return (self.flips != 0).any(0)
 
-    def without(self, rows: jax.Array) -> "Piece":
+    def without(self, rows: Array) -> "Piece":
         return self._replace(
             flips=jnp.where(rows[:, None], 0, self.flips), normals=jnp.where(rows[:, None], 0, self.normals)
         )
@@ -62,34 +63,34 @@ class Piece(NamedTuple):
 class SwitchLevels(NamedTuple):
     """The levels of the switches at a point, followed by the shares of the slides."""
 
-    value: jax.Array
-    low: jax.Array
-    high: jax.Array
-    rate: jax.Array
+    value: Array
+    low: Array
+    high: Array
+    rate: Array
     # Its change if the states, or the parameters, all changed by about their own sizes in one arbitrary direction.
-    by_states: jax.Array
-    by_parameters: jax.Array
+    by_states: Array
+    by_parameters: Array
 
     @property
-    def rounding(self) -> jax.Array:
+    def rounding(self) -> Array:
         size = jnp.where(jnp.isinf(self.value), 0, jnp.abs(self.value))  # a threshold may be infinite, to turn it off
         return ROUNDING * (jnp.abs(self.by_states) + jnp.abs(self.by_parameters) + size)
 
-    def noise(self, t: jax.Array) -> jax.Array:
+    def noise(self, t: Array) -> Array:
         """With the rounding of the time."""
         return self.rounding + ROUNDING * jnp.abs(t * self.rate)
 
-    def gap(self, heading: jax.Array) -> jax.Array:
+    def gap(self, heading: Array) -> Array:
         """How far each is from its upper bound, where `heading` is positive, or else from its lower."""
         return jnp.where(heading > 0, self.high - self.value, self.value - self.low)
 
     @property
-    def wait(self) -> jax.Array:
+    def wait(self) -> Array:
         """The time until each reaches a bound at its present rate. It is negative for one that has passed it."""
         return jnp.where(self.rate != 0, self.gap(self.rate) / jnp.abs(self.rate), jnp.inf)
 
 
-def picked(weights: jax.Array, vector: jax.Array) -> jax.Array:
+def picked(weights: Array, vector: Array) -> Array:
     """A product with a vector, whose entries may be NaN where their weights are zero."""
     return jnp.where(weights != 0, weights * vector, 0).sum(-1)
 
@@ -126,23 +127,23 @@ class Motion:
         unused = jnp.zeros((self.slide_count, self.switches.count))
         return Piece(held.modes, unused, unused, held.anchor)
 
-    def rates(self, regime: Piece, t: jax.Array, y: Parts, values: Values) -> Parts:
+    def rates(self, regime: Piece, t: Array, y: Parts, values: Values) -> Parts:
         return self._mixed(regime, t, y, values)[0]
 
-    def _field(self, regime: Piece, t: jax.Array, parts: Parts) -> Parts:
+    def _field(self, regime: Piece, t: Array, parts: Parts) -> Parts:
         return self._dynamics.with_derivatives(lambda *at: self.rates(regime, *at), t, parts)
 
-    def _mixture(self, regime: Piece, t: jax.Array, y: Parts, values: Values) -> tuple[Parts, jax.Array]:
+    def _mixture(self, regime: Piece, t: Array, y: Parts, values: Values) -> tuple[Parts, Array]:
         """The rates, and each slide's share of the other side."""
         own = self._hybrid.held_rates(regime.held)(t, y, values)
         if not self.slide_count:
             return own, jnp.zeros(0)
 
-        def change(flips: jax.Array) -> Parts:
+        def change(flips: Array) -> Parts:
             modes = jnp.where(self.may_join, regime.modes + flips, regime.modes)
             return tuple(map(sub, self._hybrid.held_rates(Held(modes, regime.anchor))(t, y, values), own))
 
-        def levels(t: jax.Array, y: Parts) -> jax.Array:
+        def levels(t: Array, y: Parts) -> Array:
             return jnp.where(self.may_join, self.switches.levels(t, y, values, regime.held).value, 0)
 
         # Not by `vmap`, under which a custom derivative may be batched where its value is not.
@@ -161,7 +162,7 @@ class Motion:
             rates.append(jnp.where(stays_at_zero, 0, mixed))
         return tuple(rates), shares
 
-    def levels(self, regime: Piece, t: jax.Array, y: Parts, values: Values) -> Levels:
+    def levels(self, regime: Piece, t: Array, y: Parts, values: Values) -> Levels:
         """As in a reading. What cannot end the regime has no bounds."""
         levels = self.switches.levels(t, y, values, regime.held)
         if not self.slide_count:
@@ -171,11 +172,11 @@ class Motion:
         is_idle = jnp.concatenate([regime.is_sliding, ~regime.is_used])
         return Levels(value, jnp.where(is_idle, -jnp.inf, low), jnp.where(is_idle, jnp.inf, high))
 
-    def _reading(self, regime: Piece, t: jax.Array, y: Parts, slope: Parts) -> SwitchLevels:
+    def _reading(self, regime: Piece, t: Array, y: Parts, slope: Parts) -> SwitchLevels:
         values = self._dynamics.values
         levels, rates = jax.jvp(lambda t, y: self.levels(regime, t, y, values), (t, y), (jnp.ones_like(t), slope))
 
-        def of_switches(y: Parts, parameters: Parts) -> jax.Array:
+        def of_switches(y: Parts, parameters: Parts) -> Array:
             return self.switches.levels(t, y, dict(zip(names, parameters)), regime.held).value
 
         names = self.switches.parameter_names

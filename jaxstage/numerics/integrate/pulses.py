@@ -18,7 +18,8 @@ from jax.extend.core import JaxprEqn
 from ...jaxprs import pruned, rebuilt
 from ...model.switches import Held, Switches
 from ...model.tracing import Values
-from ..trees import Flag, Number, larger, smaller
+from ..arrays import Array, Flag, Number
+from ..trees import larger, smaller
 from . import sharpness
 from .fields import Evaluation
 from .intervals import Bounds, Interval, widened
@@ -39,8 +40,8 @@ _SPANS = "spans"  # names the axis along which lie the whole step and its two sl
 class Path(NamedTuple):
     """A step that has been taken."""
 
-    t: jax.Array
-    h: jax.Array
+    t: Array
+    h: Array
     start: Evaluation
     end: Evaluation
 
@@ -68,7 +69,7 @@ class _Examiner(Bounds):
         self.tally = _Findings(is_hidden, turn)
 
 
-def _spans(h: jax.Array, x0: Any, k0: Any, x1: Any, k1: Any, is_density: bool) -> list[tuple[jax.Array, jax.Array]]:
+def _spans(h: Array, x0: Any, k0: Any, x1: Any, k1: Any, is_density: bool) -> list[tuple[Array, Array]]:
     """A state's least and greatest values over the step, and over each sliver.
 
     Hermite's cubic lies between its Bézier points, which are its ends and x0 + h·k0/3 and x1 − h·k1/3.

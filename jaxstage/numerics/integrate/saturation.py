@@ -15,21 +15,22 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ...jaxprs import CALLS, LOOPS, Interpreter, applied, called, rebuilt
+from ..arrays import Array
 from .underflow import HELD_AT
 
 Result = TypeVar("Result")
 
 
-def _sign_if_finite(x: jax.Array) -> jax.Array:
+def _sign_if_finite(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), jnp.sign(x), 0)
 
 
-def _positive_if_finite(x: jax.Array) -> jax.Array:
+def _positive_if_finite(x: Array) -> Array:
     return jnp.isfinite(x).astype(float)
 
 
 # From an operation's operands to the sign that its exact result has. An infinite operand may give a true zero.
-_EXACT_SIGNS: dict[str, Callable[..., jax.Array]] = {
+_EXACT_SIGNS: dict[str, Callable[..., Array]] = {
     "exp": _positive_if_finite,
     "exp2": _positive_if_finite,
     "logistic": _positive_if_finite,
@@ -41,7 +42,7 @@ _EXACT_SIGNS: dict[str, Callable[..., jax.Array]] = {
 }
 
 
-def _exact_sign(equation: JaxprEqn, operands: Sequence[Any]) -> jax.Array | None:
+def _exact_sign(equation: JaxprEqn, operands: Sequence[Any]) -> Array | None:
     """Zero where the exact result may be zero; None if the operation cannot underflow, or is not known."""
     name = equation.primitive.name
     if name == "integer_pow":

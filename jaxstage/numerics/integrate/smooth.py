@@ -10,10 +10,9 @@ from jax.lax import stop_gradient
 from ...model.switches import Held
 from ...model.tracing import Parts
 from ...status import INACCURATE, MAX_STEPS, NEGATIVE, NOT_FINITE, OK, STIFF, UNDERFLOW, UNLOCATED
+from ..arrays import Array, Flag, Number
 from ..protocols import Attempt, Errors, Flow, StepInfo
 from ..trees import (
-    Flag,
-    Number,
     all_finite,
     any_of,
     choose,
@@ -54,12 +53,12 @@ _SUDDEN = 1e-10
 class _Assessment(NamedTuple):
     """How good a step is."""
 
-    error: jax.Array  # the largest, as a multiple of what is allowed; infinite if the step is unusable
+    error: Array  # the largest, as a multiple of what is allowed; infinite if the step is unusable
     shares: Errors  # the same among the states and among the tangents, up to 1
     weights: Parts  # one over the error allowed in each part
-    finite: jax.Array
-    negative: jax.Array  # whether a density fell below zero by more than its allowed error
-    harmful: jax.Array  # whether the error is too large even beside all the parts together
+    finite: Array
+    negative: Array  # whether a density fell below zero by more than its allowed error
+    harmful: Array  # whether the error is too large even beside all the parts together
 
 
 class _Settled(NamedTuple):
@@ -67,7 +66,7 @@ class _Settled(NamedTuple):
 
     y: Parts
     marks: Parts
-    underflowed: jax.Array
+    underflowed: Array
 
 
 class SmoothFlow(Flow):
@@ -80,12 +79,12 @@ class SmoothFlow(Flow):
         self.stepper = stepper
         self._held = held or Held(np.zeros(0))  # type: ignore[arg-type]
 
-    def field(self, t: jax.Array, y: Parts) -> Parts:
+    def field(self, t: Array, y: Parts) -> Parts:
         """The derivatives of all the parts."""
         dynamics = self.dynamics
         return dynamics.field(t, dynamics.without_integrals(y)) + dynamics.integrands_at(t, y)
 
-    def stage_field(self, t: jax.Array, stage: Parts) -> Parts:
+    def stage_field(self, t: Array, stage: Parts) -> Parts:
         """The field as the stepper gets it. A stage may dip below zero, where the model need not be defined."""
         return self.field(t, stage if self.stepper.iterates else self.dynamics.clipped(stage))
 
@@ -114,7 +113,7 @@ class SmoothFlow(Flow):
     def advance(self, state: State, t1: Number) -> State:
         return integrate(self, state, t1).state
 
-    def shortest_step(self, state: State) -> jax.Array:
+    def shortest_step(self, state: State) -> Array:
         return step_size.shortest_step(state.t + self.control.time_before, history_of(state).first_step)
 
     def filling_since(self, state: State) -> Number:
@@ -191,7 +190,7 @@ class SmoothFlow(Flow):
         errors = Errors(self.control.rtol * of_states, self.control.rtol * self.dynamics.tangent_slack * of_tangents)
         return StepInfo(old, new, new, errors, attempt=attempt)
 
-    def _attempt(self, state: State, h: jax.Array, floor: Number) -> Attempt:
+    def _attempt(self, state: State, h: Array, floor: Number) -> Attempt:
         dynamics = self.dynamics
         parts = dynamics.each(state.y, state.slope)
         sitting_out = [is_density and underflow.sits_out(x, k, h) for x, k, is_density in parts]
@@ -213,20 +212,20 @@ class SmoothFlow(Flow):
         return Attempt(state.t, h, y, step, Evaluation(step.y, computed_once(self.field(state.t + h, held), state.t)))
 
     def _field_above_zero(self, y: Parts, sitting_out: list[Flag]) -> Field:
-        def field(t: jax.Array, stage: Parts) -> Parts:
+        def field(t: Array, stage: Parts) -> Parts:
             parts = zip(y, stage if self.stepper.iterates else self.dynamics.clipped(stage), sitting_out)
             raised = (x if out is False else x + joint_underflow.least_in_step(start, out) for start, x, out in parts)
             return self.field(t, tuple(raised))
 
         return field
 
-    def _tolerances(self, state: State, y: Parts, slope: Parts, h: jax.Array, floor: Number) -> Parts:
+    def _tolerances(self, state: State, y: Parts, slope: Parts, h: Array, floor: Number) -> Parts:
         """The errors allowed, as far as they can be known before the step."""
         largest_state = largest(jnp.abs(x + h * k) for x, k in zip(y, slope))
         allowed = self._allowed_errors(state, Evaluation(y, slope), h, floor)
         return tuple(jnp.where(x == 0, a + _ROUNDING * largest_state, a) for x, a in zip(state.y, allowed))
 
-    def _allowed_errors(self, state: State, end: Evaluation, h: jax.Array, filling_floor: Number) -> Parts:
+    def _allowed_errors(self, state: State, end: Evaluation, h: Array, filling_floor: Number) -> Parts:
         dynamics = self.dynamics
         floored = tuple(larger(x, filling_floor) if is_density else x for x, is_density in dynamics.each(end.y))
         marks, noise = history_of(state).marks, history_of(state).noise
@@ -244,7 +243,7 @@ class SmoothFlow(Flow):
             allowed.append(self.control.rtol * size + self.control.atol)
         return tuple(allowed)
 
-    def _assess(self, state: State, step: Step, end: Evaluation, h: jax.Array, floor: Number) -> _Assessment:
+    def _assess(self, state: State, step: Step, end: Evaluation, h: Array, floor: Number) -> _Assessment:
         """Step sizes are not differentiated: a derivative is that of the steps as they were taken."""
         y, errors = stop_gradient((step.y, step.error))
         allowed = stop_gradient(self._allowed_errors(state, end, h, floor))
@@ -274,7 +273,7 @@ class SmoothFlow(Flow):
             y.append(x)
         return _Settled(tuple(y), tuple(marks), any_of(returned))
 
-    def _stiffness(self, state: State, step: Step, end: Evaluation, assessment: _Assessment, h: jax.Array) -> Number:
+    def _stiffness(self, state: State, step: Step, end: Evaluation, assessment: _Assessment, h: Array) -> Number:
         """Judged by the states alone, since tangents have the same eigenvalues and integrals have none."""
         score = history_of(state).stiffness
         if step.neighbour is None:
@@ -283,7 +282,7 @@ class SmoothFlow(Flow):
         weights = self.dynamics.states(assessment.weights)
         return stiffness.updated_score(score, start, end, neighbour, weights, h, self.control.rtol)
 
-    def _should_hand_over(self, state: State, history: History, h: jax.Array) -> Flag:
+    def _should_hand_over(self, state: State, history: History, h: Array) -> Flag:
         control = self.control
         worth_saving = stiffness.steps_worth_saving(sum(map(jnp.size, self.dynamics.states(state.y))))
         affordable_time = smaller(control.max_steps - history.steps, worth_saving + control.patience) * h

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from ...model.tracing import Parts
 from ...status import NOT_FINITE, OK
-from ..trees import Flag, Number, any_of
+from ..arrays import Array, Flag, Number
+from ..trees import any_of
 from .agenda import Occurrence
 from .pieces import Piece, SwitchLevels
 from .tangent_errors import Noise
@@ -36,8 +37,8 @@ class SwitchMemory(NamedTuple):
     upcoming: tuple[Occurrence | None, ...]  # of each event that is timed
     aim: Number  # the longest next step, while a crossing is being located
     # Of each switch that is an event's condition: when that last acted, and whether it has left zero since.
-    last_acted: jax.Array
-    has_cleared: jax.Array
+    last_acted: Array
+    has_cleared: Array
     last_jump: Number  # its time
     crowd: Number  # the jumps in a row with no progress
 
@@ -45,9 +46,9 @@ class SwitchMemory(NamedTuple):
 class State(NamedTuple):
     """A map has neither a slope nor a history."""
 
-    t: jax.Array
+    t: Array
     y: Parts
-    status: jax.Array
+    status: Array
     h: Number  # the size of the next step to try
     slope: Parts = ()
     history: History | None = None

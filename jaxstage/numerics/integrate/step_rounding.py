@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from ...model.rounding import WORST_ERROR, doubts
 from ...model.tracing import Parts
+from ..arrays import Array, Flag, Number
 from ..rounding import MATTERS, beside_the_others, greatest_share
-from ..trees import Flag, Number, larger, smaller
+from ..trees import larger, smaller
 from .control import Control
 from .dynamics import Dynamics
 from .underflow import UNDERFLOW_FLOOR
@@ -20,7 +21,7 @@ _WORST_STEP = 1e-8
 class Stride(NamedTuple):
     """A step of the size `h` from the time `t`."""
 
-    t: jax.Array
+    t: Array
     h: Number
     old: Parts
     new: Parts
@@ -36,7 +37,7 @@ def _sizes(dynamics: Dynamics, y: Parts) -> Parts:
     return states + tuple(x + MATTERS * floor for x, floor in zip(dynamics.tangents(y), floors))
 
 
-def _step_error(dynamics: Dynamics, step: Stride, least: Number) -> jax.Array:
+def _step_error(dynamics: Dynamics, step: Stride, least: Number) -> Array:
     """As a share of the parts, none of which counts as under `least`. One that stays exactly zero has no error."""
     t, h, old, new = jax.lax.stop_gradient(step)
     y = dynamics.without_integrals(tuple(jnp.abs(a) + jnp.abs(b) for a, b in zip(old, new)))
@@ -56,6 +57,6 @@ def after_step(
     return total, total > larger(control.rtol, WORST_ERROR)
 
 
-def is_step_spoilt(dynamics: Dynamics, t: jax.Array, old: Parts, new: Parts) -> Flag:
+def is_step_spoilt(dynamics: Dynamics, t: Array, old: Parts, new: Parts) -> Flag:
     """For a map."""
     return _step_error(dynamics, Stride(t, 1.0, old, new), UNDERFLOW_FLOOR) > _WORST_STEP

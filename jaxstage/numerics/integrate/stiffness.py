@@ -4,11 +4,11 @@ That takes two things: a fast mode holds the explicit step back, and the solutio
 that an implicit one could be several times as long.
 """
 
-import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Parts
-from ..trees import Number, clamped, largest
+from ..arrays import Array, Number
+from ..trees import clamped, largest
 from .fields import Evaluation
 
 # A mode with h·|λ| above this holds the step back. A high-order explicit pair turns unstable at about 5, but from about
@@ -36,15 +36,15 @@ def steps_worth_saving(size: int) -> float:
 
 
 def updated_score(
-    score: Number, start: Parts, end: Evaluation, neighbour: Evaluation, weights: Parts, h: jax.Array, rtol: Number
-) -> jax.Array:
+    score: Number, start: Parts, end: Evaluation, neighbour: Evaluation, weights: Parts, h: Array, rtol: Number
+) -> Array:
     """Rises by one for each step that an implicit stepper would have made cheaper, and falls for the others.
 
     Two states at the step's end differ mostly along the fastest mode, so the ratio of the differences of their slopes
     and of themselves estimates the largest eigenvalue |λ|. `weights` are one over the errors allowed.
     """
 
-    def distance(these: Parts, those: Parts) -> jax.Array:
+    def distance(these: Parts, those: Parts) -> Array:
         return largest(jnp.abs(a - b) * weight for a, b, weight in zip(these, those, weights))
 
     is_held_back = h * distance(end.slope, neighbour.slope) > _FAST_MODE * distance(end.y, neighbour.y)

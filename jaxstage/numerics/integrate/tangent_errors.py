@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Parts
-from ..trees import Number, larger, largest, only_if, smaller
+from ..arrays import Array, Number
+from ..trees import larger, largest, only_if, smaller
 from .dynamics import Dynamics
 from .fields import Evaluation, Field
 from .pieces import scattered
@@ -31,10 +32,10 @@ _LOST = 1e-14
 class _Size(NamedTuple):
     """The greatest so far over all the states, for each direction of differentiation."""
 
-    absolute: jax.Array
-    relative: jax.Array  # to each one's state
+    absolute: Array
+    relative: Array  # to each one's state
 
-    def of(self, x: jax.Array) -> jax.Array:
+    def of(self, x: Array) -> Array:
         """For the derivatives of one state. Either measure alone would let a state of another size loosen them."""
         absolute, relative = (size.reshape(size.shape + (1,) * jnp.ndim(x)) for size in self)
         return smaller(relative * jnp.abs(x), absolute)
@@ -54,14 +55,14 @@ def no_noise(dynamics: Dynamics, y: Parts) -> Noise:
     return Noise([_Size(x, x) for x in zeros], [_Size(x, x) for x in zeros], 0.0)
 
 
-def faded(mark: jax.Array) -> jax.Array:
+def faded(mark: Array) -> Array:
     return _FADING * mark
 
 
-def measured(noise: Noise, dynamics: Dynamics, field: Field, t: jax.Array, at: Evaluation, h: jax.Array) -> Noise:
+def measured(noise: Noise, dynamics: Dynamics, field: Field, t: Array, at: Evaluation, h: Array) -> Noise:
     """Before a step of the size `h`."""
 
-    def measure(operands: tuple[jax.Array, Evaluation]) -> Noise:
+    def measure(operands: tuple[Array, Evaluation]) -> Noise:
         t, (y, slope) = operands
         states = dynamics.states(y)
         nudged = tuple(x + _NUDGE * change for x, change in zip(states, scattered(states)))
@@ -82,7 +83,7 @@ def measured(noise: Noise, dynamics: Dynamics, field: Field, t: jax.Array, at: E
 
 
 def _raised(size: _Size, tangents: Parts, states: Parts) -> _Size:
-    def greatest(arrays: list[jax.Array]) -> jax.Array:
+    def greatest(arrays: list[Array]) -> Array:
         rows = jnp.concatenate([x.reshape(size.absolute.size, -1) for x in arrays], axis=1)
         return jax.vmap(lambda row: largest([jnp.where(row < jnp.inf, row, 0)]))(rows).reshape(size.absolute.shape)
 
@@ -92,7 +93,7 @@ def _raised(size: _Size, tangents: Parts, states: Parts) -> _Size:
 
 
 def own_floors(
-    dynamics: Dynamics, loosest: Parts, noise: Noise, marks: Parts, y: Parts, h: jax.Array, rtol: Number
+    dynamics: Dynamics, loosest: Parts, noise: Noise, marks: Parts, y: Parts, h: Array, rtol: Number
 ) -> Parts:
     """For each tangent. `marks` holds their recent sizes."""
     states, *_ = dynamics.groups(y)

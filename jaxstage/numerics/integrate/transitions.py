@@ -15,7 +15,8 @@ from ...model.switches import NO_MARGIN
 from ...model.traced_resets import TracedWhen
 from ...model.tracing import Parts, Values
 from ...status import NEGATIVE, NOT_FINITE, PILED_UP, UNLOCATED
-from ..trees import Flag, Number, all_finite, any_of, choose, clamped, first_status, loop
+from ..arrays import Array, Flag, Number
+from ..trees import all_finite, any_of, choose, clamped, first_status, loop
 from . import agenda, margins
 from .agenda import Occurrence
 from .dynamics import Dynamics
@@ -38,18 +39,18 @@ _STRAY_SHARE = 1e-6
 
 class _Instant(NamedTuple):
     state: State
-    crossing: jax.Array  # the heading of each level that has yet to cross; 0 for the others
-    triggered: jax.Array  # of each switch that is an event's condition, whether that has yet to act
-    delay: list[jax.Array]  # of the last jump, and its derivatives
+    crossing: Array  # the heading of each level that has yet to cross; 0 for the others
+    triggered: Array  # of each switch that is an event's condition, whether that has yet to act
+    delay: list[Array]  # of the last jump, and its derivatives
     sides: list[Side]
 
 
 class _Turn(NamedTuple):
     """What is done next. It is either the crossing of one threshold, or one event."""
 
-    leader: jax.Array  # the heading of the level whose crossing it is; 0 for the others
-    crossing: jax.Array  # the same of all the levels that cross with it
-    acts: list[jax.Array]  # of each event
+    leader: Array  # the heading of the level whose crossing it is; 0 for the others
+    crossing: Array  # the same of all the levels that cross with it
+    acts: list[Array]  # of each event
 
 
 class Transitions:
@@ -67,19 +68,19 @@ class Transitions:
         self._directions = np.zeros(switches.count)
         self._directions[switches.is_condition] = [x.direction for x in events if isinstance(x, TracedWhen)]
 
-    def upcoming(self, t: jax.Array, inclusive: bool) -> tuple[Occurrence | None, ...]:
+    def upcoming(self, t: Array, inclusive: bool) -> tuple[Occurrence | None, ...]:
         return tuple(table.first_from(t, inclusive) if table else None for table in self.timetables)
 
-    def slope(self, regime: Piece, t: jax.Array, y: Parts) -> Parts:
+    def slope(self, regime: Piece, t: Array, y: Parts) -> Parts:
         dynamics = self._dynamics
         integrands = dynamics.holding(regime.held).integrands_at(t, y)
         return self._motion.field(regime, t, dynamics.without_integrals(y)) + integrands
 
-    def blur(self, reading: SwitchLevels, t: jax.Array) -> jax.Array:
+    def blur(self, reading: SwitchLevels, t: Array) -> Array:
         """How far the solver's error may move each level."""
         return self._rtol * jnp.abs(reading.by_states) + reading.noise(t)
 
-    def settle(self, state: State, crossing: jax.Array, shortest: Number) -> tuple[State, Jumps]:
+    def settle(self, state: State, crossing: Array, shortest: Number) -> tuple[State, Jumps]:
         """Go on from a state at which the levels with a heading in `crossing` are on their bounds."""
         return self._finished(state, crossing, jnp.zeros(self._switches.count, bool), shortest)
 
@@ -91,22 +92,20 @@ class Transitions:
         triggered = self._is_triggered(course.regime, regime)
         return self._finished(state, self._stray_shares(course_of(state).reading), triggered, shortest)[0]
 
-    def _finished(
-        self, state: State, crossing: jax.Array, triggered: jax.Array, shortest: Number
-    ) -> tuple[State, Jumps]:
+    def _finished(self, state: State, crossing: Array, triggered: Array, shortest: Number) -> tuple[State, Jumps]:
         dynamics, y = self._dynamics, state.y
         delay = [jnp.zeros(jnp.shape(group[0])[: jnp.ndim(group[0]) - jnp.ndim(y[0])]) for group in dynamics.groups(y)]
         count, none = 2 * len(self._events), Side(False, dynamics.without_integrals(y), tuple(delay[1:]))
         first = _Instant(state, crossing, triggered, delay, [none] * (count + 2 * bool(self._switches.count)))
 
-        def unfinished(now: _Instant) -> jax.Array:
+        def unfinished(now: _Instant) -> Array:
             has_failed = any_of(now.state.status == failure for failure in (NOT_FINITE, NEGATIVE, PILED_UP, UNLOCATED))
             return ~has_failed & any_of([now.crossing != 0, *self._due_events(now)])
 
         last = loop(unfinished, partial(self._one_turn, shortest), first)
         return last.state, Jumps(tuple(last.sides[:count]), tuple(last.sides[count:]))
 
-    def _due_events(self, now: _Instant) -> list[jax.Array]:
+    def _due_events(self, now: _Instant) -> list[Array]:
         return [
             (now.triggered & condition).any() if table is None else agenda.is_due(table, upcoming, now.state.t)  # type: ignore[arg-type]
             for table, upcoming, condition in zip(self.timetables, course_of(now.state).upcoming, self._conditions)
@@ -221,7 +220,7 @@ class Transitions:
         furthest = _FURTHEST_ASIDE * self._rtol * (jnp.abs(state.t) + state.h)
         wait, slope = jax.lax.stop_gradient((clamped(wait, -furthest, furthest), state.slope))
 
-        def after(regime: Piece, wait: Number, t: jax.Array, y: Parts, values: Values) -> Parts:
+        def after(regime: Piece, wait: Number, t: Array, y: Parts, values: Values) -> Parts:
             moved = tuple(x + wait * k for x, k in zip(y, slope))
             return self._defined_rates(regime, t + wait, dynamics.clipped(moved), values)
 
@@ -239,7 +238,7 @@ class Transitions:
 
         return [partial(limit, old, -wait), partial(limit, new, wait)]
 
-    def _defined_rates(self, regime: Piece, t: jax.Array, y: Parts, values: Values) -> Parts:
+    def _defined_rates(self, regime: Piece, t: Array, y: Parts, values: Values) -> Parts:
         """A run may end just where a table does. Any step beyond it fails, but the point itself is sound."""
         return tuple(jnp.where(jnp.isnan(x), 0, x) for x in self._motion.rates(regime, t, y, values))
 
@@ -255,14 +254,14 @@ class Transitions:
             jump = jump._replace(speed=jnp.where(is_kink, 0, jump.speed))
         return carried_through(jump, self._dynamics, groups, now.delay)
 
-    def _reset(self, turn: _Turn, t: jax.Array, y: Parts, values: Values) -> Parts:
+    def _reset(self, turn: _Turn, t: Array, y: Parts, values: Values) -> Parts:
         own = y[: self._switches.state_count]
         after = own
         for event, acts in zip(self._events, turn.acts):
             after = choose(acts, event.reset(t, own, values), after)
         return after + y[len(own) :]
 
-    def _trigger(self, course: SwitchMemory, turn: _Turn, t: jax.Array, y: Parts, values: Values) -> jax.Array:
+    def _trigger(self, course: SwitchMemory, turn: _Turn, t: Array, y: Parts, values: Values) -> Array:
         levels = self._motion.levels(course.regime, t, y, values)
         trigger = picked(jnp.abs(turn.leader), levels.value - jnp.where(turn.leader > 0, levels.high, levels.low))
         for table, occurrence, acts in zip(self.timetables, course.upcoming, turn.acts):
@@ -270,13 +269,13 @@ class Transitions:
                 trigger = jnp.where(acts, t - table.time_of(occurrence.place, values), trigger)
         return trigger
 
-    def _acting_conditions(self, turn: _Turn) -> jax.Array:
+    def _acting_conditions(self, turn: _Turn) -> Array:
         acting = jnp.zeros(self._switches.count, bool)
         for acts, condition in zip(turn.acts, self._conditions):
             acting |= acts & condition
         return acting
 
-    def _is_triggered(self, old: Piece, new: Piece) -> jax.Array:
+    def _is_triggered(self, old: Piece, new: Piece) -> Array:
         change = new.modes - old.modes
         return (change != 0) & self._switches.is_condition & (change * self._directions >= 0)
 
@@ -286,7 +285,7 @@ class Transitions:
         modes = regime.modes + of_switches + jnp.where(of_shares[:, None] > 0, regime.flips, 0).sum(0)
         return regime._replace(modes=modes).without(of_shares != 0)
 
-    def _settled(self, regime: Piece, before: SwitchLevels, t: jax.Array, y: Parts, kept: jax.Array) -> Piece:
+    def _settled(self, regime: Piece, before: SwitchLevels, t: Array, y: Parts, kept: Array) -> Piece:
         """A switch whose level has jumped takes the mode that the level gives, and slides no more."""
         count, values = self._switches.count, self._dynamics.values
         old_levels, slack = before.value[:count], jnp.where(kept, jnp.inf, before.noise(t)[:count])
@@ -305,7 +304,7 @@ class Transitions:
         has_jumped = ~(jnp.abs(self._switches.levels(t, y, values, regime.held).value - old_levels) <= slack)
         return regime.without(((regime.normals != 0) & has_jumped).any(1))
 
-    def _with_slide(self, regime: Piece, turn: _Turn, t: jax.Array, y: Parts) -> tuple[Piece, Flag]:
+    def _with_slide(self, regime: Piece, turn: _Turn, t: Array, y: Parts) -> tuple[Piece, Flag]:
         """If the new rates push the level back across its bound. Also whether there are too many slides."""
         motion, count = self._motion, self._switches.count
         if not motion.slide_count:
@@ -325,7 +324,7 @@ class Transitions:
         reading = self._motion.reading(regime, state.t, *map(self._dynamics.states, (state.y, slope)))
         return state._replace(slope=slope, course=course_of(state)._replace(regime=regime, reading=reading))
 
-    def _has_jumped_to_zero(self, before: SwitchLevels, state: State, turn: _Turn) -> jax.Array:
+    def _has_jumped_to_zero(self, before: SwitchLevels, state: State, turn: _Turn) -> Array:
         """Of each condition, whether a switch in it has put it on zero, as one does a remainder. It then acts.
 
         Rounding would otherwise decide whether it had crossed.
@@ -335,7 +334,7 @@ class Transitions:
         has_landed = (jnp.abs(reading.value) <= blur) & (jnp.abs(before.value) > 2 * blur) & (reading.rate != 0)
         return has_landed[:count] & self._switches.is_condition & (turn.leader != 0).any()
 
-    def _off_zero(self, state: State, before: SwitchLevels, acting: jax.Array, has_touched: jax.Array) -> State:
+    def _off_zero(self, state: State, before: SwitchLevels, acting: Array, has_touched: Array) -> State:
         """A condition that is left at zero, as by a bounce, is on the side to which it now moves."""
         if not self._switches.is_condition.any():
             return state
@@ -354,13 +353,13 @@ class Transitions:
         )
         return state._replace(course=course._replace(regime=course.regime._replace(modes=modes), reading=reading))
 
-    def _stray_shares(self, reading: SwitchLevels) -> jax.Array:
+    def _stray_shares(self, reading: SwitchLevels) -> Array:
         """The headings of the slides that a jump has ended."""
         is_share = np.arange(self._motion.count) >= self._switches.count
         is_over, is_under = (is_share & (reading.gap(side) < -_STRAY_SHARE) for side in jnp.array([1, -1]))
         return jnp.where(is_over, 1.0, jnp.where(is_under, -1.0, 0.0))
 
-    def _still_crossing(self, now: _Instant, turn: _Turn, reading: SwitchLevels) -> jax.Array:
+    def _still_crossing(self, now: _Instant, turn: _Turn, reading: SwitchLevels) -> Array:
         before = course_of(now.state).reading
         is_unchanged = jnp.abs(reading.value - before.value) <= before.noise(now.state.t)
         goes_on = is_unchanged & (now.crossing * reading.rate >= _STOPPED * jnp.abs(before.rate))

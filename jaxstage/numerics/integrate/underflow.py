@@ -5,8 +5,9 @@ were to grow again, so it is held just above zero instead, reported as zero, and
 time of its return is wrong, and the member gets the status `underflow`.
 """
 
-import jax
 import jax.numpy as jnp
+
+from ..arrays import Array
 
 # A density under this is reported as zero. It leaves the error of a step 28 decades of normal floats.
 UNDERFLOW_FLOOR = 1e-280
@@ -17,30 +18,30 @@ HELD_AT = 1e-300
 _RETURN_LOW, _RETURN_HIGH = 1e-270, 1e-240
 
 
-def is_under_floor(x: jax.Array) -> jax.Array:
+def is_under_floor(x: Array) -> Array:
     return (x > 0) & (x < UNDERFLOW_FLOOR)
 
 
-def as_reported(x: jax.Array) -> jax.Array:
+def as_reported(x: Array) -> Array:
     return jnp.where((x < UNDERFLOW_FLOOR) & (x != 0), 0, x)
 
 
-def sits_out(x: jax.Array, slope: jax.Array, h: jax.Array) -> jax.Array:
+def sits_out(x: Array, slope: Array, h: Array) -> Array:
     """Whether a density is under the floor and falls so fast that it would limit the step for nothing."""
     return is_under_floor(x) & (h * slope < -x)
 
 
-def held(old: jax.Array, new: jax.Array) -> jax.Array:
+def held(old: Array, new: Array) -> Array:
     """A density after a step: held up if it is dying, and zero if the step's error took it below zero."""
     dying = (old > 0) & (new < HELD_AT) & (new > -UNDERFLOW_FLOOR)
     return jnp.where(dying, HELD_AT, jnp.where(new < 0, 0, new))
 
 
-def has_returned(was_under: jax.Array, x: jax.Array) -> jax.Array:
+def has_returned(was_under: Array, x: Array) -> Array:
     return was_under & (x > _RETURN_LOW) & (x < _RETURN_HIGH)
 
 
-def stays_under(was_under: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
+def stays_under(was_under: Array, old: Array, new: Array) -> Array:
     """Whether a density is to be watched after this step. One that fills from zero never fell, and is not."""
     just_fell = (old >= UNDERFLOW_FLOOR) & is_under_floor(new)
     return (was_under & (new <= _RETURN_LOW)) | just_fell

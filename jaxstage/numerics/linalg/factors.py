@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..arrays import Array
 from .matrices import TINY, magnitude
 
 # Up to this order the elimination is written out entry by entry, which is the fastest way on every back end.
@@ -21,34 +22,34 @@ class Factors:
     A singular matrix gives infinite or NaN solutions.
     """
 
-    def __init__(self, matrix: jax.Array) -> None:
+    def __init__(self, matrix: Array) -> None:
         self._row_scales = 1 / (magnitude(matrix).sum(1, keepdims=True) + TINY)
         scaled = matrix * self._row_scales
         self._dtype = scaled.dtype
         self._elimination = _Unrolled(scaled) if len(matrix) <= LARGEST_UNROLLED else _Packed(scaled)
 
     @property
-    def is_negative(self) -> jax.Array:
+    def is_negative(self) -> Array:
         """Whether the determinant, of a real matrix, is below zero."""
         return self._elimination.is_negative
 
-    def solve(self, right: jax.Array | np.ndarray) -> jax.Array:
+    def solve(self, right: Array | np.ndarray) -> Array:
         """The x with `matrix @ x == right`, for a vector or for each column of a matrix."""
         columns = jnp.asarray(right, self._dtype).reshape(len(self._row_scales), -1)
         return self._elimination.solve(columns * self._row_scales).reshape(right.shape)
 
 
-def solve(matrix: jax.Array, right: jax.Array | np.ndarray) -> jax.Array:
+def solve(matrix: Array, right: Array | np.ndarray) -> Array:
     """The x with `matrix @ x == right`."""
     return Factors(matrix).solve(right)
 
 
-def inverse(matrix: jax.Array) -> jax.Array:
+def inverse(matrix: Array) -> Array:
     return solve(matrix, np.eye(len(matrix)))
 
 
 @jax.jit
-def jaxstage_elimination_order(is_nonzero: jax.Array) -> jax.Array:
+def jaxstage_elimination_order(is_nonzero: Array) -> Array:
     """An order in which to eliminate the unknowns. Any is right, and this is the natural one.
 
     The fused back end knows which entries are always zero. It recognises this function by its name, and puts in its
@@ -60,7 +61,7 @@ def jaxstage_elimination_order(is_nonzero: jax.Array) -> jax.Array:
 class _Packed:
     """JAX's own factorisation, with both triangles in one matrix. The fused back end has loops of its own for it."""
 
-    def __init__(self, matrix: jax.Array) -> None:
+    def __init__(self, matrix: Array) -> None:
         # Rows and columns are reordered alike, which keeps the determinant.
         self._order = jaxstage_elimination_order(matrix != 0)
         reordered = _rows(_rows(matrix, self._order).T, self._order).T
@@ -69,23 +70,23 @@ class _Packed:
         negative_pivot = jnp.diagonal(self._triangles).real < 0
         self.is_negative = jnp.sum(exchanged ^ negative_pivot) % 2 == 1
 
-    def solve(self, columns: jax.Array) -> jax.Array:
+    def solve(self, columns: Array) -> Array:
         substitute = partial(jax.lax.linalg.triangular_solve, self._triangles, left_side=True)
         pivoted = _rows(_rows(columns, self._order), self._pivoted_order)
         unknowns = substitute(substitute(pivoted, lower=True, unit_diagonal=True))
         return jnp.zeros_like(unknowns).at[self._order].set(unknowns, unique_indices=True)
 
 
-def _rows(matrix: jax.Array, order: jax.Array) -> jax.Array:
+def _rows(matrix: Array, order: Array) -> Array:
     return matrix.at[order].get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
 
 
 class _Step(NamedTuple):
     """The row operations that clear one column below its pivot. The keys are the numbers of the rows below."""
 
-    exchanges: dict[int, jax.Array]  # whether the row changes places with the pivot row
-    reciprocal: jax.Array  # of the pivot
-    multiples: dict[int, jax.Array]  # of the pivot row, to subtract
+    exchanges: dict[int, Array]  # whether the row changes places with the pivot row
+    reciprocal: Array  # of the pivot
+    multiples: dict[int, Array]  # of the pivot row, to subtract
 
 
 class _Unrolled:
@@ -94,7 +95,7 @@ class _Unrolled:
     The pivot rows are divided by their pivots, so the upper triangle has a unit diagonal.
     """
 
-    def __init__(self, matrix: jax.Array) -> None:
+    def __init__(self, matrix: Array) -> None:
         rows = list(matrix)
         self._steps: list[_Step] = []
         self.is_negative = jnp.asarray(False)
@@ -112,7 +113,7 @@ class _Unrolled:
             self._steps.append(step)
         self._upper = rows
 
-    def solve(self, columns: jax.Array) -> jax.Array:
+    def solve(self, columns: Array) -> Array:
         rows = list(columns)
         for i, step in enumerate(self._steps):
             for j, wanted in step.exchanges.items():
@@ -124,11 +125,11 @@ class _Unrolled:
         return jnp.stack(rows)
 
 
-def _exchange(rows: list[jax.Array], i: int, j: int, wanted: jax.Array) -> None:
+def _exchange(rows: list[Array], i: int, j: int, wanted: Array) -> None:
     rows[i], rows[j] = jnp.where(wanted, rows[j], rows[i]), jnp.where(wanted, rows[i], rows[j])
 
 
-def _eliminate(rows: list[jax.Array], i: int, step: _Step) -> None:
+def _eliminate(rows: list[Array], i: int, step: _Step) -> None:
     rows[i] = rows[i] * step.reciprocal
     for j, multiple in step.multiples.items():
         rows[j] = rows[j] - multiple * rows[i]

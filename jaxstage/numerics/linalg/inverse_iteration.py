@@ -1,8 +1,8 @@
 """Eigenvectors, from an eigenvalue that is already known."""
 
-import jax
 import numpy as np
 
+from ..arrays import Array
 from .factors import inverse
 from .matrices import norm
 
@@ -13,7 +13,7 @@ RELATIVE_OFFSET = 1e-13
 SMALLEST_NORM = 1e-200
 
 
-def eigenvectors(matrix: jax.Array, value: jax.Array) -> tuple[jax.Array, jax.Array]:
+def eigenvectors(matrix: Array, value: Array) -> tuple[Array, Array]:
     """The left and the right eigenvector of a simple eigenvalue, of no set length, by two inverse iterations."""
     size = len(matrix)
     offset = RELATIVE_OFFSET * (norm(matrix) + SMALLEST_NORM)

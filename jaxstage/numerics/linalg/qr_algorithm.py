@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..arrays import Array
 from ..trees import loop
 from .matrices import EPS, TINY, magnitude, norm
 
@@ -29,7 +30,7 @@ SMALLEST_SQUARE = 1e-290
 EXTREME_NORM, RESCALING = 2.0**400, 2.0**600
 
 
-def eigenvalues(matrix: jax.Array) -> jax.Array:
+def eigenvalues(matrix: Array) -> Array:
     """The complex eigenvalues of a real matrix that is roughly balanced, in no set order.
 
     None is finite if the matrix is not, and they are NaN if the iteration does not converge.
@@ -48,7 +49,7 @@ def eigenvalues(matrix: jax.Array) -> jax.Array:
     return jnp.stack([*found, *_corner_eigenvalues(hessenberg)]) * scale
 
 
-def _by_primitive(matrix: jax.Array) -> jax.Array:
+def _by_primitive(matrix: Array) -> Array:
     """By JAX's own `eig`: LAPACK on the xla back end, and the compiler's loops on the fused one."""
     size = norm(matrix)
     factor = jnp.where(size > EXTREME_NORM, 1 / RESCALING, jnp.where(size < 1 / EXTREME_NORM, RESCALING, 1))
@@ -57,7 +58,7 @@ def _by_primitive(matrix: jax.Array) -> jax.Array:
     return jnp.where(finite, values * (1 / factor), jnp.nan)
 
 
-def _without_one_way_links(matrix: jax.Array) -> jax.Array:
+def _without_one_way_links(matrix: Array) -> Array:
     """Zero the entries that lie on no cycle of the matrix's graph, found by Warshall's transitive closure.
 
     They change no eigenvalue, but make a repeated one, as in a chain of equal stages, sensitive to rounding.
@@ -71,11 +72,11 @@ def _without_one_way_links(matrix: jax.Array) -> jax.Array:
 class _Rotation(NamedTuple):
     """A Givens rotation, real or complex."""
 
-    cosine: jax.Array
-    sine: jax.Array
+    cosine: Array
+    sine: Array
 
     @staticmethod
-    def zeroing(kept: jax.Array, zeroed: jax.Array) -> "_Rotation":
+    def zeroing(kept: Array, zeroed: Array) -> "_Rotation":
         """The one that turns the vector (kept, zeroed) onto the first axis."""
         square = (kept * kept.conj()).real + (zeroed * zeroed.conj()).real
         scale = jax.lax.rsqrt(square)
@@ -85,13 +86,13 @@ class _Rotation(NamedTuple):
     def conjugate(self) -> "_Rotation":
         return _Rotation(self.cosine.conj(), self.sine.conj())
 
-    def apply(self, vectors: list[jax.Array], i: int, j: int) -> None:
+    def apply(self, vectors: list[Array], i: int, j: int) -> None:
         first, second = vectors[i], vectors[j]
         vectors[i] = self.cosine.conj() * first + self.sine.conj() * second
         vectors[j] = self.cosine * second - self.sine * first
 
 
-def _hessenberg(matrix: jax.Array) -> jax.Array:
+def _hessenberg(matrix: Array) -> Array:
     """A similar matrix that is zero, but for rounding error, below its subdiagonal."""
     for column in range(len(matrix) - 2):
         for row in range(column + 2, len(matrix)):
@@ -103,7 +104,7 @@ def _hessenberg(matrix: jax.Array) -> jax.Array:
     return matrix
 
 
-def _corner_eigenvalues(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _corner_eigenvalues(matrix: Array) -> tuple[Array, Array]:
     """Those of the last 2 × 2 block. The first is the one nearer the last entry, which is Wilkinson's shift."""
     half_gap = (matrix[-2, -2] - matrix[-1, -1]) * 0.5
     coupling = matrix[-2, -1] * matrix[-1, -2]
@@ -114,7 +115,7 @@ def _corner_eigenvalues(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return matrix[-1, -1] - moved, matrix[-2, -2] + moved
 
 
-def _sweep(hessenberg: jax.Array, shift: jax.Array) -> jax.Array:
+def _sweep(hessenberg: Array, shift: Array) -> Array:
     """One step of the QR algorithm: factorise H − shift = QR, and return RQ + shift."""
     size = len(hessenberg)
     rows = list(hessenberg - np.eye(size) * shift)
@@ -129,20 +130,20 @@ def _sweep(hessenberg: jax.Array, shift: jax.Array) -> jax.Array:
     return jnp.stack(columns, 1) + np.eye(size) * shift
 
 
-def _last_row_is_coupled(hessenberg: jax.Array) -> jax.Array:
+def _last_row_is_coupled(hessenberg: Array) -> Array:
     neighbours = magnitude(hessenberg[-1, -1]) + magnitude(hessenberg[-2, -2]) + SMALLEST_NEIGHBOURS
     return magnitude(hessenberg[-1, -2]) > EPS * neighbours
 
 
 class _Iterate(NamedTuple):
-    hessenberg: jax.Array
-    sweeps: jax.Array
+    hessenberg: Array
+    sweeps: Array
 
 
-def _deflate(hessenberg: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _deflate(hessenberg: Array) -> tuple[Array, Array]:
     """Sweep a matrix of unit norm until its last row splits off. Returns that row's eigenvalue, and the rest."""
 
-    def unfinished(state: _Iterate) -> jax.Array:
+    def unfinished(state: _Iterate) -> Array:
         return _last_row_is_coupled(state.hessenberg) & (state.sweeps < MOST_SWEEPS)
 
     def advance(state: _Iterate) -> _Iterate:

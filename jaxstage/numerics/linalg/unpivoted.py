@@ -8,17 +8,18 @@ matrix nearer to the identity.
 import jax
 import jax.numpy as jnp
 
+from ..arrays import Array
 from ..trees import computed_once
 
 
 class UnpivotedFactors:
     """Doolittle's LU factors, entry by entry. The diagonal holds the reciprocals of the pivots."""
 
-    def __init__(self, matrix: jax.Array) -> None:
+    def __init__(self, matrix: Array) -> None:
         self._anchor = matrix[0, 0]
         entries = self._entries = [list(row) for row in matrix]
 
-        def eliminated(i: int, j: int) -> jax.Array:
+        def eliminated(i: int, j: int) -> Array:
             entry = entries[i][j]
             for k in range(min(i, j)):
                 entry = entry - entries[i][k] * entries[k][j]
@@ -31,11 +32,11 @@ class UnpivotedFactors:
                 entries[j][i] = computed_once(eliminated(j, i) * entries[i][i], self._anchor)
         self._traced_solve = jax.jit(self._solve)  # so that it is traced once, however often it is used
 
-    def solve(self, right: jax.Array) -> jax.Array:
+    def solve(self, right: Array) -> Array:
         """The x with `matrix @ x == right`, for a vector or for each column of a matrix."""
         return self._traced_solve(right)
 
-    def _solve(self, right: jax.Array) -> jax.Array:
+    def _solve(self, right: Array) -> Array:
         entries, x = self._entries, list(right)
         for i in range(len(x)):
             for j in range(i):

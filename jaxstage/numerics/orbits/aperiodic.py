@@ -7,11 +7,11 @@ Averages under a smooth bump converge faster than any power on a torus, and slow
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...model.tracing import Parts, Values
+from ..arrays import Array, Number
 from ..disturbances import Disturbances
 from ..dynamical import Dynamical
 from ..flow_map import variational
@@ -21,7 +21,7 @@ from ..integrate.loop import Monitored, integrate
 from ..integrate.state import State
 from ..protocols import Flow, Monitor, StepInfo, Update
 from ..streams import Stream
-from ..trees import Array, Number, larger
+from ..trees import larger
 from .window import GONE, Window
 
 # The bump is evaluated no nearer its ends than this, where it is exp(−1000) and so exactly zero already.
@@ -50,13 +50,13 @@ class Block(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    high: jax.Array
-    log_scales: jax.Array  # the logarithm of the tangent's growth so far
+    high: Array
+    log_scales: Array  # the logarithm of the tangent's growth so far
     weighted_growth: Number  # the same, summed under the bump
     total: Array  # each entry's integral since the start of the block, by the rectangle rule
 
 
-def _bump(share: jax.Array) -> jax.Array:
+def _bump(share: Array) -> Array:
     share = jnp.clip(share, _EDGE, 1 - _EDGE)
     return jnp.exp(-1 / (share * (1 - share)))
 
@@ -64,7 +64,7 @@ def _bump(share: jax.Array) -> jax.Array:
 class _Averaging(Monitor[_Sums]):
     """Has the tangent rescaled, and sums its growth."""
 
-    def __init__(self, columns: Monitor[jax.Array]) -> None:
+    def __init__(self, columns: Monitor[Array]) -> None:
         self._columns = columns
 
     def init(self, flow: Flow, state: State) -> _Sums:
@@ -83,7 +83,7 @@ class _Averaging(Monitor[_Sums]):
         return Update(sums, state=state)
 
 
-def average(system: Dynamical, control: Control, values: Values, last: Window, tangent: jax.Array) -> Stream:
+def average(system: Dynamical, control: Control, values: Values, last: Window, tangent: Array) -> Stream:
     """Go on from the `last` window up to the time `control.end`, and end with the `Averages`.
 
     An item is the end of a block, as a share of that time, and its row is that `Block`.
@@ -92,7 +92,7 @@ def average(system: Dynamical, control: Control, values: Values, last: Window, t
     centre = (last.low + last.high) / 2
     spread = last.high - last.low + _LEAST_RANGE * last.high + GONE
 
-    def moments(dynamics: Dynamics, t: jax.Array, y: Parts) -> Parts:
+    def moments(dynamics: Dynamics, t: Array, y: Parts) -> Parts:
         """One vector: the weight, and the weight times each entry's offset and its square."""
         offset = (dynamics.flatten(y) - centre) / spread
         return (_bump(t / control.end) * jnp.concatenate([np.ones(1), offset, offset**2]),)
@@ -103,7 +103,7 @@ def average(system: Dynamical, control: Control, values: Values, last: Window, t
     assert columns is not None
     monitor, dynamics = _Averaging(columns), flow.dynamics
 
-    def block(before: Monitored, share: jax.Array) -> tuple[Monitored, Block]:
+    def block(before: Monitored, share: Array) -> tuple[Monitored, Block]:
         t1, (earlier,) = flow.nearest_time(share * control.end), before.records
         after = integrate(flow, before.state, t1, [monitor], [earlier._replace(total=jnp.zeros(system.size))])
         (sums,), duration = after.records, t1 - before.state.t

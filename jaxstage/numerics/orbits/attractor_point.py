@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..trees import Array
+from ..arrays import Array
 
 
 class AttractorPoint(NamedTuple):

@@ -5,13 +5,13 @@ There is no Jacobian on such a face. The dying densities fall along a ray, and i
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Parts, Values
+from ..arrays import Array
 from ..equilibria import limits
 from ..equilibria.residual import Residual
-from ..trees import TINY, Array, larger
+from ..trees import TINY, larger
 from .settling import ARRIVED, Span, root_near
 from .window import GONE, Window
 
@@ -30,11 +30,11 @@ class Collapse(NamedTuple):
     reported: Parts
 
 
-def _dying(residual: Residual, window: Window) -> jax.Array:
+def _dying(residual: Residual, window: Window) -> Array:
     return jnp.asarray(residual.system.densities & (window.high > 0) & (window.high < COLLAPSED * window.peak))
 
 
-def is_suspected(residual: Residual, values: Values, window: Window) -> jax.Array:
+def is_suspected(residual: Residual, values: Values, window: Window) -> Array:
     """Whether some densities have all but vanished, and the rates are undefined without them."""
     dying = _dying(residual, window)
     return dying.any() & jnp.isnan(residual.system.change(jnp.where(dying, 0, window.y), values)).any()

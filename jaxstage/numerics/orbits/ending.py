@@ -17,10 +17,11 @@ import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Parts, Values
+from ..arrays import Array, Number
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
 from ..linalg import EPS, Factors
-from ..trees import Array, Number, larger, loop, only_if
+from ..trees import larger, loop, only_if
 from .collapse import COLLAPSED
 from .settling import CONVERGED, decays_linearly, is_event_between
 from .window import GONE, Window
@@ -40,12 +41,12 @@ class End(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    y: jax.Array
-    rates: jax.Array  # there, in relative terms
+    y: Array
+    rates: Array  # there, in relative terms
     steps: Number
 
 
-def end_ahead(residual: Residual[Dynamical], values: Values, window: Window, elapsed: jax.Array) -> End:
+def end_ahead(residual: Residual[Dynamical], values: Values, window: Window, elapsed: Array) -> End:
     """Where a trajectory comes to rest that has been followed for the time `elapsed`, up to the end of `window`."""
     residual = replace(residual, redundant=())  # the steps keep the totals by themselves
     system = residual.system
@@ -59,10 +60,10 @@ def end_ahead(residual: Residual[Dynamical], values: Values, window: Window, ela
     gross_rates = jnp.abs(law.linearisation(matrix))
     precision = system.noise or EPS
 
-    def relative_rates(y: jax.Array) -> jax.Array:
+    def relative_rates(y: Array) -> Array:
         return system.change(y, values) / scale
 
-    def is_at_rest(y: jax.Array, rates: jax.Array) -> jax.Array:
+    def is_at_rest(y: Array, rates: Array) -> Array:
         sizes = jnp.where(densities, jnp.abs(y) / scale, 1)
         return jnp.all(jnp.abs(rates) <= _RATE_ERROR * precision * gross_rates @ sizes)
 
@@ -71,7 +72,7 @@ def end_ahead(residual: Residual[Dynamical], values: Values, window: Window, ela
         y = jnp.where(jnp.abs(y) < jnp.where(densities, CONVERGED, EPS) * scale, 0, y)
         return _Iterate(y, relative_rates(y), old.steps + 1)
 
-    def unfinished(now: _Iterate) -> jax.Array:
+    def unfinished(now: _Iterate) -> Array:
         return (now.steps == 0) | ((now.steps < _STEPS) & ~is_at_rest(now.y, now.rates))
 
     y, rates, _ = loop(unfinished, step, _Iterate(start, rates, 0.0))
@@ -81,7 +82,7 @@ def end_ahead(residual: Residual[Dynamical], values: Values, window: Window, ela
     y = jnp.where(fades, 0, y)
     rates, vanished = only_if(fades.any(), relative_rates, y, otherwise=rates), densities & (y == 0)
 
-    def eigenvalues(among: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def eigenvalues(among: Array) -> tuple[Array, Array]:
         """Their greatest growth, and whether each decays or is neutral."""
         spectrum = system.spectrum(residual, y, values, among)
         return spectrum.growth, jnp.all((spectrum.growths < 0) | spectrum.is_steady)

@@ -7,12 +7,12 @@ grows at the invader's Lyapunov exponent (Metz, Nisbet and Geritz 1992).
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
 from ...model.tracing import Values
+from ..arrays import Array
 from ..disturbances import Disturbances
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
@@ -21,7 +21,6 @@ from ..flow_map import flow_map, variational
 from ..integrate.control import Control
 from ..integrate.loop import Monitored, integrate
 from ..streams import Stream
-from ..trees import Array
 from .attractor_point import AttractorPoint
 
 
@@ -40,14 +39,14 @@ def _disturbances(invader: tuple[int, ...], site: AttractorPoint) -> Disturbance
 
 def growth_at_rest(
     residual: Residual[Dynamical], invader: tuple[int, ...], values: Values, site: AttractorPoint
-) -> jax.Array:
+) -> Array:
     among = np.isin(np.arange(len(site.y)), invader)
     return residual.system.spectrum(residual, site.y, values, among).growth
 
 
 def floquet_exponent(
     system: Dynamical, invader: tuple[int, ...], control: Control, values: Values, site: AttractorPoint
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     """A status, and log|μ| / T for the leading multiplier on the cycle through `site`, which `control` spans once."""
     phi = flow_map(system, ((),), control, values, site.y, _disturbances(invader, site), site.h)
     block, none = phi.groups[1][:, np.array(invader)].T, np.zeros(len(invader), bool)
@@ -62,12 +61,12 @@ def growth_along(
     flow, parts, columns = variational(system, ((),), control, values, site.y, _disturbances(invader, site))
     assert columns is not None
 
-    def log_norm(now: Monitored) -> jax.Array:
+    def log_norm(now: Monitored) -> Array:
         """A map may leave a column nothing."""
         is_left = (flow.dynamics.flat_groups(now.state.y)[1] != 0).any(1)
         return logsumexp(jnp.where(is_left, now.records[0], -jnp.inf))
 
-    def stretch(before: Monitored, share: jax.Array) -> tuple[Monitored, Stretch]:
+    def stretch(before: Monitored, share: Array) -> tuple[Monitored, Stretch]:
         t1 = flow.nearest_time(control.end - (1 - share) * (control.end - control.start))
         after = integrate(flow, before.state, t1, [columns], before.records)
         growth = jnp.where(log_norm(after) > -jnp.inf, log_norm(after) - log_norm(before), -jnp.inf)

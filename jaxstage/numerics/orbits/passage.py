@@ -1,10 +1,10 @@
 """One quantity's values along an attractor, a step at a time."""
 
-import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Parts, Values
 from ...status import OK
+from ..arrays import Array
 from ..dynamical import Dynamical
 from ..integrate.control import Control
 from ..integrate.hermite import Cubic
@@ -14,7 +14,7 @@ from ..trees import choose
 from .attractor_point import AttractorPoint
 
 
-def passage(system: Dynamical, control: Control, values: Values, site: AttractorPoint, weights: jax.Array) -> Stream:
+def passage(system: Dynamical, control: Control, values: Values, site: AttractorPoint, weights: Array) -> Stream:
     """From `site` up to the time `control.end`. The quantity is a weighted sum of all that the model reports.
 
     Each item is one attempt at a step. Its row holds the quantity where it turns within the step, just before any
@@ -22,10 +22,10 @@ def passage(system: Dynamical, control: Control, values: Values, site: Attractor
     """
     flow = system.flow(system.dynamics(values).for_summaries(), control)
 
-    def quantity(reported: Parts) -> jax.Array:
+    def quantity(reported: Parts) -> Array:
         return jnp.sum(jnp.where(weights == 0, 0, weights * system.equations.flatten(reported)))
 
-    def attempt(old: State, _: jax.Array) -> tuple[State, jax.Array]:
+    def attempt(old: State, _: Array) -> tuple[State, Array]:
         step, turn = flow.step(old, control.end), jnp.full((), jnp.nan)
         if paths := flow.paths(step):
             for place, value in Cubic(*map(quantity, zip(*paths))).turning_points():

@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..trees import TINY, Array, Number
+from ..arrays import Array, Number
+from ..trees import TINY
 from .returns import EveryStep, PoincareSection, Return, Section
 from .window import Window
 
@@ -15,13 +15,13 @@ from .window import Window
 class ReturnMap(NamedTuple):
     """The return map near a cycle, linearised: a start y₀ + δy returns to y₀ + r + M δy, after T + dT + dT_dy0·δy."""
 
-    r: jax.Array
-    M: jax.Array
-    dT: jax.Array
-    dT_dy0: jax.Array
+    r: Array
+    M: Array
+    dT: Array
+    dT_dy0: Array
 
     @staticmethod
-    def of(r: jax.Array, M: jax.Array, f: jax.Array) -> "ReturnMap":
+    def of(r: Array, M: Array, f: Array) -> "ReturnMap":
         """Given r = φ(y₀, T) − y₀, M = ∂φ/∂y₀ and f = ∂φ/∂T, which is zero if the period cannot change.
 
         The phase condition f·(r + M δy + f δT) = 0 gives δT. That also removes the multiplier 1 along the orbit.
@@ -42,11 +42,11 @@ class Recurrence(ABC):
         """The size of each entry by which it is judged to be rare."""
 
     @abstractmethod
-    def phase_velocity(self, f: jax.Array) -> Array:
+    def phase_velocity(self, f: Array) -> Array:
         """∂φ/∂T as far as a cycle's period is free to change."""
 
     @abstractmethod
-    def cycle_exponent(self, log_multiplier: jax.Array, period: jax.Array) -> Number:
+    def cycle_exponent(self, log_multiplier: Array, period: Array) -> Number:
         """A stable cycle's largest Lyapunov exponent, given its return map's largest multiplier."""
 
     @abstractmethod
@@ -68,10 +68,10 @@ class ContinuousRecurrence(Recurrence):
         """The greatest, since a window may end in a deep trough of a cycle."""
         return window.high
 
-    def phase_velocity(self, f: jax.Array) -> Array:
+    def phase_velocity(self, f: Array) -> Array:
         return f
 
-    def cycle_exponent(self, log_multiplier: jax.Array, period: jax.Array) -> Number:
+    def cycle_exponent(self, log_multiplier: Array, period: Array) -> Number:
         """Zero, which is that along the orbit."""
         return 0.0
 
@@ -91,10 +91,10 @@ class DiscreteRecurrence(Recurrence):
         """The last, since a map can lose many orders of magnitude within one window."""
         return window.y
 
-    def phase_velocity(self, f: jax.Array) -> Array:
+    def phase_velocity(self, f: Array) -> Array:
         return jnp.zeros_like(f)
 
-    def cycle_exponent(self, log_multiplier: jax.Array, period: jax.Array) -> Number:
+    def cycle_exponent(self, log_multiplier: Array, period: Array) -> Number:
         return log_multiplier / period
 
     def has_repeated(self, best: Return) -> np.ndarray:

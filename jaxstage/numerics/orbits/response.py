@@ -12,6 +12,7 @@ import numpy as np
 
 from ...model.tracing import Parts, Values
 from ...status import INACCURATE, NOT_FINITE, OK
+from ..arrays import Array, Flag, Number
 from ..derivatives import Packed
 from ..disturbances import Disturbances
 from ..dynamical import Dynamical
@@ -23,7 +24,7 @@ from ..linalg import inverse, jacobian, norm, restricted
 from ..summaries.extremes import Summaries
 from ..summaries.slopes import Question, lap, summary_slopes
 from ..trajectories.sensitivities import initial_parts, sensitivity_flow
-from ..trees import TINY, Array, Flag, Number, first_status, larger
+from ..trees import TINY, first_status, larger
 from .attractor_point import AttractorPoint
 from .recurrence import ReturnMap
 
@@ -45,14 +46,14 @@ class Response(NamedTuple):
 
 
 def _response(
-    system: Dynamical, question: Question, status: Number, exists: jax.Array, slopes: tuple[Array, ...], dT: Number
+    system: Dynamical, question: Question, status: Number, exists: Array, slopes: tuple[Array, ...], dT: Number
 ) -> Response:
     """`slopes` are those of the minima, the maxima and the means, with a row for each parameter."""
     summaries = question.named(system, *(jnp.where(exists[:, None], x, jnp.nan) for x in slopes))
     return Response(status, summaries, jnp.where(exists, dT, jnp.nan))
 
 
-def _fills_the_absent(system: Dynamical, p: Packed, dF_dp: jax.Array, site: AttractorPoint) -> jax.Array:
+def _fills_the_absent(system: Dynamical, p: Packed, dF_dp: Array, site: AttractorPoint) -> Array:
     """For each parameter, whether it brings in a state that is left out, which may then go anywhere."""
     _, dy0_dp = jacobian(lambda x: system.initial(p.unpacked(x)), p.vector)
     is_filled = jnp.abs(dF_dp) > _INFLOW * site.y[:, None]
@@ -68,10 +69,10 @@ def response_at_rest(
     _, dF_dp = jacobian(lambda x: residual(site.y, p.unpacked(x)), p.vector)
     dy_dp = residual.response(site.y, values, site.live, dF_dp)
 
-    def g(y: jax.Array, x: jax.Array) -> jax.Array:
+    def g(y: Array, x: Array) -> Array:
         return question.chosen(system, system.observe(y, p.unpacked(x)))
 
-    def along(dy: Array, dp: Array) -> tuple[jax.Array, jax.Array]:
+    def along(dy: Array, dp: Array) -> tuple[Array, Array]:
         return jax.jvp(g, (jnp.where(site.live, site.y, 0), p.vector), (dy, dp))
 
     levels, slopes = jax.vmap(along, in_axes=(1, 0))(dy_dp, np.eye(len(p.vector)))
@@ -116,7 +117,7 @@ def response_on_cycle(
     return _response(system, question, status, exists, slopes, dT + phi.dT_dp)
 
 
-def _is_spoilt(error: Number, M: jax.Array, f0: jax.Array, f: jax.Array, resolvent: jax.Array) -> Flag:
+def _is_spoilt(error: Number, M: Array, f0: Array, f: Array, resolvent: Array) -> Flag:
     """The relative error of dy₀ is that of M times ‖(I − M)⁻¹‖. M f₀ = f fails too if the tangents missed a jump."""
     miss = velocity_miss(M, f0, f) / (larger(norm(M * f0), norm(f)) + TINY)
     return (error + miss) * jnp.abs(resolvent).sum(1).max() > _WORST_ERROR
@@ -134,7 +135,7 @@ def response_at_end(
     flow = sensitivity_flow(system, wrt, control, values)
     dynamics, is_left = flow.dynamics, ~system.densities | (site.y > 0)
 
-    def stage(state: State, share: jax.Array) -> tuple[State, jax.Array]:
+    def stage(state: State, share: Array) -> tuple[State, Array]:
         state = flow.advance(state, flow.nearest_time(share * control.end))
         return state, dynamics.flat_groups(state.y)[1]
 

@@ -3,14 +3,14 @@
 from abc import abstractmethod
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..arrays import Array, Flag, Number
 from ..integrate.hermite import Cubic
 from ..integrate.state import State
 from ..protocols import Flow, Monitor, StepInfo, Update
-from ..trees import Array, Flag, Number, choose, largest
+from ..trees import choose, largest
 from .window import GONE
 
 # A later return counts only if its gap is under this share of the best so far, or every multiple of the period would.
@@ -40,8 +40,8 @@ class Return(NamedTuple):
 
 class Crossing(NamedTuple):
     happened: Flag
-    time: jax.Array
-    y: jax.Array
+    time: Array
+    y: Array
 
 
 class Section(Monitor[Return]):
@@ -97,7 +97,7 @@ class PoincareSection(Section):
     blur = 3e-4  # the error of a cubic through one of the long steps of a high-order method
 
     @property
-    def _weights(self) -> jax.Array:
+    def _weights(self) -> Array:
         return 1 / (jnp.where(self._densities, self._y0, self._peak) + GONE)
 
     def normal(self, flow: Flow, start: State) -> Array:

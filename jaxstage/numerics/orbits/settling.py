@@ -9,11 +9,12 @@ import jax.numpy as jnp
 
 from ...model.traced_resets import TracedWhen
 from ...model.tracing import Values
+from ..arrays import Array, Flag, Number
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
 from ..equilibria.verification import is_equilibrium
 from ..linalg import EPS, norm, solve
-from ..trees import Array, Flag, Number, any_of, larger, loop
+from ..trees import any_of, larger, loop
 from .window import GONE
 
 # A window this near an equilibrium that attracts, in relative terms, has arrived: the linearisation surely holds.
@@ -40,22 +41,22 @@ class Span(NamedTuple):
     """The flattened states of one window."""
 
     start: Array
-    end: jax.Array
-    low: jax.Array
-    high: jax.Array
-    scale: jax.Array  # what changes are measured against
+    end: Array
+    low: Array
+    high: Array
+    scale: Array  # what changes are measured against
 
 
 class NearbyEquilibrium(NamedTuple):
-    y: jax.Array
-    growth: jax.Array  # among the states that are not exactly zero
-    distance: jax.Array  # the window's greatest, in relative terms, leaving out the densities that die out
-    attracts: jax.Array
-    is_isolated: jax.Array  # whether it was found, and its leading eigenvalue is not neutral
+    y: Array
+    growth: Array  # among the states that are not exactly zero
+    distance: Array  # the window's greatest, in relative terms, leaving out the densities that die out
+    attracts: Array
+    is_isolated: Array  # whether it was found, and its leading eigenvalue is not neutral
 
 
 class _Newton(NamedTuple):
-    y: jax.Array
+    y: Array
     last_move: Number
     steps: Number
 
@@ -87,7 +88,7 @@ def nearby_equilibrium(residual: Residual, values: Values, span: Span) -> Nearby
     return NearbyEquilibrium(root, growth, distance, attracts, is_isolated)
 
 
-def root_near(residual: Residual, values: Values, live: jax.Array, span: Span) -> tuple[jax.Array, jax.Array]:
+def root_near(residual: Residual, values: Values, live: Array, span: Span) -> tuple[Array, Array]:
     """Where Newton's method leads from the span's end, and whether it has converged.
 
     It works in the densities themselves, so that it can reach a root at which some are zero.
@@ -109,15 +110,13 @@ class _Descent(NamedTuple):
     worst: Number
 
 
-def decays_linearly(
-    residual: Residual, values: Values, root: jax.Array, y: jax.Array, dying: jax.Array, growth: jax.Array
-) -> jax.Array:
+def decays_linearly(residual: Residual, values: Values, root: Array, y: Array, dying: Array, growth: Array) -> Array:
     """Whether the per capita rates of the dying are those at `root`, beside its `growth`, from `y` down to zero.
 
     They must be linear at every size, or a density could come to rest in between.
     """
 
-    def change(x: jax.Array) -> jax.Array:
+    def change(x: Array) -> Array:
         return residual.system.change(x, values)
 
     _, linear = jax.jvp(change, (root,), (jnp.where(dying, y, 0),))
@@ -127,14 +126,14 @@ def decays_linearly(
         departure = jnp.where(dying & (y > GONE), jnp.abs(rates - linear) / y, 0).max()
         return _Descent(descent.share / _SIZE_RATIO, larger(departure, descent.worst))
 
-    def unfinished(descent: _Descent) -> jax.Array:
+    def unfinished(descent: _Descent) -> Array:
         return (descent.share * larger(y.max(), 1.0) > _SMALLEST_CHECKED) & dying.any()
 
     worst = loop(unfinished, check, _Descent(share=1.0, worst=0.0)).worst
     return jnp.asarray(worst <= _TOLERATED_NONLINEARITY * jnp.abs(residual.system.growth_law.relative_change(growth)))
 
 
-def is_event_between(system: Dynamical, values: Values, here: jax.Array, there: jax.Array) -> Flag:
+def is_event_between(system: Dynamical, values: Values, here: Array, there: Array) -> Flag:
     """Whether the way from one flattened state to another would set off a `js.when`."""
     crossings = []
     for event in system.equations.events:

@@ -6,12 +6,12 @@ has converged when the square of its move, which is the error that it leaves, is
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...model.tracing import Values
 from ...status import OK
+from ..arrays import Array, Flag, Number
 from ..disturbances import Disturbances
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
@@ -21,7 +21,7 @@ from ..integrate.control import Control
 from ..integrate.state import State
 from ..linalg import norm, restricted, solve
 from ..protocols import Flow, Monitor, StepInfo, Update
-from ..trees import Array, Flag, Number, larger, loop
+from ..trees import larger, loop
 from .recurrence import ReturnMap
 from .returns import Return
 from .window import GONE, Window
@@ -69,7 +69,7 @@ class _Shot(NamedTuple):
 class _Reach(Monitor[Number]):
     """How far the orbit has gone from its start, in units of some sizes."""
 
-    def __init__(self, y0: jax.Array, sizes: jax.Array) -> None:
+    def __init__(self, y0: Array, sizes: Array) -> None:
         self._y0, self._sizes = y0, sizes
 
     def init(self, flow: Flow, state: State) -> Number:
@@ -90,10 +90,10 @@ class _Shooting:
         self.amplitude = jnp.minimum(near.amplitude, 1)
         self.control = control._replace(rtol=larger(control.rtol * self.amplitude, TIGHTEST_RTOL))
 
-    def units(self, y: Array) -> jax.Array:
+    def units(self, y: Array) -> Array:
         return jnp.where(self.logarithmic, y, self.sizes)
 
-    def _lap(self, y0: Array, T: jax.Array) -> FlowMap:
+    def _lap(self, y0: Array, T: Array) -> FlowMap:
         """With a tangent for each live entry. Its records are the early return and the reach."""
         system, near = self.system, self.near
         disturbances = Disturbances.of_entries(self.units(y0) * self.live, self.sizes, is_mode=~self.present)
@@ -160,7 +160,7 @@ class _Shooting:
 
 
 def confirm_cycle(
-    residual: Residual[Dynamical], control: Control, values: Values, near: Window, period: jax.Array
+    residual: Residual[Dynamical], control: Control, values: Values, near: Window, period: Array
 ) -> Cycle:
     """Solve for a cycle of about that period close to `near.y`, in which any fading entries have been set to zero.
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..arrays import Array
 from ..linalg import Factors, eigenvalues, jacobian, restricted
 from ..trees import TINY
 from .settling import ARRIVED, Span
@@ -25,13 +26,11 @@ _VANISHED, _FAR_UNDER_PEAK = 1e-9, 1e-12
 
 
 class Rest(NamedTuple):
-    is_reached: jax.Array
-    y: jax.Array
+    is_reached: Array
+    y: Array
 
 
-def rest_on_threshold(
-    rates: Callable[[jax.Array], jax.Array], densities: np.ndarray, span: Span, peak: jax.Array
-) -> Rest:
+def rest_on_threshold(rates: Callable[[Array], Array], densities: np.ndarray, span: Span, peak: Array) -> Rest:
     """`rates` are those of the slide in which the window ends, as a function of the flattened state."""
     live = (span.high > 0) | ~densities
     _, matrix = jacobian(rates, span.end)
@@ -39,7 +38,7 @@ def rest_on_threshold(
     least_rate = _SLOWEST * jnp.abs(matrix).sum(1).max() + TINY
     factors = Factors(least_rate * np.eye(len(peak)) - matrix)
 
-    def step(_: jax.Array, y: jax.Array) -> jax.Array:
+    def step(_: Array, y: Array) -> Array:
         return y + span.scale * factors.solve(jnp.where(live, rates(y) / span.scale, 0))
 
     y = jax.lax.fori_loop(0, _STEPS, step, span.end)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Parts, Values
 from ...status import OK, UNDERFLOW
+from ..arrays import Array, Flag, Number
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
 from ..equilibria.stability import linearisation
@@ -19,7 +19,7 @@ from ..integrate.smooth import SmoothFlow
 from ..integrate.state import State
 from ..linalg import inverse, norm
 from ..protocols import Flow, Monitor, StepInfo, Update
-from ..trees import Array, Flag, Number, choose, larger, smaller
+from ..trees import choose, larger, smaller
 from . import collapse
 from .returns import Return
 from .settling import ARRIVED, NearbyEquilibrium, Span, is_event_between, nearby_equilibrium
@@ -74,7 +74,7 @@ class _Box(NamedTuple):
 class _Extent(Monitor[_Box]):
     """The range of the states. It ends the window after so many steps, or once that range passes a bound."""
 
-    def __init__(self, steps: jax.Array, bound: jax.Array, has_jumps: bool) -> None:
+    def __init__(self, steps: Array, bound: Array, has_jumps: bool) -> None:
         self._steps, self._bound, self._has_jumps = steps, bound, has_jumps
 
     def init(self, flow: Flow, state: State) -> _Box:
@@ -100,7 +100,7 @@ class _Extent(Monitor[_Box]):
         return Update(box._replace(longest_step=longest, stop=stop))
 
 
-def watch(residual: Residual[Dynamical], control: Control, values: Values, last: Window, steps: jax.Array) -> Report:
+def watch(residual: Residual[Dynamical], control: Control, values: Values, last: Window, steps: Array) -> Report:
     """Go on from the `last` window for so many steps, or until the time `control.end`."""
     system = residual.system
     flow = system.flow(system.dynamics(values), control)
@@ -152,11 +152,11 @@ def watch(residual: Residual[Dynamical], control: Control, values: Values, last:
 
 
 def _unless_sliding(
-    nearby: NearbyEquilibrium, system: Dynamical, is_sliding: Flag, field: Field, span: Span, peak: jax.Array
+    nearby: NearbyEquilibrium, system: Dynamical, is_sliding: Flag, field: Field, span: Span, peak: Array
 ) -> NearbyEquilibrium:
     """A rest on a threshold is reached in a finite time from either side, and so has no `growth`."""
 
-    def rates(y: jax.Array) -> jax.Array:
+    def rates(y: Array) -> Array:
         return system.equations.flatten(field(jnp.zeros(()), system.equations.unflatten(y)))
 
     rest = rest_on_threshold(rates, system.densities, span, peak)
@@ -164,12 +164,12 @@ def _unless_sliding(
     return choose(is_sliding, on_threshold, nearby)
 
 
-def _has_settled(nearby: NearbyEquilibrium, last: Window) -> jax.Array:
+def _has_settled(nearby: NearbyEquilibrium, last: Window) -> Array:
     as_predicted = (nearby.distance < _NEAR) & (nearby.distance < last.predicted_distance)
     return nearby.attracts & ((nearby.distance < ARRIVED) | as_predicted)
 
 
-def _for_window(flow: Flow, residual: Residual[Dynamical], values: Values, y: jax.Array) -> Control:
+def _for_window(flow: Flow, residual: Residual[Dynamical], values: Values, y: Array) -> Control:
     """The flow's control, with what only a flow that chooses its steps needs.
 
     The ratio of the timescales is a condition number, since the slow mode need not belong to any one state.

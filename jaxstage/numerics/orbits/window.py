@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..trees import Array
+from ..arrays import Array
 
 # A density under this share of its own peak is rare: it may be dying out, and is left out of measures of the motion.
 RARE = 1e-4

@@ -16,6 +16,7 @@ from jax.lax import stop_gradient
 
 from ...model.tracing import Values
 from ...status import OK
+from ..arrays import Array, Flag, Number
 from ..derivatives import Wrt
 from ..disturbances import Disturbances, units_of
 from ..dynamical import Dynamical
@@ -24,7 +25,7 @@ from ..flow_map import FlowMap, flow_map
 from ..integrate.control import NEGLIGIBLE_ERROR, Control
 from ..summaries.extremes import Summaries, summarise
 from ..summaries.slopes import Question, lap, summary_slopes
-from ..trees import Flag, Number, summed
+from ..trees import summed
 from .season import season_of
 
 # The error allowed in a step. Newton's method stops at a move of 1e-8, and the corrector of a branch at 1e-9, so the
@@ -53,7 +54,7 @@ class OnePeriod:
         """For one, giving up as soon as stiffness shows that its steps will not suffice."""
         return self.control(values)._replace(stops_if_stiff=True, patience=np.inf)
 
-    def disturbances(self, y: jax.Array, values: Values, among: Flag = True, is_mode: Flag = False) -> Disturbances:
+    def disturbances(self, y: Array, values: Values, among: Flag = True, is_mode: Flag = False) -> Disturbances:
         """Of one unit in each of the entries `among`."""
         sizes = Residual(self.system).typical(values)
         lengths = units_of(self.system.densities, stop_gradient(y), sizes) * among
@@ -62,7 +63,7 @@ class OnePeriod:
     def flow_map(
         self,
         wrt: Wrt,
-        y: jax.Array,
+        y: Array,
         values: Values,
         disturbances: Disturbances,
         conserving: Residual[Any] | None = None,
@@ -71,17 +72,17 @@ class OnePeriod:
         conserving = conserving if conserving and conserving.redundant else None
         return _flow_map(self, conserving, bool(wrt), wrt, *self._arguments(y, values, conserving), disturbances)
 
-    def summaries(self, y: jax.Array, values: Values) -> Summaries:
+    def summaries(self, y: Array, values: Values) -> Summaries:
         """They have first derivatives. An extreme that is reached twice, as a constant's is, may have none."""
         return _summaries(self, *self._arguments(y, values, None), self.disturbances(y, values))
 
-    def _arguments(self, y: jax.Array, values: Values, conserving: Residual[Any] | None) -> tuple[jax.Array, Values]:
+    def _arguments(self, y: Array, values: Values, conserving: Residual[Any] | None) -> tuple[Array, Values]:
         """A negative density counts as zero. The initial values matter only through a conserved total."""
         used = values if conserving else self.system.equations.parameters(values)
         return jnp.where(self.system.densities & (y < 0), 0, y), {k: jnp.asarray(x, float) for k, x in used.items()}
 
 
-def _direction(changes: Any, disturbances: Disturbances) -> tuple[tuple[str, ...], jax.Array]:
+def _direction(changes: Any, disturbances: Disturbances) -> tuple[tuple[str, ...], Array]:
     """From the changes in `y` and the values that JAX gives a rule: which values move, and the vector (δξ, δp)."""
     dy, dp, _ = changes
     names = tuple(name for name, change in dp.items() if not isinstance(change, SymbolicZero))
@@ -97,7 +98,7 @@ def _integrated(
     conserving: Residual[Any] | None,
     are_results: bool,
     wrt: Wrt,
-    y: jax.Array,
+    y: Array,
     values: Values,
     disturbances: Disturbances,
 ) -> FlowMap:
@@ -129,7 +130,7 @@ def _flow_map_rule(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 @partial(jax.jit, static_argnums=0)
-def _summaries(period: OnePeriod, y: jax.Array, values: Values, _: Disturbances) -> Summaries:
+def _summaries(period: OnePeriod, y: Array, values: Values, _: Disturbances) -> Summaries:
     status, summaries = summarise(period.system, period.control(values), values, y)
     return jax.tree.map(lambda x: jnp.where(status == OK, x, jnp.nan), summaries)
 
@@ -153,11 +154,11 @@ def _summaries_rule(period: OnePeriod, primals: Any, changes: Any) -> tuple[Summ
 
 
 @jax.custom_jvp
-def _last_differentiation(arguments: Any) -> jax.Array:
+def _last_differentiation(arguments: Any) -> Array:
     """A factor of 1 whose own derivative is NaN, since second derivatives are not known."""
     return jnp.ones(())
 
 
 @_last_differentiation.defjvp
-def _unknown(primals: Any, changes: Any) -> tuple[jax.Array, jax.Array]:
+def _unknown(primals: Any, changes: Any) -> tuple[Array, Array]:
     return jnp.ones(()), jnp.nan * summed(jax.tree.leaves(changes))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from ...model.equations import Equations
 from ...model.traced_resets import TracedEvery, time_value
 from ...model.tracing import Values
+from ..arrays import Array
 from ..trees import larger
 
 # A first event that is later than one interval by only this share of the period is so by rounding.
@@ -17,11 +18,11 @@ _ROUNDING = 1e-14
 class Season(NamedTuple):
     """The first period that holds every repeating event. It starts just after any events at its start."""
 
-    number: jax.Array  # of the periods before it; 0 unless an event first happens later than one of its intervals
-    length: jax.Array
+    number: Array  # of the periods before it; 0 unless an event first happens later than one of its intervals
+    length: Array
 
     @property
-    def start(self) -> jax.Array:
+    def start(self) -> Array:
         return self.number * self.length
 
 

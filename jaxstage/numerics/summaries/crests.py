@@ -17,13 +17,14 @@ import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Parts
+from ..arrays import Array, Flag, Number
 from ..integrate.dynamics import Dynamics
 from ..integrate.hermite import Cubic
 from ..integrate.smooth import observed_rates
 from ..integrate.state import Side, State
 from ..linalg import EPS
 from ..protocols import Flow, Monitor, StepInfo, Update
-from ..trees import TINY, Flag, Number, any_of, larger, smaller
+from ..trees import TINY, any_of, larger, smaller
 
 # In units of rtol, as a share of the quantity's swing: how far above a step's ends its two tangent lines may meet. The
 # error of the interpolated tangent is of the same order.
@@ -44,10 +45,10 @@ _AGREEMENT = 1e4
 class Sample(NamedTuple):
     """A vector of quantities, and their tangents with a row for each direction."""
 
-    values: jax.Array
-    tangents: jax.Array
+    values: Array
+    tangents: Array
 
-    def where(self, chosen: jax.Array, other: "Sample") -> "Sample":
+    def where(self, chosen: Array, other: "Sample") -> "Sample":
         """This one for the `chosen` quantities, and the `other` for the rest."""
         return Sample(*(jnp.where(chosen, own, others) for own, others in zip(self, other)))
 
@@ -67,7 +68,7 @@ class Highest(NamedTuple):
 class Crests(Monitor[Highest]):
     """Finds the crests along one lap of a flow that has first derivatives."""
 
-    def __init__(self, chosen: Callable[[Parts], jax.Array], swings: jax.Array, rtol: Number) -> None:
+    def __init__(self, chosen: Callable[[Parts], Array], swings: Array, rtol: Number) -> None:
         """`chosen` picks the quantities from all that the model reports. `swings` are their ranges over the orbit."""
         self._chosen, self._swings, self._rtol = chosen, swings, rtol
 
@@ -85,17 +86,17 @@ class Crests(Monitor[Highest]):
         record, share = self._within(record, path, first, last)
         return Update(self._at_jumps(flow, record, step, last) if any(step.jumps) else record, share)
 
-    def _sample(self, dynamics: Dynamics, t: jax.Array, parts: Parts) -> Sample:
+    def _sample(self, dynamics: Dynamics, t: Array, parts: Parts) -> Sample:
         g, dg = dynamics.observed_groups(t, parts)
         return Sample(self._chosen(g), jax.vmap(self._chosen)(dg))
 
-    def _beside_jump(self, dynamics: Dynamics, t: jax.Array, side: Side) -> Sample:
+    def _beside_jump(self, dynamics: Dynamics, t: Array, side: Side) -> Sample:
         """The jump's time moves by δt, which adds g_t δt to the tangents."""
         g, dg = self._sample(dynamics, t, side.y)
         _, g_t = jax.jvp(lambda t: self._chosen(dynamics.observed(t, side.y)), (t,), (jnp.ones_like(t),))
         return Sample(g, dg + jnp.outer(side.delays[0], g_t))
 
-    def _within(self, highest: Highest, path: Cubic, old: Sample, new: Sample) -> tuple[Highest, jax.Array]:
+    def _within(self, highest: Highest, path: Cubic, old: Sample, new: Sample) -> tuple[Highest, Array]:
         """The highest crests after a step, and the share of it to take again, which is 1 if it stands."""
         a, b = path.linear, path.slope_at(jnp.ones(()))
         is_bracketed, place = (a > 0) & (b <= 0), a / (a - b + TINY)
@@ -137,7 +138,7 @@ class Crests(Monitor[Highest]):
         tangents = jnp.where(jnp.abs(b) * (control.end - control.start) <= margin, after.tangents, jnp.nan)
         return highest.including(Sample(after.values - margin, tangents), (old.t < new.t) & (new.t < control.end))
 
-    def derivatives(self, highest: Highest, directions: jax.Array, of_means: jax.Array, units: jax.Array) -> jax.Array:
+    def derivatives(self, highest: Highest, directions: Array, of_means: Array, units: Array) -> Array:
         """Of the greatest values, with a row for each parameter, or NaN where there is only a one-sided one.
 
         A parameter has a row of `directions`, which combines the tangents, and a typical size in `units`. A constant
@@ -152,6 +153,6 @@ class Crests(Monitor[Highest]):
         terms = jnp.abs(directions) @ jnp.abs(first.tangents) + size / units[:, None]
         return jnp.where(is_tied & (jnp.abs(slopes - rivals) > _AGREEMENT * self._rtol * terms), jnp.nan, slopes)
 
-    def _margin(self, multiple: float, size: jax.Array) -> jax.Array:
+    def _margin(self, multiple: float, size: Array) -> Array:
         """So many times rtol, of the swing or, in a deep trough, of the quantity's own size."""
         return multiple * self._rtol * smaller(self._swings, size) + _ROUNDING * size + _NEGLIGIBLE

@@ -6,10 +6,10 @@ step's ends, and a step is taken again to end near one that could be a record.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Parts, Values
+from ..arrays import Array, Number
 from ..dynamical import Dynamical
 from ..integrate.control import Control
 from ..integrate.dynamics import Dynamics
@@ -17,7 +17,7 @@ from ..integrate.hermite import Cubic
 from ..integrate.loop import Monitored, integrate
 from ..integrate.state import State
 from ..protocols import Flow, Monitor, StepInfo, Update
-from ..trees import Number, choose, larger, largest, smaller
+from ..trees import choose, larger, largest, smaller
 
 # In units of rtol: how far a cubic's turning point may stand out from the step's ends and still be believed. The
 # cubic's own error is a small part of that gain.
@@ -85,7 +85,7 @@ class ExtremesAfter(Extremes):
         )
 
 
-def _with_turning_points(path: Cubic, low: jax.Array, high: jax.Array, rtol: Number) -> tuple[jax.Array, ...]:
+def _with_turning_points(path: Cubic, low: Array, high: Array, rtol: Number) -> tuple[Array, ...]:
     """The new extremes, and the share of the step to drop so that it ends near a turning point, if there is need."""
     cuts = []
     for place, value in path.turning_points():
@@ -103,7 +103,7 @@ def _with_turning_points(path: Cubic, low: jax.Array, high: jax.Array, rtol: Num
 def with_means(system: Dynamical, control: Control, values: Values, y0: Parts) -> tuple[Flow, Parts]:
     """The flow that carries ∫ g dt for all that the model reports, and its first parts."""
 
-    def floors(parts: Parts, slope: Parts, h: jax.Array) -> Parts:
+    def floors(parts: Parts, slope: Parts, h: Array) -> Parts:
         """What the step adds to each integral."""
         return tuple(jnp.abs(g) * h for g in dynamics.integrals(slope))
 
@@ -118,8 +118,8 @@ def summaries_of(flow: Flow, last: Monitored, duration: Number) -> Summaries:
 
 
 def summarise(
-    system: Dynamical, control: Control, values: Values, y0: jax.Array, h: Number = 0.0
-) -> tuple[jax.Array, Summaries]:
+    system: Dynamical, control: Control, values: Values, y0: Array, h: Number = 0.0
+) -> tuple[Array, Summaries]:
     """A status, and the summaries of the orbit from the flattened state `y0` up to the time `control.end`.
 
     For the map over a period they are those of the model itself, within the periods as well as at their starts.

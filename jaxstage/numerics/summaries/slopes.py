@@ -8,20 +8,19 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...model.entries import Entry
 from ...model.equations import split
 from ...model.tracing import Parts, Values
+from ..arrays import Array, Number
 from ..derivatives import Packed
 from ..disturbances import Disturbances
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
 from ..flow_map import FlowMap, flow_map
 from ..integrate.control import Control
-from ..trees import Number
 from .crests import Crests, Highest
 from .extremes import Summaries
 
@@ -32,16 +31,16 @@ class Question(NamedTuple):
     of: tuple[str, ...]  # of what the model reports
     wrt: tuple[Entry | str, ...]
 
-    def chosen(self, system: Dynamical, reported: Parts) -> jax.Array:
+    def chosen(self, system: Dynamical, reported: Parts) -> Array:
         """The quantities in question, as one vector."""
         by_name = dict(zip(system.reported, reported))
         return jnp.concatenate([np.zeros(0), *(jnp.ravel(by_name[name]) for name in self.of)])
 
-    def named(self, system: Dynamical, *slopes: jax.Array) -> Summaries:
+    def named(self, system: Dynamical, *slopes: Array) -> Summaries:
         """The reverse, for the derivatives of the minima, the maxima and the means."""
         return Summaries._make(split(x, {name: system.reported[name] for name in self.of}) for x in slopes)
 
-    def units(self, values: Values) -> jax.Array:
+    def units(self, values: Values) -> Array:
         """A typical size of each parameter in question."""
         p = Packed(values, self.wrt).vector if self.wrt else jnp.zeros(0)
         return jnp.where(p == 0, 1, jnp.abs(p))
@@ -49,7 +48,7 @@ class Question(NamedTuple):
 
 def _crests(system: Dynamical, question: Question, control: Control, swings: Parts) -> Crests:
     """A minimum is a crest of the quantity's negative."""
-    chosen: Callable[[Parts], jax.Array] = partial(question.chosen, system)
+    chosen: Callable[[Parts], Array] = partial(question.chosen, system)
     return Crests(lambda g: jnp.append(chosen(g), -chosen(g)), jnp.tile(chosen(swings), 2), control.rtol)
 
 
@@ -59,7 +58,7 @@ def lap(
     question: Question,
     control: Control,
     values: Values,
-    y0: jax.Array,
+    y0: Array,
     disturbances: Disturbances,
     swings: Parts,
     h: Number = 0.0,
@@ -90,10 +89,10 @@ def summary_slopes(
     control: Control,
     swings: Parts,
     phi: FlowMap,
-    directions: jax.Array,
-    dT: jax.Array,
-    units: jax.Array,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
+    directions: Array,
+    dT: Array,
+    units: Array,
+) -> tuple[Array, Array, Array]:
     """Those of the minima, the maxima and the means, with a row for each row (δy₀, δp) of `directions`.
 
     `dT` is how much longer the lap must be for each, beyond what the model's own period dictates. The mean is q / T, so

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.tracing import Parts, Values
+from ..arrays import Array, Number
 from ..dynamical import Dynamical
 from ..integrate import filling
 from ..integrate.agenda import same_time
@@ -21,7 +22,7 @@ from ..integrate.steppers.runge_kutta import ExplicitPair
 from ..integrate.underflow import UNDERFLOW_FLOOR
 from ..protocols import Attempt, Flow, Monitor, StepInfo, Update
 from ..streams import Stream
-from ..trees import Number, choose, only_if, smaller
+from ..trees import choose, only_if, smaller
 from .trajectory import Outcome
 
 # The times in a group. Every step evaluates its interpolant at all of them, and at least one step ends at the last.
@@ -50,10 +51,10 @@ def dense_trajectory(system: Dynamical, control: Control, values: Values) -> Str
     flow = system.flow(system.dynamics(values), control)
     assert isinstance(flow, HybridFlow), "only an ODE has a path within its steps"
 
-    def report(state: State, y: Parts, t: jax.Array) -> jax.Array:
+    def report(state: State, y: Parts, t: Array) -> Array:
         return system.equations.flatten(flow.observe(state._replace(y=y), t))
 
-    def step(before: Monitored, times: jax.Array) -> tuple[Monitored, jax.Array]:
+    def step(before: Monitored, times: Array) -> tuple[Monitored, Array]:
         state, (y,) = integrate(flow, before.state, times[-1], [_Interpolation(flow, times)], before.records)
         row = jax.vmap(report, (None, 0, 0))(state, y, times)
         return Monitored(state.failed_if_undefined(row), (y,)), row
@@ -69,7 +70,7 @@ def _repeated(y: Parts) -> Parts:
 class _Interpolation(Monitor[Parts]):
     """Its record is the states at those times of the group that have been reached, along a first axis."""
 
-    def __init__(self, flow: HybridFlow, times: jax.Array) -> None:
+    def __init__(self, flow: HybridFlow, times: Array) -> None:
         self._flow, self._times = flow, times
 
     def init(self, flow: Flow, state: State) -> Parts:
@@ -103,7 +104,7 @@ class _Interpolation(Monitor[Parts]):
         return jax.vmap(path.at)((self._times - t) * (1 / h))
 
 
-def _first(chosen: jax.Array, times: jax.Array) -> jax.Array:
+def _first(chosen: Array, times: Array) -> Array:
     """The earliest of the chosen times, or infinity."""
     first = jnp.asarray(jnp.inf)
     for is_chosen, time in zip(chosen[::-1], times[::-1]):
@@ -111,7 +112,7 @@ def _first(chosen: jax.Array, times: jax.Array) -> jax.Array:
     return first
 
 
-def _is_fit(flow: Flow, old: State, new: State, values: Parts) -> jax.Array:
+def _is_fit(flow: Flow, old: State, new: State, values: Parts) -> Array:
     """Whether the interpolant is defined, and is accurate relative to each density."""
     is_fit = jnp.asarray(True)
     for before, after, x, is_density in flow.dynamics.each(old.y, new.y, values):

@@ -3,17 +3,16 @@
 from itertools import cycle
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...model.tracing import Values
+from ..arrays import Array
 from ..dynamical import Dynamical
 from ..integrate.control import Control
 from ..integrate.state import State
 from ..protocols import Flow
 from ..streams import Stream
-from ..trees import Array
 from .sensitivities import initial_parts, sensitivity_flow
 from .trajectory import Outcome
 
@@ -32,11 +31,11 @@ def through_census(
     """An item is a position in the schedule. Its row has, for each name, its value and its derivatives `by` those."""
     control, wrt = control._replace(start=schedule.times[0], end=schedule.times[-1]), (by,) if by else ()
 
-    def flow_at(position: jax.Array | int) -> Flow:
+    def flow_at(position: Array | int) -> Flow:
         given = {name: column[position] for name, column in schedule.given.items()}
         return sensitivity_flow(system, wrt, control, {**values, **given})
 
-    def step(state: State, position: jax.Array) -> tuple[State, jax.Array]:
+    def step(state: State, position: Array) -> tuple[State, Array]:
         flow, t = flow_at(jnp.maximum(position - 1, 0)), schedule.times[position]
         state = flow.advance(flow.refreshed(state) if schedule.given else state, t)
         groups = flow_at(position).dynamics.observed_groups(t, flow.reported(state))

@@ -2,16 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
-
 from ...model.tracing import Parts, Values
+from ..arrays import Array
 from ..dynamical import Dynamical
 from ..integrate.control import Control
 from ..integrate.loop import Monitored, integrate
 from ..integrate.state import State
 from ..streams import Stream
 from ..summaries.extremes import ExtremesAfter, Summaries, summaries_of, with_means
-from ..trees import Array
 
 
 class Outcome(NamedTuple):
@@ -25,7 +23,7 @@ def trajectory(system: Dynamical, control: Control, values: Values) -> Stream:
     """An item is a time, and its row is all that the model reports then."""
     flow = system.flow(system.dynamics(values), control)
 
-    def step(state: State, t: jax.Array) -> tuple[State, Parts]:
+    def step(state: State, t: Array) -> tuple[State, Parts]:
         state = flow.advance(state, t)
         row = flow.observe(state, t)
         return state.failed_if_undefined(row), row
@@ -33,12 +31,12 @@ def trajectory(system: Dynamical, control: Control, values: Values) -> Stream:
     return Stream(flow.begin(system.equations.initial(values)), step, lambda state: Outcome(state.status))
 
 
-def summarised_trajectory(system: Dynamical, control: Control, values: Values, transient: jax.Array) -> Stream:
+def summarised_trajectory(system: Dynamical, control: Control, values: Values, transient: Array) -> Stream:
     """The same, ending with the extremes and means over the time from `transient` to `control.end`."""
     flow, y0 = with_means(system, control, values, system.equations.initial(values))
     monitor = ExtremesAfter(transient)
 
-    def step(before: Monitored, t: jax.Array) -> tuple[Monitored, Parts]:
+    def step(before: Monitored, t: Array) -> tuple[Monitored, Parts]:
         state, records = integrate(flow, before.state, t, [monitor], before.records)
         row = flow.observe(state, t)
         return Monitored(state.failed_if_undefined(row), records), row

@@ -10,8 +10,9 @@ import numpy as np
 
 from ...engine import Batch, Kernel, Runner, take
 from ...model.equations import split
+from ...numerics.arrays import Array
 from ...numerics.equilibria.face_roots import AttemptBudget, FaceRoots, face_roots
-from ...numerics.trees import TINY, Array
+from ...numerics.trees import TINY
 from ...status import OK
 from .. import blocks
 from ..ragged import concatenated, select

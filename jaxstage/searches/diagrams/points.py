@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...numerics.arrays import Array
 from ...numerics.branches.detectors import AT_BOUNDARY, Located, detect
-from ...numerics.trees import Array
 from ...results.categories import Kind
 from ..ragged import concatenated, marked, matches, ranks, select
 from .branches import Branches, face_keys

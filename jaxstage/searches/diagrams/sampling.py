@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...numerics.arrays import Array
 from ...numerics.branches.curve import PARAMETER
-from ...numerics.trees import Array
 from ...status import OK
 from ..ragged import marked, ranks, select, starts
 from .branches import Branches

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple, Protocol, runtime_checkable
 
-import jax
-
 from ....model.tracing import Parts
+from ...arrays import Array
 from ..fields import Evaluation, Field, Role
 
 
@@ -12,8 +11,8 @@ class StepRequest(NamedTuple):
     """A step of y' = field(t, y) from `t` to `t + h`. A state is a tuple of arrays, its parts."""
 
     field: Field
-    t: jax.Array
-    h: jax.Array
+    t: Array
+    h: Array
     y: Parts
     slope: Parts  # field(t, y), which the step before has computed
     tolerances: Parts  # the error allowed in each entry, for a stepper that iterates or pivots

@@ -6,9 +6,8 @@ from functools import reduce
 from operator import add
 from typing import NamedTuple
 
-import jax
-
 from ....model.tracing import Parts
+from ...arrays import Array
 from ...trees import computed_once
 from ..fields import Evaluation, Field
 from .protocol import Step, Stepper, StepRequest
@@ -41,7 +40,7 @@ class Interpolant(NamedTuple):
 
     coefficients: tuple[Parts, ...]
 
-    def at(self, s: jax.Array) -> Parts:
+    def at(self, s: Array) -> Parts:
         value = self.coefficients[-1]
         for power in reversed(range(len(self.coefficients) - 1)):
             factor = 1 - s if power % 2 else s
@@ -79,7 +78,7 @@ class ExplicitPair(Stepper):
         neighbour = Evaluation(stages[-1], slopes[-1]) if self.nodes[-1] == 1 else None
         return Step(moved(self.weights), computed_once(increment(error_weights), t), neighbour, tuple(slopes))
 
-    def interpolant(self, field: Field, t: jax.Array, h: jax.Array, y: Parts, step: Step, end: Parts) -> Interpolant:
+    def interpolant(self, field: Field, t: Array, h: Array, y: Parts, step: Step, end: Parts) -> Interpolant:
         """The path of a step from `y`. `end` is the slope at its end."""
         assert self.extension is not None
         slopes = [*step.slopes, end]

@@ -13,9 +13,10 @@ import numpy as np
 
 from ....model.equations import split
 from ....model.tracing import Parts
+from ...arrays import Array
 from ...linalg import Factors, jacobian
 from ...linalg.unpivoted import UnpivotedFactors
-from ...trees import Array, computed_once
+from ...trees import computed_once
 from ..fields import Role
 from .protocol import StepRequest
 
@@ -23,11 +24,11 @@ from .protocol import StepRequest
 # Jacobian is dense, and beyond this takes longer to compile than the rest of the step.
 _LARGEST_UNPIVOTED = 16
 
-Solve = Callable[[jax.Array], jax.Array]  # for a vector, or for each column of a matrix
+Solve = Callable[[Array], Array]  # for a vector, or for each column of a matrix
 
 
 class StageMatrix:
-    def __init__(self, request: StepRequest, gamma_h: jax.Array) -> None:
+    def __init__(self, request: StepRequest, gamma_h: Array) -> None:
         count = sum(role in (Role.DENSITY, Role.SIGNED) for role in request.roles)
         states, others = request.y[:count], request.y[count:]
         self._shapes = {str(i): jnp.shape(x) for i, x in enumerate(states)}
@@ -35,7 +36,7 @@ class StageMatrix:
         self._tangent_count = request.roles.count(Role.TANGENT)
         self._gamma_h = gamma_h
 
-        def rates_of_states(y: jax.Array) -> jax.Array:
+        def rates_of_states(y: Array) -> Array:
             return _flattened(request.field(request.t, split(y, self._shapes) + others)[:count])
 
         y = _flattened(states)
@@ -71,11 +72,11 @@ class StageMatrix:
         return split(self._solve_block(columns).T.reshape(*directions, -1), self._shapes)
 
 
-def _flattened(parts: Parts) -> jax.Array:
+def _flattened(parts: Parts) -> Array:
     return jnp.concatenate([jnp.ravel(part) for part in parts])
 
 
-def _factorised(matrix: Array, tolerances: jax.Array) -> Solve:
+def _factorised(matrix: Array, tolerances: Array) -> Solve:
     """Either way, a large density leaves no rounding error in a tiny one."""
     if len(matrix) <= _LARGEST_UNPIVOTED:
         return UnpivotedFactors(matrix).solve

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from ....engine import Kernel
+from ....numerics.arrays import Array
 from ....numerics.branches.curve import PARAMETER
 from ....numerics.cycles.newton import Correction, newton_step
 from ....numerics.cycles.segment import Segment, ShootingNode, follow_segment, reported_at
 from ....numerics.integrate.control import Control
 from ....numerics.summaries.extremes import Summaries, summarise
-from ....numerics.trees import Array
 from ....status import OK
 from ... import blocks
 from ...ragged import overwrite, select

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....numerics.arrays import Array
 from ....numerics.summaries.extremes import Summaries
-from ....numerics.trees import Array
 from ....results.categories import Kind
 from ...ragged import ranks, select
 from ..diagram_problem import Members
