@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from .arrays import boxed, each, flatten
 from .graph import Node, Unsupported
+from .node_arrays import boxed, each, flatten
 from .scalars import Complex, select
 
 Start = Node | int

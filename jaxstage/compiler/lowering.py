@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import boxed, each, flatten, unflatten
 from .graph import Graph, Loop, Node, Unsupported
+from .node_arrays import boxed, each, flatten, unflatten
 from .plan import CodePlan
 from .scalars import convert
 from .traces import Traces

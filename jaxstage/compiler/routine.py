@@ -19,8 +19,8 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import boxed, flatten
 from .graph import Graph, Kind, Loop, Node, Region
+from .node_arrays import boxed, flatten
 from .scalars import Complex
 
 Index = int | Node

@@ -9,13 +9,13 @@ import numpy as np
 from jax.extend.core import Literal, subjaxprs
 
 from .. import jaxprs
-from . import arrays, indexing, linalg, scalars
-from .arrays import boxed, constants, each, flatten, unflatten
+from . import indexing, linalg, node_arrays, scalars
 from .graph import Graph, Loop, Node, Region, Unsupported
+from .node_arrays import boxed, constants, each, flatten, unflatten
 from .parameters import check_is_from_jax, honoured
 
 Values = list[np.ndarray]
-_ARRAY_RULES = {**arrays.RULES, **indexing.RULES, **linalg.RULES}
+_ARRAY_RULES = {**node_arrays.RULES, **indexing.RULES, **linalg.RULES}
 _CALLS = jaxprs.CALLS | {"custom_vjp_call"}
 # These work in 64 bits throughout, and their results are then rounded or wrapped to a narrower type.
 _ACCUMULATIONS = ("reduce_sum", "reduce_prod", "cumsum", "cumprod", "dot_general", "argmax", "argmin")
@@ -124,7 +124,7 @@ class Translator:
         if not aval.size:
             return np.empty(aval.shape, object)
         if name.startswith(("reduce_", "dot_")) and not args[0].size:
-            identity = np.full(aval.shape, arrays.empty_reduction(name)).astype(aval.dtype)
+            identity = np.full(aval.shape, node_arrays.empty_reduction(name)).astype(aval.dtype)
             return constants(self.graph, identity, aval.dtype)
         if name == "dot_general":
             args = [each(partial(scalars.convert, dtype=aval.dtype), x) for x in args]

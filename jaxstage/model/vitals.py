@@ -41,6 +41,7 @@ class Vitals(Mathematics):
         self.names, self.panels = tuple(given["sizes"]), given["panels"]
         self.states = dict.fromkeys(("births", *self.names), ())
         self.size, self.sampled_ages = len(self.states), tuple[float, ...]()
+        self.is_density = np.arange(self.size) == 0  # only births, which stand for the whole population
         a, y = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((len(self.names),), float)
         p = specs(definition.param_shapes)
         self._traced = dict(

@@ -21,7 +21,7 @@ from .integrate.dynamics import Dynamics
 from .integrate.state import State
 from .linalg import diagonal_matrix
 from .protocols import Flow, Monitor, StepInfo, Update
-from .trees import larger
+from .trees import TINY, larger
 
 # A column may have this many times the states' error, since a Jacobian needs fewer digits than its orbit does.
 SLACK = 100.0
@@ -131,7 +131,7 @@ class Columns(Monitor[Array]):
         whole, tangents, *_ = stop_gradient(dynamics.flat_groups(state.y))
         y = whole[:n]
         is_kept = self._is_kept(y)
-        norms = jnp.where(is_kept, jnp.abs(tangents[:, :n]) * (1 / self._sizes), 0).sum(1)[: self._count]
+        norms = _lengths(jnp.where(is_kept, jnp.abs(tangents[:, :n]) * (1 / self._sizes), 0)[: self._count])
         divisors = jnp.where((self._is_mode[: self._count] & (norms > 0)) | (norms > LARGEST_TANGENT), norms, 1)
         factors = jnp.pad(1 / divisors, (0, len(tangents) - self._count), constant_values=1)[:, None]
 
@@ -154,3 +154,9 @@ class Columns(Monitor[Array]):
         drift = tangents @ reading.T
         is_drift = self._is_mode[:, None] & (jnp.abs(drift) <= _DRIFT * (jnp.abs(tangents) @ jnp.abs(reading).T))
         return tangents - jnp.where(is_drift, drift, 0) @ spreading.T
+
+
+def _lengths(rows: Array) -> Array:
+    """Euclidean, of rows that have no negative entry. They are scaled first, so that no square underflows."""
+    largest = rows.max(1, keepdims=True)
+    return largest[:, 0] * jnp.sqrt(((rows * (1 / (largest + TINY))) ** 2).sum(1))

@@ -34,15 +34,14 @@ class Transition(NamedTuple):
     log_scales: Array
     error: Number  # as a share of its norm
     present: Array  # the mask of the entries at its start
-    velocity: Array  # at its start, in those units; zero if the orbit has no multiplier 1 along itself
+    # The velocities at its two ends, in those units. They are zero if the orbit has no multiplier 1 along itself.
+    f0: Array
+    f1: Array
 
     @staticmethod
-    def of(phi: FlowMap, present: Array, units: Array, velocity: Array) -> "Transition":
+    def of(phi: FlowMap, present: Array, units: Array, f0: Array, f1: Array) -> "Transition":
         """Of a flow map whose disturbances are one unit along each axis. `units` are those at its end."""
-        n = len(units)
-        return Transition(
-            phi.groups[1][:n, :n].T / units[:, None], phi.log_scales, phi.errors.tangents, present, velocity
-        )
+        return Transition(phi.groups[1].T / units[:, None], phi.log_scales, phi.errors.tangents, present, f0, f1)
 
     @property
     def alone(self) -> "Transition":
@@ -95,7 +94,7 @@ def monodromy(segments: Transition) -> Monodromy:
     """Of a ring of segments, which lie along a first axis."""
     count, n = segments.present.shape
     first = jax.tree.map(lambda x: x[0], segments)
-    next_velocities = jnp.roll(segments.velocity, -1, 0)
+    next_velocities = jnp.roll(segments.f0, -1, 0)
     columns, error = _projected(first, next_velocities[0])
     stretch = _stretch(columns, first)
     if count == 1:
@@ -121,21 +120,17 @@ def monodromy(segments: Transition) -> Monodromy:
     return product._replace(stretches=jnp.append(stretch, stretches))
 
 
-def _projected(segment: Transition, next_velocity: Array) -> tuple[Array, Array]:
-    """(I − f fᵀ / fᵀf) A for the next velocity f, and the error in each of its columns.
+def _projected(segment: Transition, next_f0: Array) -> tuple[Array, Array]:
+    """(I − f₁f₁ᵀ / f₁ᵀf₁) A, and the error in each of its columns.
 
-    A should carry its own velocity into the next, so what it misses by is a measure of its error too. That is large
-    where a node is so near an equilibrium that the orbit's direction is unknown, and where the orbit is not closed.
+    A should carry f₀ into the next segment's, so what it misses by is a measure of its error too. That is large where a
+    node is so near an equilibrium that the orbit's direction is unknown, and where the orbit is not closed.
     """
-    A, log_scales, error, present, velocity = segment
-    direction = next_velocity * jax.lax.rsqrt(next_velocity @ next_velocity + TINY)
-    own_norms = jnp.abs(A).sum(0)
-    moves = jnp.any(velocity != 0)
-    miss = velocity_miss(A, jnp.where(velocity != 0, velocity * jnp.exp(log_scales), 0), next_velocity) / (
-        norm(velocity) + TINY
-    )
-    of_present = error * jnp.where(present, own_norms, 0).max() + miss
-    return A - jnp.outer(direction, direction @ A), jnp.where(present & moves, of_present, error * own_norms)
+    A, log_scales, error, present, f0, f1 = segment
+    direction, norms = f1 * jax.lax.rsqrt(f1 @ f1 + TINY), jnp.abs(A).sum(0)
+    miss = velocity_miss(A, jnp.where(f0 != 0, f0 * jnp.exp(log_scales), 0), next_f0) / (norm(f0) + TINY)
+    if_projected = error * jnp.where(present, norms, 0).max() + miss
+    return A - jnp.outer(direction, direction @ A), jnp.where(present & jnp.any(f0 != 0), if_projected, error * norms)
 
 
 def velocity_miss(A: Array, f0: Array, f1: Array) -> Array:

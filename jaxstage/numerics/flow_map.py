@@ -184,7 +184,7 @@ class _ErrorSum(Monitor[Errors]):
     """The estimate is that of the stepper's lower order, so the true error is as a rule well under it."""
 
     def init(self, flow: Flow, state: State) -> Errors:
-        return Errors(flow.dynamics.noise, flow.dynamics.noise)
+        return Errors(flow.least_error, flow.least_error)
 
     def update(self, flow: Flow, record: Errors, step: StepInfo) -> Update[Errors]:
         is_taken = step.new.t > step.old.t

@@ -72,6 +72,11 @@ class Flow(ABC):
     def advance(self, state: State, t1: Number) -> State:
         """Go to the time `t1` with nothing watching."""
 
+    @property
+    def least_error(self) -> Number:
+        """The relative error that any integration may have, however few its steps."""
+        return self.dynamics.noise
+
     def observe(self, state: State, t: Number | None = None) -> Parts:
         """All that the model reports, as a result shows it."""
         return self.dynamics.observed(state.t if t is None else t, self.reported(state))

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import each
 from ..graph import Unsupported
+from ..node_arrays import each
 from ..scalars import COMPLEX, Complex
 from .eigenvalues import eigenvalues
 from .elimination import lu, substitution

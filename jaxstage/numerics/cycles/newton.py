@@ -94,10 +94,8 @@ def newton_step(
         for vector in (solution.particular, solution.null)
     )
     is_sound = jnp.all(segments.status == OK) & jnp.all(segments.present == following(present))
-    first_velocities = segments.first_velocity / state_units
-    M = monodromy(
-        Transition(segments.columns * to_units, segments.log_scales, segments.error, present, first_velocities)
-    )
+    f0, f1 = segments.first_velocity / state_units, segments.last_velocity * weights
+    M = monodromy(Transition(segments.columns * to_units, segments.log_scales, segments.error, present, f0, f1))
     return Correction(
         move=move * units,
         tangent=tangent * jax.lax.rsqrt(tangent @ tangent) * units,

@@ -79,6 +79,10 @@ class SmoothFlow(Flow):
         self.stepper = stepper
         self._held = held or Held(np.zeros(0))  # type: ignore[arg-type]
 
+    @property
+    def least_error(self) -> Number:
+        return self.control.rtol
+
     def field(self, t: Array, y: Parts) -> Parts:
         """The derivatives of all the parts."""
         dynamics = self.dynamics

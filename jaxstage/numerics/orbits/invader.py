@@ -50,7 +50,7 @@ def floquet_exponent(
     """A status, and log|μ| / T for the leading multiplier on the cycle through `site`, which `control` spans once."""
     phi = flow_map(system, ((),), control, values, site.y, _disturbances(invader, site), site.h)
     block, none = phi.groups[1][:, np.array(invader)].T, np.zeros(len(invader), bool)
-    transition = Transition(block, phi.log_scales, phi.errors.tangents, present=none, velocity=1.0 * none)
+    transition = Transition(block, phi.log_scales, phi.errors.tangents, none, *np.zeros((2, len(invader))))
     return phi.status, floquet(monodromy(transition.alone), ~none).log_modulus.max() / (control.end - control.start)
 
 

@@ -115,10 +115,13 @@ class _Shooting:
         """One lap, and one step of Newton's method: (I − M) δy = r."""
         n, amplitude, y0, T = self.system.size, self.amplitude, old.cycle.y, old.cycle.period
         phi = self._lap(y0, T)
-        (early_return, reach), units, error = phi.records, self.units(phi.y), phi.errors.y + self.control.rtol
+        (early_return, reach), units, error = phi.records, self.units(phi.y), phi.errors.y
         gaps = jnp.where(self.logarithmic, jnp.log(phi.y / y0), (phi.y - y0) / units)
         r, M, dT, dT_dy0 = ReturnMap.of(gaps, phi.dy_dy0 / units[:, None], phi.dy_dT / units)
-        mu = floquet(monodromy(Transition.of(phi, self.present, units, phi.f0 / self.units(y0)).alone), self.live)
+        mu = floquet(
+            monodromy(Transition.of(phi, self.present, units, phi.f0 / self.units(y0), phi.dy_dT / units).alone),
+            self.live,
+        )
 
         # Among neutral cycles Newton's step means nothing, so a gap that the period's error explains is left alone.
         gap, slide = norm(r), norm(dT * phi.dy_dT / units)
@@ -144,7 +147,7 @@ class _Shooting:
         is_bound = (distance < _FARTHEST) & (first_miss < _TOLERATED_MISS * distance + _HARMLESS_MISS)
         moves = reach > _LEAST_REACH * amplitude + _NO_REACH
         stays = mu.attracts | (~mu.repels & (distance < tolerance))
-        log_multiplier = jnp.where(mu.attracts, mu.log_modulus.max(), 0)
+        log_multiplier = jnp.where(mu.attracts | mu.repels, mu.log_modulus.max(), 0)
         cycle = Cycle(
             status=phi.status,
             confirmed=converged & ~is_lost & is_bound & moves & stays,

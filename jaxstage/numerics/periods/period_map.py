@@ -124,7 +124,7 @@ class PeriodMap(Dynamical):
         disturbances = self.period.disturbances(y, values, is_mode=True)
         phi = self.period.flow_map(((),), y, values, disturbances, conserving=residual)
         units = jnp.diagonal(disturbances.directions)
-        return monodromy(Transition.of(phi, (y != 0) | ~self.densities, units, np.zeros(len(y))).alone)
+        return monodromy(Transition.of(phi, (y != 0) | ~self.densities, units, *np.zeros((2, len(y)))).alone)
 
     def spectrum(self, residual: Residual[Any], y: Array, values: Values, among: Array | None = None) -> Spectrum:
         mu = floquet(self._monodromy(residual, y, values), np.ones(self.size, bool) if among is None else among)
