@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..model.entries import Entry
 from ..model.equations import split
@@ -29,7 +30,7 @@ class Packed:
         self._shapes = {str(entry): jnp.shape(part) for entry, part in zip(self._entries, parts)}
         self.vector = jnp.concatenate([jnp.ravel(part) for part in parts])
 
-    def unpacked(self, vector: Array) -> Values:
+    def unpacked(self, vector: Float[Array, " p"]) -> Values:
         """All the values, with another vector in the place of this one."""
         values = dict(self._values)
         for (name, at), part in zip(self._entries, split(vector, self._shapes)):
@@ -40,7 +41,7 @@ class Packed:
 def pushed_forward(
     function: Callable[..., Result], primals: tuple[object, ...], tangents: tuple[object, ...]
 ) -> tuple[Result, Result]:
-    """A value and its derivatives, for tangents stacked along a first axis."""
+    """f(x) and the Jacobian–vector products Df(x)·v, for tangents v stacked along a first axis."""
     return jax.vmap(lambda *along: jax.jvp(function, primals, along), out_axes=(None, 0))(*tangents)
 
 
@@ -56,7 +57,7 @@ def lifted(function: Callable[[Any, Values], Result], wrt: Wrt, groups: list[Any
     primals, tangents = groups[: len(groups) // 2], groups[len(groups) // 2 :]
     packed = Packed(values, names) if names else None
 
-    def lower(groups: list[Any], *vector: Array) -> list[Result]:
+    def lower(groups: list[Any], *vector: Float[Array, " p"]) -> list[Result]:
         return lifted(function, tuple(earlier), groups, packed.unpacked(*vector) if packed else values)
 
     p, dp = ([packed.vector], [np.eye(len(packed.vector))]) if packed else ((), ())

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..results.categories import Kind
-from .arrays import Array
+from .arrays import Array, Matrix, Number, Scalar, Vector
 
 # Keeps a trailing eigenvalue negative where the diagonal is all zero, and is too small to be taken for a true rate.
 _BARELY_NEGATIVE = 1e-100
@@ -19,20 +19,20 @@ class GrowthLaw(ABC):
     neutral: ClassVar[float]  # the eigenvalue of a disturbance that stays as it is
 
     @abstractmethod
-    def change(self, y: Array, f: Array) -> Array:
+    def change(self, y: Vector, f: Vector) -> Vector:
         """What is zero at an equilibrium, from the model's function f(y)."""
 
     @abstractmethod
-    def linearisation(self, jacobian: Array) -> Array:
+    def linearisation(self, jacobian: Matrix) -> Matrix:
         """The matrix that has the eigenvalues, from the Jacobian of `Steady.change`."""
 
     @abstractmethod
     def growth(self, eigenvalues: Array) -> Array:
-        """Below zero is stable."""
+        """Re λ in continuous time, and log|λ| in discrete time. Below zero is stable."""
 
     @abstractmethod
     def frequency(self, eigenvalue: Array) -> Array:
-        """In radians for a unit of time. It is never negative."""
+        """|Im λ| in continuous time, and |arg λ| in discrete time, in radians for a unit of time."""
 
     @abstractmethod
     def slowness(self, eigenvalues: Array) -> Array:
@@ -40,18 +40,18 @@ class GrowthLaw(ABC):
 
     @abstractmethod
     def exponent_change(self, eigenvalue: Array, change: Array) -> Array:
-        """What a small change in an eigenvalue does to its exponent."""
+        """The change in the exponent for a small change δλ: δλ in continuous time, and δλ/λ in discrete time."""
 
     @abstractmethod
     def relative_change(self, growth: Array) -> Array:
         """`Steady.change` of a density with that growth, as a share of the density."""
 
     @abstractmethod
-    def deflating_shift(self, jacobian: Array) -> Array | float:
+    def deflating_shift(self, jacobian: Matrix) -> Number:
         """What to subtract from a neutral eigenvalue so that it does not lead."""
 
     @abstractmethod
-    def trailing_eigenvalue(self, diagonal: Array) -> Array | float:
+    def trailing_eigenvalue(self, diagonal: Vector) -> Number:
         """One that grows less than the leading one of any linearisation with this diagonal."""
 
     @abstractmethod
@@ -64,10 +64,10 @@ class ContinuousGrowth(GrowthLaw):
 
     neutral = 0.0
 
-    def change(self, y: Array, f: Array) -> Array:
+    def change(self, y: Vector, f: Vector) -> Vector:
         return f
 
-    def linearisation(self, jacobian: Array) -> Array:
+    def linearisation(self, jacobian: Matrix) -> Matrix:
         return jacobian
 
     def growth(self, eigenvalues: Array) -> Array:
@@ -85,18 +85,18 @@ class ContinuousGrowth(GrowthLaw):
     def relative_change(self, growth: Array) -> Array:
         return growth
 
-    def deflating_shift(self, jacobian: Array) -> Array:
-        return _beyond_the_trace(jnp.diagonal(jacobian))
+    def deflating_shift(self, jacobian: Matrix) -> Scalar:
+        return _trace_bound(jnp.diagonal(jacobian))
 
-    def trailing_eigenvalue(self, diagonal: Array) -> Array:
-        return -_beyond_the_trace(diagonal) - _BARELY_NEGATIVE
+    def trailing_eigenvalue(self, diagonal: Vector) -> Scalar:
+        return -_trace_bound(diagonal) - _BARELY_NEGATIVE
 
     def oscillation(self, eigenvalue: Array) -> Array:
         return jnp.where(eigenvalue.imag != 0, Kind.hopf, Kind.none)
 
 
-def _beyond_the_trace(diagonal: Array) -> Array:
-    """The eigenvalues add up to the trace, so the leading one cannot lie as far to the left as this."""
+def _trace_bound(diagonal: Vector) -> Scalar:
+    """2 Σ|Jᵢᵢ|. The eigenvalues add up to the trace, so the leading one cannot lie this far left of zero."""
     return 2 * jnp.abs(diagonal).sum()
 
 
@@ -105,10 +105,10 @@ class DiscreteGrowth(GrowthLaw):
 
     neutral = 1.0
 
-    def change(self, y: Array, f: Array) -> Array:
+    def change(self, y: Vector, f: Vector) -> Vector:
         return f - y
 
-    def linearisation(self, jacobian: Array) -> Array:
+    def linearisation(self, jacobian: Matrix) -> Matrix:
         return jacobian + np.eye(len(jacobian))
 
     def growth(self, eigenvalues: Array) -> Array:
@@ -126,10 +126,10 @@ class DiscreteGrowth(GrowthLaw):
     def relative_change(self, growth: Array) -> Array:
         return jnp.expm1(growth)
 
-    def deflating_shift(self, jacobian: Array) -> float:
+    def deflating_shift(self, jacobian: Matrix) -> float:
         return self.neutral
 
-    def trailing_eigenvalue(self, diagonal: Array) -> float:
+    def trailing_eigenvalue(self, diagonal: Vector) -> float:
         return 0.0
 
     def oscillation(self, eigenvalue: Array) -> Array:

@@ -1,9 +1,9 @@
 """Derivatives where a formula has a corner or an infinite slope, as it often has at zero density.
 
 At a tie JAX gives `maximum` the mean of its two slopes. Here it gets the slope on the side to which the tangent points,
-so that a derivative is the one for an increase in its cause. And a power of zero has no slope in a direction that
-leaves it at zero, where JAX gives ∞·0. A quotient's slope is found without squaring its divisor, which could
-underflow, and a sigmoid's without taking its value from 1, which leaves only rounding error where it saturates.
+so that a derivative is the one for an increase in the variable that is perturbed. And a power of zero has no slope in a
+direction that leaves it at zero, where JAX gives ∞·0. A quotient's slope is found without squaring its divisor, which
+could underflow, and a sigmoid's without taking its value from 1, which leaves only rounding error where it saturates.
 """
 
 from collections.abc import Callable
@@ -32,13 +32,13 @@ def _minimum(a: Array, b: Array) -> Array:
 
 
 @_maximum.defjvp
-def _maximum_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (a, b), (da, db) = primals, tangents
     return _maximum(a, b), jnp.where(jnp.where(a == b, da > db, a > b), da, db)
 
 
 @_minimum.defjvp
-def _minimum_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (a, b), (da, db) = primals, tangents
     return _minimum(a, b), jnp.where(jnp.where(a == b, da < db, a < b), da, db)
 
@@ -49,7 +49,7 @@ def _square_root(x: Array) -> Array:
 
 
 @_square_root.defjvp
-def _square_root_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _square_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x,), (dx,), root = primals, tangents, _square_root(*primals)
     return root, jnp.where((x == 0) & (dx == 0), 0, dx * (0.5 / root))
 
@@ -59,7 +59,7 @@ def _power(x: Array, exponent: Array) -> Array:
     return jax.lax.pow(x, exponent)
 
 
-def _power_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, exponent), (dx, d_exponent), power = primals, tangents, _power(*primals)
     terms = []
     if not isinstance(dx, SymbolicZero):
@@ -70,7 +70,7 @@ def _power_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return power, sum(terms[1:], terms[0])
 
 
-_power.defjvp(_power_slope, symbolic_zeros=True)
+_power.defjvp(_power_jvp, symbolic_zeros=True)
 
 
 @jax.custom_jvp
@@ -78,14 +78,15 @@ def _quotient(a: Array, b: Array) -> Array:
     return jax.lax.div(a, b)
 
 
-def _quotient_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _quotient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """d(a/b) = (da − (a/b)·db) / b, which has no b²."""
     (_, b), (da, db), quotient = primals, tangents, _quotient(*primals)
     if not isinstance(db, SymbolicZero):
         da = -quotient * db if isinstance(da, SymbolicZero) else da - quotient * db
     return quotient, jnp.broadcast_to(da * _quotient(jnp.ones_like(b), b), quotient.shape)
 
 
-_quotient.defjvp(_quotient_slope, symbolic_zeros=True)
+_quotient.defjvp(_quotient_jvp, symbolic_zeros=True)
 
 
 @jax.custom_jvp
@@ -98,6 +99,7 @@ def _tanh(x: Array) -> Array:
     return jax.lax.tanh(x)
 
 
+# σ′(x) = σ(x)·σ(−x), and tanh′(x) = 4σ(2x)·σ(−2x).
 _logistic.defjvps(lambda dx, _, x: dx * (_logistic(x) * _logistic(-x)))
 _tanh.defjvps(lambda dx, _, x: dx * (4 * _logistic(2 * x) * _logistic(-2 * x)))
 

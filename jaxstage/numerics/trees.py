@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Int
 
 from ..status import OK
-from .arrays import Array, Flag, Number
+from .arrays import Array, Flag, Number, Scalar
 
 Tree = TypeVar("Tree")
 
@@ -37,26 +38,26 @@ def clamped(x: Number, low: Number, high: Number) -> Array:
     return smaller(larger(x, low), high)
 
 
-def largest(parts: Iterable[Array]) -> Array:
+def largest(parts: Iterable[Array]) -> Scalar:
     """The largest entry of any of the arrays."""
     return reduce(larger, (jnp.max(part) if jnp.ndim(part) else part for part in parts))
 
 
-def summed(parts: Iterable[Array]) -> Array:
+def summed(parts: Iterable[Array]) -> Scalar:
     """The sum of all the entries of the arrays."""
     return reduce(jnp.add, (jnp.sum(part) if jnp.ndim(part) else part for part in parts))
 
 
-def any_of(parts: Iterable[Flag]) -> Array:
+def any_of(parts: Iterable[Flag]) -> Bool[Array, ""]:
     """Whether any entry of any of the arrays is true."""
     return reduce(jnp.logical_or, (jnp.any(part) for part in parts), jnp.asarray(False))
 
 
-def all_finite(tree: object) -> Array:
+def all_finite(tree: object) -> Bool[Array, ""]:
     return ~any_of(~jnp.isfinite(part) for part in jax.tree.leaves(tree))
 
 
-def first_status(*cases: tuple[Flag, Number], default: Number = OK) -> Array:
+def first_status(*cases: tuple[Flag, Number], default: Number = OK) -> Int[Array, ""]:
     """The code of the first (condition, code) that holds."""
     status = jnp.asarray(default)
     for condition, code in reversed(cases):

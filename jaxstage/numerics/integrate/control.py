@@ -20,7 +20,7 @@ class Control(NamedTuple):
     max_steps: Number
     max_dt: Number
     stops_if_stiff: Flag = False  # whether a stiff member stops, for an implicit stepper to take it over
-    patience: Number = 0.0  # the stiff steps that it takes all the same, besides those that a hand-over would cost
+    patience: Number = 0.0  # how many more stiff steps to accept before a hand-over; see `steps_worth_saving`
     time_before: Number = 0.0  # how long the member had been followed when its clock was set back to `start`
 
     @staticmethod

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from ...model.equations import split
 from ...model.switches import Held, Switches
 from ...model.traced_resets import TracedEvent
 from ...model.tracing import Parts, Shapes, Values
-from ..arrays import Array
+from ..arrays import Array, Scalar, Vector
 from ..derivatives import Wrt, lifted
 from ..linalg import EPS
 from ..rounding import unless_derivatives_spoilt
@@ -46,7 +47,9 @@ class Dynamics:
     pulses: Pulses | None = None  # None if no step could pass over a pulse
     hybrid: Hybrid | None = None  # None if there are no events or switches
     may_fill_later: bool = False  # whether an empty stage may suddenly begin to fill after the start
-    unmixed: Field | None = None  # in a slide, the field on one side, most of which the other's cancels
+    one_sided_field: Field | None = (
+        None  # in sliding motion, the one-sided field f₀, which the Filippov terms mostly cancel
+    )
     has_ratios: bool = False  # whether the rates may be 0/0 where densities vanish
     has_bisection: bool = False  # whether the rates solve an equation in a way that has no derivative
     has_doubts: bool = False  # whether cancellation may spoil the rates; see `rounding`
@@ -55,7 +58,7 @@ class Dynamics:
     tangents_are_results: bool = False  # whether each is held to its own size, even under its floor
     tangent_floors: Floors = _nothing
     tangent_slack: float = 1.0  # a tangent's error may be this many times a state's
-    integrands: Callable[["Dynamics", Array, Parts], Parts] = _nothing  # of these dynamics, t and the states
+    integrands: Callable[["Dynamics", Scalar, Parts], Parts] = _nothing  # of these dynamics, t and the states
     integral_floors: Floors = _nothing
     with_derived: Callable[[], "Dynamics"] | None = None  # see `for_summaries`
 
@@ -67,7 +70,7 @@ class Dynamics:
         """With what is observed kept smooth, so that a step that ends on a jump of it does not see the other side."""
         return self if self.hybrid is None else replace(self, observe=self.hybrid.held_observe(held))
 
-    def with_totals(self, size: int, summands: Callable[[Parts, Array], Array]) -> "Dynamics":
+    def with_totals(self, size: int, summands: Callable[[Parts, Vector], Vector]) -> "Dynamics":
         """With one more signed state: a vector q of totals, which events leave alone.
 
         Its rate is `summands(all that the model reports, q)`. Unlike an integral it can be given tangents, and those
@@ -111,25 +114,25 @@ class Dynamics:
         return replace(both, field=jax.jit(partial(both.with_derivatives, self.rates)))
 
     def with_integrals(
-        self, count: int, integrands: Callable[["Dynamics", Array, Parts], Parts], floors: Floors
+        self, count: int, integrands: Callable[["Dynamics", Scalar, Parts], Parts], floors: Floors
     ) -> "Dynamics":
         """With `count` running totals: integrals over time for an ODE, and sums over the steps for a map."""
         return replace(self, roles=self.roles + (Role.INTEGRAL,) * count, integrands=integrands, integral_floors=floors)
 
-    def integrands_at(self, t: Array, parts: Parts) -> Parts:
+    def integrands_at(self, t: Scalar, parts: Parts) -> Parts:
         return self.integrands(self, t, self.states(parts))
 
-    def observed(self, t: Array, parts: Parts) -> Parts:
+    def observed(self, t: Scalar, parts: Parts) -> Parts:
         """All that the model reports."""
         return self.observe(t, self.states(parts), self.values)
 
-    def observed_groups(self, t: Array, parts: Parts) -> list[Parts]:
+    def observed_groups(self, t: Scalar, parts: Parts) -> list[Parts]:
         """The same, and then each set of its derivatives at a fixed time. One that rounding has spoilt is NaN."""
         observed = partial(lifted, partial(self.observe, t), self.wrt, values=self.values)
         groups = self.groups(parts)
         return unless_derivatives_spoilt(observed, groups) if self.has_doubts else observed(groups)
 
-    def with_derivatives(self, rates: Rates, t: Array, parts: Parts) -> Parts:
+    def with_derivatives(self, rates: Rates, t: Scalar, parts: Parts) -> Parts:
         """The rates of the states, and then those of the tangents."""
         return sum(lifted(partial(rates, t), self.wrt, self.groups(parts), self.values), ())
 
@@ -138,18 +141,18 @@ class Dynamics:
         count = len(self.shapes)
         return [parts[first : first + count] for first in range(0, len(self.without_integrals(self.roles)), count)]
 
-    def flatten(self, group: Parts) -> Array:
+    def flatten(self, group: Parts) -> Float[Array, "... n"]:
         """The states, or a set of tangents to them, joined along a last axis."""
         directions = jnp.shape(group[0])[: jnp.ndim(group[0]) - len(next(iter(self.shapes.values())))]
         return jnp.concatenate([jnp.reshape(x, (*directions, -1)) for x in group], axis=-1)
 
-    def unflatten(self, *groups: Array) -> Parts:
+    def unflatten(self, *groups: Float[Array, "... n"]) -> Parts:
         return tuple(part for group in groups for part in split(group, self.shapes))
 
-    def flat_states(self, parts: Parts) -> Array:
+    def flat_states(self, parts: Parts) -> Float[Array, "... n"]:
         return self.flatten(self.states(parts))
 
-    def flat_groups(self, parts: Parts) -> list[Array]:
+    def flat_groups(self, parts: Parts) -> list[Float[Array, "... n"]]:
         return [self.flatten(group) for group in self.groups(parts)]
 
     def states(self, parts: tuple[Any, ...]) -> Parts:

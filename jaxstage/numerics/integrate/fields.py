@@ -5,15 +5,15 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from ...model.tracing import Parts, Values
-from ..arrays import Array
+from ..arrays import Scalar
 
 # f(t, y), of all the parts: their derivatives for an ODE, or their next values for a map.
-Field = Callable[[Array, Parts], Parts]
+Field = Callable[[Scalar, Parts], Parts]
 # f(t, y, p), of the states alone, and of the model's values too, so that it can be differentiated by them.
-Rates = Callable[[Array, Parts, Values], Parts]
-# Of all the parts, their slopes and the step size: for each part of one role, the least size that its error is
-# relative to. A tangent or an integral may pass through zero, where a purely relative error would stall the solver.
-Floors = Callable[[Parts, Parts, Array], Parts]
+Rates = Callable[[Scalar, Parts, Values], Parts]
+# floor(y, y′, h), for each part of one role. The error allowed in that part is rtol·max(|y|, floor) + atol.
+# A tangent or an integral may pass through zero, where a purely relative error would stall the solver.
+Floors = Callable[[Parts, Parts, Scalar], Parts]
 
 
 class Role(Enum):

@@ -7,11 +7,12 @@ such a start, a density's error is also relative to a floor.
 """
 
 from functools import reduce
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, Flag, Number, Scalar
 from ..trees import smaller
 
 # As a share of the least density that is there at the start: its rounding error. So the floor loosens the control of
@@ -19,23 +20,24 @@ from ..trees import smaller
 _FLOOR = 1e-16
 # The floor ends by this share of the time until the next output. An error is then diluted by 100^k or more, and the
 # stepper has none to speak of unless k is near its order.
-_SHARE_OF_WAIT = 1e-2
+_OUTPUT_FRACTION = 1e-2
 
 
-def floor_from(densities: tuple[Array, ...]) -> Array:
-    """From the densities at the start. It is zero if none is positive, since then there is no scale."""
-    least = reduce(smaller, (jnp.min(jnp.where(x > 0, x, jnp.inf)) for x in densities), jnp.asarray(jnp.inf))
+def floor_from(densities: tuple[Array, ...]) -> Scalar:
+    """10⁻¹⁶·min{x : x > 0} of the densities at the start. It is zero if none is positive: then there is no scale."""
+    minima = (jnp.min(jnp.where(x > 0, x, jnp.inf)) for x in densities)
+    least: Scalar = reduce(smaller, minima, cast(Scalar, jnp.asarray(jnp.inf)))
     return jax.lax.stop_gradient(jnp.where(least < jnp.inf, _FLOOR * least, 0))
 
 
-def floor_for_step(floor: Number, elapsed: Number, first_step: Number, wait: Number) -> Array:
-    """For a step that ends so long after the start, which is `wait` before the next output.
+def floor_for_step(floor: Number, elapsed: Number, first_step: Number, time_to_output: Number) -> Scalar:
+    """The floor for a step that ends `elapsed` after the start. The next output is `time_to_output` after the start.
 
     The floor also ends with the first step that was tried, within which no source of the empty stages changes much.
     """
-    return jnp.where(elapsed <= smaller(first_step, _SHARE_OF_WAIT * wait), floor, 0)
+    return jnp.where(elapsed <= smaller(first_step, _OUTPUT_FRACTION * time_to_output), floor, 0)
 
 
-def is_over(elapsed: Number, wait: Number) -> Flag:
-    """Whether no later step has the floor, on the way to an output that is `wait` after the start."""
-    return elapsed >= _SHARE_OF_WAIT * wait
+def is_over(elapsed: Number, time_to_output: Number) -> Flag:
+    """Whether no later step has the floor, on the way to an output that is `time_to_output` after the start."""
+    return elapsed >= _OUTPUT_FRACTION * time_to_output

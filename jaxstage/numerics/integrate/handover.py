@@ -6,7 +6,7 @@ a stream goes on from where that paused. Each parameter set is judged by itself.
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -44,12 +44,12 @@ class Bookmark(NamedTuple):
     """How far a stream has got."""
 
     carry: Any  # it holds one `State`
-    finished_rows: Number  # those before the item on the way to which it stopped
+    finished_rows: Number  # how many rows were complete when it stopped as stiff
 
 
 class Paused(NamedTuple):
     result: Any  # the stream's own
-    pause: Bookmark
+    bookmark: Bookmark
 
 
 def pausable(stream_of: Callable[..., Stream], *arguments: object) -> Stream:
@@ -65,23 +65,23 @@ def pausable(stream_of: Callable[..., Stream], *arguments: object) -> Stream:
 
 def resumed(stream_of: Callable[..., Stream], *arguments: Any) -> Stream:
     """The same stream from a `Bookmark`, which is the last argument. The rows that were finished then mean nothing."""
-    *others, pause = arguments
+    *others, bookmark = arguments
     stream = stream_of(*others)
 
     def step(before: Bookmark, item: Array) -> tuple[Bookmark, Any]:
         # A stopped member stands still, so it is kept stopped until the items have caught up with it.
-        carry, row = stream.step(_released(before.carry, before.finished_rows == pause.finished_rows), item)
+        carry, row = stream.step(_released(before.carry, before.finished_rows == bookmark.finished_rows), item)
         return Bookmark(carry, before.finished_rows + 1), row
 
-    return Stream(Bookmark(pause.carry, 0.0), step, lambda last: Paused(stream.finish(last.carry), last))
+    return Stream(Bookmark(bookmark.carry, 0.0), step, lambda last: Paused(stream.finish(last.carry), last))
 
 
-def spliced(pause: Bookmark, earlier: Any, later: Any, xp: ModuleType = np) -> Any:
-    """The rows that were finished before the pause, and then those of the resumed stream."""
+def spliced(bookmark: Bookmark, earlier: Any, later: Any, xp: ModuleType = np) -> Any:
+    """The rows that were finished before the bookmark, and then those of the resumed stream."""
 
     def of(before: Array, after: Array) -> Array:
-        count = before.shape[np.ndim(pause.finished_rows)]
-        is_later = np.arange(count) >= pause.finished_rows[..., None]
+        count = before.shape[np.ndim(bookmark.finished_rows)]
+        is_later = np.arange(count) >= cast(Array, bookmark.finished_rows)[..., None]
         return xp.where(is_later.reshape(is_later.shape + (1,) * (before.ndim - is_later.ndim)), after, before)
 
     return jax.tree.map(of, earlier, later)

@@ -28,14 +28,14 @@ class Cubic(NamedTuple):
     cubic: Array
 
     @staticmethod
-    def through(start: Array, end: Array, start_slope: Array, end_slope: Array) -> "Cubic":
-        """The slopes are with respect to s: the rates times the step size."""
-        rise = end - start
-        quadratic = 3 * rise - 2 * start_slope - end_slope
-        cubic = start_slope + end_slope - 2 * rise
-        return Cubic(start, end, start_slope, quadratic, cubic)
+    def through(y0: Array, y1: Array, dy0: Array, dy1: Array) -> "Cubic":
+        """The cubic with p(0) = y0, p(1) = y1, p′(0) = dy0 and p′(1) = dy1. As s = (t − t₀)/h, a slope is h·f."""
+        rise = y1 - y0
+        quadratic = 3 * rise - 2 * dy0 - dy1
+        cubic = dy0 + dy1 - 2 * rise
+        return Cubic(y0, y1, dy0, quadratic, cubic)
 
-    def at(self, s: Array) -> Array:
+    def at(self, s: Array | float) -> Array:
         return self.start + s * (self.linear + s * (self.quadratic + s * self.cubic))
 
     def slope_at(self, s: Array) -> Array:
@@ -49,7 +49,10 @@ class Cubic(NamedTuple):
         return s
 
     def turning_points(self) -> list[TurningPoint]:
-        """The two roots of the slope, by the form of the quadratic formula that does not cancel."""
+        """The roots of p′(s) = 3a·s² + 2b·s + c, where a, b, c = cubic, quadratic, linear.
+
+        In the form that does not cancel they are q/(3a) and c/q, where q = −(b + sign(b)·√(b² − 3ac)).
+        """
         size = jnp.abs(self.cubic) + jnp.abs(self.quadratic) + TINY  # or the squares of tiny densities would vanish
         discriminant = (self.quadratic / size) ** 2 - 3 * (self.cubic / size) * (self.linear / size)
         q = -(self.quadratic + jnp.where(self.quadratic < 0, -size, size) * jnp.sqrt(discriminant))

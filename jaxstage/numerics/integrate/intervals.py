@@ -37,7 +37,7 @@ Ends = tuple[Array, Array]
 
 
 def widened(low: Array, high: Array) -> Interval:
-    """By a rounding error. A NaN is kept, so that it decides nothing."""
+    """The interval widened at each end by ε·|x|. A NaN is kept, so that it decides nothing."""
     low, high = (smaller(_HUGE, larger(-_HUGE, x)) for x in (low, high))
     return Interval(low - (_ROUNDING * jnp.abs(low) + TINY), high + (_ROUNDING * jnp.abs(high) + TINY))
 
@@ -64,8 +64,8 @@ def _at_both_ends(equation: JaxprEqn, operands: list[Any]) -> list[Ends]:
 def _even(equation: JaxprEqn, operands: list[Any]) -> Ends:
     """For a function that is monotone on either side of zero."""
     x = operands[0]
-    places = x.low, x.high, clamped(0.0, x.low, x.high).astype(x.low.dtype)
-    return _hull([applied(equation, [place] * len(operands))[0] for place in places])
+    points = x.low, x.high, clamped(0.0, x.low, x.high).astype(x.low.dtype)
+    return _hull([applied(equation, [point] * len(operands))[0] for point in points])
 
 
 def _quotient(equation: JaxprEqn, operands: list[Any]) -> Ends:
@@ -89,7 +89,7 @@ def _power(equation: JaxprEqn, operands: list[Any]) -> Ends:
     return reduce(jnp.fmin, values), reduce(jnp.fmax, values)
 
 
-def _wave(equation: JaxprEqn, operands: list[Any]) -> Ends:
+def _sinusoid(equation: JaxprEqn, operands: list[Any]) -> Ends:
     (x,) = operands
     crest = math.pi / 2 if equation.primitive.name == "sin" else 0.0
 
@@ -101,19 +101,19 @@ def _wave(equation: JaxprEqn, operands: list[Any]) -> Ends:
 
 
 def _contraction(equation: JaxprEqn, operands: list[Any]) -> Ends:
-    """A matrix product, by midpoints and radii."""
-    middles = [(_ends(x)[0] + _ends(x)[-1]) / 2 if isinstance(x, Interval) else x for x in operands]
-    sizes = [jnp.abs(x) for x in middles]
-    reaches = [size + x.width / 2 if isinstance(x, Interval) else size for x, size in zip(operands, sizes)]
-    (middle,), (size,), (reach,) = (applied(equation, xs) for xs in (middles, sizes, reaches))
-    radius = reach - size + _ROUNDING * reach
-    return middle - radius, middle + radius
+    """A matrix product in midpoint–radius form: the radius is (|A| + r_A)(|B| + r_B) − |A||B|, plus rounding."""
+    midpoints = [(_ends(x)[0] + _ends(x)[-1]) / 2 if isinstance(x, Interval) else x for x in operands]
+    sizes = [jnp.abs(x) for x in midpoints]
+    outer_sizes = [size + x.width / 2 if isinstance(x, Interval) else size for x, size in zip(operands, sizes)]
+    (midpoint,), (size,), (outer_size,) = (applied(equation, xs) for xs in (midpoints, sizes, outer_sizes))
+    radius = outer_size - size + _ROUNDING * outer_size
+    return midpoint - radius, midpoint + radius
 
 
 _RULES: dict[str, Callable[[JaxprEqn, list[Any]], Ends]] = {
     **dict.fromkeys(("sub", "atan2", "igamma", "igammac"), _at_corners),
     **dict.fromkeys(("abs", "square", "integer_pow", "cosh"), _even),
-    **dict.fromkeys(("sin", "cos"), _wave),
+    **dict.fromkeys(("sin", "cos"), _sinusoid),
     "mul": _product,
     "div": _quotient,
     "pow": _power,
@@ -128,7 +128,7 @@ class Bounds(Interpreter):
         self._ranging: set[Any] = set()  # the variables that a loop carries as intervals
 
     def noticed(self, equation: JaxprEqn, operands: list[Any], result: Interval) -> None:
-        """Is told of each result that ranges."""
+        """A hook, called with each result that is an interval."""
 
     def loop(self, equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
         def spread(inner: JaxprEqn, ranging: list[bool]) -> list[bool]:

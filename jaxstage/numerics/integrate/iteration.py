@@ -9,6 +9,7 @@ from operator import add
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool
 
 from ...model.tracing import Parts
 from ...status import INACCURATE, NEGATIVE, NOT_FINITE, OK, UNDERFLOW
@@ -72,13 +73,13 @@ class MapFlow(_PlainMap):
         return step._replace(arrival=new, new=new)
 
     def advance(self, state: State, t1: Number) -> State:
-        """Quickly; and then again with care, if any density fell under the floor or any part was not finite."""
-        quick, (is_doubtful,) = integrate(_PlainMap(self.dynamics, self.control), state, t1, [_Doubt()])
-        return integrate(self, choose(is_doubtful, state, quick), t1, [_Shadow()]).state._replace(t=quick.t)
+        """Iterate unchecked. Repeat with checks if any density fell under the floor or any part was not finite."""
+        unchecked, (needs_checks,) = integrate(_PlainMap(self.dynamics, self.control), state, t1, [_NeedsChecks()])
+        return integrate(self, choose(needs_checks, state, unchecked), t1, [_Shadow()]).state._replace(t=unchecked.t)
 
 
-class _Doubt(Monitor[Flag]):
-    """Whether any step needs care. A doubtful run goes on harmlessly, so that no step waits for the last's check."""
+class _NeedsChecks(Monitor[Flag]):
+    """Whether the run must be repeated with checks. It goes on regardless, so no step waits for the last's test."""
 
     def init(self, flow: Flow, state: State) -> Flag:
         return _has_shadow(state)
@@ -109,7 +110,7 @@ class _Shadow(Monitor[None]):
         return Update(None, state=new._replace(status=status, shadow=excesses))
 
 
-def _has_shadow(state: State) -> Array:
+def _has_shadow(state: State) -> Bool[Array, ""]:
     return any_of(excess != 0 for excess in state.shadow)
 
 

@@ -29,4 +29,5 @@ def held(old: Array, new: Array, is_any_held: Flag) -> Array:
 
 
 def least_in_step(x: Array, sits_out: Flag) -> Array:
+    """What stands for a density that is left out of a step: 10⁻⁷·min(x, 10⁻²⁹⁰). It is 0 for the others."""
     return jnp.where(sits_out, _SHARE_IN_STEP * smaller(x, _MOST_COUNTED), 0)

@@ -6,6 +6,7 @@ from operator import and_
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Bool
 
 from ...status import OK
 from ..arrays import Array, Number
@@ -29,10 +30,10 @@ def integrate(
 ) -> Monitored:
     """Step until the time `t1`, a failure, or a monitor's call to stop. `records` are those to go on from."""
 
-    def goes_on(carry: tuple[Monitored, Number]) -> Array:
+    def goes_on(carry: tuple[Monitored, Number]) -> Bool[Array, ""]:
         (state, records), _ = carry
-        wishes = (monitor.goes_on(record, state) for monitor, record in zip(monitors, records))
-        return reduce(and_, wishes, (state.t < t1) & (state.status == OK))
+        conditions = (monitor.goes_on(record, state) for monitor, record in zip(monitors, records))
+        return reduce(and_, conditions, (state.t < t1) & (state.status == OK))
 
     def one_step(carry: tuple[Monitored, Number]) -> tuple[Monitored, Number]:
         """`stop` is `t1`, or the end of a step that is being taken again."""
@@ -55,4 +56,5 @@ def integrate(
         return choose(is_dropped, again, (onward, jnp.where(new.t < stop, stop, t1)))
 
     records = [monitor.init(flow, state) for monitor in monitors] if records is None else records
-    return loop(goes_on, one_step, (Monitored(state, tuple(records)), jnp.asarray(t1, float)))[0]
+    first: tuple[Monitored, Number] = Monitored(state, tuple(records)), jnp.asarray(t1, float)
+    return loop(goes_on, one_step, first)[0]

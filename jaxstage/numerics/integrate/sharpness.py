@@ -49,17 +49,17 @@ def _number(variable: Any) -> float | None:
     return float(variable.val) if isinstance(variable, Literal) and not type_of(variable).shape else None
 
 
-def _linear(equation: JaxprEqn, operands: list[Shape | None], every: Shape) -> Shape:
+def _linear(equation: JaxprEqn, operands: list[Shape | None], joined: Shape) -> Shape:
     name = equation.primitive.name
     is_negative = name in ("sub", "neg") or any((_number(x) or 0) < 0 for x in equation.invars)
     has_constant = name in ("add", "sub") and None in operands
-    return every._replace(
-        is_positive=every.is_positive and (name in MOVES or not is_negative),
-        is_homogeneous=every.is_homogeneous and not has_constant,
+    return joined._replace(
+        is_positive=joined.is_positive and (name in MOVES or not is_negative),
+        is_homogeneous=joined.is_homogeneous and not has_constant,
     )
 
 
-def _nonlinear(equation: JaxprEqn, operands: list[Shape | None], every: Shape) -> Shape | None:
+def _nonlinear(equation: JaxprEqn, operands: list[Shape | None], joined: Shape) -> Shape | None:
     """None if it is suspect. A sharp result that is not suspect is steepest at an end of any step."""
     name, (x, *others) = equation.primitive.name, operands
     power = {"square": 2, "integer_pow": equation.params.get("y"), "pow": _number(equation.invars[-1])}.get(name)
@@ -69,21 +69,21 @@ def _nonlinear(equation: JaxprEqn, operands: list[Shape | None], every: Shape) -
         degree = sum(each.degree for each in operands if each) if is_harmless else math.inf
     elif x and power is not None and (x.is_affine or x.is_positive or (power > 0 and name != "pow")):
         degree = x.degree * max(abs(power), 1)
-    elif name in _WAVES and every.is_affine:
+    elif name in _WAVES and joined.is_affine:
         return Shape()
-    elif (name in _EXPONENTIALS | _ROOTS and every.is_affine and sum(map(bool, operands)) == 1) or name == "abs":
-        is_tame = every.is_homogeneous or name in _ROOTS - {"pow"}
-        return Shape() if is_tame and every.is_affine else _SHARP
-    elif name in _ROOTS - {"pow"} and every.is_positive:
-        degree = every.degree
+    elif (name in _EXPONENTIALS | _ROOTS and joined.is_affine and sum(map(bool, operands)) == 1) or name == "abs":
+        is_tame = joined.is_homogeneous or name in _ROOTS - {"pow"}
+        return Shape() if is_tame and joined.is_affine else _SHARP
+    elif name in _ROOTS - {"pow"} and joined.is_positive:
+        degree = joined.degree
     else:
         return None
-    is_positive = every.is_positive and not name.startswith("log")
+    is_positive = joined.is_positive and not name.startswith("log")
     return Shape(degree, is_positive=is_positive) if degree <= _HARMLESS_DEGREE else None
 
 
 class Sharpness:
-    """Equations are known by their identities."""
+    """The equations of a jaxpr that could hide a pulse, by kind. Each set holds their `id`s."""
 
     def __init__(self, closed: Any, arguments: list[Shape | None]) -> None:
         self.suspects: set[int] = set()
@@ -97,8 +97,8 @@ class Sharpness:
         return interpreted(closed, arguments, self._shapes, lambda _: None)
 
     def _shapes(self, equation: JaxprEqn, operands: list[Shape | None]) -> list[Shape | None]:
-        name, every = equation.primitive.name, _joined(*operands)
-        if every is None or holds_still(equation) or "callback" in name:
+        name, joined = equation.primitive.name, _joined(*operands)
+        if joined is None or holds_still(equation) or "callback" in name:
             return [None] * len(equation.outvars)
         self._around.append(id(equation))
         if name in LOOPS:
@@ -106,9 +106,9 @@ class Sharpness:
         elif name in CALLS and not is_opaque(equation):
             results = self._call(called(equation), operands)
         elif is_linear(name, [x is not None for x in operands]) or name == "stop_gradient":
-            results = [_linear(equation, operands, every)] * len(equation.outvars)
+            results = [_linear(equation, operands, joined)] * len(equation.outvars)
         else:
-            shape = _nonlinear(equation, operands, every)
+            shape = _nonlinear(equation, operands, joined)
             self._note(self.suspects, shape is None)
             self._note(self.roots, shape is None and name in _ROOTS and operands[0] is not None)
             self._note(self.waves, shape is not None and name in _WAVES)

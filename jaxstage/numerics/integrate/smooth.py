@@ -1,16 +1,17 @@
 """Integrates a smooth ODE with any stepper, under error control that is relative however small a density gets."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
+from jaxtyping import Bool
 
 from ...model.switches import Held
 from ...model.tracing import Parts
 from ...status import INACCURATE, MAX_STEPS, NEGATIVE, NOT_FINITE, OK, STIFF, UNDERFLOW, UNLOCATED
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, Flag, Number, Scalar
 from ..protocols import Attempt, Errors, Flow, StepInfo
 from ..trees import (
     all_finite,
@@ -47,18 +48,18 @@ _SHORTEST_HOP = 1 / 4
 _STALL_LIMIT, _HARMFUL_STALL = 2048.0, 512.0
 # A state that goes to infinity in finite time stops the steps when it doubles in some 1e-13 of the time so far. One
 # that doubles in under this share is taken to do so.
-_SUDDEN = 1e-10
+_BLOW_UP_TIME = 1e-10
 
 
-class _Assessment(NamedTuple):
+class _ErrorTest(NamedTuple):
     """How good a step is."""
 
-    error: Array  # the largest, as a multiple of what is allowed; infinite if the step is unusable
+    error: Scalar  # max |estimated error| / allowed error; infinite if the step is unusable
     shares: Errors  # the same among the states and among the tangents, up to 1
     weights: Parts  # one over the error allowed in each part
-    finite: Array
-    negative: Array  # whether a density fell below zero by more than its allowed error
-    harmful: Array  # whether the error is too large even beside all the parts together
+    finite: Bool[Array, ""]
+    negative: Bool[Array, ""]  # whether a density fell below zero by more than its allowed error
+    harmful: Bool[Array, ""]  # whether the error is too large even beside all the parts together
 
 
 class _Settled(NamedTuple):
@@ -66,7 +67,7 @@ class _Settled(NamedTuple):
 
     y: Parts
     marks: Parts
-    underflowed: Array
+    underflowed: Bool[Array, ""]
 
 
 class SmoothFlow(Flow):
@@ -77,14 +78,14 @@ class SmoothFlow(Flow):
     def __init__(self, dynamics: Dynamics, control: Control, stepper: Stepper, held: Held | None = None) -> None:
         super().__init__(dynamics, control)
         self.stepper = stepper
-        self._held = held or Held(np.zeros(0))  # type: ignore[arg-type]
+        self._held = held or Held(cast(jax.Array, np.zeros(0)))
 
-    def field(self, t: Array, y: Parts) -> Parts:
+    def field(self, t: Scalar, y: Parts) -> Parts:
         """The derivatives of all the parts."""
         dynamics = self.dynamics
         return dynamics.field(t, dynamics.without_integrals(y)) + dynamics.integrands_at(t, y)
 
-    def stage_field(self, t: Array, stage: Parts) -> Parts:
+    def stage_field(self, t: Scalar, stage: Parts) -> Parts:
         """The field as the stepper gets it. A stage may dip below zero, where the model need not be defined."""
         return self.field(t, stage if self.stepper.iterates else self.dynamics.clipped(stage))
 
@@ -104,7 +105,7 @@ class SmoothFlow(Flow):
             filling_floor=filling.floor_from(self.dynamics.densities(y)),
             filling_since=t if self.dynamics.may_fill_later else None,
             noise=tangent_errors.no_noise(self.dynamics, y) if self.dynamics.tangents_are_results else None,
-            doubt=0.0 if self.dynamics.has_doubts else None,
+            rounding_error=0.0 if self.dynamics.has_doubts else None,
         )
         lacks_derivative = self.dynamics.has_bisection and bool(self.dynamics.wrt)
         status = jnp.asarray(UNLOCATED) if lacks_derivative else jnp.where(all_finite(slope), OK, NOT_FINITE)
@@ -113,7 +114,7 @@ class SmoothFlow(Flow):
     def advance(self, state: State, t1: Number) -> State:
         return integrate(self, state, t1).state
 
-    def shortest_step(self, state: State) -> Array:
+    def shortest_step(self, state: State) -> Scalar:
         return step_size.shortest_step(state.t + self.control.time_before, history_of(state).first_step)
 
     def filling_since(self, state: State) -> Number:
@@ -128,10 +129,10 @@ class SmoothFlow(Flow):
         return state._replace(history=history._replace(filling_floor=floor, filling_since=since))
 
     def step(self, state: State, t1: Number, aim: Number | None = None) -> StepInfo:
-        """It is no longer than `aim`."""
-        old, history, shortest = state, history_of(state), self.shortest_step(state)
-        wanted = smaller(larger(state.h, shortest), self.control.max_dt)
-        h = wanted if aim is None else smaller(larger(aim, shortest * _SHORTEST_HOP), wanted)
+        """Try one step towards `t1`, no longer than `aim`. If it is rejected, the time and the states stay put."""
+        old, history, h_min = state, history_of(state), self.shortest_step(state)
+        h_wanted = smaller(larger(state.h, h_min), self.control.max_dt)
+        h = h_wanted if aim is None else smaller(larger(aim, h_min * _SHORTEST_HOP), h_wanted)
         arrives = h >= t1 - state.t
         h = jnp.where(arrives, t1 - state.t, h)
 
@@ -144,53 +145,56 @@ class SmoothFlow(Flow):
             state = state._replace(history=history)
         attempt = self._attempt(state, h, floor)
         step, end = attempt.step, attempt.end
-        assessment = self._assess(state, step, end, h, floor)
-        passed = assessment.error <= 1
+        test = self._error_test(state, step, end, h, floor)
+        passed = test.error <= 1
         # No step passes where a rate jumps or an empty stage starts to fill, so the shortest one is let through.
-        stalled = ~passed & (h <= shortest)
-        accepted = passed | (stalled & assessment.finite)
+        stalled = ~passed & (h <= h_min)
+        accepted = passed | (stalled & test.finite)
 
-        following = step_size.next_step(h, assessment.error, self.stepper.order)
-        was_cut_short = (h < wanted) & accepted  # which says nothing against the size that was wanted
-        following = jnp.where(was_cut_short, larger(following, wanted), following)
+        h_next = step_size.next_step(h, test.error, self.stepper.order)
+        was_cut_short = (h < h_wanted) & accepted  # which says nothing against the size that was wanted
+        h_next = jnp.where(was_cut_short, larger(h_next, h_wanted), h_next)
 
         if self.dynamics.pulses is not None:
             path = Path(state.t, h, Evaluation(state.y, state.slope), end)
             is_hidden, longest = self.dynamics.pulses.examined(path, self.dynamics.values, self._held)
-            accepted &= ~is_hidden | (h <= shortest)
-            following = jnp.where(passed, smaller(longest, following), following)
+            accepted &= ~is_hidden | (h <= h_min)
+            h_next = jnp.where(passed, smaller(longest, h_next), h_next)
 
         settled = self._settle(state, step.y)
-        penalty = jnp.where(assessment.harmful, _HARMFUL_STALL, 1)
+        penalty = jnp.where(test.harmful, _HARMFUL_STALL, 1)
         history = history._replace(
             marks=choose(accepted, settled.marks, history.marks),
             steps=jnp.where(arrives & accepted, history.steps, history.steps + 1),
             stalls=jnp.where(stalled, history.stalls + penalty, jnp.where(passed, 0, history.stalls)),
-            stiffness=jnp.where(passed, self._stiffness(state, step, end, assessment, h), history.stiffness),
+            stiffness=jnp.where(passed, self._stiffness(state, step, end, test, h), history.stiffness),
         )
         status = first_status(
-            (stalled & ~assessment.finite, NOT_FINITE),
-            (history.stalls > _STALL_LIMIT, jnp.where(assessment.negative, NEGATIVE, NOT_FINITE)),
+            (stalled & ~test.finite, NOT_FINITE),
+            (history.stalls > _STALL_LIMIT, jnp.where(test.negative, NEGATIVE, NOT_FINITE)),
             (accepted & settled.underflowed, UNDERFLOW),
-            (self._should_hand_over(state, history, wanted), STIFF),
+            (self._should_hand_over(state, history, h_wanted), STIFF),
             (history.steps >= self.control.max_steps, MAX_STEPS),
             default=state.status,
         )
-        if history.doubt is not None:
+        if history.rounding_error is not None:
             stride = step_rounding.Stride(state.t, jnp.where(accepted, h, 0), state.y, settled.y)
-            doubt, is_spoilt = step_rounding.after_step(self.dynamics, self.control, history.doubt, stride, floor)
-            history, status = history._replace(doubt=doubt), jnp.where(is_spoilt, INACCURATE, status)
+            rounding_error, is_spoilt = step_rounding.after_step(
+                self.dynamics, self.control, history.rounding_error, stride, floor
+            )
+            history, status = history._replace(rounding_error=rounding_error), jnp.where(is_spoilt, INACCURATE, status)
         if self.dynamics.may_fill_later:
             # A first stall may be an empty stage that begins to fill, at a kink.
             is_first_stall = stalled & (floor == 0) & (history_of(state).stalls == 0)
             history = history_of(self.refilling(state._replace(history=history), is_first_stall))
         moved = jnp.where(arrives, t1, state.t + h), settled.y, end.slope
         t, y, slope = choose(accepted, moved, (state.t, state.y, state.slope))
-        new, (of_states, of_tangents) = State(t, y, status, following, slope, history), assessment.shares
+        new, (of_states, of_tangents) = State(t, y, status, h_next, slope, history), test.shares
         errors = Errors(self.control.rtol * of_states, self.control.rtol * self.dynamics.tangent_slack * of_tangents)
         return StepInfo(old, new, new, errors, attempt=attempt)
 
-    def _attempt(self, state: State, h: Array, floor: Number) -> Attempt:
+    def _attempt(self, state: State, h: Scalar, floor: Number) -> Attempt:
+        """Run the stepper. A density that is under the underflow floor and falling fast is left out, as zero."""
         dynamics = self.dynamics
         parts = dynamics.each(state.y, state.slope)
         sitting_out = [is_density and underflow.sits_out(x, k, h) for x, k, is_density in parts]
@@ -212,20 +216,21 @@ class SmoothFlow(Flow):
         return Attempt(state.t, h, y, step, Evaluation(step.y, computed_once(self.field(state.t + h, held), state.t)))
 
     def _field_above_zero(self, y: Parts, sitting_out: list[Flag]) -> Field:
-        def field(t: Array, stage: Parts) -> Parts:
+        def field(t: Scalar, stage: Parts) -> Parts:
             parts = zip(y, stage if self.stepper.iterates else self.dynamics.clipped(stage), sitting_out)
             raised = (x if out is False else x + joint_underflow.least_in_step(start, out) for start, x, out in parts)
             return self.field(t, tuple(raised))
 
         return field
 
-    def _tolerances(self, state: State, y: Parts, slope: Parts, h: Array, floor: Number) -> Parts:
+    def _tolerances(self, state: State, y: Parts, slope: Parts, h: Scalar, floor: Number) -> Parts:
         """The errors allowed, as far as they can be known before the step."""
         largest_state = largest(jnp.abs(x + h * k) for x, k in zip(y, slope))
         allowed = self._allowed_errors(state, Evaluation(y, slope), h, floor)
         return tuple(jnp.where(x == 0, a + _ROUNDING * largest_state, a) for x, a in zip(state.y, allowed))
 
-    def _allowed_errors(self, state: State, end: Evaluation, h: Array, filling_floor: Number) -> Parts:
+    def _allowed_errors(self, state: State, end: Evaluation, h: Scalar, filling_floor: Number) -> Parts:
+        """atol + rtol·max(|y₀|, |y₁|, floor) for each part, where the floor depends on the part's role."""
         dynamics = self.dynamics
         floored = tuple(larger(x, filling_floor) if is_density else x for x, is_density in dynamics.each(end.y))
         marks, noise = history_of(state).marks, history_of(state).noise
@@ -243,7 +248,7 @@ class SmoothFlow(Flow):
             allowed.append(self.control.rtol * size + self.control.atol)
         return tuple(allowed)
 
-    def _assess(self, state: State, step: Step, end: Evaluation, h: Array, floor: Number) -> _Assessment:
+    def _error_test(self, state: State, step: Step, end: Evaluation, h: Scalar, floor: Number) -> _ErrorTest:
         """Step sizes are not differentiated: a derivative is that of the steps as they were taken."""
         y, errors = stop_gradient((step.y, step.error))
         allowed = stop_gradient(self._allowed_errors(state, end, h, floor))
@@ -256,7 +261,7 @@ class SmoothFlow(Flow):
         error = largest(largest(own) for own in by_role if own)
         shares = Errors(*(smaller(largest(own), 1.0) if own else 0.0 for own in by_role[:2]))
         error = computed_once(jnp.where(finite & ~negative, error, jnp.inf), state.t)
-        return _Assessment(
+        return _ErrorTest(
             error, shares, weights, finite, negative, harmful=total_error > self.control.rtol * total_size
         )
 
@@ -273,16 +278,16 @@ class SmoothFlow(Flow):
             y.append(x)
         return _Settled(tuple(y), tuple(marks), any_of(returned))
 
-    def _stiffness(self, state: State, step: Step, end: Evaluation, assessment: _Assessment, h: Array) -> Number:
+    def _stiffness(self, state: State, step: Step, end: Evaluation, test: _ErrorTest, h: Scalar) -> Number:
         """Judged by the states alone, since tangents have the same eigenvalues and integrals have none."""
         score = history_of(state).stiffness
         if step.neighbour is None:
             return score
         start, end, neighbour = stop_gradient((state.y, end, step.neighbour))
-        weights = self.dynamics.states(assessment.weights)
+        weights = self.dynamics.states(test.weights)
         return stiffness.updated_score(score, start, end, neighbour, weights, h, self.control.rtol)
 
-    def _should_hand_over(self, state: State, history: History, h: Array) -> Flag:
+    def _should_hand_over(self, state: State, history: History, h: Scalar) -> Flag:
         control = self.control
         worth_saving = stiffness.steps_worth_saving(sum(map(jnp.size, self.dynamics.states(state.y))))
         affordable_time = smaller(control.max_steps - history.steps, worth_saving + control.patience) * h
@@ -307,7 +312,7 @@ class SmoothFlow(Flow):
         time = jnp.abs(state.t) + self.control.time_before
         pairs = zip(self.dynamics.states(state.y), self.dynamics.states(state.slope))
         size = largest(map(jnp.abs, self.dynamics.states(state.y)))
-        return (state.status == NOT_FINITE) & (_SUDDEN * time * largest(jnp.sign(x) * k for x, k in pairs) > size)
+        return (state.status == NOT_FINITE) & (_BLOW_UP_TIME * time * largest(jnp.sign(x) * k for x, k in pairs) > size)
 
 
 def observed_rates(dynamics: Dynamics, state: State) -> tuple[Parts, Parts]:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from ...model.tracing import Parts
 from ...status import NOT_FINITE, OK
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, Flag, Number, Scalar
 from ..trees import any_of
 from .agenda import Occurrence
-from .pieces import Piece, SwitchLevels
+from .pieces import PerSwitch, Piece, SwitchLevels, SwitchMask
 from .tangent_errors import Noise
 
 
@@ -26,34 +26,34 @@ class History(NamedTuple):
     filling_floor: Number  # see `filling`
     filling_since: Number | None = None  # when that floor was set, if it can be at another time than the start
     noise: Noise | None = None  # if there are tangents that are results
-    doubt: Number | None = None  # the relative error so far from doubtful values, if the formula has any
+    rounding_error: Number | None = None  # accumulated and relative, if cancellation may spoil the formula
 
 
 class SwitchMemory(NamedTuple):
     """What a flow remembers of events and switches."""
 
-    regime: Piece
-    reading: SwitchLevels
+    piece: Piece
+    levels: SwitchLevels
     upcoming: tuple[Occurrence | None, ...]  # of each event that is timed
-    aim: Number  # the longest next step, while a crossing is being located
+    h_event: Number  # the longest next step, while a crossing is being located
     # Of each switch that is an event's condition: when that last acted, and whether it has left zero since.
-    last_acted: Array
-    has_cleared: Array
-    last_jump: Number  # its time
-    crowd: Number  # the jumps in a row with no progress
+    last_acted: PerSwitch
+    has_left_zero: SwitchMask
+    last_jump: Number  # the time of the last jump
+    zeno_count: Number  # the jumps in a row with no progress in time
 
 
 class State(NamedTuple):
     """A map has neither a slope nor a history."""
 
-    t: Array
+    t: Scalar
     y: Parts
     status: Array
     h: Number  # the size of the next step to try
     slope: Parts = ()
     history: History | None = None
     shadow: Parts = ()  # of a map: what underflow may have taken from each state; see `iteration`
-    course: SwitchMemory | None = None  # if there are events or switches
+    memory: SwitchMemory | None = None  # if there are events or switches
 
     def failed_if_undefined(self, reported: object) -> "State":
         """A derived quantity may be NaN where the states are not."""
@@ -81,6 +81,6 @@ def history_of(state: State) -> History:
     return state.history
 
 
-def course_of(state: State) -> SwitchMemory:
-    assert state.course is not None, "this state was not made by the flow of a model with events or switches"
-    return state.course
+def memory_of(state: State) -> SwitchMemory:
+    assert state.memory is not None, "this state was not made by the flow of a model with events or switches"
+    return state.memory

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from ...model.rounding import WORST_ERROR, doubts
 from ...model.tracing import Parts
-from ..arrays import Array, Flag, Number
-from ..rounding import MATTERS, beside_the_others, greatest_share
+from ..arrays import Flag, Number, Scalar
+from ..rounding import MATTERS, derivative_scales, greatest_share
 from ..trees import larger, smaller
 from .control import Control
 from .dynamics import Dynamics
@@ -21,24 +21,24 @@ _WORST_STEP = 1e-8
 class Stride(NamedTuple):
     """A step of the size `h` from the time `t`."""
 
-    t: Array
+    t: Scalar
     h: Number
     old: Parts
     new: Parts
 
 
 def _sizes(dynamics: Dynamics, y: Parts) -> Parts:
-    """Against which the error in each state and each tangent is measured, given their magnitudes."""
+    """The scale against which the error in each state and each tangent is measured, given their magnitudes `y`."""
     states, *groups = dynamics.groups(y)
-    floors = sum((beside_the_others(group, states) for group in groups), ())
+    floors = sum((derivative_scales(group, states) for group in groups), ())
     if dynamics.tangents_are_results:  # an elasticity is no measure for a parameter that is tiny
         own = map(smaller, dynamics.tangent_floors(y, (), jnp.zeros(())), states * len(groups))
         floors = tuple(a + b for a, b in zip(floors, own))
     return states + tuple(x + MATTERS * floor for x, floor in zip(dynamics.tangents(y), floors))
 
 
-def _step_error(dynamics: Dynamics, step: Stride, least: Number) -> Array:
-    """As a share of the parts, none of which counts as under `least`. One that stays exactly zero has no error."""
+def _step_error(dynamics: Dynamics, step: Stride, least: Number) -> Scalar:
+    """max h·δf / (scale + least), for the rounding error δf in f. A part that stays exactly zero has no error."""
     t, h, old, new = jax.lax.stop_gradient(step)
     y = dynamics.without_integrals(tuple(jnp.abs(a) + jnp.abs(b) for a, b in zip(old, new)))
     errors = doubts(dynamics.field, t, dynamics.without_integrals(old))
@@ -57,6 +57,6 @@ def after_step(
     return total, total > larger(control.rtol, WORST_ERROR)
 
 
-def is_step_spoilt(dynamics: Dynamics, t: Array, old: Parts, new: Parts) -> Flag:
-    """For a map."""
+def is_step_spoilt(dynamics: Dynamics, t: Scalar, old: Parts, new: Parts) -> Flag:
+    """Whether the relative rounding error in one step of a map is too large."""
     return _step_error(dynamics, Stride(t, 1.0, old, new), UNDERFLOW_FLOOR) > _WORST_STEP

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Parts
-from ..arrays import Array, Number
+from ..arrays import Number, Scalar
 from ..trees import clamped, larger, largest, smaller
 from .control import NEGLIGIBLE_ERROR
 
@@ -24,25 +24,25 @@ _LONGEST_SPAN = 1e6
 _BITS_OF_ONE, _DROPPED_BITS = 0x3FF0_0000_0000_0000, 32
 
 
-def first_step(y: Parts, slope: Parts, span: Number) -> Array:
-    """A small part of the time in which the fastest state would change by its own size."""
+def first_step(y: Parts, slope: Parts, span: Number) -> Scalar:
+    """h₀ = 0.1·min(|y/f|, 0.1·span): a small part of the time in which the fastest state changes by its own size."""
     fastest_rate = largest(jnp.where(x != 0, jnp.abs(k / x), 0) for x, k in zip(y, slope))
     turnover_time = smaller(1 / fastest_rate, _CAUTION * smaller(span, _LONGEST_SPAN))
     return _CAUTION * jax.lax.stop_gradient(larger(turnover_time, NEGLIGIBLE_ERROR))
 
 
-def shortest_step(t: Array, first_step: Number) -> Array:
-    """While the time is near zero, a part of the first step stands in for it."""
+def shortest_step(t: Scalar, first_step: Number) -> Scalar:
+    """64ε·max(|t|, 0.1·h₀). While the time is near zero, the first step h₀ stands in for it."""
     return _SHORTEST_STEP * larger(jnp.abs(t), _CAUTION * first_step)
 
 
-def next_step(h: Array, error: Array, order: int) -> Array:
-    """The step that would just pass, if `error` (1 is the limit, and it is never NaN) varies as h to that power."""
-    factor = _SAFETY * _inverse_root(jax.lax.stop_gradient(error), order)
+def next_step(h: Scalar, err: Scalar, order: int) -> Scalar:
+    """h·clamp(0.75·err^(−1/order), 0.2, 6). The error `err` is in units of the tolerance, and is never NaN."""
+    factor = _SAFETY * _inverse_root(jax.lax.stop_gradient(err), order)
     return jax.lax.stop_gradient(h * clamped(factor, _MOST_SHRINKING, _MOST_GROWTH))
 
 
-def _inverse_root(x: Array, degree: int) -> Array:
+def _inverse_root(x: Scalar, degree: int) -> Scalar:
     """x^(−1/degree) to within 9%, and exactly at x = 1. The next step waits for it, and a true power is slow.
 
     The bits of a float, read as an integer, are nearly a linear function of its logarithm.

@@ -7,7 +7,7 @@ that an implicit one could be several times as long.
 import jax.numpy as jnp
 
 from ...model.tracing import Parts
-from ..arrays import Array, Number
+from ..arrays import Number, Scalar
 from ..trees import clamped, largest
 from .fields import Evaluation
 
@@ -36,15 +36,15 @@ def steps_worth_saving(size: int) -> float:
 
 
 def updated_score(
-    score: Number, start: Parts, end: Evaluation, neighbour: Evaluation, weights: Parts, h: Array, rtol: Number
-) -> Array:
+    score: Number, start: Parts, end: Evaluation, neighbour: Evaluation, weights: Parts, h: Scalar, rtol: Number
+) -> Scalar:
     """Rises by one for each step that an implicit stepper would have made cheaper, and falls for the others.
 
-    Two states at the step's end differ mostly along the fastest mode, so the ratio of the differences of their slopes
-    and of themselves estimates the largest eigenvalue |λ|. `weights` are one over the errors allowed.
+    Two states at the step's end differ mostly along the fastest mode, so the largest eigenvalue is
+    |λ| ≈ ‖f(y₁) − f(ỹ₁)‖ / ‖y₁ − ỹ₁‖, where ỹ₁ is `neighbour`. The norm's `weights` are one over the errors allowed.
     """
 
-    def distance(these: Parts, those: Parts) -> Array:
+    def distance(these: Parts, those: Parts) -> Scalar:
         return largest(jnp.abs(a - b) * weight for a, b, weight in zip(these, those, weights))
 
     is_held_back = h * distance(end.slope, neighbour.slope) > _FAST_MODE * distance(end.y, neighbour.y)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from ...model.tracing import Parts
-from ..arrays import Array, Number
+from ..arrays import Array, Number, Scalar
 from ..trees import larger, largest, only_if, smaller
 from .dynamics import Dynamics
 from .fields import Evaluation, Field
@@ -24,7 +25,7 @@ _SHARE_OF_RECENT, _FADING = 0.1, 0.5
 # The steps from one measurement to the next, each of which costs one evaluation of the rates.
 _INTERVAL = 32
 # As a share of each state, how far it is moved: 16 ulp or so. Its effect is allowed for with the second margin.
-_NUDGE, _MARGIN = 16 * 2.0**-52, 8.0
+_PERTURBATION, _MARGIN = 16 * 2.0**-52, 8.0
 # A derivative that has died away to this share of its direction's peak is lost in the rounding of the others.
 _LOST = 1e-14
 
@@ -32,8 +33,8 @@ _LOST = 1e-14
 class _Size(NamedTuple):
     """The greatest so far over all the states, for each direction of differentiation."""
 
-    absolute: Array
-    relative: Array  # to each one's state
+    absolute: Float[Array, "*directions"]
+    relative: Float[Array, "*directions"]  # to each one's state
 
     def of(self, x: Array) -> Array:
         """For the derivatives of one state. Either measure alone would let a state of another size loosen them."""
@@ -59,31 +60,37 @@ def faded(mark: Array) -> Array:
     return _FADING * mark
 
 
-def measured(noise: Noise, dynamics: Dynamics, field: Field, t: Array, at: Evaluation, h: Array) -> Noise:
-    """Before a step of the size `h`."""
+def measured(noise: Noise, dynamics: Dynamics, field: Field, t: Scalar, at: Evaluation, h: Scalar) -> Noise:
+    """The noise before a step of size `h`. Every 32 steps it is measured as |f(t + δt, y + δy) − f(t, y)|."""
 
-    def measure(operands: tuple[Array, Evaluation]) -> Noise:
+    def measure(operands: tuple[Scalar, Evaluation]) -> Noise:
         t, (y, slope) = operands
         states = dynamics.states(y)
-        nudged = tuple(x + _NUDGE * change for x, change in zip(states, scattered(states)))
-        changes = tuple(k - other for k, other in zip(slope, field(t + _NUDGE * t, nudged + y[len(states) :])))
-        if dynamics.unmixed is not None:  # a slide leaves the rounding of what it cancels, which a nudge may not change
-            cancelled = tuple(k - one for k, one in zip(slope, dynamics.unmixed(t, dynamics.without_integrals(y))))
+        perturbed = tuple(x + _PERTURBATION * change for x, change in zip(states, scattered(states)))
+        changes = tuple(
+            k - other for k, other in zip(slope, field(t + _PERTURBATION * t, perturbed + y[len(states) :]))
+        )
+        if dynamics.one_sided_field is not None:
+            # A slide leaves the rounding error of what it cancels, which the perturbation may not change.
+            cancelled = tuple(
+                k - one for k, one in zip(slope, dynamics.one_sided_field(t, dynamics.without_integrals(y)))
+            )
             changes = (
-                tuple(jnp.abs(a) + _NUDGE * jnp.abs(b) for a, b in zip(changes, cancelled)) + changes[len(cancelled) :]
+                tuple(jnp.abs(a) + _PERTURBATION * jnp.abs(b) for a, b in zip(changes, cancelled))
+                + changes[len(cancelled) :]
             )
         sizes = tuple(jnp.abs(x) + h * jnp.abs(k) for x, k in zip(y, slope))
         return Noise(
-            peaks=[_raised(*pair, states) for pair in zip(noise.peaks, dynamics.groups(sizes)[1:])],
-            rates=[_raised(*pair, states) for pair in zip(noise.rates, dynamics.groups(changes)[1:])],
+            peaks=[_running_maximum(*pair, states) for pair in zip(noise.peaks, dynamics.groups(sizes)[1:])],
+            rates=[_running_maximum(*pair, states) for pair in zip(noise.rates, dynamics.groups(changes)[1:])],
             countdown=float(_INTERVAL),
         )
 
     return only_if(noise.countdown <= 0, measure, (t, at), noise._replace(countdown=noise.countdown - 1))
 
 
-def _raised(size: _Size, tangents: Parts, states: Parts) -> _Size:
-    def greatest(arrays: list[Array]) -> Array:
+def _running_maximum(size: _Size, tangents: Parts, states: Parts) -> _Size:
+    def greatest(arrays: list[Array]) -> Float[Array, "*directions"]:
         rows = jnp.concatenate([x.reshape(size.absolute.size, -1) for x in arrays], axis=1)
         return jax.vmap(lambda row: largest([jnp.where(row < jnp.inf, row, 0)]))(rows).reshape(size.absolute.shape)
 
@@ -93,9 +100,9 @@ def _raised(size: _Size, tangents: Parts, states: Parts) -> _Size:
 
 
 def own_floors(
-    dynamics: Dynamics, loosest: Parts, noise: Noise, marks: Parts, y: Parts, h: Array, rtol: Number
+    dynamics: Dynamics, loosest: Parts, noise: Noise, marks: Parts, y: Parts, h: Scalar, rtol: Number
 ) -> Parts:
-    """For each tangent. `marks` holds their recent sizes."""
+    """For each tangent: min(loosest, 0.1·recent + (10⁻¹⁴·peak + 8h·noise)/rtol). `marks` holds the recent sizes."""
     states, *_ = dynamics.groups(y)
     floors = []
     for peak, rate, recent in zip(noise.peaks, noise.rates, dynamics.groups(marks)[1:]):

@@ -7,7 +7,7 @@ time of its return is wrong, and the member gets the status `underflow`.
 
 import jax.numpy as jnp
 
-from ..arrays import Array
+from ..arrays import Array, Scalar
 
 # A density under this is reported as zero. It leaves the error of a step 28 decades of normal floats.
 UNDERFLOW_FLOOR = 1e-280
@@ -26,7 +26,7 @@ def as_reported(x: Array) -> Array:
     return jnp.where((x < UNDERFLOW_FLOOR) & (x != 0), 0, x)
 
 
-def sits_out(x: Array, slope: Array, h: Array) -> Array:
+def sits_out(x: Array, slope: Array, h: Scalar) -> Array:
     """Whether a density is under the floor and falls so fast that it would limit the step for nothing."""
     return is_under_floor(x) & (h * slope < -x)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Inexact, Int
 
 from ..arrays import Array
 from .matrices import TINY, magnitude
@@ -22,34 +23,34 @@ class Factors:
     A singular matrix gives infinite or NaN solutions.
     """
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Inexact[Array, "n n"]) -> None:
         self._row_scales = 1 / (magnitude(matrix).sum(1, keepdims=True) + TINY)
         scaled = matrix * self._row_scales
         self._dtype = scaled.dtype
         self._elimination = _Unrolled(scaled) if len(matrix) <= LARGEST_UNROLLED else _Packed(scaled)
 
     @property
-    def is_negative(self) -> Array:
+    def is_negative(self) -> Bool[Array, ""]:
         """Whether the determinant, of a real matrix, is below zero."""
         return self._elimination.is_negative
 
-    def solve(self, right: Array | np.ndarray) -> Array:
-        """The x with `matrix @ x == right`, for a vector or for each column of a matrix."""
-        columns = jnp.asarray(right, self._dtype).reshape(len(self._row_scales), -1)
-        return self._elimination.solve(columns * self._row_scales).reshape(right.shape)
+    def solve(self, b: Inexact[Array, "n ..."]) -> Inexact[Array, "n ..."]:
+        """The x with `matrix @ x == b`, for a vector or for each column of a matrix."""
+        columns = jnp.asarray(b, self._dtype).reshape(len(self._row_scales), -1)
+        return self._elimination.solve(columns * self._row_scales).reshape(b.shape)
 
 
-def solve(matrix: Array, right: Array | np.ndarray) -> Array:
-    """The x with `matrix @ x == right`."""
-    return Factors(matrix).solve(right)
+def solve(matrix: Inexact[Array, "n n"], b: Inexact[Array, "n ..."]) -> Inexact[Array, "n ..."]:
+    """The x with `matrix @ x == b`."""
+    return Factors(matrix).solve(b)
 
 
-def inverse(matrix: Array) -> Array:
+def inverse(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     return solve(matrix, np.eye(len(matrix)))
 
 
 @jax.jit
-def jaxstage_elimination_order(is_nonzero: Array) -> Array:
+def jaxstage_elimination_order(is_nonzero: Array) -> Int[Array, " n"]:
     """An order in which to eliminate the unknowns. Any is right, and this is the natural one.
 
     The fused back end knows which entries are always zero. It recognises this function by its name, and puts in its
@@ -61,7 +62,7 @@ def jaxstage_elimination_order(is_nonzero: Array) -> Array:
 class _Packed:
     """JAX's own factorisation, with both triangles in one matrix. The fused back end has loops of its own for it."""
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Inexact[Array, "n n"]) -> None:
         # Rows and columns are reordered alike, which keeps the determinant.
         self._order = jaxstage_elimination_order(matrix != 0)
         reordered = _rows(_rows(matrix, self._order).T, self._order).T
@@ -70,23 +71,23 @@ class _Packed:
         negative_pivot = jnp.diagonal(self._triangles).real < 0
         self.is_negative = jnp.sum(exchanged ^ negative_pivot) % 2 == 1
 
-    def solve(self, columns: Array) -> Array:
+    def solve(self, columns: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
         substitute = partial(jax.lax.linalg.triangular_solve, self._triangles, left_side=True)
         pivoted = _rows(_rows(columns, self._order), self._pivoted_order)
         unknowns = substitute(substitute(pivoted, lower=True, unit_diagonal=True))
         return jnp.zeros_like(unknowns).at[self._order].set(unknowns, unique_indices=True)
 
 
-def _rows(matrix: Array, order: Array) -> Array:
-    return matrix.at[order].get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+def _rows(matrix: Inexact[Array, "n k"], order: Int[Array, " n"]) -> Inexact[Array, "n k"]:
+    return jnp.asarray(matrix).at[order].get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
 
 
 class _Step(NamedTuple):
     """The row operations that clear one column below its pivot. The keys are the numbers of the rows below."""
 
-    exchanges: dict[int, Array]  # whether the row changes places with the pivot row
-    reciprocal: Array  # of the pivot
-    multiples: dict[int, Array]  # of the pivot row, to subtract
+    exchanges: dict[int, Bool[Array, ""]]  # whether the row changes places with the pivot row
+    reciprocal: Inexact[Array, ""]  # of the pivot
+    multiples: dict[int, Inexact[Array, ""]]  # of the pivot row, to subtract
 
 
 class _Unrolled:
@@ -95,7 +96,7 @@ class _Unrolled:
     The pivot rows are divided by their pivots, so the upper triangle has a unit diagonal.
     """
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Inexact[Array, "n n"]) -> None:
         rows = list(matrix)
         self._steps: list[_Step] = []
         self.is_negative = jnp.asarray(False)
@@ -113,7 +114,7 @@ class _Unrolled:
             self._steps.append(step)
         self._upper = rows
 
-    def solve(self, columns: Array) -> Array:
+    def solve(self, columns: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
         rows = list(columns)
         for i, step in enumerate(self._steps):
             for j, wanted in step.exchanges.items():
@@ -125,7 +126,7 @@ class _Unrolled:
         return jnp.stack(rows)
 
 
-def _exchange(rows: list[Array], i: int, j: int, wanted: Array) -> None:
+def _exchange(rows: list[Array], i: int, j: int, wanted: Bool[Array, ""]) -> None:
     rows[i], rows[j] = jnp.where(wanted, rows[j], rows[i]), jnp.where(wanted, rows[i], rows[j])
 
 

@@ -1,6 +1,7 @@
 """Eigenvectors, from an eigenvalue that is already known."""
 
 import numpy as np
+from jaxtyping import Inexact
 
 from ..arrays import Array
 from .factors import inverse
@@ -13,8 +14,13 @@ RELATIVE_OFFSET = 1e-13
 SMALLEST_NORM = 1e-200
 
 
-def eigenvectors(matrix: Array, value: Array) -> tuple[Array, Array]:
-    """The left and the right eigenvector of a simple eigenvalue, of no set length, by two inverse iterations."""
+def eigenvectors(
+    matrix: Inexact[Array, "n n"], value: Inexact[Array, ""]
+) -> tuple[Inexact[Array, " n"], Inexact[Array, " n"]]:
+    """The left and the right eigenvector of a simple eigenvalue, of no set length, by two inverse iterations.
+
+    With R = δ·(A − (λ + δ)I)⁻¹ for a small offset δ, they are vᵀR² and R²v for a fixed start v.
+    """
     size = len(matrix)
     offset = RELATIVE_OFFSET * (norm(matrix) + SMALLEST_NORM)
     # Multiplying by the offset keeps the iterates near unit size.

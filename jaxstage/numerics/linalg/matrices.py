@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Inexact
 
-from ..arrays import Array
+from ..arrays import Array, Mask, Scalar
 
 # The distance from 1 to the next float64.
 EPS = 2.0**-52
@@ -17,17 +18,17 @@ def magnitude(x: Array) -> Array:
     return jnp.abs(x.real) + jnp.abs(x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)
 
 
-def norm(x: Array) -> Array:
+def norm(x: Array) -> Scalar:
     """The sum of the absolute values of all entries."""
     return jnp.abs(x).sum()
 
 
-def diagonal_matrix(values: Array) -> Array:
+def diagonal_matrix(values: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:
     """A matrix with `values` on its diagonal, whose other entries the fused back end knows to be zero."""
     return values * np.eye(len(values))
 
 
-def restricted(matrix: Array | np.ndarray, kept: Array | np.ndarray, filler: ArrayLike) -> Array:
+def restricted(matrix: Inexact[Array, "n n"], kept: Mask, filler: ArrayLike) -> Inexact[Array, "n n"]:
     """The rows and columns in the mask `kept`; elsewhere `filler` on the diagonal and zero off it.
 
     This stands for a submatrix, whose size could not differ between members.

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Complex, Inexact
 
-from ..arrays import Array
+from ..arrays import Array, ComplexVector, Matrix, Scalar
 from ..trees import loop
 from .matrices import EPS, TINY, magnitude, norm
 
@@ -30,7 +31,7 @@ SMALLEST_SQUARE = 1e-290
 EXTREME_NORM, RESCALING = 2.0**400, 2.0**600
 
 
-def eigenvalues(matrix: Array) -> Array:
+def eigenvalues(matrix: Matrix) -> ComplexVector:
     """The complex eigenvalues of a real matrix that is roughly balanced, in no set order.
 
     None is finite if the matrix is not, and they are NaN if the iteration does not converge.
@@ -41,15 +42,15 @@ def eigenvalues(matrix: Array) -> Array:
         return _by_primitive(matrix)
     matrix = _without_one_way_links(matrix)
     scale = norm(matrix) + TINY
-    hessenberg = _hessenberg(matrix * (1 / scale)).astype(complex)
+    H = _hessenberg(matrix * (1 / scale)).astype(complex)
     found = []
-    while len(hessenberg) > 2:
-        value, hessenberg = _deflate(hessenberg)
+    while len(H) > 2:
+        value, H = _deflate(H)
         found.append(value)
-    return jnp.stack([*found, *_corner_eigenvalues(hessenberg)]) * scale
+    return jnp.stack([*found, *_corner_eigenvalues(H)]) * scale
 
 
-def _by_primitive(matrix: Array) -> Array:
+def _by_primitive(matrix: Matrix) -> ComplexVector:
     """By JAX's own `eig`: LAPACK on the xla back end, and the compiler's loops on the fused one."""
     size = norm(matrix)
     factor = jnp.where(size > EXTREME_NORM, 1 / RESCALING, jnp.where(size < 1 / EXTREME_NORM, RESCALING, 1))
@@ -58,7 +59,7 @@ def _by_primitive(matrix: Array) -> Array:
     return jnp.where(finite, values * (1 / factor), jnp.nan)
 
 
-def _without_one_way_links(matrix: Array) -> Array:
+def _without_one_way_links(matrix: Matrix) -> Matrix:
     """Zero the entries that lie on no cycle of the matrix's graph, found by Warshall's transitive closure.
 
     They change no eigenvalue, but make a repeated one, as in a chain of equal stages, sensitive to rounding.
@@ -72,11 +73,11 @@ def _without_one_way_links(matrix: Array) -> Array:
 class _Rotation(NamedTuple):
     """A Givens rotation, real or complex."""
 
-    cosine: Array
-    sine: Array
+    cosine: Inexact[Array, ""]
+    sine: Inexact[Array, ""]
 
     @staticmethod
-    def zeroing(kept: Array, zeroed: Array) -> "_Rotation":
+    def zeroing(kept: Inexact[Array, ""], zeroed: Inexact[Array, ""]) -> "_Rotation":
         """The one that turns the vector (kept, zeroed) onto the first axis."""
         square = (kept * kept.conj()).real + (zeroed * zeroed.conj()).real
         scale = jax.lax.rsqrt(square)
@@ -86,13 +87,13 @@ class _Rotation(NamedTuple):
     def conjugate(self) -> "_Rotation":
         return _Rotation(self.cosine.conj(), self.sine.conj())
 
-    def apply(self, vectors: list[Array], i: int, j: int) -> None:
+    def apply(self, vectors: list[Inexact[Array, " n"]], i: int, j: int) -> None:
         first, second = vectors[i], vectors[j]
         vectors[i] = self.cosine.conj() * first + self.sine.conj() * second
         vectors[j] = self.cosine * second - self.sine * first
 
 
-def _hessenberg(matrix: Array) -> Array:
+def _hessenberg(matrix: Matrix) -> Matrix:
     """A similar matrix that is zero, but for rounding error, below its subdiagonal."""
     for column in range(len(matrix) - 2):
         for row in range(column + 2, len(matrix)):
@@ -104,21 +105,24 @@ def _hessenberg(matrix: Array) -> Array:
     return matrix
 
 
-def _corner_eigenvalues(matrix: Array) -> tuple[Array, Array]:
-    """Those of the last 2 × 2 block. The first is the one nearer the last entry, which is Wilkinson's shift."""
-    half_gap = (matrix[-2, -2] - matrix[-1, -1]) * 0.5
-    coupling = matrix[-2, -1] * matrix[-1, -2]
-    root = jnp.sqrt(half_gap * half_gap + coupling)
+def _corner_eigenvalues(matrix: Complex[Array, "n n"]) -> tuple[Complex[Array, ""], Complex[Array, ""]]:
+    """The eigenvalues d − m and a + m of the last 2 × 2 block [[a, b], [c, d]].
+
+    Here m = bc / (δ ± √(δ² + bc)) and δ = (a − d)/2. The first is the one nearer d, which is Wilkinson's shift.
+    """
+    delta = (matrix[-2, -2] - matrix[-1, -1]) * 0.5
+    bc = matrix[-2, -1] * matrix[-1, -2]
+    root = jnp.sqrt(delta * delta + bc)
     # The root takes the sign with which the sum does not cancel.
-    denominator = half_gap + jnp.where((half_gap.conj() * root).real < 0, -root, root)
-    moved = jnp.where(magnitude(denominator) > 0, coupling / denominator, 0)
-    return matrix[-1, -1] - moved, matrix[-2, -2] + moved
+    denominator = delta + jnp.where((delta.conj() * root).real < 0, -root, root)
+    m = jnp.where(magnitude(denominator) > 0, bc / denominator, 0)
+    return matrix[-1, -1] - m, matrix[-2, -2] + m
 
 
-def _sweep(hessenberg: Array, shift: Array) -> Array:
+def _sweep(H: Complex[Array, "n n"], shift: Complex[Array, ""]) -> Complex[Array, "n n"]:
     """One step of the QR algorithm: factorise H − shift = QR, and return RQ + shift."""
-    size = len(hessenberg)
-    rows = list(hessenberg - np.eye(size) * shift)
+    size = len(H)
+    rows = list(H - np.eye(size) * shift)
     rotations = []
     for i in range(size - 1):
         rotations.append(_Rotation.zeroing(rows[i][i], rows[i + 1][i]))
@@ -130,27 +134,27 @@ def _sweep(hessenberg: Array, shift: Array) -> Array:
     return jnp.stack(columns, 1) + np.eye(size) * shift
 
 
-def _last_row_is_coupled(hessenberg: Array) -> Array:
-    neighbours = magnitude(hessenberg[-1, -1]) + magnitude(hessenberg[-2, -2]) + SMALLEST_NEIGHBOURS
-    return magnitude(hessenberg[-1, -2]) > EPS * neighbours
+def _last_row_is_coupled(H: Complex[Array, "n n"]) -> Bool[Array, ""]:
+    neighbours = magnitude(H[-1, -1]) + magnitude(H[-2, -2]) + SMALLEST_NEIGHBOURS
+    return magnitude(H[-1, -2]) > EPS * neighbours
 
 
 class _Iterate(NamedTuple):
-    hessenberg: Array
-    sweeps: Array
+    H: Complex[Array, "n n"]
+    sweeps: Scalar
 
 
-def _deflate(hessenberg: Array) -> tuple[Array, Array]:
+def _deflate(H: Complex[Array, "n n"]) -> tuple[Array, Array]:
     """Sweep a matrix of unit norm until its last row splits off. Returns that row's eigenvalue, and the rest."""
 
-    def unfinished(state: _Iterate) -> Array:
-        return _last_row_is_coupled(state.hessenberg) & (state.sweeps < MOST_SWEEPS)
+    def unfinished(state: _Iterate) -> Bool[Array, ""]:
+        return _last_row_is_coupled(state.H) & (state.sweeps < MOST_SWEEPS)
 
     def advance(state: _Iterate) -> _Iterate:
-        wilkinson = _corner_eigenvalues(state.hessenberg)[0]
+        wilkinson = _corner_eigenvalues(state.H)[0]
         is_exceptional = state.sweeps % EXCEPTIONAL_PERIOD == EXCEPTIONAL_PERIOD - 1
-        shift = wilkinson + jnp.where(is_exceptional, EXCEPTIONAL_SHIFT * state.hessenberg[-1, -2], 0)
-        return _Iterate(_sweep(state.hessenberg, shift), state.sweeps + 1)
+        shift = wilkinson + jnp.where(is_exceptional, EXCEPTIONAL_SHIFT * state.H[-1, -2], 0)
+        return _Iterate(_sweep(state.H, shift), state.sweeps + 1)
 
-    swept = loop(unfinished, advance, _Iterate(hessenberg, jnp.asarray(0.0))).hessenberg
+    swept = loop(unfinished, advance, _Iterate(H, jnp.asarray(0.0))).H
     return jnp.where(_last_row_is_coupled(swept), jnp.nan, swept[-1, -1]), swept[:-1, :-1]

@@ -7,9 +7,10 @@ passes. A member lands on each time, as it does in `trajectory`, wherever interp
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ...model.tracing import Parts, Values
-from ..arrays import Array, Number
+from ..arrays import Array, Number, Scalar, Vector
 from ..dynamical import Dynamical
 from ..integrate import filling
 from ..integrate.agenda import same_time
@@ -51,10 +52,10 @@ def dense_trajectory(system: Dynamical, control: Control, values: Values) -> Str
     flow = system.flow(system.dynamics(values), control)
     assert isinstance(flow, HybridFlow), "only an ODE has a path within its steps"
 
-    def report(state: State, y: Parts, t: Array) -> Array:
+    def report(state: State, y: Parts, t: Scalar) -> Vector:
         return system.equations.flatten(flow.observe(state._replace(y=y), t))
 
-    def step(before: Monitored, times: Array) -> tuple[Monitored, Array]:
+    def step(before: Monitored, times: Float[Array, " times"]) -> tuple[Monitored, Array]:
         state, (y,) = integrate(flow, before.state, times[-1], [_Interpolation(flow, times)], before.records)
         row = jax.vmap(report, (None, 0, 0))(state, y, times)
         return Monitored(state.failed_if_undefined(row), (y,)), row
@@ -70,7 +71,7 @@ def _repeated(y: Parts) -> Parts:
 class _Interpolation(Monitor[Parts]):
     """Its record is the states at those times of the group that have been reached, along a first axis."""
 
-    def __init__(self, flow: HybridFlow, times: Array) -> None:
+    def __init__(self, flow: HybridFlow, times: Float[Array, " times"]) -> None:
         self._flow, self._times = flow, times
 
     def init(self, flow: Flow, state: State) -> Parts:
@@ -92,8 +93,8 @@ class _Interpolation(Monitor[Parts]):
         if can_interpolate(self._flow.stepper):
             has_passed = _first(times > old.t, times) < new.t - same_time(new.t)
             y = only_if(has_passed, lambda attempt: self._interpolated(old, attempt), step.attempt, y)
-            share = jnp.where(has_passed & ~_is_fit(flow, old, step.arrival, y), _SHORTENING, 1)
-            if new.course is not None:  # a time at which the step ends is after any event then
+            share = jnp.where(has_passed & ~_is_accurate(flow, old, step.arrival, y), _SHORTENING, 1)
+            if new.memory is not None:  # a time at which the step ends is after any event then
                 y = jax.vmap(choose, (0, None, 0))(times >= new.t - same_time(new.t), new.y, y)
         return Update(jax.vmap(choose)(times > old.t, y, record), share)
 
@@ -104,7 +105,7 @@ class _Interpolation(Monitor[Parts]):
         return jax.vmap(path.at)((self._times - t) * (1 / h))
 
 
-def _first(chosen: Array, times: Array) -> Array:
+def _first(chosen: Bool[Array, " times"], times: Float[Array, " times"]) -> Scalar:
     """The earliest of the chosen times, or infinity."""
     first = jnp.asarray(jnp.inf)
     for is_chosen, time in zip(chosen[::-1], times[::-1]):
@@ -112,12 +113,12 @@ def _first(chosen: Array, times: Array) -> Array:
     return first
 
 
-def _is_fit(flow: Flow, old: State, new: State, values: Parts) -> Array:
+def _is_accurate(flow: Flow, old: State, new: State, values: Parts) -> Bool[Array, ""]:
     """Whether the interpolant is defined, and is accurate relative to each density."""
-    is_fit = jnp.asarray(True)
+    is_accurate = jnp.asarray(True)
     for before, after, x, is_density in flow.dynamics.each(old.y, new.y, values):
-        is_fit &= jnp.isfinite(x[0]).all()  # a polynomial is finite everywhere or nowhere
+        is_accurate &= jnp.isfinite(x[0]).all()  # a polynomial is finite everywhere or nowhere
         if is_density:
             is_steady = (after <= _LARGEST_CHANGE * before) & (before <= _LARGEST_CHANGE * after)
-            is_fit &= (is_steady | (before + after < UNDERFLOW_FLOOR)).all()
-    return is_fit
+            is_accurate &= (is_steady | (before + after < UNDERFLOW_FLOOR)).all()
+    return is_accurate

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from ...model.tracing import Values
 from ..arrays import Array
@@ -20,7 +21,7 @@ from .trajectory import Outcome
 class Schedule(NamedTuple):
     """What the data say of one run of the model."""
 
-    times: Array  # the first is its start
+    times: Float[Array, " times"]  # the first is its start
     start: Values  # states that the data give at the start; NaN where they do not
     given: Values  # parameters with a value for each time, which holds until the next
 
@@ -31,11 +32,11 @@ def through_census(
     """An item is a position in the schedule. Its row has, for each name, its value and its derivatives `by` those."""
     control, wrt = control._replace(start=schedule.times[0], end=schedule.times[-1]), (by,) if by else ()
 
-    def flow_at(position: Array | int) -> Flow:
+    def flow_at(position: Int[Array, ""] | int) -> Flow:
         given = {name: column[position] for name, column in schedule.given.items()}
         return sensitivity_flow(system, wrt, control, {**values, **given})
 
-    def step(state: State, position: Array) -> tuple[State, Array]:
+    def step(state: State, position: Int[Array, ""]) -> tuple[State, Array]:
         flow, t = flow_at(jnp.maximum(position - 1, 0)), schedule.times[position]
         state = flow.advance(flow.refreshed(state) if schedule.given else state, t)
         groups = flow_at(position).dynamics.observed_groups(t, flow.reported(state))

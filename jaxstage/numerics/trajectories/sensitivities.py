@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...model.tracing import Parts, Values
-from ..arrays import Array
+from ..arrays import Scalar
 from ..derivatives import Packed, Wrt, lifted
 from ..dynamical import Dynamical
 from ..integrate.control import Control
@@ -29,7 +29,8 @@ def sensitivity_flow(system: Dynamical, wrt: Wrt, control: Control, values: Valu
     """The flow of y and of ∂y/∂p, for the values p that are named. Each derivative is held to its own size."""
     plain, p = system.dynamics(values), [Packed(values, names).vector for names in wrt]
 
-    def floors(parts: Parts, slope: Parts, h: Array) -> Parts:
+    def floors(parts: Parts, slope: Parts, h: Scalar) -> Parts:
+        """0.01·|y/p|, the size of ∂y/∂p at which the elasticity is 0.01. A p of zero counts as 1."""
         groups = [tuple(_ELASTICITY_FLOOR * jnp.abs(x) for x in plain.states(parts))]
         for entries in p:
             per_unit = 1 / jnp.where(entries == 0, 1, jnp.abs(entries))
@@ -53,7 +54,7 @@ def sensitivities(system: Dynamical, wrt: Wrt, control: Control, values: Values)
     """An item is a time, and its row is all that the model reports then, with its derivatives."""
     flow = sensitivity_flow(system, wrt, control, values)
 
-    def step(state: State, t: Array) -> tuple[State, Differentiated]:
+    def step(state: State, t: Scalar) -> tuple[State, Differentiated]:
         state = flow.advance(state, t)
         reported, *derivatives = flow.dynamics.observed_groups(t, flow.reported(state))
         row = Differentiated(reported, sum(derivatives, ()))

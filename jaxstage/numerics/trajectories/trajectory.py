@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ...model.tracing import Parts, Values
-from ..arrays import Array
+from ..arrays import Array, Scalar
 from ..dynamical import Dynamical
 from ..integrate.control import Control
 from ..integrate.loop import Monitored, integrate
@@ -23,7 +23,7 @@ def trajectory(system: Dynamical, control: Control, values: Values) -> Stream:
     """An item is a time, and its row is all that the model reports then."""
     flow = system.flow(system.dynamics(values), control)
 
-    def step(state: State, t: Array) -> tuple[State, Parts]:
+    def step(state: State, t: Scalar) -> tuple[State, Parts]:
         state = flow.advance(state, t)
         row = flow.observe(state, t)
         return state.failed_if_undefined(row), row
@@ -31,12 +31,12 @@ def trajectory(system: Dynamical, control: Control, values: Values) -> Stream:
     return Stream(flow.begin(system.equations.initial(values)), step, lambda state: Outcome(state.status))
 
 
-def summarised_trajectory(system: Dynamical, control: Control, values: Values, transient: Array) -> Stream:
+def summarised_trajectory(system: Dynamical, control: Control, values: Values, transient: Scalar) -> Stream:
     """The same, ending with the extremes and means over the time from `transient` to `control.end`."""
     flow, y0 = with_means(system, control, values, system.equations.initial(values))
     monitor = ExtremesAfter(transient)
 
-    def step(before: Monitored, t: Array) -> tuple[Monitored, Parts]:
+    def step(before: Monitored, t: Scalar) -> tuple[Monitored, Parts]:
         state, records = integrate(flow, before.state, t, [monitor], before.records)
         row = flow.observe(state, t)
         return Monitored(state.failed_if_undefined(row), records), row

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import lineax
 from jax.flatten_util import ravel_pytree
 
-from ...arrays import Array, Number
+from ...arrays import Number, Vector
 from .protocol import Step, Stepper, StepRequest
 
 # In units of the allowed error. A smaller correction counts as none, or rounding noise would look like divergence.
@@ -19,7 +19,7 @@ _NEGLIGIBLE_CORRECTION = 1e-3
 _NO_RTOL = 1e-3 * 2.0**-52
 
 
-def _correction_size(correction: Array) -> Array:
+def _correction_size(correction: Vector) -> jax.Array:
     size = jnp.max(jnp.abs(correction))
     return jnp.where(size < _NEGLIGIBLE_CORRECTION, 0.0, size)
 
@@ -43,7 +43,7 @@ def _name(solver: diffrax.AbstractSolver) -> str:
 
 @dataclass(frozen=True)
 class DiffraxStepper(Stepper):
-    """diffrax takes the step, from a fresh start each time, and the integrator controls the error."""
+    """diffrax takes the step, from a fresh start each time, and the flow controls the error."""
 
     solver: diffrax.AbstractSolver
     xla_only = True
@@ -93,7 +93,7 @@ class DiffraxStepper(Stepper):
             solver = _with_our_root_finder(solver)
             unit = jax.lax.stop_gradient(ravel_pytree(request.tolerances)[0])
 
-        def scaled_field(s: Number, x: Array, _: None) -> Array:
+        def scaled_field(s: Number, x: jax.Array, _: None) -> Vector:
             """Over the unit interval, so that a short step at a late time loses no digits."""
             slope = request.field(t + s * h, unflatten(x * unit))
             return h * (ravel_pytree(slope)[0] / unit)

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from ....model.tracing import Parts
-from ...arrays import Array
+from ...arrays import Scalar
 from ..fields import Evaluation, Field, Role
 
 
@@ -11,8 +11,8 @@ class StepRequest(NamedTuple):
     """A step of y' = field(t, y) from `t` to `t + h`. A state is a tuple of arrays, its parts."""
 
     field: Field
-    t: Array
-    h: Array
+    t: Scalar
+    h: Scalar
     y: Parts
     slope: Parts  # field(t, y), which the step before has computed
     tolerances: Parts  # the error allowed in each entry, for a stepper that iterates or pivots

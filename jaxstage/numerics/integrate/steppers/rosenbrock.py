@@ -36,17 +36,17 @@ class Rosenbrock(Stepper):
     def step(self, request: StepRequest) -> Step:
         t, h = request.t, request.h
         matrix = StageMatrix(request, self.gamma * h)
-        drift = _time_derivative(request)
+        df_dt = _time_derivative(request)
         increments: list[Parts] = []
 
         def increment(slope: Parts, corrections: Weights, time_weight: float) -> Parts:
             if time_weight:
-                slope = tuple(k + time_weight * h * rate for k, rate in zip(slope, drift))
-            right = tuple(self.gamma * h * k for k in slope)
+                slope = tuple(k + time_weight * h * rate for k, rate in zip(slope, df_dt))
+            rhs = tuple(self.gamma * h * k for k in slope)
             if corrections:
                 scaled = tuple(self.gamma * weight for weight in corrections)
-                right = tuple(map(add, right, combination(scaled, increments)))
-            return matrix.solve(right)
+                rhs = tuple(map(add, rhs, combination(scaled, increments)))
+            return matrix.solve(rhs)
 
         stage = request.y
         increments.append(increment(request.slope, (), self.time_weights[0]))

@@ -7,7 +7,7 @@ from operator import add
 from typing import NamedTuple
 
 from ....model.tracing import Parts
-from ...arrays import Array
+from ...arrays import Scalar
 from ...trees import computed_once
 from ..fields import Evaluation, Field
 from .protocol import Step, Stepper, StepRequest
@@ -40,7 +40,7 @@ class Interpolant(NamedTuple):
 
     coefficients: tuple[Parts, ...]
 
-    def at(self, s: Array) -> Parts:
+    def at(self, s: Scalar) -> Parts:
         value = self.coefficients[-1]
         for power in reversed(range(len(self.coefficients) - 1)):
             factor = 1 - s if power % 2 else s
@@ -61,6 +61,7 @@ class ExplicitPair(Stepper):
     extension: ContinuousExtension | None = None
 
     def step(self, request: StepRequest) -> Step:
+        """kᵢ = f(t + cᵢh, y + h Σ aᵢⱼkⱼ) and y₁ = y + h Σ bᵢkᵢ. The error estimate is h Σ (bᵢ − b̂ᵢ)kᵢ."""
         t, h = request.t, request.h
         stages, slopes = [request.y], [request.slope]
 
@@ -70,24 +71,24 @@ class ExplicitPair(Stepper):
         def moved(weights: Weights) -> Parts:
             return computed_once(tuple(map(add, request.y, increment(weights))), t)
 
-        for node, coupling in zip(self.nodes, self.couplings):
-            stages.append(moved(coupling))
-            slopes.append(computed_once(request.field(t + node * h, stages[-1]), t))
+        for c, a in zip(self.nodes, self.couplings):
+            stages.append(moved(a))
+            slopes.append(computed_once(request.field(t + c * h, stages[-1]), t))
 
-        error_weights = tuple(kept - other for kept, other in zip(self.weights, self.embedded_weights))
+        error_weights = tuple(b - b_hat for b, b_hat in zip(self.weights, self.embedded_weights))
         neighbour = Evaluation(stages[-1], slopes[-1]) if self.nodes[-1] == 1 else None
         return Step(moved(self.weights), computed_once(increment(error_weights), t), neighbour, tuple(slopes))
 
-    def interpolant(self, field: Field, t: Array, h: Array, y: Parts, step: Step, end: Parts) -> Interpolant:
+    def interpolant(self, field: Field, t: Scalar, h: Scalar, y: Parts, step: Step, end: Parts) -> Interpolant:
         """The path of a step from `y`. `end` is the slope at its end."""
         assert self.extension is not None
         slopes = [*step.slopes, end]
-        for node, coupling in zip(self.extension.nodes, self.extension.couplings):
-            stage = computed_once(tuple(x + h * k for x, k in zip(y, combination(coupling, slopes))), t)
-            slopes.append(computed_once(field(t + node * h, stage), t))
+        for c, a in zip(self.extension.nodes, self.extension.couplings):
+            stage = computed_once(tuple(x + h * k for x, k in zip(y, combination(a, slopes))), t)
+            slopes.append(computed_once(field(t + c * h, stage), t))
 
-        rise = tuple(new - old for new, old in zip(step.y, y))
-        first_bend = tuple(h * k - r for k, r in zip(slopes[0], rise))
-        second_bend = tuple(r - h * k - bend for r, k, bend in zip(rise, end, first_bend))
+        c1 = tuple(new - old for new, old in zip(step.y, y))
+        c2 = tuple(h * k - r for k, r in zip(slopes[0], c1))
+        c3 = tuple(r - h * k - bend for r, k, bend in zip(c1, end, c2))
         higher = (tuple(h * k for k in combination(weights, slopes)) for weights in self.extension.weights)
-        return Interpolant(computed_once((y, rise, first_bend, second_bend, *higher), t))
+        return Interpolant(computed_once((y, c1, c2, c3, *higher), t))

@@ -13,7 +13,7 @@ import numpy as np
 
 from ....model.equations import split
 from ....model.tracing import Parts
-from ...arrays import Array
+from ...arrays import Array, Matrix, Scalar, Vector
 from ...linalg import Factors, jacobian
 from ...linalg.unpivoted import UnpivotedFactors
 from ...trees import computed_once
@@ -28,7 +28,7 @@ Solve = Callable[[Array], Array]  # for a vector, or for each column of a matrix
 
 
 class StageMatrix:
-    def __init__(self, request: StepRequest, gamma_h: Array) -> None:
+    def __init__(self, request: StepRequest, gamma_h: Scalar) -> None:
         count = sum(role in (Role.DENSITY, Role.SIGNED) for role in request.roles)
         states, others = request.y[:count], request.y[count:]
         self._shapes = {str(i): jnp.shape(x) for i, x in enumerate(states)}
@@ -36,7 +36,7 @@ class StageMatrix:
         self._tangent_count = request.roles.count(Role.TANGENT)
         self._gamma_h = gamma_h
 
-        def rates_of_states(y: Array) -> Array:
+        def rates_of_states(y: Vector) -> Vector:
             return _flattened(request.field(request.t, split(y, self._shapes) + others)[:count])
 
         y = _flattened(states)
@@ -53,14 +53,14 @@ class StageMatrix:
         """From the parts before that one, to the rates of all the others."""
         return jax.linearize(lambda y: request.field(request.t, y + request.y[first:])[first:], request.y[:first])[1]
 
-    def solve(self, right: Parts) -> Parts:
+    def solve(self, rhs: Parts) -> Parts:
         """By forward substitution through the blocks."""
         count = self._count
-        solved = split(self._solve_block(_flattened(right[:count])), self._shapes)
-        if len(right) == count:
+        solved = split(self._solve_block(_flattened(rhs[:count])), self._shapes)
+        if len(rhs) == count:
             return solved
         for coupling in self._couplings:
-            others = tuple(x + self._gamma_h * rate for x, rate in zip(right[len(solved) :], coupling(solved)))
+            others = tuple(x + self._gamma_h * rate for x, rate in zip(rhs[len(solved) :], coupling(solved)))
             others = computed_once(others, self._gamma_h)
             if self._tangent_count:
                 solved, others = solved + self._solved_tangents(others[:count]), others[count:]
@@ -72,15 +72,15 @@ class StageMatrix:
         return split(self._solve_block(columns).T.reshape(*directions, -1), self._shapes)
 
 
-def _flattened(parts: Parts) -> Array:
+def _flattened(parts: Parts) -> Vector:
     return jnp.concatenate([jnp.ravel(part) for part in parts])
 
 
-def _factorised(matrix: Array, tolerances: Array) -> Solve:
+def _factorised(matrix: Matrix, tolerances: Vector) -> Solve:
     """Either way, a large density leaves no rounding error in a tiny one."""
     if len(matrix) <= _LARGEST_UNPIVOTED:
         return UnpivotedFactors(matrix).solve
     # Pivots are chosen in units of the allowed errors.
     unit = jax.lax.stop_gradient(tolerances)
     factors = Factors(matrix * unit)
-    return lambda right: (factors.solve(right).T * unit).T
+    return lambda rhs: (factors.solve(rhs).T * unit).T
