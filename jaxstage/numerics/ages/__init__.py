@@ -13,13 +13,17 @@ finitely many, y = (B, S), and they satisfy the stationary renewal equation
 
     B = B ∫ β l da,        S = B ∫ w l da.
 
-    layout          where B and S lie in a vector
+    unknowns        where B and S lie in a vector
     quadrature      the Gauss rule on one panel
     horizon         the age at which the panels end, and what lies beyond
     mesh            the panels' edges and nodes
     life_table      survival, and the integrals above
     characteristic  the function whose roots are an equilibrium's growth rates
-    roots           the search for its rightmost roots
+    characteristic_roots
+                    the search for its rightmost roots
+    balance         the renewal equation above, and the stability of its solutions
+    renewal         the same, as the search for equilibria takes it
     cohorts         one time step along the characteristics
     simulation      many such steps
+    period          the period of a simulated series
 """

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Complex, Int
 
 from ...model.tracing import Parts, Values
 from ...model.vitals import Vitals
 from ...status import INACCURATE, OK
-from ..arrays import Array, Flag
+from ..arrays import Array, Flag, Scalar, Vector
 from ..equilibria.spectrum import Measures, Perturbation, Stability
 from ..equilibria.steady import Equilibrium
 from ..linalg import magnitude
@@ -17,7 +18,7 @@ from ..trees import TINY, choose, first_status
 from .characteristic import Characteristic, newton_step
 from .characteristic_roots import CharacteristicRoots, limit_of_fast_roots, rightmost_roots
 from .life_table import LifeTable, survival
-from .unknowns import BIRTHS, SIZES
+from .unknowns import BIRTHS, SIZES, Unknowns
 
 # The check of accuracy moves the panels' edges by this share of a panel. Any share serves that is far from 0 and 1 and
 # is not round, so that no node of the second mesh falls on one of the first.
@@ -35,7 +36,7 @@ _NO_ROOT = -1e100
 _LEADING, _REAL = 0, 1
 
 
-def change(vitals: Vitals, y: Array, values: Values) -> Array:
+def change(vitals: Vitals, y: Vector, values: Values) -> Vector:
     """The residual of B = B·R and S = B ∫ w l da, where R = ∫ β l da is the offspring of a lifetime.
 
     The first is written B·log R. It has the same roots and signs, and is nearly linear in the sizes where crowding
@@ -47,12 +48,12 @@ def change(vitals: Vitals, y: Array, values: Values) -> Array:
     return jnp.append(births, sizes)
 
 
-def _empty_without_births(y: Array) -> Array:
+def _empty_without_births(y: Vector) -> Unknowns:
     """With no births the sizes are exactly zero, whatever rounding error a solver has left in them."""
     return jnp.where(y[BIRTHS] == 0, 0, y)
 
 
-def observe(vitals: Vitals, y: Array, values: Values) -> Parts:
+def observe(vitals: Vitals, y: Vector, values: Values) -> Parts:
     """Births, sizes and derived quantities; and then the density B·l(a), if it is sampled at any ages."""
     y = _empty_without_births(y)
     reported = vitals.observe(y, values)
@@ -62,20 +63,20 @@ def observe(vitals: Vitals, y: Array, values: Values) -> Parts:
     return (*reported, y[BIRTHS] * survivals)
 
 
-def validity(vitals: Vitals, y: Array, values: Values) -> Array:
+def validity(vitals: Vitals, y: Vector, values: Values) -> Int[Array, ""]:
     """The status of the life table at y. A size that has strayed below zero is not held against the model's rates."""
     sizes = jnp.abs(_empty_without_births(y)[SIZES])
     return LifeTable(vitals, sizes, values).validity()
 
 
-def leading_roots(vitals: Vitals, y: Array, values: Values, wanted: Flag) -> Array:
+def leading_roots(vitals: Vitals, y: Vector, values: Values, wanted: Flag) -> Complex[Array, " 2"]:
     """The largest real root and the rightmost other one. Any that is not found or not `wanted` lies far to the left."""
     roots = rightmost_roots(Characteristic(vitals, y, values), vitals.panels, wanted)
     both = jnp.stack([roots.real + 0j, roots.oscillatory])
     return jnp.where(jnp.isnan(both.real), _NO_ROOT, both)
 
 
-def _reported_roots(roots: CharacteristicRoots) -> Array:
+def _reported_roots(roots: CharacteristicRoots) -> Complex[Array, " 2"]:
     """The leading root and the real one. The first stands in for a real root that is missing."""
     return jnp.stack([roots.leading, jnp.where(jnp.isnan(roots.real), roots.leading, roots.real)])
 
@@ -83,32 +84,34 @@ def _reported_roots(roots: CharacteristicRoots) -> Array:
 class _MeshCheck(NamedTuple):
     """For each of the reported roots."""
 
-    agrees: Array  # whether a second mesh gives the same root, and the same equilibrium
-    slopes: Array  # of the characteristic function
+    agrees: Bool[Array, " 2"]  # whether a second mesh gives the same root, and the same equilibrium
+    dF_dlambda: Complex[Array, " 2"]  # of the characteristic function
 
 
 def _check_on_shifted_mesh(function: Characteristic, shifted: Characteristic, roots: CharacteristicRoots) -> _MeshCheck:
     """Estimate the quadrature's error in each root by one Newton step on another mesh."""
-    steps, slopes = jax.lax.map(lambda root: newton_step(shifted, root), _reported_roots(roots))
+    steps, dF_dlambda = jax.lax.map(lambda root: newton_step(shifted, root), _reported_roots(roots))
     rate_scale = 1 / function.timescale + magnitude(roots.leading)
     same_roots = magnitude(steps) < _MESH_TOLERANCE * rate_scale
     integral_errors = jnp.abs(shifted.lifetime_integrals - function.lifetime_integrals)
     same_equilibrium = jnp.all(integral_errors <= _MESH_TOLERANCE * function.lifetime_integrals)
-    return _MeshCheck(same_roots & same_equilibrium, slopes)
+    return _MeshCheck(same_roots & same_equilibrium, dF_dlambda)
 
 
-def _perturbation(vitals: Vitals, roots: CharacteristicRoots, slopes: Array, timescale: Array) -> Perturbation:
-    """By the implicit function theorem, a simple root λ of the characteristic function F moves by −dF / F′(λ)."""
+def _perturbation(
+    vitals: Vitals, roots: CharacteristicRoots, dF_dlambda: Complex[Array, " 2"], timescale: Scalar
+) -> Perturbation:
+    """By the implicit function theorem, dλ = −dF / F′(λ) at a simple root λ of the characteristic function F."""
 
-    def surrogate(y: Array, values: Values) -> Measures:
-        leading, real = -jax.lax.map(Characteristic(vitals, y, values), _reported_roots(roots)) / slopes
+    def surrogate(y: Vector, values: Values) -> Measures:
+        leading, real = -jax.lax.map(Characteristic(vitals, y, values), _reported_roots(roots)) / dF_dlambda
         nan_if_missing = jnp.where(jnp.isnan(roots.real), jnp.nan, 1)  # a factor, so that it reaches the derivative
         return dict(growth=leading.real, frequency=leading.imag, real_root=real.real * nan_if_missing)
 
-    return Perturbation(surrogate, is_repeated=magnitude(slopes[_LEADING]) < _REPEATED_ROOT_SLOPE * timescale)
+    return Perturbation(surrogate, is_repeated=magnitude(dF_dlambda[_LEADING]) < _REPEATED_ROOT_SLOPE * timescale)
 
 
-def stability(vitals: Vitals, y: Array, values: Values) -> Stability:
+def stability(vitals: Vitals, y: Vector, values: Values) -> Stability:
     """The rightmost root of the characteristic function, and the largest real one.
 
     If a second mesh does not confirm the first, the status is `inaccurate`. If it does not confirm the second, that
@@ -125,7 +128,7 @@ def stability(vitals: Vitals, y: Array, values: Values) -> Stability:
     found = Stability(
         measures=dict(growth=growth, frequency=roots.leading.imag, real_root=roots.real),
         status=jnp.where(check.agrees[_LEADING] | is_barren, OK, INACCURATE),
-        perturbation=lambda: _perturbation(vitals, roots, check.slopes, function.timescale),
+        perturbation=lambda: _perturbation(vitals, roots, check.dF_dlambda, function.timescale),
     )
     return _with_fast_roots(vitals, function, found) if vitals.has_birth_pulses else found
 
@@ -138,7 +141,7 @@ def _with_fast_roots(vitals: Vitals, function: Characteristic, found: Stability)
     def perturbation() -> Perturbation:
         usual = found.perturbation()
 
-        def surrogate(y: Array, values: Values) -> Measures:
+        def surrogate(y: Vector, values: Values) -> Measures:
             measures, growth = usual.surrogate(y, values), -Characteristic(vitals, y, values).of_pulses(limit) / slope
             return {**measures, **choose(leads, dict(growth=growth, frequency=jnp.zeros(())), _leading(measures))}
 

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Complex
 
-from ..arrays import Array
+from ..arrays import Array, Flag, Scalar
 from ..linalg import magnitude
 from ..trees import choose, loop
 from .characteristic import Characteristic
@@ -57,31 +58,31 @@ _TIE_TOLERANCE = 2e-7
 class CharacteristicRoots(NamedTuple):
     """Each is NaN where none was found."""
 
-    leading: Array  # the rightmost of all
-    real: Array  # the largest real one
-    oscillatory: Array  # the rightmost found that is not real
+    leading: Complex[Array, ""]  # the rightmost of all
+    real: Scalar  # the largest real one
+    oscillatory: Complex[Array, ""]  # the rightmost found that is not real
 
 
 class _Secant(NamedTuple):
-    previous: Array
-    previous_value: Array
-    current: Array
-    step_length: Array  # of the last step, before it was limited
-    iterations: Array
+    previous: Complex[Array, ""]
+    previous_value: Complex[Array, ""]
+    current: Complex[Array, ""]
+    step_length: Scalar  # of the last step, before it was limited
+    iterations: Scalar
 
 
 class _Rightmost(NamedTuple):
     """The best roots so far, both as complex numbers."""
 
-    real: Array
-    oscillatory: Array
+    real: Complex[Array, ""]
+    oscillatory: Complex[Array, ""]
 
 
-def rightmost_roots(function: Characteristic, panels: int, wanted: Array | bool = True) -> CharacteristicRoots:
+def rightmost_roots(function: Characteristic, panels: int, wanted: Flag = True) -> CharacteristicRoots:
     """Search from every start, and keep the best. Where they are not `wanted`, no iteration runs and all are NaN."""
     unit = 1 / function.timescale
 
-    def search(best: _Rightmost, start: Array) -> tuple[_Rightmost, None]:
+    def search(best: _Rightmost, start: Complex[Array, ""]) -> tuple[_Rightmost, None]:
         root = secant_root(function, start, wanted)
         is_neutral = jnp.abs(root.real) < _NEUTRAL_TOLERANCE * (unit + root.imag)
         root = jnp.where(is_neutral, 1j * root.imag, root)
@@ -104,10 +105,10 @@ def rightmost_roots(function: Characteristic, panels: int, wanted: Array | bool 
     )
 
 
-def limit_of_fast_roots(function: Characteristic) -> tuple[Array, Array]:
+def limit_of_fast_roots(function: Characteristic) -> tuple[Scalar, Scalar]:
     """The zero of `function.of_pulses`, or NaN, and the slope there. That is convex, so Newton's method finds it."""
 
-    def newton(_: int, last: tuple[Array, Array]) -> tuple[Array, Array]:
+    def newton(_: int, last: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         value, slope = jax.jvp(function.of_pulses, (last[0],), (jnp.ones(()),))
         return last[0] - value / slope, slope
 
@@ -115,7 +116,7 @@ def limit_of_fast_roots(function: Characteristic) -> tuple[Array, Array]:
     return jnp.where(jnp.abs(rate) * function.timescale < _NEUTRAL_TOLERANCE, 0, rate), slope
 
 
-def _starts(function: Characteristic, panels: int) -> Array:
+def _starts(function: Characteristic, panels: int) -> Complex[Array, " starts"]:
     """Points on the real axis, and up the imaginary one to about one wave a panel."""
     unit = 1 / function.timescale
     # An exact tail can make the time scale far longer than the panels' span, but only that span makes fast roots.
@@ -125,18 +126,21 @@ def _starts(function: Characteristic, panels: int) -> Array:
     return jnp.concatenate([_REAL_STARTS * unit, 1j * _SLOW_FREQUENCIES * unit, 1j * rungs * half_wave])
 
 
-def _displaces(root: Array, best: Array, unit: Array) -> Array:
+def _displaces(root: Complex[Array, ""], best: Complex[Array, ""], unit: Scalar) -> Bool[Array, ""]:
     """Whether the root lies right of the best so far, or ties with it and is slower, or is the first."""
     is_slower = root.imag < best.imag
     margin = jnp.where(is_slower, -_TIE_TOLERANCE, _TIE_TOLERANCE) * unit
     return jnp.isnan(best.real) | (root.real > best.real + margin)
 
 
-def secant_root(function: Characteristic, start: Array, wanted: Array | bool = True) -> Array:
-    """A root in the upper half plane, or NaN, by the secant method with a limit on its steps."""
+def secant_root(function: Characteristic, start: Complex[Array, ""], wanted: Flag = True) -> Complex[Array, ""]:
+    """A root in the upper half plane, or NaN, by the secant method with a limit on its steps.
+
+    λₖ₊₁ = λₖ − F(λₖ) (λₖ − λₖ₋₁) / (F(λₖ) − F(λₖ₋₁)).
+    """
     unit = 1 / function.timescale
 
-    def continues(search: _Secant) -> Array:
+    def continues(search: _Secant) -> Bool[Array, ""]:
         is_moving = search.step_length > _STEP_TOLERANCE * unit
         has_iterations = search.iterations < _MAX_ITERATIONS
         is_in_range = search.current.real > _LEFTMOST_SEARCH * unit

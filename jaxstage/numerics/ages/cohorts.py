@@ -19,15 +19,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from ...model.vitals import AgePulses, Values, Vitals
 from ...status import INACCURATE, NEGATIVE, NEGATIVE_RATE, NOT_FINITE, OK, SURVIVAL_NEVER_DECAYS, UNORDERED_AGES
-from ..arrays import Array
+from ..arrays import Array, Number, Scalar
 from ..trees import choose, first_status
 from .horizon import Horizon, breakpoints, find_horizon
 from .mesh import ages_are_ordered, insert_edges, pulse_incidence
 from .quadrature import NODES, WEIGHTS
-from .unknowns import BIRTHS, SIZES
+from .unknowns import BIRTHS, SIZES, Sizes, Unknowns
 
 # The nodes of the two-point Gauss rule on a piece of unit length, from its middle.
 _TWO_POINT_NODES = np.array([-1, 1]) / 12**0.5
@@ -68,52 +69,52 @@ _TRIED_ROWS = 32
 class Headcount(NamedTuple):
     """The population after some steps."""
 
-    steps: Array
-    density: Array  # at each cell's centre
-    in_tail: Array  # the number older than the horizon
-    y: Array  # the births and the sizes
-    previous_y: Array  # those of one step before
-    status: Array
+    steps: Scalar
+    density: Float[Array, " cells"]  # at each cell's centre
+    in_tail: Scalar  # the number older than the horizon
+    y: Unknowns  # the births and the sizes
+    previous_y: Unknowns  # those of one step before
+    status: Int[Array, ""]
 
 
 class _Hazards(NamedTuple):
     """Mortality at fixed sizes."""
 
-    within: Array  # ∫ μ da over each piece
-    pulses: Array  # of the death pulses at each piece's end
-    tail_mortality: Array
+    within: Float[Array, " pieces"]  # ∫ μ da over each piece
+    pulses: Float[Array, " pieces"]  # of the death pulses at each piece's end
+    tail_mortality: Scalar
 
 
 class _Count(NamedTuple):
     """The integrals over a population."""
 
-    y: Array  # the births and the sizes
-    has_negative_rate: Array
+    y: Unknowns  # the births and the sizes
+    has_negative_rate: Bool[Array, ""]
 
 
 class _Passage(NamedTuple):
     """The moments at which cohorts pass each piece's middle and its end, as shares of a step."""
 
-    middles: Array
-    ends: Array
+    middles: Float[Array, " pieces"]
+    ends: Float[Array, " pieces"]
 
 
 class _Iterate(NamedTuple):
-    """An estimate of the census at a step's end."""
+    """An estimate of the headcount at a step's end."""
 
-    census: Headcount
-    guess: Array  # the births and sizes from which it was computed
-    has_negative_rate: Array
+    headcount: Headcount
+    guess: Unknowns  # the births and sizes from which it was computed
+    has_negative_rate: Bool[Array, ""]
 
 
-def _cumulative(hazards: Array) -> Array:
+def _cumulative(hazards: Float[Array, " pieces"]) -> Float[Array, " pieces+1"]:
     """From the hazard of each piece, that from birth to each edge."""
     return jnp.append(0, jnp.cumsum(hazards))
 
 
-def _carried(density: Array, hazard_back: Array) -> Array:
-    """A cohort's density at a nearby age, given the cumulative hazard at its own age less that at the other."""
-    return density * jnp.exp(jnp.minimum(hazard_back, _LARGEST_REVERSED_HAZARD))
+def _carried(density: Float[Array, " k"], hazard_difference: Float[Array, " k"]) -> Float[Array, " k"]:
+    """A cohort's density at a nearby age a′: ρ(a′) = ρ(a) exp(H(a) − H(a′)), given that difference of hazards."""
+    return density * jnp.exp(jnp.minimum(hazard_difference, _LARGEST_REVERSED_HAZARD))
 
 
 def _fixed_horizon(vitals: Vitals, values: Values) -> Horizon:
@@ -140,7 +141,7 @@ class Cohorts:
     Its times count from `t0`, which matters only to drivers.
     """
 
-    def __init__(self, vitals: Vitals, cells: int, values: Values, t0: Array | float = 0.0) -> None:
+    def __init__(self, vitals: Vitals, cells: int, values: Values, t0: Number = 0.0) -> None:
         self._horizon = (_driven_horizon if vitals.drivers else _fixed_horizon)(vitals, values)
         self._vitals, self._t0 = vitals, t0
         self._values = values = vitals.values_at(t0, values)
@@ -173,7 +174,7 @@ class Cohorts:
             (~ages_are_ordered(self._vitals, self._values), UNORDERED_AGES),
             (self._count(density, in_tail, no_crowding, uncrowded, self._values).has_negative_rate, NEGATIVE_RATE),
             (self._horizon.never_decays, SURVIVAL_NEVER_DECAYS),
-            ((density < 0).any(), NEGATIVE),
+            (jnp.asarray((density < 0).any()), NEGATIVE),
         )
         return Headcount(jnp.zeros(()), density, in_tail, y=y, previous_y=y, status=status.astype(int))
 
@@ -182,15 +183,15 @@ class Cohorts:
         early = self._hazards(now.y[SIZES], self._values_at(now.steps * self.dt))
         passage, at_end = self._passage(), self._values_at((now.steps + 1) * self.dt)
 
-        def correct(_: Array, estimate: _Iterate) -> _Iterate:
-            return self._advance(now, estimate.census.y, early, passage, at_end)
+        def correct(_: Int[Array, ""], estimate: _Iterate) -> _Iterate:
+            return self._advance(now, estimate.headcount.y, early, passage, at_end)
 
         # Linear extrapolation, which may at most halve a value and so keeps it positive.
         predicted = jnp.maximum(2 * now.y - now.previous_y, now.y / 2)
         first = _Iterate(now._replace(y=predicted), predicted, has_negative_rate=jnp.asarray(False))
         last = jax.lax.fori_loop(0, _CORRECTIONS, correct, first)
 
-        new = last.census
+        new = last.headcount
         correction = jnp.abs(new.y - last.guess)
         status = first_status(
             (~jnp.isfinite(new.y.sum()), NOT_FINITE),
@@ -199,43 +200,43 @@ class Cohorts:
         )
         return new._replace(status=jnp.where(now.status == OK, status, now.status))
 
-    def observe(self, census: Headcount, time: Array | float) -> tuple[Array, ...]:
+    def observe(self, headcount: Headcount, time: Number) -> tuple[Array, ...]:
         """What the model reports at a time within the last step, from births and sizes interpolated linearly."""
-        steps_back = jnp.clip(census.steps - time / self.dt, 0, 1)
-        y = census.y + steps_back * (census.previous_y - census.y)
+        steps_back = jnp.clip(headcount.steps - time / self.dt, 0, 1)
+        y = headcount.y + steps_back * (headcount.previous_y - headcount.y)
         values = self._values_at(time)
         if self._vitals.drivers:
             # A driver may bend within the step. Births and sizes follow it at once, and not the chord across the step.
-            before, after = (self._values_at((census.steps - back) * self.dt) for back in (1, 0))
+            before, after = (self._values_at((headcount.steps - back) * self.dt) for back in (1, 0))
             chord = {name: after[name] + steps_back * (before[name] - after[name]) for name in self._vitals.drivers}
             hazards = self._hazards(y[SIZES], after)
             on_driver, on_chord = (
-                self._count(census.density, census.in_tail, y[SIZES], hazards, own).y
+                self._count(headcount.density, headcount.in_tail, y[SIZES], hazards, own).y
                 for own in (values, {**values, **chord})
             )
             y = jnp.maximum(y + on_driver - on_chord, 0)
         return self._vitals.observe(y, values)
 
-    def bends(self, after: Array) -> list[Array]:
+    def bends(self, after: Scalar) -> list[Scalar]:
         """The time of each driver's next row."""
-        return [driver.next_row(self._t0 + after) - self._t0 for driver in self._vitals.drivers.values()]
+        return [driver.next_row(jnp.asarray(self._t0 + after)) - self._t0 for driver in self._vitals.drivers.values()]
 
-    def _values_at(self, time: Array | float) -> Values:
+    def _values_at(self, time: Number) -> Values:
         return self._vitals.values_at(self._t0 + time, self._values)
 
-    def _initial_population(self, uncrowded: _Hazards) -> tuple[Array, Array]:
+    def _initial_population(self, uncrowded: _Hazards) -> tuple[Float[Array, " cells"], Scalar]:
         """The density at the centres, and the number in the tail."""
         density = self._initial_means()
         if density is None:
             hazard = _cumulative(uncrowded.within + uncrowded.pulses)
             density = _DEFAULT_BIRTHS * jnp.exp(-hazard[self._edge_of_centre])
             at_horizon = _DEFAULT_BIRTHS * jnp.exp(-hazard[-1])
-            in_tail = jnp.where(uncrowded.tail_mortality > 0, at_horizon / uncrowded.tail_mortality, 0)
+            in_tail: Scalar = jnp.where(uncrowded.tail_mortality > 0, at_horizon / uncrowded.tail_mortality, 0)
         else:
             in_tail = self._initial_number_in_tail()
         return density, jnp.where(self._horizon.has_tail, in_tail, 0)
 
-    def _initial_means(self) -> Array | None:
+    def _initial_means(self) -> Float[Array, " cells"] | None:
         """The mean of the model's own initial density over each cell, so that a narrow cohort keeps its number."""
         ages = self._edges[:-1, None] + self._lengths[:, None] * (_INITIAL_EDGES[1:] + _INITIAL_EDGES[:-1]) / 2
         density = self._vitals.initial_density(ages.ravel(), self._values)
@@ -244,7 +245,7 @@ class Cohorts:
         numbers = jnp.where(self._lengths > 0, density.reshape(ages.shape) @ np.diff(_INITIAL_EDGES) * self._lengths, 0)
         return jnp.zeros(self._cells).at[self._cell_of_piece].add(numbers) / self.dt
 
-    def _initial_number_in_tail(self) -> Array:
+    def _initial_number_in_tail(self) -> Scalar:
         """The integral of the model's own initial density beyond the horizon, on ever longer Gauss panels."""
         starts = self._horizon.age * (1 + _TAIL_PANEL_SHARE) ** np.arange(_TAIL_PANELS)[:, None]
         ages = starts * (1 + _TAIL_PANEL_SHARE * NODES)
@@ -253,7 +254,7 @@ class Cohorts:
         assert density is not None
         return jnp.nansum(density * weights.ravel())  # at a huge age, a vanishing density may come out as 0 · ∞
 
-    def _hazards(self, sizes: Array, values: Values) -> _Hazards:
+    def _hazards(self, sizes: Sizes, values: Values) -> _Hazards:
         """By the two-point Gauss rule on each piece."""
         nodes = self._middles + _TWO_POINT_NODES[:, None] * self._lengths
         # Without a tail its mortality is not used, but must be finite, which at the last age it may not be.
@@ -267,7 +268,9 @@ class Cohorts:
             tail_mortality=mortality[-1],
         )
 
-    def _count(self, density: Array, in_tail: Array, sizes: Array, hazards: _Hazards, values: Values) -> _Count:
+    def _count(
+        self, density: Float[Array, " cells"], in_tail: Scalar, sizes: Sizes, hazards: _Hazards, values: Values
+    ) -> _Count:
         """The births and sizes of a population, with rates and hazards taken at the given sizes.
 
         The density at a piece's middle is that of its cell's cohort, carried there by survival. So a death pulse or a
@@ -293,7 +296,12 @@ class Cohorts:
             has_negative_rate=jnp.concatenate(every_rate).min() < 0,
         )
 
-    def _density_at_birth_pulses(self, density: Array, hazard_at_centres: Array, hazard_at_pulses: Array) -> Array:
+    def _density_at_birth_pulses(
+        self,
+        density: Float[Array, " cells"],
+        hazard_at_centres: Float[Array, " cells"],
+        hazard_at_pulses: Float[Array, " pulses"],
+    ) -> Float[Array, " pulses"]:
         """Linear between the two nearest cohorts, once survival has carried both to the pulse's age."""
         position = self._pulse_ages.births / self.dt - 0.5  # in cells, from the first centre
         younger = jnp.clip(jnp.floor(position), 0, self._cells - 2).astype(int)
@@ -311,7 +319,7 @@ class Cohorts:
             ends=self._edges[1:] / self.dt + 0.5 - arrival,
         )
 
-    def _advance(self, now: Headcount, guess: Array, early: _Hazards, passage: _Passage, at_end: Values) -> _Iterate:
+    def _advance(self, now: Headcount, guess: Unknowns, early: _Hazards, passage: _Passage, at_end: Values) -> _Iterate:
         """One fixed-point iteration: the step, if the births and sizes at its end were `guess`."""
         late = self._hazards(guess[SIZES], at_end)
         # Each hazard is interpolated in time, to the moment at which a cohort meets it.
@@ -332,5 +340,5 @@ class Cohorts:
         in_tail = jnp.where(self._horizon.has_tail, stayed + arrived, 0)
 
         count = self._count(density, in_tail, guess[SIZES], late, at_end)
-        census = Headcount(now.steps + 1, density, in_tail, y=count.y, previous_y=now.y, status=now.status)
-        return _Iterate(census, guess, count.has_negative_rate)
+        headcount = Headcount(now.steps + 1, density, in_tail, y=count.y, previous_y=now.y, status=now.status)
+        return _Iterate(headcount, guess, count.has_negative_rate)

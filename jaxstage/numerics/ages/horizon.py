@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from ...model.vitals import Rates, Values, Vitals
-from ..arrays import Array
+from ..arrays import Array, Scalar
 from ..trees import loop
+from .unknowns import Sizes
 
 # The cumulative hazard past which survivors are negligible. exp(−60) is 1e-26, which leaves ten orders of magnitude
 # below rounding for a fertility or a weight that grows with age.
@@ -31,25 +33,25 @@ _LEAST_SHORTENING = 3
 
 
 class Horizon(NamedTuple):
-    age: Array
-    has_tail: Array  # the horizon is short of the last age
-    tail_is_exact: Array  # the rates are constant from the horizon to infinity, as far as sampling shows
-    never_decays: Array  # there is no last age and survival stays appreciable, so the integrals may diverge
+    age: Scalar
+    has_tail: Bool[Array, ""]  # the horizon is short of the last age
+    tail_is_exact: Bool[Array, ""]  # the rates are constant from the horizon to infinity, as far as sampling shows
+    never_decays: Bool[Array, ""]  # there is no last age and survival stays appreciable, so the integrals may diverge
 
 
 class _March(NamedTuple):
-    age: Array
-    hazard: Array  # accumulated since the march began
-    rates_are_constant: Array  # every sample so far has equalled the first
+    age: Scalar
+    hazard: Scalar  # accumulated since the march began
+    rates_are_constant: Bool[Array, ""]  # every sample so far has equalled the first
 
 
-def breakpoints(vitals: Vitals, values: Values) -> Array:
+def breakpoints(vitals: Vitals, values: Values) -> Float[Array, " breakpoints"]:
     """The ages, in no order, at which an integrand may jump or bend: the listed inner ages, and those of the pulses."""
     inner_ages = vitals.ages(values)[1:-1]
     return jnp.concatenate([inner_ages, *vitals.pulse_ages(values)])
 
 
-def find_horizon(vitals: Vitals, sizes: Array, values: Values) -> Horizon:
+def find_horizon(vitals: Vitals, sizes: Sizes, values: Values) -> Horizon:
     """The horizon at these sizes, by a march outward from the last breakpoint.
 
     A horizon that is the last age has that age's derivatives. Any other is a numerical choice, on which the integrals
@@ -79,10 +81,12 @@ def find_horizon(vitals: Vitals, sizes: Array, values: Values) -> Horizon:
     )
 
 
-def _march(vitals: Vitals, sizes: Array, values: Values, start: Array, first_rates: Rates, age_limit: Array) -> _March:
+def _march(
+    vitals: Vitals, sizes: Sizes, values: Values, start: Scalar, first_rates: Rates, age_limit: Scalar
+) -> _March:
     """Sum the hazard by the midpoint rule, over ever longer steps, until survival is negligible or the ages run out."""
 
-    def continues(march: _March) -> Array:
+    def continues(march: _March) -> Bool[Array, ""]:
         has_survivors = march.hazard < _NEGLIGIBLE_SURVIVAL_HAZARD
         return has_survivors & (march.age < jnp.minimum(age_limit / _LEAST_SHORTENING, _OLDEST_AGE))
 

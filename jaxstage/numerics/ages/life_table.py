@@ -12,15 +12,16 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
 
 from ...model.vitals import AgePulses, Rates, Values, Vitals
 from ...status import NEGATIVE_RATE, SURVIVAL_NEVER_DECAYS, UNORDERED_AGES
-from ..arrays import Array
+from ..arrays import Array, Scalar, Vector
 from ..trees import first_status
 from .horizon import find_horizon
 from .mesh import ages_are_ordered, panel_edges, panel_nodes, pulse_incidence
 from .quadrature import INTEGRATION_MATRIX, WEIGHTS
-from .unknowns import births_axis
+from .unknowns import Sizes, births_axis
 
 # A hazard cannot be negative, but its interpolant swings below zero in a panel where mortality rises so steeply that
 # none survive. Below this value it is replaced by zero, so that its exponential cannot overflow. A heuristic margin:
@@ -34,16 +35,18 @@ Row = TypeVar("Row")
 class Panel(NamedTuple):
     """The life table over one panel, whose own coordinate x runs from 0 to 1."""
 
-    start: Array
-    length: Array
-    offsets: Array  # the nodes' ages, less the start
-    hazard_slopes: Array  # μ da/dx at the nodes
-    terms: Array  # of the quadrature of ∫ φ l da: a row for each node, and a column for each entry of φ
-    pulse_offspring: Array  # of the birth pulses at its end, times survival to there
-    pulse_hazard: Array  # of the death pulses at its end
+    start: Scalar
+    length: Scalar
+    offsets: Float[Array, " nodes"]  # the nodes' ages, less the start
+    dH_dx: Float[Array, " nodes"]  # μ da/dx at the nodes
+    terms: Float[
+        Array, "nodes n"
+    ]  # of the quadrature of ∫ φ l da: a row for each node, and a column for each entry of φ
+    pulse_offspring: Scalar  # of the birth pulses at its end, times survival to there
+    pulse_hazard: Scalar  # of the death pulses at its end
 
     @property
-    def integrals(self) -> Array:
+    def integrals(self) -> Vector:
         """Its share of the lifetime integrals."""
         return self.terms.sum(0) + births_axis(self.terms.shape[1]) * self.pulse_offspring
 
@@ -51,11 +54,11 @@ class Panel(NamedTuple):
 class Tail(NamedTuple):
     """The ages beyond the horizon, where the rates are constant. Where there is no tail, it adds nothing."""
 
-    mortality: Array
-    integrands: Array  # φ l at the horizon, from where it decays at the rate `mortality`
+    mortality: Scalar
+    integrands: Vector  # φ l at the horizon, from where it decays at the rate `mortality`
 
     @property
-    def integrals(self) -> Array:
+    def integrals(self) -> Vector:
         """Its share of the lifetime integrals."""
         return self.integrands / self.mortality
 
@@ -63,7 +66,7 @@ class Tail(NamedTuple):
 class Sweep(NamedTuple, Generic[State, Row]):
     """What a pass over the panels gives."""
 
-    hazard: Array  # cumulative, at the end of the last panel
+    hazard: Scalar  # cumulative, at the end of the last panel
     state: State  # as the last visit left it
     rows: Row  # those of all the visits, stacked along a first axis
 
@@ -71,8 +74,8 @@ class Sweep(NamedTuple, Generic[State, Row]):
 class _Interval(NamedTuple):
     """A panel's ages, and the summed strengths of the pulses at its end."""
 
-    start: Array
-    end: Array
+    start: Scalar
+    end: Scalar
     pulses: AgePulses
 
 
@@ -84,23 +87,28 @@ class LifeTable:
     """
 
     def __init__(
-        self, vitals: Vitals, sizes: Array, values: Values, shift: float = 0.0, stop: Array | None = None
+        self,
+        vitals: Vitals,
+        sizes: Float[Array, " n-1"],
+        values: Values,
+        shift: float = 0.0,
+        stop: Scalar | None = None,
     ) -> None:
         self._vitals = vitals
-        self._sizes = sizes
+        self._sizes = sizes = jnp.asarray(sizes)
         self._values = values
         self.horizon = find_horizon(vitals, sizes, values)
         edges = panel_edges(vitals, values, self.horizon, shift)
         self._edges = edges if stop is None else jnp.minimum(edges, stop)
 
-        def incidence(pulse_ages: Array) -> Array:
+        def incidence(pulse_ages: Float[Array, " pulses"]) -> Bool[Array, "panels pulses"]:
             acts = pulse_incidence(edges, pulse_ages)
             return acts if stop is None else acts & (pulse_ages < stop)
 
         self._pulse_incidence = AgePulses(*map(incidence, vitals.pulse_ages(values)))
 
     def sweep(
-        self, visit: Callable[[State, Panel, Rates], tuple[State, Row]], initial: State, sizes: Array
+        self, visit: Callable[[State, Panel, Rates], tuple[State, Row]], initial: State, sizes: Sizes
     ) -> Sweep[State, Row]:
         """Call `visit(state, panel, rates at its nodes)` on each panel from the youngest, as `lax.scan` would.
 
@@ -117,36 +125,36 @@ class LifeTable:
         at_horizon, rows = jax.lax.scan(step, at_birth, self._intervals(sizes))
         return Sweep(at_horizon.hazard, at_horizon.state, rows)
 
-    def _intervals(self, sizes: Array) -> _Interval:
+    def _intervals(self, sizes: Sizes) -> _Interval:
         """Those of all the panels, stacked."""
         strengths = self._vitals.pulses(sizes, self._values)
         births = jnp.where(self._pulse_incidence.births, strengths.births, 0).sum(1)
         deaths = jnp.where(self._pulse_incidence.deaths, strengths.deaths, 0).sum(1)
         return _Interval(self._edges[:-1], self._edges[1:], AgePulses(births, deaths))
 
-    def _panel(self, interval: _Interval, hazard: Array, sizes: Array) -> tuple[Panel, Rates, Array]:
+    def _panel(self, interval: _Interval, hazard: Scalar, sizes: Sizes) -> tuple[Panel, Rates, Scalar]:
         """From the cumulative hazard at its start: the panel, the rates at its nodes, and the hazard after it."""
         nodes = panel_nodes(self.horizon, interval.start, interval.end)
         rates = self._vitals.rates(interval.start + nodes.offsets, sizes, self._values)
-        hazard_slopes = rates.mortality * nodes.age_slopes
+        dH_dx = rates.mortality * nodes.da_dx
 
-        hazard_within = INTEGRATION_MATRIX @ hazard_slopes
+        hazard_within = INTEGRATION_MATRIX @ dH_dx
         hazard_within = jnp.where(hazard_within < _LEAST_INTERPOLATED_HAZARD, 0, hazard_within)
         survival_at_nodes = jnp.exp(-hazard - hazard_within)
-        years_lived = survival_at_nodes * nodes.age_slopes * WEIGHTS  # l da, for each node
-        hazard_at_end = hazard + WEIGHTS @ hazard_slopes
+        years_lived = survival_at_nodes * nodes.da_dx * WEIGHTS  # l da, for each node
+        hazard_at_end = hazard + WEIGHTS @ dH_dx
         panel = Panel(
             start=interval.start,
             length=interval.end - interval.start,
             offsets=nodes.offsets,
-            hazard_slopes=hazard_slopes,
+            dH_dx=dH_dx,
             terms=jnp.column_stack([rates.fertility, rates.weights]) * years_lived[:, None],
             pulse_offspring=interval.pulses.births * jnp.exp(-hazard_at_end),
             pulse_hazard=interval.pulses.deaths,
         )
         return panel, rates, hazard_at_end + panel.pulse_hazard
 
-    def tail(self, hazard: Array, sizes: Array) -> Tail:
+    def tail(self, hazard: Scalar, sizes: Sizes) -> Tail:
         """The tail, given the cumulative hazard at the horizon."""
         has_tail = self.horizon.has_tail
         # Without a tail the rates are not used, but must be finite, which at the last age they may not be.
@@ -155,23 +163,25 @@ class LifeTable:
         integrands = jnp.append(rates.fertility, rates.weights) * jnp.exp(-hazard)
         return Tail(mortality=jnp.where(has_tail, rates.mortality, 1), integrands=jnp.where(has_tail, integrands, 0))
 
-    def lifetime_integrals(self) -> Array:
+    def lifetime_integrals(self) -> Vector:
         """A newborn's expected offspring, and then its contribution to each size."""
 
-        def add(integrals: Array, panel: Panel, _: Rates) -> tuple[Array, None]:
+        def add(integrals: Vector, panel: Panel, _: Rates) -> tuple[Vector, None]:
             return integrals + panel.integrals, None
 
-        sweep = self.sweep(add, jnp.zeros(self._vitals.size), self._sizes)
+        zero: Vector = jnp.zeros(self._vitals.size)
+        sweep = self.sweep(add, zero, self._sizes)
         return sweep.state + self.tail(sweep.hazard, self._sizes).integrals
 
-    def validity(self) -> Array:
+    def validity(self) -> Int[Array, ""]:
         """A status that says whether the ages, and the rates at every node, make sense."""
 
-        def keep_least(least: Array, _: Panel, rates: Rates) -> tuple[Array, None]:
+        def keep_least(least: Scalar, _: Panel, rates: Rates) -> tuple[Scalar, None]:
             least_here = jnp.stack([rate.min() for rate in rates]).min()
             return jnp.minimum(least, least_here), None
 
-        least_rate = self.sweep(keep_least, jnp.zeros(()), self._sizes).state
+        zero: Scalar = jnp.zeros(())
+        least_rate = self.sweep(keep_least, zero, self._sizes).state
         pulses = self._vitals.pulses(self._sizes, self._values)
         is_negative = jnp.concatenate([least_rate[None], *pulses]) < 0
         return first_status(
@@ -181,8 +191,8 @@ class LifeTable:
         )
 
 
-def survival(vitals: Vitals, sizes: Array, values: Values, age: Array) -> Array:
-    """The share of newborns that reach this age, before any death pulse there."""
+def survival(vitals: Vitals, sizes: Sizes, values: Values, age: Scalar) -> Scalar:
+    """l(age) = exp(−H(age)): the share of newborns that reach this age, before any death pulse there."""
     table = LifeTable(vitals, sizes, values, stop=age)
     hazard = table.sweep(lambda *_: (None, None), None, sizes).hazard
     time_in_tail = jnp.where(table.horizon.has_tail, jnp.maximum(age - table.horizon.age, 0), 0)

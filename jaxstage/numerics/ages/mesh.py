@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ...model.vitals import Values, Vitals
-from ..arrays import Array
+from ..arrays import Array, Scalar
 from .horizon import Horizon, breakpoints
 from .quadrature import NODES
 
@@ -26,11 +27,11 @@ _GRADED_LENGTHS = (1.5, 2, 3, 4, 6, 9)
 class PanelNodes(NamedTuple):
     """The Gauss nodes of one panel, which is the image a(x) of the unit interval."""
 
-    offsets: Array  # a(x) − a(0)
-    age_slopes: Array  # da/dx
+    offsets: Float[Array, " nodes"]  # a(x) − a(0)
+    da_dx: Float[Array, " nodes"]  # da/dx
 
 
-def ages_are_ordered(vitals: Vitals, values: Values) -> Array:
+def ages_are_ordered(vitals: Vitals, values: Values) -> Bool[Array, ""]:
     """Whether the listed ages rise from 0, and every breakpoint is finite and lies among them."""
     ages = vitals.ages(values)
     last_age = ages[-1]
@@ -40,7 +41,7 @@ def ages_are_ordered(vitals: Vitals, values: Values) -> Array:
     return (ages[0] == 0) & (last_age > 0) & never_fall & jnp.all(is_within)
 
 
-def panel_edges(vitals: Vitals, values: Values, horizon: Horizon, shift: float = 0.0) -> Array:
+def panel_edges(vitals: Vitals, values: Values, horizon: Horizon, shift: float = 0.0) -> Float[Array, " edges"]:
     """Edges from 0 to the horizon, spaced to suit what lies there, with the breakpoints among them.
 
     `shift` moves the inner edges back by that share of a panel, which gives a second mesh to compare with.
@@ -66,7 +67,7 @@ def _graded_shares(panels: int, shift: float) -> np.ndarray:
     return np.append(even, -np.expm1(log_remainders))
 
 
-def insert_edges(edges: Array, ages: Array) -> Array:
+def insert_edges(edges: Float[Array, " edges"], ages: Float[Array, " ages"]) -> Float[Array, " edges+ages"]:
     """Sorted edges with each age put in its place. An age beyond the last edge is moved onto it.
 
     After one insertion, each entry is the age clipped to the two old edges on either side of that place. The clip is
@@ -80,7 +81,9 @@ def insert_edges(edges: Array, ages: Array) -> Array:
     return edges
 
 
-def pulse_incidence(edges: Array, pulse_ages: Array) -> Array:
+def pulse_incidence(
+    edges: Float[Array, " edges"], pulse_ages: Float[Array, " pulses"]
+) -> Bool[Array, "edges-1 pulses"]:
     """A mask with a row for each panel and a column for each pulse, true where the pulse acts at the panel's end.
 
     Each pulse acts once: after the first panel that reaches its age, or else after the last.
@@ -91,7 +94,7 @@ def pulse_incidence(edges: Array, pulse_ages: Array) -> Array:
     return reaches & ~previous_reaches
 
 
-def panel_nodes(horizon: Horizon, start: Array, end: Array) -> PanelNodes:
+def panel_nodes(horizon: Horizon, start: Scalar, end: Scalar) -> PanelNodes:
     """Gauss nodes in age if there is a tail, and otherwise in s = −log(last age − a).
 
     A mortality c / (last age − a) is the constant c a unit of s, so its divergence does the quadrature no harm.
@@ -103,5 +106,5 @@ def panel_nodes(horizon: Horizon, start: Array, end: Array) -> PanelNodes:
     log_offsets = -remaining * jnp.expm1(-log_length * NODES)
     return PanelNodes(
         offsets=jnp.where(horizon.has_tail, length * NODES, log_offsets),
-        age_slopes=jnp.where(horizon.has_tail, length, (remaining - log_offsets) * log_length),
+        da_dx=jnp.where(horizon.has_tail, length, (remaining - log_offsets) * log_length),
     )

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 
 from ...model.tracing import Parts, Values
 from ...model.vitals import Vitals
-from ..arrays import Array
+from ..arrays import Array, Mask, Vector
 from ..equilibria.residual import Residual, Steady
 from ..equilibria.spectrum import Spectrum, Stability
 from ..growth import ContinuousGrowth
@@ -30,24 +31,24 @@ class Renewal(Steady):
     measures = ("growth", "frequency", "real_root")
     root_attempts = 6  # each costs many life tables, and there are few unknowns
 
-    def initial(self, values: Values) -> Array:
+    def initial(self, values: Values) -> Vector:
         return jnp.full(self.size, _FIRST_GUESS)
 
-    def change(self, y: Array, values: Values) -> Array:
+    def change(self, y: Vector, values: Values) -> Vector:
         return balance.change(self.equations, y, values)
 
-    def observe(self, y: Array, values: Values) -> Parts:
+    def observe(self, y: Vector, values: Values) -> Parts:
         return balance.observe(self.equations, y, values)
 
-    def spectrum(self, residual: Residual[Any], y: Array, values: Values, among: Array | None = None) -> Spectrum:
+    def spectrum(self, residual: Residual[Any], y: Vector, values: Values, among: Mask | None = None) -> Spectrum:
         """The characteristic roots belong to whichever block holds the births."""
         roots = balance.leading_roots(self.equations, y, values, among is None or among[0])
         return Spectrum(roots, roots.real, self.growth_law)
 
-    def stability(self, residual: Residual[Any], y: Array, values: Values) -> Stability:
+    def stability(self, residual: Residual[Any], y: Vector, values: Values) -> Stability:
         return balance.stability(self.equations, y, values)
 
-    def validity(self, y: Array, values: Values) -> Array:
+    def validity(self, y: Vector, values: Values) -> Int[Array, ""]:
         return balance.validity(self.equations, y, values)
 
     @property

@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from ...model.tracing import Parts, Values
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, Flag, Mask, Number, Scalar
 from ..equilibria.residual import Residual
 from ..streams import Stream
 from ..trees import choose, first_status, larger, smaller
 from . import branch_tests
-from .curve import PARAMETER, STATE, Curve, Frame, cosine
-from .step import PARALLEL_COSINE, SHORTEST_STEP, ArclengthStep, Place, take_step
+from .curve import PARAMETER, STATE, Curve, Extended, Frame, cosine
+from .step import PARALLEL_COSINE, SHORTEST_STEP, ArclengthStep, CurvePoint, take_step
 
 # What has become of a branch. It is CLOSED if it has come round to its seed.
 RUNNING, ENDED, CLOSED = 0.0, 1.0, 2.0
@@ -36,7 +37,7 @@ _OVERSHOOT = 1.3
 # An eigenvalue that only nears the axis must not stall the branch, so no prediction cuts a step to less than this.
 _LEAST_PREDICTED_STEP = 1e-4
 # A step goes at most this share of the way to a zero density, so that the distance falls fivefold each time.
-_SHARE_OF_ROOM = 0.8
+_SHARE_TO_BOUNDARY = 0.8
 
 # A branch this near a zero density has met a smaller face. Any nearer, the corrector's matrix is too nearly singular.
 _AT_BOUNDARY = 1e-6
@@ -54,39 +55,39 @@ _CLOSING_STEPS = 2
 class Seed(NamedTuple):
     """Where a branch is taken up."""
 
-    z: Array
-    direction: Array  # in the units of z. It need only be near enough to the tangent for the corrector to converge.
-    present: Array  # the face
+    z: Extended
+    direction: Extended  # in the units of z. It need only be near enough to the tangent for the corrector to converge.
+    present: Mask  # the face
     offset: Number  # the length of the first step, which is not zero if it must leave another branch
 
 
 class BranchState(NamedTuple):
     """All that is needed to go on with a branch."""
 
-    place: Place
-    next_length: Number
+    point: CurvePoint
+    next_ds: Number
     steps: Number  # taken so far
-    is_cornering: Flag  # whether the place is at a corner, and its tangent that of the far side
+    is_cornering: Flag  # whether the point is at a corner, and its tangent that of the far side
     outcome: Number  # RUNNING, ENDED or CLOSED
 
 
 class BranchPoint(NamedTuple):
     """What one step gives."""
 
-    found: Array  # false at a corner and after the branch's end, and the other fields then mean nothing
-    z: Array
+    found: Bool[Array, ""]  # false at a corner and after the branch's end, and the other fields then mean nothing
+    z: Extended
     reported: Parts
-    growth: Array
-    changed: Array  # for each monitor, whether its change is located here
-    at_boundary: Array  # whether the branch ends here, since a density has all but reached zero
+    growth: Scalar
+    changed: Bool[Array, " tests"]  # for each test function, whether its change is located here
+    at_boundary: Bool[Array, ""]  # whether the branch ends here, since a density has all but reached zero
 
 
 def at_seeds(residual: Residual, seeds: Seed) -> BranchState:
-    """The progress before the first step, on the host and for a batch."""
+    """The state before the first step, on the host and for a batch."""
     count = len(seeds.z)
-    place = Place(seeds.z, seeds.direction, branch_tests.unread(residual, count))
+    point = CurvePoint(seeds.z, seeds.direction, branch_tests.unevaluated(residual, count))
     return BranchState(
-        place, seeds.offset, steps=np.zeros(count), is_cornering=np.zeros(count, bool), outcome=np.full(count, RUNNING)
+        point, seeds.offset, steps=np.zeros(count), is_cornering=np.zeros(count, bool), outcome=np.full(count, RUNNING)
     )
 
 
@@ -94,88 +95,89 @@ def follow(residual: Residual, along: str, values: Values, frame: Frame, seed: S
     """Each item takes a step, and gives a `BranchPoint`. It ends with the `BranchState` to go on from."""
     curve = Curve(residual, along, values, seed.present, frame)
 
-    def advance(progress: BranchState, _: Array) -> tuple[BranchState, BranchPoint]:
+    def advance(state: BranchState, _: Array) -> tuple[BranchState, BranchPoint]:
         step = take_step(
             curve,
-            progress.place,
-            progress.next_length,
-            is_first=progress.steps == 0,
-            is_cornering=progress.is_cornering,
-            wanted=progress.outcome == RUNNING,
+            state.point,
+            state.next_ds,
+            is_first=state.steps == 0,
+            is_cornering=state.is_cornering,
+            wanted=jnp.asarray(state.outcome == RUNNING),
         )
-        old, new = progress.place, step.place
-        room = _room_to_boundary(curve, old, new)
-        is_cornering = _is_at_corner(frame, progress, step)
-        at_boundary = (room < _AT_BOUNDARY) & (progress.steps > 0)
+        old, new = state.point, step.point
+        to_boundary = _distance_to_boundary(curve, old, new)
+        is_cornering = _is_at_corner(frame, state, step)
+        at_boundary = (to_boundary < _AT_BOUNDARY) & (state.steps > 0)
         outcome = first_status(
-            (progress.outcome != RUNNING, progress.outcome),
+            (state.outcome != RUNNING, state.outcome),
             (is_cornering, RUNNING),
             (~step.found | frame.excludes(new.z), ENDED),
             (at_boundary, ENDED),
             (_is_unbounded(frame, seed, new) | _is_vertical(frame, old, step), ENDED),
-            ((progress.steps >= _STEPS_BESIDE_SEED) & _passes_seed(frame, seed, old, step), CLOSED),
+            ((state.steps >= _STEPS_BESIDE_SEED) & _passes_seed(frame, seed, old, step), CLOSED),
             default=RUNNING,
         )
         row = BranchPoint(
-            found=step.found,
+            found=jnp.asarray(step.found),
             z=new.z,
             reported=residual.system.observe(new.z[STATE], curve.values_at(new.z)),
-            growth=new.reading.growth,
-            changed=step.is_located & (new.reading.counts != old.reading.counts),
+            growth=new.tests.growth,
+            changed=step.is_located & (new.tests.counts != old.tests.counts),
             at_boundary=at_boundary,
         )
         # The corrector's tangents point ahead, but the far side of such a corner leads back.
         around_corner = old._replace(tangent=-step.tangent_ahead), _CORNER_STEP
-        place, length = choose(is_cornering, around_corner, (new, _next_length(progress, step, room)))
-        return BranchState(place, length, progress.steps + 1, is_cornering, outcome), row
+        point, ds = choose(is_cornering, around_corner, (new, _next_ds(state, step, to_boundary)))
+        return BranchState(point, ds, state.steps + 1, is_cornering, outcome), row
 
-    return Stream(start, advance, lambda progress: progress)
+    return Stream(start, advance, lambda state: state)
 
 
-def _is_at_corner(frame: Frame, before: BranchState, step: ArclengthStep) -> Array:
+def _is_at_corner(frame: Frame, before: BranchState, step: ArclengthStep) -> Bool[Array, ""]:
     """Whether a step has failed where the tangent jumps. The first step, and one out of a corner, just fail."""
-    units = frame.units(before.place.z)
-    jumps = cosine(step.tangent_ahead / units, before.place.tangent / units) < PARALLEL_COSINE
+    units = frame.units(before.point.z)
+    jumps = cosine(step.tangent_ahead / units, before.point.tangent / units) < PARALLEL_COSINE
     return ~step.found & jumps & (before.steps > 0) & ~before.is_cornering
 
 
 # The next step's length
 
 
-def _room_to_boundary(curve: Curve, old: Place, new: Place) -> Array:
-    """The distance along the tangent at which the first density would be zero."""
+def _distance_to_boundary(curve: Curve, old: CurvePoint, new: CurvePoint) -> Scalar:
+    """The arclength along the tangent at which the first density would be zero: the least −yᵢ / (dyᵢ/ds)."""
     speed = jnp.sqrt(jnp.sum((new.tangent / curve.frame.units(old.z)) ** 2))
-    velocity = (new.tangent / speed)[STATE]
-    is_falling = curve.present & curve.residual.system.densities & (velocity < 0)
-    return jnp.where(is_falling, -new.z[STATE] / velocity, jnp.inf).min()
+    dy_ds = (new.tangent / speed)[STATE]
+    is_falling = curve.present & curve.residual.system.densities & (dy_ds < 0)
+    return jnp.where(is_falling, -new.z[STATE] / dy_ds, jnp.inf).min()
 
 
-def _next_length(before: BranchState, step: ArclengthStep, room: Array) -> Array:
+def _next_ds(before: BranchState, step: ArclengthStep, to_boundary: Scalar) -> Scalar:
     """Longer than the last, but only just past a predicted change, and short of a zero density."""
-    longest = _MOST_LENGTHENING * step.length
-    past_change = _OVERSHOOT * branch_tests.steps_to_change(before.place.reading, step.place.reading) * step.length
+    longest = _MOST_LENGTHENING * step.ds
+    past_change = _OVERSHOOT * branch_tests.steps_to_change(before.point.tests, step.point.tests) * step.ds
     from_trend = smaller(larger(past_change, _LEAST_PREDICTED_STEP), longest)
     wanted = jnp.where(step.is_located | (before.steps == 0), _CAUTIOUS_STEP, from_trend)
-    return smaller(smaller(wanted, _LONGEST_STEP), _SHARE_OF_ROOM * room)
+    return smaller(smaller(wanted, _LONGEST_STEP), _SHARE_TO_BOUNDARY * to_boundary)
 
 
 # The ends of a branch
 
 
-def _is_unbounded(frame: Frame, seed: Seed, place: Place) -> Array:
-    return jnp.any(jnp.abs(place.z[STATE]) > _UNBOUNDED_GROWTH * (jnp.abs(seed.z[STATE]) + frame.floor))
+def _is_unbounded(frame: Frame, seed: Seed, point: CurvePoint) -> Bool[Array, ""]:
+    return jnp.any(jnp.abs(point.z[STATE]) > _UNBOUNDED_GROWTH * (jnp.abs(seed.z[STATE]) + frame.floor))
 
 
-def _is_vertical(frame: Frame, old: Place, step: ArclengthStep) -> Array:
-    moved = jnp.abs(step.place.z - old.z) / frame.units(old.z)
-    return ~step.is_located & (step.length > _CAUTIOUS_STEP) & (moved[PARAMETER] < _VERTICAL * step.length)
+def _is_vertical(frame: Frame, old: CurvePoint, step: ArclengthStep) -> Bool[Array, ""]:
+    """Whether dλ/ds is all but zero over a long step, as beside an asymptote."""
+    dz = jnp.abs(step.point.z - old.z) / frame.units(old.z)
+    return ~step.is_located & (step.ds > _CAUTIOUS_STEP) & (dz[PARAMETER] < _VERTICAL * step.ds)
 
 
-def _passes_seed(frame: Frame, seed: Seed, old: Place, step: ArclengthStep) -> Array:
+def _passes_seed(frame: Frame, seed: Seed, old: CurvePoint, step: ArclengthStep) -> Bool[Array, ""]:
     """Whether the step crosses the plane through the seed, beside it and in the direction in which it set out."""
     units = frame.units(seed.z)
     before = (old.z - seed.z) / units
-    after = (step.place.z - seed.z) / units
+    after = (step.point.z - seed.z) / units
     heading = seed.direction / units
     crosses = (before @ heading < 0) & (after @ heading >= 0)
-    return crosses & (after @ after < (_CLOSING_STEPS * step.length) ** 2)
+    return crosses & (after @ after < (_CLOSING_STEPS * step.ds) ** 2)

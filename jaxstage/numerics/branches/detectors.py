@@ -10,19 +10,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
 
 from ...model.tracing import Parts, Values
 from ...results.categories import Kind
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, ComplexVector, Flag, Mask, Number, Scalar, Vector
 from ..equilibria.residual import Residual
 from ..equilibria.spectrum import Spectrum
 from ..linalg import eigenvectors, jacobian, magnitude, norm
 from ..trees import choose, loop
 from .arclength import Seed
 from .branch_tests import AMONG_ABSENT, AMONG_PRESENT, OF_FIRST_ENTRY, invasion_resolvent
-from .curve import PARAMETER, STATE, Curve, Frame
+from .curve import PARAMETER, STATE, Curve, Extended, Frame
 
-# In place of a monitor, for the last row of a branch that ends at a zero density.
+# In place of a test function's index, for the last row of a branch that ends at a zero density.
 AT_BOUNDARY = -1
 
 # An eigenvalue is on the axis if it is within this share of the branch's own rates of it. A located point has it far
@@ -52,17 +53,17 @@ _OFFSET_ON_SAME_FACE = 1e-3
 class Located(NamedTuple):
     """A row at which a test function changes or the branch ends, and what the rest of its branch says."""
 
-    z: Array
-    present: Array
-    monitor: Array  # the one that changes, or AT_BOUNDARY
-    earlier: Array  # z a little before, on the branch
-    later: Array
-    growth_scale: Array  # the largest absolute growth on the branch
+    z: Extended
+    present: Mask
+    test_function: Int[Array, ""]  # the index of the one that changes, or AT_BOUNDARY
+    earlier: Extended  # z a little before, on the branch
+    later: Extended
+    growth_scale: Scalar  # the largest absolute growth on the branch
 
 
 class Detection(NamedTuple):
     kind: Number  # `Kind.none` if the detector does not know the point
-    z: Array
+    z: Extended
     frequency: Number
     departure: Seed  # of another branch
     ways: Number  # in which that is to be followed: 0 if there is none, 1 for its direction alone, or 2
@@ -71,13 +72,13 @@ class Detection(NamedTuple):
 class Critical(NamedTuple):
     """Of some of the eigenvalues, the one nearest the axis."""
 
-    value: Array
-    distance: Array
+    value: Complex[Array, ""]
+    distance: Scalar
     crosses: Flag  # whether more of them are on the axis here than stay there along the branch
 
 
 class CriticalPoint:
-    """A located point, with the linear algebra that detectors share. The eigenvalues are those of its monitor."""
+    """A located point, with the linear algebra that detectors share. The eigenvalues are its test function's."""
 
     def __init__(self, curve: Curve, located: Located) -> None:
         self.curve = curve
@@ -85,10 +86,10 @@ class CriticalPoint:
         self.z = located.z
         self.units = curve.frame.units(located.z)
         self.law = curve.residual.system.growth_law
-        self.is_among_present = located.monitor == AMONG_PRESENT
-        self.is_among_absent = located.monitor >= AMONG_ABSENT
+        self.is_among_present = located.test_function == AMONG_PRESENT
+        self.is_among_absent = located.test_function >= AMONG_ABSENT
 
-        def eigenvalues_at(z: Array) -> tuple[Array, Array]:
+        def eigenvalues_at(z: Extended) -> tuple[ComplexVector, Vector]:
             block = curve.present ^ self.is_among_absent
             spectrum = curve.residual.system.spectrum(curve.residual, z[STATE], curve.values_at(z), block)
             return spectrum.values, spectrum.growths
@@ -96,17 +97,17 @@ class CriticalPoint:
         values, growths = jax.lax.map(eigenvalues_at, jnp.stack([located.z, located.earlier, located.later]))
         self.spectrum, self.earlier, self.later = (Spectrum(*pair, self.law) for pair in zip(values, growths))
 
-    def _distances(self, spectrum: Spectrum, oscillating: bool) -> Array:
+    def _distances(self, spectrum: Spectrum, oscillating: bool) -> Vector:
         """From the axis, of the eigenvalues that oscillate or of those that do not. The others' are infinite."""
         oscillates = self.law.oscillation(spectrum.values) != Kind.none
         return jnp.where(oscillates == oscillating, jnp.abs(spectrum.growths), jnp.inf)
 
     @cached_property
-    def neutral(self) -> Array:
+    def neutral(self) -> Scalar:
         """The greatest growth that is only rounding error."""
         return _NEUTRAL * self.law.frequency(self.spectrum.pick(-self._distances(self.spectrum, oscillating=True)))
 
-    def is_on_axis(self, distance: Array, value: Array) -> Array:
+    def is_on_axis(self, distance: Float[Array, "..."], value: Complex[Array, "..."]) -> Bool[Array, "..."]:
         return distance < _ON_AXIS * (self.located.growth_scale + self.law.frequency(value))
 
     def critical(self, *, oscillating: bool) -> Critical:
@@ -118,12 +119,12 @@ class CriticalPoint:
         return Critical(self.spectrum.pick(-distances), distances.min(), crosses=here > jnp.minimum(earlier, later))
 
     @cached_property
-    def null_vector(self) -> Array:
-        """Of the residual's Jacobian in the state, as a change of z in units of arclength."""
+    def null_vector(self) -> Extended:
+        """v with F_y v = 0, as a change of z in units of arclength."""
         residual, y, values = self.curve.residual, self.z[STATE], self.curve.values_at(self.z)
         scale = residual.scale(y, values)
-        _, matrix = jacobian(lambda x: residual(x, values), y)
-        _, vector = eigenvectors(matrix * scale / scale[:, None], jnp.zeros(()))
+        _, F_y = jacobian(lambda x: residual(x, values), y)
+        _, vector = eigenvectors(F_y * scale / scale[:, None], jnp.zeros(()))
         return jnp.append(vector * scale, 0) / self.units
 
     def detection(self, holds: Flag, kind: Number) -> Detection:
@@ -132,107 +133,109 @@ class CriticalPoint:
         return Detection(jnp.where(holds, kind, Kind.none), self.z, frequency=0.0, departure=nowhere, ways=0)
 
 
-def invasion(site: CriticalPoint) -> Detection:
+def invasion(point: CriticalPoint) -> Detection:
     """A transcritical point on a boundary: absent entries begin to grow, and their branch leaves along their mix.
 
     Only a real eigenvalue, whose vector has one sign, gives rise to anything with non-negative densities. Where
-    several species reach their thresholds at once, each entry's monitor gives its own species, and the block's all.
+    several species reach their thresholds at once, an entry's test function gives its species, and the block's all.
     """
-    to_steady = site.law.exponent_change(
-        jnp.asarray(site.law.neutral), magnitude(site.spectrum.values - site.law.neutral)
+    to_steady = point.law.exponent_change(
+        jnp.asarray(point.law.neutral), magnitude(point.spectrum.values - point.law.neutral)
     )
-    is_steady = site.is_on_axis(to_steady.min(), site.spectrum.pick(-to_steady))
-    is_own = np.arange(len(site.curve.present)) == site.located.monitor - OF_FIRST_ENTRY
-    resolvent = invasion_resolvent(site.curve, site.z)
-    mix = jnp.append(resolvent @ (resolvent @ jnp.where(is_own.any(), is_own, ~site.curve.present)), 0)
-    mix = mix / mix[jnp.argmax(jnp.abs(mix))]
-    mix = jnp.where(jnp.abs(mix) < _NEGLIGIBLE_ENTRY, 0, mix)
-    holds = site.is_among_absent & is_steady & jnp.all(mix >= 0)
-    face = _with_inflows(site, site.curve.present | (mix[STATE] > 0))
-    departure = Seed(site.z, mix * site.units, face, _OFFSET_TO_NEW_FACE)
-    return site.detection(holds, Kind.branch)._replace(departure=departure, ways=1)
+    is_steady = point.is_on_axis(to_steady.min(), point.spectrum.pick(-to_steady))
+    # Two steps of inverse iteration give the eigenvector, from the entry that crosses or else from all the absent ones.
+    is_own = np.arange(len(point.curve.present)) == point.located.test_function - OF_FIRST_ENTRY
+    resolvent = invasion_resolvent(point.curve, point.z)
+    eigenvector = jnp.append(resolvent @ (resolvent @ jnp.where(is_own.any(), is_own, ~point.curve.present)), 0)
+    eigenvector = eigenvector / eigenvector[jnp.argmax(jnp.abs(eigenvector))]
+    eigenvector = jnp.where(jnp.abs(eigenvector) < _NEGLIGIBLE_ENTRY, 0, eigenvector)
+    holds = point.is_among_absent & is_steady & jnp.all(eigenvector >= 0)
+    face = _with_inflows(point, point.curve.present | (eigenvector[STATE] > 0))
+    departure = Seed(point.z, eigenvector * point.units, face, _OFFSET_TO_NEW_FACE)
+    return point.detection(holds, Kind.branch)._replace(departure=departure, ways=1)
 
 
-def _with_inflows(site: CriticalPoint, present: Array) -> Array:
-    """With the entries that these fill. One that they fill only when crowded is not in the eigenvector."""
-    system, values = site.curve.residual.system, site.curve.values_at(site.z)
-    y = jnp.where(site.curve.present, site.z[STATE], _OFFSET_TO_NEW_FACE * site.units[STATE])
+def _with_inflows(point: CriticalPoint, present: Mask) -> Mask:
+    """`present`, with every entry that they flow into. One that is fed only at crowding is not in the eigenvector."""
+    system, values = point.curve.residual.system, point.curve.values_at(point.z)
+    y = jnp.where(point.curve.present, point.z[STATE], _OFFSET_TO_NEW_FACE * point.units[STATE])
 
-    def widened(state: tuple[Array, Flag]) -> tuple[Array, Flag]:
+    def widened(state: tuple[Mask, Flag]) -> tuple[Mask, Flag]:
         face, _ = state
         is_filled = ~face & (system.change(jnp.where(face, y, 0), values) > 0)
         return face | is_filled, is_filled.any()
 
-    return loop(lambda state: state[1], widened, (present, site.is_among_absent))[0]
+    first: tuple[Mask, Flag] = (present, point.is_among_absent)
+    return loop(lambda state: state[1], widened, first)[0]
 
 
-def oscillation(site: CriticalPoint) -> Detection:
+def oscillation(point: CriticalPoint) -> Detection:
     """A Hopf, flip or torus point: the eigenvalue that crosses has a frequency.
 
     It wins a tie with a real one. On a face that is the absent entries' filler, which is zero if the diagonal is.
     """
-    critical, steady = site.critical(oscillating=True), site.critical(oscillating=False)
-    is_nearest = critical.distance <= jnp.maximum(steady.distance, site.neutral)
-    detection = site.detection(
-        site.is_among_present & critical.crosses & is_nearest, site.law.oscillation(critical.value)
+    critical, steady = point.critical(oscillating=True), point.critical(oscillating=False)
+    is_nearest = critical.distance <= jnp.maximum(steady.distance, point.neutral)
+    detection = point.detection(
+        point.is_among_present & critical.crosses & is_nearest, point.law.oscillation(critical.value)
     )
-    return detection._replace(frequency=site.law.frequency(critical.value))
+    return detection._replace(frequency=point.law.frequency(critical.value))
 
 
-def fold(site: CriticalPoint) -> Detection:
-    """The parameter turns back. At a kink it may do so with no eigenvalue on the axis."""
-    from_earlier = (site.z - site.located.earlier)[PARAMETER]
-    to_later = (site.located.later - site.z)[PARAMETER]
-    return site.detection(site.is_among_present & (from_earlier * to_later < 0), Kind.fold)
+def fold(point: CriticalPoint) -> Detection:
+    """dλ/ds changes sign: the parameter turns back. At a kink it may do so with no eigenvalue on the axis."""
+    from_earlier = (point.z - point.located.earlier)[PARAMETER]
+    to_later = (point.located.later - point.z)[PARAMETER]
+    return point.detection(point.is_among_present & (from_earlier * to_later < 0), Kind.fold)
 
 
-def crossing(site: CriticalPoint) -> Detection:
+def crossing(point: CriticalPoint) -> Detection:
     """A transcritical or pitchfork point within the face: a real eigenvalue crosses, and the branch goes straight on.
 
     The other branch is sought both ways along the part of the null vector that is normal to this one.
     """
-    chord = (site.located.later - site.located.earlier) / site.units
-    normal = site.null_vector - (site.null_vector @ chord) / (chord @ chord) * chord
-    direction = jnp.where(site.curve.free, normal * site.units, 0)
-    departure = Seed(site.z, direction, site.curve.present, _OFFSET_ON_SAME_FACE)
-    holds = site.is_among_present & site.critical(oscillating=False).crosses
-    return site.detection(holds, Kind.branch)._replace(departure=departure, ways=2)
+    chord = (point.located.later - point.located.earlier) / point.units
+    normal = point.null_vector - (point.null_vector @ chord) / (chord @ chord) * chord
+    direction = jnp.where(point.curve.free, normal * point.units, 0)
+    departure = Seed(point.z, direction, point.curve.present, _OFFSET_ON_SAME_FACE)
+    holds = point.is_among_present & point.critical(oscillating=False).crosses
+    return point.detection(holds, Kind.branch)._replace(departure=departure, ways=2)
 
 
-def kink(site: CriticalPoint) -> Detection:
+def kink(point: CriticalPoint) -> Detection:
     """Eigenvalues jump over the axis, at a corner of the rates: a border collision.
 
-    One entry's monitor leaves this to its block's, which changes with it.
+    One entry's test function leaves this to its block's, which changes with it.
     """
-    earlier, here, later = ((each.growths > 0).sum() for each in (site.earlier, site.spectrum, site.later))
+    earlier, here, later = ((each.growths > 0).sum() for each in (point.earlier, point.spectrum, point.later))
     has_changed = (earlier != here) | (here != later)  # rounding decides which side the point itself is on
-    is_off_axis = ~site.is_on_axis(jnp.abs(site.spectrum.growths) / _JUMP, site.spectrum.values).any()
-    is_of_block = site.is_among_present | (site.located.monitor == AMONG_ABSENT)
-    return site.detection(is_of_block & has_changed & is_off_axis, Kind.kink)
+    is_off_axis = ~point.is_on_axis(jnp.abs(point.spectrum.growths) / _JUMP, point.spectrum.values).any()
+    is_of_block = point.is_among_present | (point.located.test_function == AMONG_ABSENT)
+    return point.detection(is_of_block & has_changed & is_off_axis, Kind.kink)
 
 
-def collapse(site: CriticalPoint) -> Detection:
+def collapse(point: CriticalPoint) -> Detection:
     """The branch runs into a smaller face, at the point to which its last rows extrapolate.
 
     As a rule that is an `invasion` seen from the other side. It is not seen there if the rates have no derivative on
     the smaller face, as where they depend on a ratio that becomes 0/0.
     """
-    curve, located, system = site.curve, site.located, site.curve.residual.system
-    chord = 2 * site.z - located.earlier - located.later  # at an end, one neighbour is the point itself
+    curve, located, system = point.curve, point.located, point.curve.residual.system
+    chord = 2 * point.z - located.earlier - located.later  # at an end, one neighbour is the point itself
     is_falling = curve.present & system.densities & (chord[STATE] < 0)
-    chords_to_zero = jnp.where(is_falling, -site.z[STATE] / chord[STATE], jnp.inf)
+    chords_to_zero = jnp.where(is_falling, -point.z[STATE] / chord[STATE], jnp.inf)
     vanishes = chords_to_zero < _TOGETHER * chords_to_zero.min()
-    end = jnp.where(jnp.append(vanishes, False), 0, site.z + chords_to_zero.min() * chord)
+    end = jnp.where(jnp.append(vanishes, False), 0, point.z + chords_to_zero.min() * chord)
 
-    shares = jnp.abs(chord / site.units) / norm(chord / site.units)
+    shares = jnp.abs(chord / point.units) / norm(chord / point.units)
     is_transversal = jnp.any(vanishes & (shares[STATE] > _LEAST_SHARE_OF_CHORD))
     is_inside = curve.frame.depth(end) > _AT_END_OF_SPAN
     # Where a constant harvest takes a density through zero, the smaller face holds no equilibrium to meet.
-    flows = system.change(end[STATE], curve.values_at(site.z - chord))
+    flows = system.change(end[STATE], curve.values_at(point.z - chord))
     is_face = ~jnp.any(vanishes & (jnp.abs(flows) > 0))
-    holds = (located.monitor == AT_BOUNDARY) & is_transversal & is_inside & is_face
+    holds = (located.test_function == AT_BOUNDARY) & is_transversal & is_inside & is_face
     departure = Seed(end, np.eye(len(end))[-1], curve.present & ~vanishes, offset=0.0)
-    return site.detection(holds, Kind.branch)._replace(z=end, departure=departure, ways=2)
+    return point.detection(holds, Kind.branch)._replace(z=end, departure=departure, ways=2)
 
 
 # The first that knows a point names it.
@@ -241,9 +244,9 @@ DETECTORS: tuple[Callable[[CriticalPoint], Detection], ...] = (invasion, oscilla
 
 def detect(residual: Residual, along: str, values: Values, frame: Frame, located: Located) -> tuple[Detection, Parts]:
     """What the point is, and all that the model reports there."""
-    site = CriticalPoint(Curve(residual, along, values, located.present, frame), located)
-    verdict = site.detection(False, Kind.none)
+    point = CriticalPoint(Curve(residual, along, values, located.present, frame), located)
+    verdict = point.detection(False, Kind.none)
     for detector in reversed(DETECTORS):
-        detection = detector(site)
+        detection = detector(point)
         verdict = choose(detection.kind != Kind.none, detection, verdict)
-    return verdict, residual.system.observe(verdict.z[STATE], site.curve.values_at(verdict.z))
+    return verdict, residual.system.observe(verdict.z[STATE], point.curve.values_at(verdict.z))

@@ -4,30 +4,33 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from ...model.tracing import Values
-from ..arrays import Array
+from ..arrays import Array, Scalar, Vector
 from ..equilibria.residual import Residual
 
-Path = Callable[[Array], Array]
+Path = Callable[[Scalar], Float[Array, "orders n"]]
 
 
-def taylor_terms(residual: Residual, values: Values, y: Array, v: Array, w: Array) -> Array:
+def taylor_terms(residual: Residual, values: Values, y: Vector, v: Vector, w: Vector) -> Float[Array, "3 n"]:
     """The coefficients of s, s² and s³ in F(y + s·v + s²·w), a row for each.
 
     With the derivatives A, B and C of F, they are Av, Aw + B(v, v)/2 and B(v, w) + C(v, v, v)/6.
     """
 
-    def path(s: Array) -> Array:
+    def path(s: Scalar) -> Float[Array, "1 n"]:
         return residual(y + s * (v + s * w), values)[None]
 
-    return _derived(_derived(_derived(path)))(jnp.zeros(()))[1:] / jnp.array([[1.0], [2.0], [6.0]])
+    return _with_next_derivative(_with_next_derivative(_with_next_derivative(path)))(jnp.zeros(()))[1:] / jnp.array(
+        [[1.0], [2.0], [6.0]]
+    )
 
 
-def _derived(path: Path) -> Path:
+def _with_next_derivative(path: Path) -> Path:
     """A function with one more row, which is the derivative of the last."""
 
-    def longer(s: Array) -> Array:
+    def longer(s: Scalar) -> Float[Array, "orders n"]:
         rows, slopes = jax.jvp(path, (s,), (jnp.ones(()),))
         return jnp.concatenate([rows, slopes[-1:]])
 

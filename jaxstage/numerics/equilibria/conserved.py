@@ -4,14 +4,15 @@ With such a total, equilibria come in a family, one for each value of the total,
 wanted has the initial state's total.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from ..arrays import Array, Number
+from ..arrays import Array, Number, Scalar, Vector
 from ..trees import TINY
 
 # Each entry of a probe is scattered by up to e¹ on its own. Some are scattered together by up to e⁵ besides, which
@@ -25,19 +26,19 @@ _LEAST_RATE_SHARE, _LEAST_RATE = 1e-6, 1e-200
 
 
 class Totals(NamedTuple):
-    weights: Array  # a row for each total; they may depend on the parameters
-    rate: Array  # a typical rate of the model
+    weights: Float[Array, "k n"]  # a row for each total; they may depend on the parameters
+    rate: Scalar  # a typical rate of the model
 
 
 class Projection(NamedTuple):
-    """`spreading @ reading` projects a change of state onto the part of it that changes the totals."""
+    """S R projects a change of state onto the part of it that changes the totals. R S = I."""
 
-    reading: Array  # from a state to its totals, in an orthonormal basis
-    spreading: Array  # from a change in those back to the entries, shared among them by size
-    rate: Array
+    R: Float[Array, "k n"]  # from a state to its totals, in an orthonormal basis
+    S: Float[Array, "n k"]  # from a change in those back to the entries, shared among them by size
+    rate: Scalar
 
 
-def probes(size: int) -> np.ndarray:
+def probes(size: int) -> Float[np.ndarray, "probes n"]:
     """Fixed factors that scatter a state over several orders of magnitude, a row a probe."""
     count = 2 * size + _SPARE_PROBES
     generator = np.random.default_rng(0)
@@ -46,8 +47,11 @@ def probes(size: int) -> np.ndarray:
     return np.exp(generator.uniform(-_OWN_SCATTER, _OWN_SCATTER, (count, size)) + joint)
 
 
-def totals(change: Callable[[Array], Array], typical: Array, redundant: tuple[int, ...]) -> Totals:
-    """Express the change of each `redundant` entry through the others', by least squares over scattered states."""
+def totals(change: Callable[[Vector], Vector], typical: Vector, redundant: tuple[int, ...]) -> Totals:
+    """Weights w with w·F(y) = 0 for every y, one row for each `redundant` entry.
+
+    That entry of F is fitted to the others by least squares, over scattered states.
+    """
     size = len(typical)
     states = typical * probes(size)
     changes = jax.vmap(change)(states)
@@ -71,14 +75,14 @@ def totals(change: Callable[[Array], Array], typical: Array, redundant: tuple[in
     return Totals(jnp.stack(weights), usual_rate)
 
 
-def projection(conserved: Totals, sizes: Array) -> Projection:
-    """Orthogonal in relative terms, so that an entry of size zero is left alone."""
+def projection(conserved: Totals, sizes: Vector) -> Projection:
+    """S = D² Rᵀ, with D = diag(sizes). It is orthogonal in relative terms, and leaves an entry of size zero alone."""
     shares = sizes**2
-    reading = jnp.stack(_orthonormal(list(conserved.weights), shares))
-    return Projection(reading, (reading * shares).T, conserved.rate)
+    R = jnp.stack(_orthonormal(list(conserved.weights), shares))
+    return Projection(R, (R * shares).T, conserved.rate)
 
 
-def _orthonormal(vectors: list[Array], weights: Number, carried: int = 0) -> list[Array]:
+def _orthonormal(vectors: Sequence[Float[Array, " m"]], weights: Number, carried: int = 0) -> list[Float[Array, " m"]]:
     """Modified Gram–Schmidt in a weighted inner product, which ignores the last `carried` entries."""
     done: list[Array] = []
     for vector in vectors:

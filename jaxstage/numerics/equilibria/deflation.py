@@ -5,18 +5,22 @@ plain step times a number, so nothing more need be factorised.
 """
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from ..arrays import Array
+from ..arrays import Array, Scalar, Vector
 
 
-def separations(y: Array, known: Array, scale: Array) -> Array:
-    """By known root and entry. For nearby densities it is about the logarithm of their ratio."""
+def separations(y: Vector, known: Float[Array, "roots n"], scale: Vector) -> Float[Array, "roots n"]:
+    """u = 2(y − r) / (scale + |r|), a row for each known root r. For nearby densities it is about log(y / r)."""
     return 2 * (y - known) / (scale + jnp.abs(known))
 
 
-def deflation_factor(y: Array, known: Array, scale: Array, move: Array) -> Array:
-    """What Newton's relative `move` is multiplied by. A row of NaN in `known` is no root."""
-    apart = separations(y, known, scale)
-    square = (apart**2).sum(1)
-    log_slopes = jnp.where(square > 0, 2 * (apart @ move) / (square * (1 + square)), 0)
+def deflation_factor(y: Vector, known: Float[Array, "roots n"], scale: Vector, dx: Vector) -> Scalar:
+    """The factor on Newton's relative step dx: 1 / (1 − ∇log m·dx), where m = Π(1 + 1/d²) and d = ‖u‖.
+
+    u is the separation from a known root. A row of NaN in `known` is no root.
+    """
+    u = separations(y, known, scale)
+    d_squared = (u**2).sum(1)
+    log_slopes = jnp.where(d_squared > 0, 2 * (u @ dx) / (d_squared * (1 + d_squared)), 0)
     return 1 / (1 + log_slopes.sum())

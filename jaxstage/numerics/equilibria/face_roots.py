@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ...model.tracing import Values
 from ...status import NOT_FINITE, OK
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, Flag, Mask, Number, Scalar, Vector
 from ..trees import first_status, loop
 from .deflation import separations
 from .descent import BUDGET, Iterate, descend
@@ -39,8 +40,9 @@ _SCALING = 2.0**100
 
 
 class AttemptBudget(NamedTuple):
-    """Attempts numbered `turn` modulo `period` have their whole budget. So has the opening, until it finds a root.
+    """How many iterations each attempt on a face may take.
 
+    Attempts numbered `turn` modulo `period` have the whole budget. So have the opening ones, until a root is found.
     Nearly all the cost is in attempts that wander and find nothing, which is why the others are cut short.
     """
 
@@ -48,14 +50,14 @@ class AttemptBudget(NamedTuple):
     period: Number = 1.0
     if_homogeneous: Number = float(OPENING)  # the attempts to make on a face that can have no isolated root
 
-    def budget(self, number: Number, has_root: Flag) -> Array:
+    def budget(self, number: Number, has_root: Flag) -> Scalar:
         is_whole = ((number < OPENING) & ~has_root) | (number % self.period == self.turn)
         return jnp.where(is_whole, BUDGET, _BRIEF_BUDGET)
 
 
 class FaceRoots(NamedTuple):
-    y: Array  # a row for each root, in the order found, and then rows of NaN
-    regular: Array  # for each of them
+    y: Float[Array, "slots n"]  # a row for each root, in the order found, and then rows of NaN
+    regular: Bool[Array, " slots"]  # for each of them
     count: Number
     suggests_more: Flag  # whether a root was found that hints at others
     escapes: Flag  # whether the flow was seen to go to infinity
@@ -67,46 +69,47 @@ def attempts_a_face(residual: Residual) -> int:
     return math.ceil(_MORE_ATTEMPTS * residual.system.root_attempts)
 
 
-def is_homogeneous(residual: Residual, values: Values, present: Array) -> Array:
+def is_homogeneous(residual: Residual, values: Values, present: Mask) -> Bool[Array, ""]:
     """Whether F(cy) = c·F(y) on the face, as for consumers with no food. It is tested at the start of every attempt.
 
     Every multiple of a root is then a root too, so none with a positive density is isolated.
     """
 
-    def scales_at(number: Number) -> Array:
+    def scales_at(number: Number) -> Bool[Array, ""]:
         y = starting_state(residual, values, present, number)
         factors = np.array([1, _SCALING, 1 / _SCALING])
         usual, large, small = jax.lax.map(lambda factor: residual(factor * y, values) / factor, factors)
         return jnp.all((large == usual) & (small == usual))
 
-    def unfinished(test: tuple[Number, Flag]) -> Array:
+    def unfinished(test: tuple[Number, Bool[Array, ""]]) -> Bool[Array, ""]:
         number, holds = test
         return holds & (number < attempts_a_face(residual))
 
     has_density = jnp.any(present & residual.system.densities)
-    _, holds = loop(unfinished, lambda test: (test[0] + 1, scales_at(test[0])), (0.0, has_density))
+    first: tuple[Number, Bool[Array, ""]] = (0.0, has_density)
+    _, holds = loop(unfinished, lambda test: (test[0] + 1, scales_at(test[0])), first)
     return holds
 
 
-def face_roots(residual: Residual, values: Values, present: Array, schedule: AttemptBudget, guess: Array) -> FaceRoots:
+def face_roots(residual: Residual, values: Values, present: Mask, budgets: AttemptBudget, guess: Vector) -> FaceRoots:
     """Make the attempts in turn, with Newton steered away from the roots already found.
 
     Given a `guess` that is not NaN, there is just one attempt, by Newton from there.
     """
     system, is_guessed = residual.system, ~jnp.isnan(guess[0])
-    stop = jnp.where(is_homogeneous(residual, values, present), schedule.if_homogeneous, attempts_a_face(residual))
+    stop = jnp.where(is_homogeneous(residual, values, present), budgets.if_homogeneous, attempts_a_face(residual))
     stop = jnp.where(present.any(), stop, 1)  # the empty face has only one state
-    first = jnp.where(is_guessed, float(STRATEGIES.index(LOGARITHMIC_NEWTON)), 0.0)
+    first: Number = jnp.where(is_guessed, float(STRATEGIES.index(LOGARITHMIC_NEWTON)), 0.0)
     stop = jnp.where(is_guessed, first + 1, stop)
 
-    def unfinished(search: tuple[Number, FaceRoots]) -> Array:
+    def unfinished(search: tuple[Number, FaceRoots]) -> Flag:
         number, roots = search
         return (number < stop) & (roots.count < SLOTS)
 
     def attempt(search: tuple[Number, FaceRoots]) -> tuple[Number, FaceRoots]:
         number, roots = search
         start = jnp.where(is_guessed, guess, starting_state(residual, values, present, number))
-        budget = schedule.budget(number, has_root=roots.count > 0)
+        budget = budgets.budget(number, has_root=roots.count > 0)
         end = descend(residual, values, present, number, roots.y, start, budget)
         after = _with_attempt(residual, values, present, roots, number, end)
         # A Newton attempt that succeeds is made again, now steered away from what it found.
@@ -128,21 +131,21 @@ def face_roots(residual: Residual, values: Values, present: Array, schedule: Att
 
 
 def _with_attempt(
-    residual: Residual, values: Values, present: Array, roots: FaceRoots, number: Number, end: Iterate
+    residual: Residual, values: Values, present: Mask, roots: FaceRoots, number: Number, end: Iterate
 ) -> FaceRoots:
-    """What is known once that attempt has ended."""
+    """`roots`, with the attempt's end added if it is a new equilibrium, and with what the attempt shows of the flow."""
     system, typical = residual.system, residual.typical(values)
     distances = jnp.abs(separations(end.y, roots.y, residual.scale(end.y, values))).max(1)
     is_new = end.converged & ~jnp.any(distances < SAME_ROOT)
     faded = present & system.densities & (end.y < _FADED * typical)
     regular = is_regular(residual, values, present, end.y)
-    is_true = regular | (~faded.any() & is_at_rest(residual, values, present, end.y))
-    found = is_new & is_equilibrium(residual, values, present, end.y) & is_true
+    is_genuine = regular | (~faded.any() & is_at_rest(residual, values, present, end.y))
+    found = is_new & is_equilibrium(residual, values, present, end.y) & is_genuine
 
     # A second root shows that the face has several, and a saddle divides the basins of others. A root that is
     # singular, or that the opening missed, shows that they are hard to find.
     is_hint = (roots.count > 0) | end.is_saddle | ~regular | (number >= OPENING)
-    has_drifted = strategy_of(number).follows_flow & ~(end.converged & is_true)
+    has_drifted = strategy_of(number).follows_flow & ~(end.converged & is_genuine)
     on_boundary = system.change(jnp.where(faded, 0, end.y), values)
     is_its_row = found & (np.arange(SLOTS) == roots.count)
     return roots._replace(

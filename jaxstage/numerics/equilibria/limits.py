@@ -6,14 +6,15 @@ What takes the place of its leading eigenvalue is the fastest growth along a ray
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from ...model.tracing import Values
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, Flag, Mask, Matrix, Number, Scalar, Vector
 from ..linalg import diagonal_matrix, jacobian
 from ..trees import TINY, loop
 from .residual import NEAR, Residual
@@ -32,21 +33,23 @@ _MOST_STEPS = 200_000
 # The growth along a ray must agree to this share of the fastest rate at the two distances, or it has no limit.
 _HAS_LIMIT = 1e-7
 
+Changes = TypeVar("Changes", jax.Array, np.ndarray)  # traced in a kernel, or on the host
 
-def vanishes(near: Array, nearer: Array) -> Array:
+
+def vanishes(near: Changes, nearer: Changes) -> Bool[Array, ...]:
     """Whether changes tend to zero, from their values with the absent entries at `NEAR` and `NEARER`."""
     return (abs(nearer) <= _VANISHING * abs(near)) & (abs(near) < np.inf)
 
 
-def stay_absent(residual: Residual, values: Values, present: Array, y: Array) -> Array:
+def stay_absent(residual: Residual, values: Values, present: Mask, y: Vector) -> Bool[Array, ""]:
     """Whether the absent entries' changes vanish however the face is approached.
 
     It is approached with all of them rare, and with each in turn left at zero. The latter shows a pole such as P²/N.
     """
     system, typical = residual.system, residual.typical(values)
 
-    def vanish_along(rare: Array) -> Array:
-        def change_at(share: Array) -> Array:
+    def vanish_along(rare: Vector) -> Bool[Array, ""]:
+        def change_at(share: Scalar) -> Vector:
             return system.change(jnp.where(present, y, share * typical * rare), values)
 
         near, nearer = jax.lax.map(change_at, np.array([NEAR, NEARER]))
@@ -57,32 +60,35 @@ def stay_absent(residual: Residual, values: Values, present: Array, y: Array) ->
 
 
 class _Iterate(NamedTuple):
-    direction: Array  # in units of the typical sizes; it adds up to 1
+    direction: Vector  # in units of the typical sizes; it adds up to 1
     rate: Number  # of change along it
     fastest: Number  # of the entries' rates of turnover there
     is_ray: Flag
     steps: Number
 
 
-def rate_on_ray(residual: Residual, values: Values, y: Array, rare: Array, start: Array) -> Array:
-    """On the ray that the direction `start` leads to, by the power method. NaN if it leads to none."""
+def rate_on_ray(residual: Residual, values: Values, y: Vector, rare: Mask, start: Vector) -> Scalar:
+    """The growth rate r on a ray v of the `rare` entries: F(εv)/ε → r v as ε → 0, with Σv = 1.
+
+    v is found by the power method from the direction `start`. The result is NaN if that leads to no ray.
+    """
     typical, is_absent = residual.typical(values), residual.system.densities & (y == 0)
 
-    def change_along(direction: Array, share: float) -> Array:
+    def change_along(direction: Vector, share: float) -> Vector:
         state = jnp.where(is_absent, share * typical * direction, y)
         return jnp.where(rare, residual.system.change(state, values) / (share * typical), 0)
 
     def step(last: _Iterate) -> _Iterate:
         direction = jnp.maximum(last.direction, _OFF_AXIS)
-        change, slopes = jacobian(lambda x: change_along(x, NEAR), direction)
-        rate = change.sum()
-        fastest = jnp.maximum(-change / direction, jnp.abs(jnp.diagonal(slopes))).max()
+        F, J = jacobian(lambda x: change_along(x, NEAR), direction)
+        rate = F.sum()
+        fastest = jnp.maximum(-F / direction, jnp.abs(jnp.diagonal(J))).max()
         fastest = jnp.maximum(fastest, jnp.abs(rate))
-        off_ray = jnp.abs(change - rate * direction)
+        off_ray = jnp.abs(F - rate * direction)
         is_ray = ~jnp.any(rare & (off_ray > fastest * (_ON_RAY * direction + _NEGLIGIBLE)))
         # No entry loses over half of itself in a step, so none turns negative and no mode alternates.
-        moved = last.direction + change / (2 * jnp.maximum(fastest, off_ray.sum()) + TINY)
-        return _Iterate(moved / moved.sum(), rate, fastest, is_ray, last.steps + 1)
+        advanced = last.direction + F / (2 * jnp.maximum(fastest, off_ray.sum()) + TINY)
+        return _Iterate(advanced / advanced.sum(), rate, fastest, is_ray, last.steps + 1)
 
     first = _Iterate(start / start.sum(), rate=0.0, fastest=0.0, is_ray=False, steps=0.0)
     end = loop(lambda iterate: ~iterate.is_ray & (iterate.steps < _MOST_STEPS), step, first)
@@ -91,7 +97,7 @@ def rate_on_ray(residual: Residual, values: Values, y: Array, rare: Array, start
     return jnp.where(end.is_ray & has_limit, end.rate, jnp.nan)
 
 
-def limit_of_jacobian(residual: Residual, y: Array, values: Values, among: Array) -> Array:
+def limit_of_jacobian(residual: Residual, y: Vector, values: Values, among: Mask) -> Matrix:
     """A matrix to stand for the Jacobian of `Steady.change`. Each absent entry `among` has the fastest ray's rate.
 
     Rays are sought from each axis, which finds a species that invades alone, and from the mixture of all.
@@ -100,11 +106,11 @@ def limit_of_jacobian(residual: Residual, y: Array, values: Values, among: Array
     is_absent = system.densities & (y == 0)
     rare = is_absent & among
 
-    def from_start(start: Array) -> Array:
+    def from_start(start: Vector) -> Scalar:
         is_start = jnp.any(rare & (start > 0))
         return jnp.where(is_start, rate_on_ray(residual, values, y, rare, jnp.where(rare, start, 0.0)), -jnp.inf)
 
     rates = jax.lax.map(from_start, np.vstack([np.eye(system.size), np.ones(system.size)]))
-    _, beside = jacobian(lambda x: system.change(x, values), jnp.where(is_absent, NEAR * typical, y))
-    of_present = jnp.where(is_absent[:, None] | is_absent[None, :], 0, beside)
+    _, J_near_face = jacobian(lambda x: system.change(x, values), jnp.where(is_absent, NEAR * typical, y))
+    of_present = jnp.where(is_absent[:, None] | is_absent[None, :], 0, J_near_face)
     return of_present + diagonal_matrix(jnp.where(rare, rates.max(), 0))

@@ -1,4 +1,4 @@
-"""What a list of equilibria says of each."""
+"""One row of a list of equilibria: its state, its stability, and whether it is a simple root."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ...model.tracing import Values
 from ...status import INACCURATE, NOT_FINITE, OK
-from ..arrays import Array, Flag
+from ..arrays import Flag, Matrix, Vector
 from ..linalg import jacobian
 from ..trees import first_status
 from .residual import Residual
@@ -19,10 +19,10 @@ from .steady import Equilibrium, describe, whole_spectrum
 class ListedEquilibrium(NamedTuple):
     equilibrium: Equilibrium  # its status is a failure only if the whole member is one
     regular: Flag  # whether it is a simple root, at which the model has a Jacobian
-    jacobian: Array  # of the residual, in units of each entry's own size
+    jacobian: Matrix  # of the residual, in units of each entry's own size
 
 
-def entry_of(residual: Residual, with_spectrum: bool, values: Values, y: Array, is_simple: Flag) -> ListedEquilibrium:
+def entry_of(residual: Residual, with_spectrum: bool, values: Values, y: Vector, is_simple: Flag) -> ListedEquilibrium:
     described, _ = describe(residual, values, Root(y, jnp.asarray(OK)))
     # A singular root's growth is zero but for rounding, whatever its sign.
     measures = dict(described.measures, stable=described.measures["stable"] & is_simple)
@@ -37,8 +37,6 @@ def entry_of(residual: Residual, with_spectrum: bool, values: Values, y: Array, 
         (is_simple & (described.status != NOT_FINITE), described.status),
     )
     scale = residual.scale(y, values)
-    _, matrix = jacobian(lambda x: replace(residual, is_one_sided=False)(x, values), y)
-    regular = is_simple & jnp.isfinite(matrix).all() & ~jnp.isnan(measures["growth"])
-    return ListedEquilibrium(
-        Equilibrium(described.reported, measures, status), regular, matrix / scale[:, None] * scale
-    )
+    _, J = jacobian(lambda x: replace(residual, is_one_sided=False)(x, values), y)
+    regular = is_simple & jnp.isfinite(J).all() & ~jnp.isnan(measures["growth"])
+    return ListedEquilibrium(Equilibrium(described.reported, measures, status), regular, J / scale[:, None] * scale)

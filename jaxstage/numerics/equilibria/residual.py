@@ -10,11 +10,12 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ...model.definition import Mathematics
 from ...model.tracing import Parts, Shapes, Values
 from ...status import OK
-from ..arrays import Array, Number
+from ..arrays import Array, Mask, Matrix, Number, Vector
 from ..growth import GrowthLaw
 from ..integrate.steppers import Stepper
 from ..linalg import jacobian, restricted, solve
@@ -42,23 +43,23 @@ class Steady(ABC):
     root_attempts: ClassVar[int] = 32
 
     @abstractmethod
-    def initial(self, values: Values) -> Array:
+    def initial(self, values: Values) -> Vector:
         """Where the search starts."""
 
     @abstractmethod
-    def change(self, y: Array, values: Values) -> Array:
+    def change(self, y: Vector, values: Values) -> Vector:
         """F(y). Away from an equilibrium it points roughly the way that the state moves."""
 
     @abstractmethod
-    def observe(self, y: Array, values: Values) -> Parts:
+    def observe(self, y: Vector, values: Values) -> Parts:
         """Everything in `reported`."""
 
     @abstractmethod
-    def spectrum(self, residual: Residual[Any], y: Array, values: Values, among: Array | None = None) -> Spectrum:
+    def spectrum(self, residual: Residual[Any], y: Vector, values: Values, among: Mask | None = None) -> Spectrum:
         """The eigenvalues at an equilibrium, or only those that belong to the entries `among`. See `time_unit`."""
 
     @abstractmethod
-    def stability(self, residual: Residual[Any], y: Array, values: Values) -> Stability:
+    def stability(self, residual: Residual[Any], y: Vector, values: Values) -> Stability:
         """The `measures` at an equilibrium, for a unit of the model's own time."""
 
     # What it holds.
@@ -72,7 +73,7 @@ class Steady(ABC):
         """What a result holds of the model's own: its states, and then its derived quantities."""
         return self.equations.reported
 
-    def by_name(self, y: Array, values: Values) -> dict[str, Array]:
+    def by_name(self, y: Vector, values: Values) -> dict[str, Array]:
         return dict(zip(self.reported, self.observe(y, values)))
 
     @property
@@ -105,11 +106,11 @@ class Steady(ABC):
 
     # How F is computed.
 
-    def change_on_face(self, y: Array, values: Values, present: Array) -> Array:
+    def change_on_face(self, y: Vector, values: Values, present: Mask) -> Vector:
         """F, for a caller that has no use for its derivatives by the entries that are not `present`."""
         return self.change(y, values)
 
-    def conserving_change(self, y: Array, values: Values) -> Array:
+    def conserving_change(self, y: Vector, values: Values) -> Vector:
         """F, or something cheaper that leaves the same linear totals as they are."""
         return self.change(y, values)
 
@@ -128,7 +129,7 @@ class Steady(ABC):
         """Whether cancellation may spoil F or `observe`, in a way that could not be mended."""
         return False
 
-    def validity(self, y: Array, values: Values) -> Number:
+    def validity(self, y: Vector, values: Values) -> Number:
         """A status, for kinds of model whose values may make no sense."""
         return OK
 
@@ -158,8 +159,8 @@ System = TypeVar("System", bound=Steady, covariant=True)
 class Relative(NamedTuple):
     """The residual and its Jacobian in units of each entry's scale. Absent entries have the row of x' = −x."""
 
-    rates: Array
-    matrix: Array
+    F: Vector
+    J: Matrix
 
 
 @dataclass(frozen=True)
@@ -181,9 +182,10 @@ class Residual(Generic[System]):
     def with_solver(self, stepper: Stepper) -> Self:
         return replace(self, system=self.system.with_solver(stepper))
 
-    def __call__(self, y: Array, values: Values, present: Array | None = None) -> Array:
-        """The change, and a pull towards the initial totals, which isolates the equilibrium that has those totals.
+    def __call__(self, y: Vector, values: Values, present: Mask | None = None) -> Vector:
+        """F(y) − rate·S R (y − y_initial), with S R the projection of `conserved`.
 
+        The second term pulls towards the initial totals, which isolates the equilibrium that has those totals.
         Given `present`, only the derivatives by those entries need be right.
         """
         if self.is_one_sided:
@@ -194,37 +196,37 @@ class Residual(Generic[System]):
             change = self.system.change_on_face(y, values, present)
         if not self.redundant:
             return change
-        reading, spreading, rate = self.projection(y, values)
-        return change - rate * spreading @ (reading @ (y - self.system.initial(values)))
+        R, S, rate = self.projection(y, values)
+        return change - rate * S @ (R @ (y - self.system.initial(values)))
 
-    def _one_sided_change(self, y: Array, values: Values) -> Array:
+    def _one_sided_change(self, y: Vector, values: Values) -> Vector:
         """F on the face itself, with the derivatives that it has just off the face.
 
         Off it, the traces of the absent entries would sustain traces of the others.
         """
         system = self.system
-        beside = system.change(y + jnp.where(system.densities & (y == 0), NEAR * self.typical(values), 0), values)
-        return system.change(*jax.lax.stop_gradient((y, values))) + (beside - jax.lax.stop_gradient(beside))
+        near_face = system.change(y + jnp.where(system.densities & (y == 0), NEAR * self.typical(values), 0), values)
+        return system.change(*jax.lax.stop_gradient((y, values))) + (near_face - jax.lax.stop_gradient(near_face))
 
-    def restored(self, y: Array, values: Values, near: Array) -> Array:
+    def restored(self, y: Vector, values: Values, near: Vector) -> Vector:
         """P(y) = y − S R (y − y_initial), which has the initial totals. S shares the change out by the sizes `near`."""
         if not self.redundant:
             return y
-        reading, spreading, _ = self.projection(near, values)
-        return y - spreading @ (reading @ (y - self.system.initial(values)))
+        R, S, _ = self.projection(near, values)
+        return y - S @ (R @ (y - self.system.initial(values)))
 
-    def typical(self, values: Values) -> Array:
+    def typical(self, values: Values) -> Vector:
         """A positive size for each entry: its initial one, or for a zero the mean of all, or else 1."""
         size = jnp.abs(self.system.initial(values))
         fallback = jnp.where(size.sum() > 0, size.mean(), 1)
         return jax.lax.stop_gradient(jnp.where(size > 0, size, fallback))
 
-    def scale(self, y: Array, values: Values) -> Array:
+    def scale(self, y: Vector, values: Values) -> Vector:
         """What a change in each entry is measured against. A positive density is its own scale."""
         typical = self.typical(values)
         return jnp.where(self.system.densities, jnp.where(y > 0, y, typical), jnp.abs(y) + typical)
 
-    def is_defined(self, values: Values) -> Array:
+    def is_defined(self, values: Values) -> Bool[Array, ""]:
         """Whether the model is finite at a typical state."""
         return jnp.isfinite(self.system.change(self.typical(values), values).sum())
 
@@ -233,19 +235,20 @@ class Residual(Generic[System]):
             partial(self.system.conserving_change, values=values), self.typical(values), self.redundant
         )
 
-    def projection(self, y: Array, values: Values) -> conserved.Projection:
+    def projection(self, y: Vector, values: Values) -> conserved.Projection:
         sizes = jnp.where(self.system.densities, y, self.scale(y, values))
         return conserved.projection(self.totals(values), sizes)
 
-    def relative(self, y: Array, values: Values, present: Array, scale: Array) -> Relative:
-        value, matrix = jacobian(lambda x: self(x, values, present), y)
+    def relative(self, y: Vector, values: Values, present: Mask, scale: Vector) -> Relative:
+        """D⁻¹F and D⁻¹J D, with D = diag(scale)."""
+        F, J = jacobian(lambda x: self(x, values, present), y)
         weight = 1 / scale
-        rates = jnp.where(present, value * weight, 0)
-        return Relative(rates, restricted(matrix * weight[:, None] * scale, present, -1.0))
+        rates = jnp.where(present, F * weight, 0)
+        return Relative(rates, restricted(J * weight[:, None] * scale, present, -1.0))
 
-    def response(self, y: Array, values: Values, present: Array, pushes: Array) -> Array:
-        """How the root `y` moves when the residual is pushed by each column: the implicit function theorem."""
+    def response(self, y: Vector, values: Values, present: Mask, dF_dp: Float[Array, "n p"]) -> Float[Array, "n p"]:
+        """dy/dp = −J⁻¹ ∂F/∂p at the root `y`, by the implicit function theorem. There is a column for each p."""
         scale = self.scale(y, values)
-        _, matrix = jacobian(lambda x: self(x, values), y)
-        relative_moves = solve(restricted(matrix * scale, present, 1.0), jnp.where(present[:, None], pushes, 0))
-        return -relative_moves * scale[:, None]
+        _, J = jacobian(lambda x: self(x, values), y)
+        scaled = solve(restricted(J * scale, present, 1.0), jnp.where(present[:, None], dF_dp, 0))
+        return -scaled * scale[:, None]

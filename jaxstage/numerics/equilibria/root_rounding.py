@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ...model.rounding import WORST_ERROR, doubts
 from ...model.tracing import Values
-from ..arrays import Array, Flag
+from ..arrays import Flag, Mask, Matrix, Vector
 from ..linalg import inverse, jacobian
 from ..rounding import greatest_share
 from ..trees import larger
@@ -17,29 +17,29 @@ from .residual import Residual
 class Linearised(NamedTuple):
     """For each equation of an equilibrium, in units of the states' own sizes."""
 
-    size: Array  # the sum of its row of the Jacobian, without signs
-    doubt_in_row: Array
-    doubt_in_rate: Array
+    size: Vector  # Σⱼ |Jᵢⱼ|
+    doubt_in_row: Vector  # the rounding error in that sum
+    doubt_in_rate: Vector  # and in Fᵢ
 
 
-def linearised(residual: Residual, values: Values, y: Array) -> Linearised:
-    def rates_and_matrix(y: Array) -> tuple[Array, Array]:
+def linearised(residual: Residual, values: Values, y: Vector) -> Linearised:
+    def F_and_J(y: Vector) -> tuple[Vector, Matrix]:
         return jacobian(lambda x: residual(x, values), y)
 
-    scale, (_, matrix), (in_rates, in_matrix) = (
+    scale, (_, J), (F_error, J_error) = (
         residual.scale(y, values),
-        rates_and_matrix(y),
-        doubts(rates_and_matrix, y),
+        F_and_J(y),
+        doubts(F_and_J, y),
     )
-    return Linearised(jnp.abs(matrix) @ scale / scale, in_matrix @ scale / scale, in_rates / scale)
+    return Linearised(jnp.abs(J) @ scale / scale, J_error @ scale / scale, F_error / scale)
 
 
-def is_root_spoilt(residual: Residual, values: Values, present: Array, y: Array) -> Flag:
-    """Whether the root or the Jacobian there has lost its six digits. The root's error is |J⁻¹|·doubt."""
+def is_root_spoilt(residual: Residual, values: Values, present: Mask, y: Vector) -> Flag:
+    """Whether the root or the Jacobian there has lost its six digits. The root's error is |J⁻¹|·(F's error)."""
     if not residual.system.has_doubts:
         return False
     values, y = jax.lax.stop_gradient((values, y))
-    size, in_rows, in_rates = linearised(residual, values, y)
-    inverted = inverse(residual.relative(y, values, present, residual.scale(y, values)).matrix)
-    in_root = jnp.abs(inverted) @ jnp.where(present, in_rates, 0)
-    return larger(greatest_share(in_root, 1.0), greatest_share(in_rows, size)) > WORST_ERROR
+    size, row_error, F_error = linearised(residual, values, y)
+    J_inverse = inverse(residual.relative(y, values, present, residual.scale(y, values)).J)
+    root_error = jnp.abs(J_inverse) @ jnp.where(present, F_error, 0)
+    return larger(greatest_share(root_error, 1.0), greatest_share(row_error, size)) > WORST_ERROR

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Bool, Complex
 
 from ...model.tracing import Values
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, ComplexVector, Flag, Mask, Number, Scalar, Vector
 from ..growth import GrowthLaw
 from ..linalg import EPS, magnitude
 
@@ -32,12 +33,12 @@ class Spectrum:
     A growth that is within its own error of zero is exactly zero, so no reader needs a threshold of its own.
     """
 
-    values: Array
-    growths: Array
+    values: ComplexVector
+    growths: Vector
     law: GrowthLaw
 
     @staticmethod
-    def of(values: Array, law: GrowthLaw) -> Spectrum:
+    def of(values: ComplexVector, law: GrowthLaw) -> Spectrum:
         """With what is only rounding error set to exactly zero."""
         rounding = EIGENVALUE_ERROR * jnp.max(magnitude(values))
         is_real = jnp.abs(values.imag) < _SPURIOUS_IMAGINARY * magnitude(values) + rounding
@@ -45,27 +46,27 @@ class Spectrum:
         growths = law.growth(values)
         return Spectrum(values, jnp.where(jnp.abs(growths) < rounding, 0, growths), law)
 
-    def pick(self, score: Array) -> Array:
+    def pick(self, score: Vector) -> Complex[Array, ""]:
         """The eigenvalue with the highest score."""
         return self.values[jnp.argmax(score)]
 
     @property
-    def growth(self) -> Array:
+    def growth(self) -> Scalar:
         return jnp.max(self.growths)
 
     @property
-    def is_steady(self) -> Array:
+    def is_steady(self) -> Mask:
         """Of each eigenvalue, whether a disturbance along it neither grows, decays nor turns."""
         return (self.growths == 0) & (self.law.frequency(self.values) == 0)
 
     @property
-    def leading(self) -> Array:
+    def leading(self) -> Complex[Array, ""]:
         """The eigenvalue with the greatest growth. Of those that tie, the one that turns slowest."""
         tied = self.growths >= self.growth - _TIE * jnp.abs(self.growth)
         return self.pick(jnp.where(tied, self.law.slowness(self.values), -jnp.inf))
 
     @property
-    def is_repeated(self) -> Array:
+    def is_repeated(self) -> Bool[Array, ""]:
         """Whether the leading eigenvalue is, in which case it has no derivative."""
         near = _REPEATED * magnitude(self.leading) + _REPEATED_AT_ZERO * jnp.max(magnitude(self.values))
         return jnp.sum(magnitude(self.values - self.leading) <= near) > 1
@@ -77,7 +78,7 @@ Measures = dict[str, Array]  # by their names in a result: growth, frequency, an
 class Perturbation(NamedTuple):
     """First-order perturbation theory for the measures of stability."""
 
-    surrogate: Callable[[Array, Values], Measures]  # of (y, values); it has their derivatives, not their values
+    surrogate: Callable[[Vector, Values], Measures]  # of (y, values); it has their derivatives, not their values
     is_repeated: Flag  # whether the leading eigenvalue is, and so has no derivative
 
 

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from ...model.tracing import Values
 from ...status import INACCURATE, NOT_FINITE, NOT_FOUND, OK, REPEATED_EIGENVALUE
-from ..arrays import Array, Flag
+from ..arrays import Array, Flag, Mask, Vector
 from ..derivatives import Packed
 from ..linalg import jacobian
 from ..rounding import are_slopes_spoilt
@@ -28,7 +29,7 @@ class Equilibrium(NamedTuple):
 
     reported: Named
     measures: Measures
-    status: Array
+    status: Int[Array, ""]
 
 
 class Derivatives(NamedTuple):
@@ -49,18 +50,18 @@ def describe(residual: Residual, values: Values, root: Root) -> tuple[Equilibriu
     return Equilibrium(reported, measures, status), stability
 
 
-def whole_spectrum(residual: Residual, y: Array, values: Values) -> Measures:
+def whole_spectrum(residual: Residual, y: Vector, values: Values) -> Measures:
     """Every eigenvalue, in no order, with its growth. A conserved total's neutral one is among them."""
     spectrum = residual.system.spectrum(replace(residual, redundant=()), y, values)
     return dict(eigenvalue_real=spectrum.values.real, eigenvalue_imag=spectrum.values.imag, growths=spectrum.growths)
 
 
-def equilibrium(residual: Residual, values: Values, present: Array) -> Equilibrium:
+def equilibrium(residual: Residual, values: Values, present: Mask) -> Equilibrium:
     described, _ = describe(residual, values, find_root(residual, values, present))
     return described
 
 
-def equilibrium_with_spectrum(residual: Residual, values: Values, present: Array) -> Equilibrium:
+def equilibrium_with_spectrum(residual: Residual, values: Values, present: Mask) -> Equilibrium:
     root = find_root(residual, values, present)
     described, _ = describe(residual, values, root)
     return described._replace(measures=described.measures | whole_spectrum(residual, root.y, values))
@@ -69,24 +70,27 @@ def equilibrium_with_spectrum(residual: Residual, values: Values, present: Array
 def derivatives(
     residual: Residual,
     wrt: tuple[str, ...],
-    y: Array,
+    y: Vector,
     values: Values,
-    present: Array,
-    measures: Callable[[Array, Values], Measures] = lambda y, values: {},
+    present: Mask,
+    measures: Callable[[Vector, Values], Measures] = lambda y, values: {},
 ) -> Derivatives:
-    """Of what is reported and of `measures`, with the root `y` free to move: by implicit differentiation."""
-    causes = Packed(values, wrt)
-    _, pushes = jacobian(lambda x: residual(y, causes.unpacked(x)), causes.vector)
-    moves = residual.response(y, values, present, pushes)
+    """The total derivatives of what is reported and of `measures`, at the root `y`, by the parameters p in `wrt`.
 
-    def results(y: Array, x: Array) -> Derivatives:
-        moved = causes.unpacked(x)
-        return Derivatives(residual.system.by_name(y, moved), measures(y, moved))
+    For each such quantity g, dg/dp = ∂g/∂y·dy/dp + ∂g/∂p, where dy/dp = −J⁻¹ ∂F/∂p.
+    """
+    parameters = Packed(values, wrt)
+    _, dF_dp = jacobian(lambda p: residual(y, parameters.unpacked(p)), parameters.vector)
+    dy_dp = residual.response(y, values, present, dF_dp)
 
-    def along(move: Array, cause: Array) -> Derivatives:
-        return jax.jvp(results, (y, causes.vector), (move, cause))[1]
+    def results(y: Vector, p: Float[Array, " p"]) -> Derivatives:
+        at_p = parameters.unpacked(p)
+        return Derivatives(residual.system.by_name(y, at_p), measures(y, at_p))
 
-    return jax.vmap(along, in_axes=(1, 0), out_axes=-1)(moves, np.eye(len(causes.vector)))
+    def along(dy: Vector, dp: Float[Array, " p"]) -> Derivatives:
+        return jax.jvp(results, (y, parameters.vector), (dy, dp))[1]
+
+    return jax.vmap(along, in_axes=(1, 0), out_axes=-1)(dy_dp, np.eye(len(parameters.vector)))
 
 
 def _are_spoilt(
@@ -100,8 +104,10 @@ def _are_spoilt(
     return are_slopes_spoilt(lambda: together(slopes()), together(at), Packed(values, wrt).vector)
 
 
-def slopes_status(residual: Residual, wrt: tuple[str, ...], root: Root, values: Values, present: Array) -> Array:
-    """The root's own, unless rounding has spoilt the derivatives of what is reported there."""
+def slopes_status(
+    residual: Residual, wrt: tuple[str, ...], root: Root, values: Values, present: Mask
+) -> Int[Array, ""]:
+    """The root's status, or `inaccurate` if rounding has spoilt the derivatives of what is reported there."""
     if not residual.system.has_doubts:
         return root.status
     found = Equilibrium(residual.system.by_name(root.y, values), {}, root.status)
@@ -110,14 +116,14 @@ def slopes_status(residual: Residual, wrt: tuple[str, ...], root: Root, values: 
 
 
 def sensitivity(
-    residual: Residual, wrt: tuple[str, ...], of: tuple[str, ...], values: Values, present: Array
+    residual: Residual, wrt: tuple[str, ...], of: tuple[str, ...], values: Values, present: Mask
 ) -> tuple[Equilibrium, Derivatives]:
     """`of` names the measures of stability to differentiate."""
     root = find_root(residual, values, present)
     described, stability = describe(residual, values, root)
     perturbation = stability.perturbation() if of else None
 
-    def measures(y: Array, values: Values) -> Measures:
+    def measures(y: Vector, values: Values) -> Measures:
         every = perturbation.surrogate(y, values) if perturbation else {}
         return {name: every[name] for name in of}
 
@@ -135,7 +141,7 @@ def sensitivity(
 
 
 def sensitivity_without_stability(
-    residual: Residual, wrt: tuple[str, ...], values: Values, present: Array
+    residual: Residual, wrt: tuple[str, ...], values: Values, present: Mask
 ) -> tuple[Equilibrium, Derivatives]:
     """For fitting, which has no use for the costly eigenvalues."""
     root = find_root(residual, values, present)
@@ -145,9 +151,10 @@ def sensitivity_without_stability(
     return found, derivatives(residual, wrt, root.y, values, present)
 
 
-def invasion(residual: Residual, values: Values, residents: Array, present: Array, invader: Array) -> Equilibrium:
-    """At an equilibrium of those residents that are `present`, which is not found if one of the others could invade it.
+def invasion(residual: Residual, values: Values, residents: Mask, present: Mask, invader: Mask) -> Equilibrium:
+    """The invader's growth rate at an equilibrium of those residents that are `present`.
 
+    The status is `not_found` if one of the other residents could invade that equilibrium.
     With some states absent the Jacobian is block triangular, so each block has eigenvalues of its own.
     """
     system = residual.system

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.tracing import Values
-from ..arrays import Array, Flag
+from ..arrays import Flag, Mask, Number, Scalar, Vector
 from ..trees import any_of
 from .residual import Residual
 
@@ -55,20 +55,23 @@ _LOG_SCATTER = 0.7
 _FULLY_SCATTERED_SIZE = 3
 
 
-def strategy_of(number: Array) -> Strategy:
+def strategy_of(number: Number) -> Strategy:
     """The strategy of an attempt, as traced switches."""
     turn = number % len(STRATEGIES)
     switches = zip(*STRATEGIES)
     return Strategy(*(any_of(turn == i for i, is_on in enumerate(switch) if is_on) for switch in switches))
 
 
-def tolerated_nonlinearity(number: Array) -> Array:
+def tolerated_nonlinearity(number: Number) -> Scalar:
     bold = _LEAST_BOLD * _BOLDER_BY ** (number % _DEGREES_OF_BOLDNESS)
     return jnp.where(number == 0, _FIRST_NONLINEARITY, bold)
 
 
-def starting_state(residual: Residual, values: Values, present: Array, number: Array) -> Array:
-    """The initial state at first, and then points of a Kronecker sequence, which fills a box evenly, ever wider."""
+def starting_state(residual: Residual, values: Values, present: Mask, number: Number) -> Vector:
+    """The initial state at first, and then points of a Kronecker sequence, which fills a box evenly, ever wider.
+
+    Point k of the sequence is kα mod 1, for a vector α of irrational numbers.
+    """
     system = residual.system
     irrationals = np.sqrt(np.arange(system.size + 1) * 4.0 + 2) * np.pi % 1
     offsets = (number * irrationals) % 1 * 2 - 1
