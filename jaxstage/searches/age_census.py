@@ -1,10 +1,12 @@
 """Follows age-structured members through the times of a census, with derivatives by differences on one grid."""
 
 import numpy as np
+from jaxtyping import Float
 
 from ..engine import Batch, Kernel, Runner, take
 from ..model.vitals import Vitals
 from ..numerics.ages import simulation
+from ..numerics.arrays import Indices
 from ..numerics.trajectories.predictions import Schedule
 from ..status import INACCURATE, OK
 from .age_refinement import ALONG_CHARACTERISTICS
@@ -25,7 +27,7 @@ def through_census(
     schedule: Schedule,
     wrt: tuple[str, ...],
     names: tuple[str, ...],
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Indices, Float[np.ndarray, "rows times names terms"]]:
     """As `Plans.census`. A grid that is too coarse is no failure here, since the fit refines it afterwards."""
     for name, course in schedule.given.items():
         if (course != course[:, :1]).any():
@@ -35,13 +37,13 @@ def through_census(
     cells = min(cells, _ROUGH_CELLS) if how.control.rtol >= _ROUGH_RTOL else cells
     kernel = Kernel(simulation.trajectory, (vitals, cells), 1, ALONG_CHARACTERISTICS)
     count, times = member_count(values), np.asarray(schedule.times)
-    timetables, timetable = np.unique(times - times[:, :1], axis=0, return_inverse=True)
+    distinct_times, times_of_member = np.unique(times - times[:, :1], axis=0, return_inverse=True)
     status = np.full(count, OK)
 
-    def predicted(values: Batch) -> np.ndarray:
+    def predicted(values: Batch) -> Float[np.ndarray, "rows times names"]:
         rows = np.empty((count, times.shape[1], len(names)))
-        for number, own in enumerate(timetables):
-            members = np.flatnonzero(np.broadcast_to(timetable.ravel() == number, count))
+        for number, own in enumerate(distinct_times):
+            members = np.flatnonzero(np.broadcast_to(times_of_member.ravel() == number, count))
             ending, reported = run(kernel, take(values, members), 0.0, own[-1], items=own)
             by_name = dict(zip(vitals.reported, reported))
             rows[members] = np.stack([by_name[name] for name in names], axis=-1)
@@ -49,12 +51,13 @@ def through_census(
             status[members[has_failed]] = ending.outcome.status[has_failed]
         return rows
 
+    # Forward differences: (g(θ + h) − g(θ)) / h.
     results = [predicted(values)]
     for name in wrt:
         for index in np.ndindex(values[name].shape[1:]):
-            moved = values[name].copy()
-            entry = moved[:, *index]
-            step = _DIFFERENCE * np.where(entry == 0, 1, np.abs(entry))
-            entry += step
-            results.append((predicted({**values, name: moved}) - results[0]) / step[:, None, None])
+            perturbed = values[name].copy()
+            entry = perturbed[:, *index]
+            h = _DIFFERENCE * np.where(entry == 0, 1, np.abs(entry))
+            entry += h
+            results.append((predicted({**values, name: perturbed}) - results[0]) / h[:, None, None])
     return status, np.stack(results, axis=-1)

@@ -10,12 +10,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..engine import Batch, Kernel, Runner, take
 from ..numerics.ages import simulation
 from ..numerics.ages.renewal import Renewal
 from ..numerics.ages.unknowns import BIRTHS
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, Indices
 from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
 from ..numerics.integrate.control import Control
@@ -55,11 +56,11 @@ class _Window(NamedTuple):
     series: tuple[Array, ...]  # of each reported quantity, with a row for each step; births and sizes come first
 
     @property
-    def births(self) -> np.ndarray:
-        return self.series[BIRTHS]
+    def births(self) -> Float[np.ndarray, " steps"]:
+        return np.asarray(self.series[BIRTHS])
 
 
-class _Attracting(NamedTuple):
+class _StableEquilibrium(NamedTuple):
     """One member's stable equilibrium."""
 
     levels: tuple[Array, ...]  # of each reported quantity
@@ -70,7 +71,7 @@ def decide(system: Renewal, cells: int, control: Control, run: Runner, values: B
     """On a grid of so many cells, or for a cycle on the first finer one that meets a simulation's tolerance."""
     equilibria = _empty_and_positive_equilibria(system, run, values)
 
-    def on_grid(fineness: float, members: np.ndarray) -> Verdicts:
+    def on_grid(fineness: float, members: Indices) -> Verdicts:
         budget = control._replace(max_steps=control.max_steps * fineness)
         return _decide_on_grid(system, int(cells * fineness), budget, run, *take((values, equilibria), members))
 
@@ -93,10 +94,10 @@ def decide(system: Renewal, cells: int, control: Control, run: Runner, values: B
 
 
 class _Measures(NamedTuple):
-    """Of cycles, a row each."""
+    """A row for each cycle: the numbers that are compared between grids."""
 
-    levels: np.ndarray
-    floors: np.ndarray  # a level's error is relative to this, if that is more
+    levels: Float[np.ndarray, "rows measures"]
+    floors: Float[np.ndarray, "rows measures"]  # a level's error is relative to this, if that is more
 
 
 def _measures(system: Renewal, verdicts: Verdicts) -> _Measures:
@@ -126,7 +127,7 @@ def _decide_on_grid(
         windows: simulation.LateWindow = run(kernel, take(values, members), steps, control.end)
         for row, member in enumerate(members.tolist()):
             window = _Window(int(windows.status[row]), float(windows.dt[row]), tuple(x[row] for x in windows.series))
-            _judge(system, verdicts, member, window, _attracting(system, equilibria, member))
+            _classify(system, verdicts, member, window, _stable_equilibria(system, equilibria, member))
         has_time_left = steps * np.asarray(windows.dt) < control.end
         steps *= _LENGTHENING
         members = members[verdicts.is_open[members] & has_time_left & (steps <= control.max_steps)]
@@ -138,10 +139,10 @@ def _empty_and_positive_equilibria(system: Renewal, run: Runner, values: Batch) 
     return [run(kernel, values, present[None]) for present in structure.faces(system, values)]
 
 
-def _attracting(system: Renewal, equilibria: list[steady.Equilibrium], member: int) -> list[_Attracting]:
+def _stable_equilibria(system: Renewal, equilibria: list[steady.Equilibrium], member: int) -> list[_StableEquilibrium]:
     """Those of the member's equilibria that were found and are stable."""
     return [
-        _Attracting(
+        _StableEquilibrium(
             levels=tuple(np.asarray(found.reported[name][member]) for name in system.reported),
             growth=float(found.measures["growth"][member]),
         )
@@ -150,7 +151,9 @@ def _attracting(system: Renewal, equilibria: list[steady.Equilibrium], member: i
     ]
 
 
-def _judge(system: Renewal, verdicts: Verdicts, member: int, window: _Window, stable: list[_Attracting]) -> None:
+def _classify(
+    system: Renewal, verdicts: Verdicts, member: int, window: _Window, stable: list[_StableEquilibrium]
+) -> None:
     """Record the first regime that the window shows. If it shows none, the member stays open."""
     chosen = np.array([member])
     if np.nanmax(window.births, initial=0) > UNBOUNDED:
@@ -164,7 +167,7 @@ def _judge(system: Renewal, verdicts: Verdicts, member: int, window: _Window, st
         verdicts.decide(chosen, Regime.cycle, cycle.summaries, period=cycle.period, lyapunov=0.0)
 
 
-def _has_reached(window: _Window, root: _Attracting, unknowns: int) -> bool:
+def _has_reached(window: _Window, root: _StableEquilibrium, unknowns: int) -> bool:
     """Whether the simulation has come to that equilibrium, as nearly as its resolution allows."""
     if root.levels[BIRTHS] == 0:
         return _is_dying_out(window.births)
@@ -175,12 +178,12 @@ def _has_reached(window: _Window, root: _Attracting, unknowns: int) -> bool:
     return is_near and _is_coming_to_rest(window.births, float(root.levels[BIRTHS]))
 
 
-def _is_dying_out(births: np.ndarray) -> bool:
+def _is_dying_out(births: Float[np.ndarray, " steps"]) -> bool:
     early, late = np.array_split(births, 2)
     return bool(late.max() < min(early.max(), _UNCROWDED_BIRTHS) or not late.any())
 
 
-def _is_coming_to_rest(births: np.ndarray, level: float) -> bool:
+def _is_coming_to_rest(births: Float[np.ndarray, " steps"], level: float) -> bool:
     """Whether the range of births is small, and not growing from the window's first half to its second."""
     early, late = np.array_split(births, 2)
     return bool(np.ptp(late) <= min(_AT_REST * level, np.ptp(early) + _ROUNDING * level))
@@ -200,7 +203,7 @@ def _cycle(window: _Window) -> _Cycle | None:
     period = last_period(window.births)
     if period is None:
         return None
-    resampled = [over_period(series, period) for series in window.series]
+    resampled = [over_period(np.asarray(series), period) for series in window.series]
     summaries = Summaries(
         min=tuple(x.min(0) for x in resampled),
         max=tuple(x.max(0) for x in resampled),

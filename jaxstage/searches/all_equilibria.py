@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine import Batch, Runner
+from ..numerics.arrays import Indices, RowMask
 from ..numerics.equilibria.face_roots import AttemptBudget
 from ..numerics.equilibria.listing import ListedEquilibrium
 from ..numerics.equilibria.residual import Residual
@@ -17,10 +18,10 @@ from .root_search import Roots, RootSearch, listed
 
 
 class EquilibriumList(NamedTuple):
-    member: np.ndarray  # of each equilibrium; a member's come by face, and within a face by size
+    member: Indices  # of each equilibrium; a member's come by face, and within a face by size
     entries: ListedEquilibrium | None  # a row for each; None if there are none
-    status: np.ndarray  # of each member
-    complete: np.ndarray
+    status: Indices  # of each member
+    complete: RowMask
 
 
 def all_equilibria(residual: Residual, most: int, with_spectrum: bool, run: Runner, values: Batch) -> EquilibriumList:
@@ -43,13 +44,13 @@ def all_equilibria(residual: Residual, most: int, with_spectrum: bool, run: Runn
     if entries is not None:
         failed = np.flatnonzero((entries.equilibrium.status != OK) & (status[roots.member] == OK))[::-1]
         status[roots.member[failed]] = entries.equilibrium.status[failed]  # the first is written last
-        roots = roots._replace(regular=entries.regular)
+        roots = roots._replace(regular=np.asarray(entries.regular))
 
     escapes, leaks = np.zeros((2, *closed.somewhere.shape), bool)
     escapes[member, face], leaks[member, face] = attempts.escapes, attempts.leaks
     # A smaller face may be unable to hold a conserved total, and then has no equilibrium at all.
     is_invariant = closed.everywhere & (faces.all(1) if residual.redundant else True)
-    jacobians = np.zeros((0, system.size, system.size)) if entries is None else entries.jacobian
+    jacobians = np.zeros((0, system.size, system.size)) if entries is None else np.asarray(entries.jacobian)
     lacks = lacks_a_root(roots, jacobians, faces, Conditions(is_invariant, escapes, leaks))
     return EquilibriumList(roots.member, entries, status, complete=~lacks & ~marked(with_continuum, len(status)))
 

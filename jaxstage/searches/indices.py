@@ -8,7 +8,9 @@ density turns negative, the indices of the saturated equilibria on any face add 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from ..numerics.arrays import RowMask
 from .root_search import Roots
 
 # An invader's growth under this share of the fastest rate has no certain sign: the equilibrium that it would lead to
@@ -19,12 +21,16 @@ _NEUTRAL = 1e-6
 class Conditions(NamedTuple):
     """What is known of the theorem's conditions, by member and face."""
 
-    is_invariant: np.ndarray
-    escapes: np.ndarray
-    leaks: np.ndarray
+    is_invariant: Bool[np.ndarray, "members faces"]  # whether the flow stays on the face
+    escapes: Bool[np.ndarray, "members faces"]  # whether it was seen to go to infinity
+    leaks: Bool[
+        np.ndarray, "members faces"
+    ]  # whether it was seen to reach a boundary at which the model is negative or undefined
 
 
-def _invaders(jacobians: np.ndarray, absent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _invaders(
+    jacobians: Float[np.ndarray, "rows n n"], absent: Bool[np.ndarray, "rows n"]
+) -> tuple[Bool[np.ndarray, "rows n"], Bool[np.ndarray, "rows n"]]:
     """By root and entry: whether that entry's species invades, and whether that is too close to tell.
 
     The absent entries' block has no negative entry off its diagonal. Such a matrix is stable just if elimination
@@ -41,22 +47,27 @@ def _invaders(jacobians: np.ndarray, absent: np.ndarray) -> tuple[np.ndarray, np
     return absent & is_certain & (pivots > 0), absent & ~is_certain
 
 
-def lacks_a_root(roots: Roots, jacobians: np.ndarray, faces: np.ndarray, conditions: Conditions) -> np.ndarray:
-    """By member. A sum that takes in a singular root is no evidence either way."""
+def lacks_a_root(
+    roots: Roots, jacobians: Float[np.ndarray, "rows n n"], faces: Bool[np.ndarray, "faces n"], conditions: Conditions
+) -> RowMask:
+    """For each member, whether the indices on some face fail to add up to 1.
+
+    A sum that takes in a singular root is no evidence either way.
+    """
     present = faces[roots.face]
     invades, is_neutral = _invaders(jacobians, ~present)
-    within = np.where(present[:, :, None] & present[:, None, :], -jacobians, np.eye(len(faces.T)))
-    index = np.where(roots.regular, np.linalg.slogdet(within).sign, np.nan)
+    minus_J = np.where(present[:, :, None] & present[:, None, :], -jacobians, np.eye(len(faces.T)))
+    index = np.where(roots.regular, np.linalg.slogdet(minus_J).sign, np.nan)
 
     count = len(conditions.is_invariant)
     lacks = np.zeros(count, bool)
     for number, face in enumerate(faces):
-        is_below = (faces <= face).all(1)
-        counted = np.flatnonzero(is_below[roots.face])
+        is_subface = (faces <= face).all(1)
+        counted = np.flatnonzero(is_subface[roots.face])
         counted = counted[~(invades[counted] & face).any(1)]
         certain_index = np.where((is_neutral[counted] & face).any(1), np.nan, index[counted])
         total = np.bincount(roots.member[counted], certain_index, minlength=count)
         # An orbit that goes to infinity stands for a sink there, which can only make up for a sum that is too small.
-        is_wrong = (total > 1) | ((total < 1) & ~conditions.escapes[:, is_below].any(1))
-        lacks |= is_wrong & conditions.is_invariant[:, number] & ~conditions.leaks[:, is_below].any(1)
+        is_wrong = (total > 1) | ((total < 1) & ~conditions.escapes[:, is_subface].any(1))
+        lacks |= is_wrong & conditions.is_invariant[:, number] & ~conditions.leaks[:, is_subface].any(1)
     return lacks

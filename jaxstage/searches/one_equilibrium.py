@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..engine import Batch, Runner, take
+from ..numerics.arrays import RowMask
 from ..numerics.equilibria.residual import Residual
 from ..numerics.equilibria.steady import Equilibrium
 from ..status import NOT_FINITE, NOT_FOUND, OK
@@ -13,9 +14,9 @@ from .residuals import Compute
 from .structure import closure
 
 
-def is_doubtful(found: Equilibrium) -> np.ndarray:
+def is_doubtful(found: Equilibrium) -> RowMask:
     """The members that may conserve other totals than the usual ones. A total that was missed has a growth of 0."""
-    return (found.status != OK) | (found.measures["growth"] == 0)
+    return np.asarray((found.status != OK) | (found.measures["growth"] == 0))
 
 
 def or_in_the_limit(

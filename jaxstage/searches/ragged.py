@@ -6,6 +6,8 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from ..numerics.arrays import Column, Indices, RowMask
+
 Table = TypeVar("Table")
 
 
@@ -19,7 +21,7 @@ def concatenated(tables: Sequence[Table]) -> Table:
     return tables[0] if len(tables) == 1 else jax.tree.map(lambda *columns: np.concatenate(columns), *tables)
 
 
-def with_rows(table: Table, indices: np.ndarray, rows: Table) -> Table:
+def with_rows(table: Table, indices: Indices, rows: Table) -> Table:
     """A copy, with the rows at those indices replaced."""
 
     def replaced(column: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -36,17 +38,17 @@ def overwrite(table: Table, rows: np.ndarray | tuple[np.ndarray, ...], new: Tabl
         column[rows] = values
 
 
-def starts(lengths: np.ndarray) -> np.ndarray:
+def starts(lengths: Indices) -> Indices:
     """The first index of each of several runs that are laid end to end."""
     return np.cumsum(lengths) - lengths
 
 
-def ranges(firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def ranges(firsts: Indices, lengths: Indices) -> Indices:
     """All the indices of several ranges, one range after another."""
     return np.arange(lengths.sum()) + np.repeat(firsts - starts(lengths), lengths)
 
 
-def ranks(keys: np.ndarray) -> np.ndarray:
+def ranks(keys: np.ndarray) -> Indices:
     """For each row, the number of earlier rows with the same key."""
     order = np.argsort(keys, kind="stable")
     in_order = keys[order]
@@ -55,7 +57,7 @@ def ranks(keys: np.ndarray) -> np.ndarray:
     return result
 
 
-def matches(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def matches(left: np.ndarray, right: np.ndarray) -> tuple[Indices, Indices]:
     """The indices of every pair of rows, one from each side, that have the same key."""
     order = np.argsort(right, kind="stable")
     firsts = np.searchsorted(right[order], left, side="left")
@@ -63,14 +65,14 @@ def matches(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.repeat(np.arange(len(left)), counts), order[ranges(firsts, counts)]
 
 
-def marked(indices: np.ndarray, length: int) -> np.ndarray:
+def marked(indices: Indices, length: int) -> RowMask:
     """The mask that is true at those indices."""
     mask = np.zeros(length, bool)
     mask[indices] = True
     return mask
 
 
-def medians(values: np.ndarray, owners: np.ndarray, count: int) -> np.ndarray:
+def medians(values: Column, owners: Indices, count: int) -> Column:
     """Of the values of each of so many owners; NaN for one that has none."""
     in_order = values[np.lexsort((values, owners))]
     lengths = np.bincount(owners, minlength=count)
@@ -81,6 +83,6 @@ def medians(values: np.ndarray, owners: np.ndarray, count: int) -> np.ndarray:
     return result
 
 
-def either(mask: np.ndarray, yes: Table, no: Table) -> Table:
+def either(mask: RowMask, yes: Table, no: Table) -> Table:
     """Each row from one table or the other."""
     return jax.tree.map(lambda a, b: np.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), yes, no)

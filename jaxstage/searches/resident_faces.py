@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from ..engine import Batch, Kernel, Runner, take
 from ..numerics.equilibria import steady
@@ -13,11 +14,11 @@ from .structure import faces_within
 
 
 def invade(
-    residents: np.ndarray, invader: np.ndarray, residual: Residual, run: Runner, values: Batch
+    residents: Bool[np.ndarray, " n"], invader: Bool[np.ndarray, " n"], residual: Residual, run: Runner, values: Batch
 ) -> steady.Equilibrium:
     """Each member gets the equilibrium with the most residents that none of the other residents can invade."""
 
-    def among(present: np.ndarray, values: Batch) -> steady.Equilibrium:
+    def among(present: Bool[np.ndarray, " n"], values: Batch) -> steady.Equilibrium:
         def compute(residual: Residual, run: Runner, values: Batch) -> steady.Equilibrium:
             kernel = Kernel(steady.invasion, (residual,), blocks.of(residual.system, blocks.ONE_ROOT))
             return run(kernel, values, residents[None], present[None], invader[None])

@@ -4,8 +4,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from ..engine import Batch, Kernel, Runner, take
+from ..numerics.arrays import Indices, RowMask, Vectors
 from ..numerics.equilibria.curves import Departure, next_crossing
 from ..numerics.equilibria.face_roots import SAME_ROOT, SLOTS, AttemptBudget, FaceRoots, face_roots
 from ..numerics.equilibria.listing import ListedEquilibrium, entry_of
@@ -26,26 +28,33 @@ CONTINUUM = 3
 
 
 class Roots(NamedTuple):
-    """A table."""
+    """A row for each root: whose it is, the index of its face, its state, and whether it is regular."""
 
-    member: np.ndarray
-    face: np.ndarray
-    y: np.ndarray
-    regular: np.ndarray
+    member: Indices
+    face: Indices
+    y: Vectors
+    regular: RowMask
 
 
 class _Starts(NamedTuple):
-    """A table of where curves or Newton's method start."""
+    """A row for each point at which a curve or Newton's method starts."""
 
-    member: np.ndarray
-    face: np.ndarray
-    start: Departure | np.ndarray
+    member: Indices
+    face: Indices
+    start: Departure | Vectors
 
 
 class RootSearch:
     """`faces` are rows of a mask, the smallest first. `holds` says by member and face where there may be roots."""
 
-    def __init__(self, residual: Residual, run: Runner, values: Batch, faces: np.ndarray, holds: np.ndarray) -> None:
+    def __init__(
+        self,
+        residual: Residual,
+        run: Runner,
+        values: Batch,
+        faces: Bool[np.ndarray, "faces n"],
+        holds: Bool[np.ndarray, "members faces"],
+    ) -> None:
         self.residual = residual
         self.run = run
         self.values = values
@@ -54,15 +63,15 @@ class RootSearch:
         self.block = blocks.of(residual.system, blocks.ALL_ROOTS)
 
     def attempts(
-        self, member: np.ndarray, face: np.ndarray, schedule: AttemptBudget, guess: np.ndarray | None = None
+        self, member: Indices, face: Indices, budget: AttemptBudget, guess: Vectors | None = None
     ) -> FaceRoots:
         guess = np.full((1, self.faces.shape[1]), np.nan) if guess is None else guess
         kernel = Kernel(face_roots, (self.residual,), self.block)
-        schedule = AttemptBudget(*(np.broadcast_to(x, len(member)).astype(float) for x in schedule))
-        return self.run(kernel, take(self.values, member), self.faces[face], schedule, guess)
+        budget = AttemptBudget(*(np.broadcast_to(x, len(member)).astype(float) for x in budget))
+        return self.run(kernel, take(self.values, member), self.faces[face], budget, guess)
 
     def completed(self, roots: Roots, most: int) -> Roots:
-        """With all that curves lead to. A member's search stops once it has more than `most`."""
+        """These roots and all that curves from them lead to. A member's search stops once it has more than `most`."""
         roots = fresh = self._new(roots, known=select(roots, np.zeros(0, int)))
         while len(fresh.y):
             guesses = concatenated([self._crossings(select(fresh, fresh.regular)), self._displaced(fresh, roots)])
@@ -88,25 +97,27 @@ class RootSearch:
         in_the_limit = described(replace(self.residual, is_one_sided=True), select(roots, is_undefined))
         return with_rows(entries, np.flatnonzero(is_undefined), in_the_limit)
 
-    def site(self, roots: Roots) -> np.ndarray:
+    def face_key(self, roots: Roots) -> Indices:
         """One number for each root's member and face."""
         return roots.member * len(self.faces) + roots.face
 
-    def singular_counts(self, roots: Roots) -> np.ndarray:
-        """By site."""
-        return np.bincount(self.site(roots)[~roots.regular], minlength=self.holds.size)
+    def singular_counts(self, roots: Roots) -> Indices:
+        """The number of singular roots for each `face_key`."""
+        return np.bincount(self.face_key(roots)[~roots.regular], minlength=self.holds.size)
 
-    def _typical(self, member: np.ndarray) -> np.ndarray:
+    def _typical(self, member: Indices) -> Vectors:
         kernel = Kernel(Residual.typical, (self.residual,), self.block)
         return np.broadcast_to(self.run(kernel, self.values), (member_count(self.values), len(self.faces.T)))[member]
 
     def _crossings(self, roots: Roots) -> _Starts:
+        """Guesses at further roots: drop one equation, and follow the curve from each root to where it holds again."""
         departures = concatenated([self._within_face(roots), self._into_larger_faces(roots)])
         if not len(departures.member):
             return departures._replace(start=roots.y[:0])
         # Members vary fastest, so that neighbouring lanes do much the same work.
         assert isinstance(departures.start, Departure)
-        keys = (departures.member, departures.start.way, departures.start.freed.argmax(1), departures.face)
+        way, freed = np.asarray(departures.start.way), np.asarray(departures.start.freed)
+        keys = (departures.member, way, freed.argmax(1), departures.face)
         member, face, start = select(departures, np.lexsort(keys))
         kernel = Kernel(next_crossing, (self.residual,), self.block)
         crossings = self.run(kernel, take(self.values, member), self.faces[face], start)
@@ -126,8 +137,8 @@ class RootSearch:
         for face in np.unique(roots.face[root]):
             rows = np.flatnonzero(roots.face[root] == face)
             above = np.flatnonzero((self.faces >= self.faces[face]).all(1))
-            serves = self.faces[above].T[entry[rows]] & self.holds[roots.member[root[rows], None], above]
-            larger[rows] = np.where(serves.any(1), above[serves.argmax(1)], -1)
+            is_candidate = self.faces[above].T[entry[rows]] & self.holds[roots.member[root[rows], None], above]
+            larger[rows] = np.where(is_candidate.any(1), above[is_candidate.argmax(1)], -1)
         root, entry, larger = (column[larger >= 0] for column in (root, entry, larger))
 
         is_added = self.faces[larger] & ~self.faces[roots.face[root]]
@@ -137,33 +148,34 @@ class RootSearch:
 
     def _displaced(self, fresh: Roots, known: Roots) -> _Starts:
         """Beside each singular root, until its face is known to have a continuum of them."""
-        singular = select(fresh, ~fresh.regular & (self.singular_counts(known)[self.site(fresh)] < CONTINUUM))
+        singular = select(fresh, ~fresh.regular & (self.singular_counts(known)[self.face_key(fresh)] < CONTINUUM))
         unevenly = 1 + np.cos(np.arange(len(self.faces.T)) ** 2.0) / 2
         y = singular.y + _DISPLACEMENT * unevenly * self._scale(singular) * self.faces[singular.face]
         return _Starts(singular.member, singular.face, y)
 
-    def _scale(self, roots: Roots) -> np.ndarray:
+    def _scale(self, roots: Roots) -> Vectors:
         is_own_scale = self.residual.system.densities & self.faces[roots.face]
         return np.abs(roots.y) + np.where(is_own_scale, 0, self._typical(roots.member))
 
     def _new(self, found: Roots, known: Roots) -> Roots:
         """Those that are neither known nor found twice."""
-        known = select(known, marked(self.site(found), self.holds.size)[self.site(known)])
+        known = select(known, marked(self.face_key(found), self.holds.size)[self.face_key(known)])
         every = concatenated([known, found])
-        later, earlier = matches(self.site(found), self.site(every))
+        later, earlier = matches(self.face_key(found), self.face_key(every))
         later, earlier = (index[earlier < len(known.y) + later] for index in (later, earlier))
         distance = (np.abs(found.y[later] - every.y[earlier]) / self._scale(found)[later]).max(1)
         both_singular = ~found.regular[later] & ~every.regular[earlier]
         is_same = distance < np.where(both_singular, _SAME_SINGULAR_ROOT, SAME_ROOT)
         return select(found, ~marked(later[is_same], len(found.y)))
 
-    def without_continua(self, roots: Roots) -> tuple[Roots, np.ndarray]:
+    def without_continua(self, roots: Roots) -> tuple[Roots, Indices]:
         """One root is kept of each continuum. Also gives the members that have one."""
-        in_continuum = ~roots.regular & (self.singular_counts(roots)[self.site(roots)] >= CONTINUUM)
-        is_repeat = ranks(np.where(in_continuum, self.site(roots), -1)) > 0
+        in_continuum = ~roots.regular & (self.singular_counts(roots)[self.face_key(roots)] >= CONTINUUM)
+        is_repeat = ranks(np.where(in_continuum, self.face_key(roots), -1)) > 0
         return select(roots, ~(in_continuum & is_repeat)), roots.member[in_continuum]
 
 
-def listed(member: np.ndarray, face: np.ndarray, found: FaceRoots) -> Roots:
-    site, slot = np.nonzero(np.arange(SLOTS) < found.count[:, None])
-    return Roots(member[site], face[site], found.y[site, slot], found.regular[site, slot])
+def listed(member: Indices, face: Indices, found: FaceRoots) -> Roots:
+    """The roots that were found for each pair of a member and a face, as one table."""
+    row, slot = np.nonzero(np.arange(SLOTS) < np.asarray(found.count)[:, None])
+    return Roots(member[row], face[row], np.asarray(found.y)[row, slot], np.asarray(found.regular)[row, slot])

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ...numerics.arrays import Array, Column, Indices, RowMask
 from ...numerics.branches import arclength
 from ...numerics.branches.arclength import CLOSED, RUNNING, BranchPoint, Seed
 from ...numerics.branches.curve import PARAMETER
 from ...numerics.trees import TINY
 from ..ragged import concatenated, marked, matches, ranges, select, starts
 from .diagram_problem import Members, Seeds
+from .shapes import CurvePoints, Masks
 
 # The steps that a kernel takes in one call, after which only the branches still running go on. Half a branch has about
 # this many, so few rows are wasted and few calls made.
@@ -26,19 +28,19 @@ _SAME_BRANCH = 2e-3
 
 
 class Branches(NamedTuple):
-    """A table of branches, and one of their rows: branch after branch, and each in order along it."""
+    """A row for each branch. `rows` holds the points of them all: branch after branch, each in order along it."""
 
-    member: np.ndarray
-    present: np.ndarray
-    length: np.ndarray  # in rows
+    member: Indices
+    present: Masks
+    length: Indices  # in rows
     rows: BranchPoint
 
     @property
-    def first_row(self) -> np.ndarray:
+    def first_row(self) -> Indices:
         return starts(self.length)
 
     @property
-    def of_row(self) -> np.ndarray:
+    def of_row(self) -> Indices:
         """The branch that each row belongs to."""
         return np.repeat(np.arange(len(self.length)), self.length)
 
@@ -49,15 +51,15 @@ class Branches(NamedTuple):
 
 class Followed(NamedTuple):
     branches: Branches
-    seed: np.ndarray  # the one that each branch came from
-    unfinished: np.ndarray  # the seeds whose branches had not ended after the most steps allowed
+    seed: Indices  # the one that each branch came from
+    unfinished: Indices  # the seeds whose branches had not ended after the most steps allowed
 
 
 class _Steps(NamedTuple):
-    """A table of the rows of half branches."""
+    """A row for each point found on a half branch."""
 
-    half: np.ndarray
-    number: np.ndarray  # of the step, from the seed
+    half: Indices
+    number: Indices  # of the step, from the seed
     row: BranchPoint
 
 
@@ -81,11 +83,11 @@ def follow(members: Members, seeds: Seeds) -> Followed:
     position = np.where(is_back[steps.half], -1 - steps.number, steps.number)
     in_order = kept[np.lexsort((position[kept], seed_of_step[kept]))]
     rows = select(steps.row, in_order)
-    branches = Branches(seeds.member[is_branch], seeds.seed.present[is_branch], lengths[is_branch], rows)
+    branches = Branches(seeds.member[is_branch], np.asarray(seeds.seed.present)[is_branch], lengths[is_branch], rows)
     return Followed(branches, np.flatnonzero(is_branch), unfinished=seed_of_half[is_wanted & (outcome == RUNNING)])
 
 
-def _follow_halves(members: Members, member: np.ndarray, seeds: Seed) -> tuple[np.ndarray, _Steps]:
+def _follow_halves(members: Members, member: Indices, seeds: Seed) -> tuple[Indices, _Steps]:
     """The outcome of following each seed in its own direction, and every row that was found."""
     kernel, max_steps = members.kernel(arclength.follow), members.problem.max_steps
     outcome = np.full(len(member), RUNNING)
@@ -107,17 +109,17 @@ def _follow_halves(members: Members, member: np.ndarray, seeds: Seed) -> tuple[n
     return outcome, concatenated(pieces)
 
 
-def _at(rows: BranchPoint, lane: np.ndarray, step: np.ndarray) -> BranchPoint:
+def _at(rows: BranchPoint, lane: Indices, step: Indices) -> BranchPoint:
     return jax.tree.map(lambda column: column[lane, step], rows)
 
 
-def face_keys(member: np.ndarray, present: np.ndarray) -> np.ndarray:
+def face_keys(member: Indices, present: Array) -> np.ndarray:
     """Strings of bytes that are equal where both the member and the face are."""
     parts = np.column_stack([member.astype(np.int64)[:, None].view(np.uint8), np.packbits(present, axis=1)])
     return np.ascontiguousarray(parts).view(f"S{parts.shape[1]}")[:, 0]
 
 
-def lie_on(members: Members, seeds: Seeds, branches: Branches, parent: np.ndarray | None = None) -> np.ndarray:
+def lie_on(members: Members, seeds: Seeds, branches: Branches, parent: Indices | None = None) -> RowMask:
     """Whether each seed lies on one of its member's branches on the same face, other than its `parent` among them."""
     seed, branch = matches(face_keys(seeds.member, seeds.seed.present), face_keys(branches.member, branches.present))
     if parent is not None:
@@ -138,8 +140,8 @@ def lie_on(members: Members, seeds: Seeds, branches: Branches, parent: np.ndarra
     return marked(seed[_distances_from_origin(first, last) < _SAME_BRANCH], len(z))
 
 
-def _distances_from_origin(first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """To each of the segments with these ends."""
-    chord = last - first
-    share = -(first * chord).sum(axis=1) / ((chord * chord).sum(axis=1) + TINY)
-    return np.linalg.norm(first + share.clip(0, 1)[:, None] * chord, axis=1)
+def _distances_from_origin(a: CurvePoints, b: CurvePoints) -> Column:
+    """To each segment from a to b: the least ‖a + s(b − a)‖ for s between 0 and 1."""
+    chord = b - a
+    s = -(a * chord).sum(axis=1) / ((chord * chord).sum(axis=1) + TINY)
+    return np.linalg.norm(a + s.clip(0, 1)[:, None] * chord, axis=1)

@@ -7,8 +7,10 @@ coefficients of real ones, taken round the circle z = exp(iθ), so one small ker
 """
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 from ...engine import Kernel, take
+from ...numerics.arrays import Column
 from ...numerics.branches.curve import PARAMETER, STATE
 from ...numerics.branches.taylor import taylor_terms
 from ...results.categories import Kind
@@ -16,10 +18,11 @@ from .. import blocks
 from ..ragged import select
 from .diagram_problem import Members
 from .points import Points
+from .shapes import Masks
 
-# The terms are trigonometric polynomials of degree three at most, and five angles tell the first three harmonics of
-# the even ones apart, and the first of the odd ones from the third.
-_TURNS = np.exp(2j * np.pi * np.arange(5) / 5)
+# The points exp(iθ). The terms are trigonometric polynomials of degree three at most, and five angles tell the
+# first three harmonics of the even ones apart, and the first of the odd ones from the third.
+_UNIT_CIRCLE = np.exp(2j * np.pi * np.arange(5) / 5)
 # A coefficient is zero but for the error in the point's place if it is under this share of the terms that add up to it,
 # or of the linear rate. The two are alike where the oscillation is as large as a density.
 _DEGENERATE = 1e-10
@@ -28,7 +31,7 @@ _DEGENERATE = 1e-10
 _RESONANT = 1e-6
 
 
-def lyapunov_coefficients(members: Members, points: Points, present: np.ndarray) -> np.ndarray:
+def lyapunov_coefficients(members: Members, points: Points, present: Masks) -> Column:
     """For an eigenvector of unit length in the model's own units. NaN at the other kinds of point.
 
     At a Hopf point it is the first Lyapunov coefficient, c over the frequency. For a map it is c.
@@ -44,7 +47,7 @@ def lyapunov_coefficients(members: Members, points: Points, present: np.ndarray)
 class Onsets:
     """Hopf, flip and torus points, with their critical eigenvectors. Vectors are in units of arclength."""
 
-    def __init__(self, members: Members, points: Points, present: np.ndarray) -> None:
+    def __init__(self, members: Members, points: Points, present: Masks) -> None:
         self._members, self._points, self._present = members, points, present
         self.units = members.units(points.member, points.z)[STATE]
         self._is_hopf = points.kind == Kind.hopf
@@ -56,15 +59,18 @@ class Onsets:
         self._identity = np.eye(size)
         columns = self._terms(self._identity * present[:, None, :], np.zeros((count, size, size)))[0]
         # An absent entry gets a positive eigenvalue, as no critical or resonant one is.
-        self._jacobian = columns.swapaxes(1, 2) + self._identity * (~present * np.abs(self._critical)[:, None])[:, None]
-        left, _, right = np.linalg.svd(self._shifted(self._critical))
-        self.eigenvector = right[:, -1].conj()
+        self._J = columns.swapaxes(1, 2) + self._identity * (~present * np.abs(self._critical)[:, None])[:, None]
+        # J q = λq and pᵀJ = λpᵀ with pᵀq = 1, from the singular vectors of λI − J.
+        U, _, Vh = np.linalg.svd(self._shifted(self._critical))
+        self.eigenvector = Vh[:, -1].conj()
         # A flip's eigenvector is real, so its phase is taken out.
         self.eigenvector /= np.sign(self.eigenvector[np.arange(count), np.abs(self.eigenvector).argmax(axis=1), None])
-        adjoint = left[:, :, -1].conj()
-        self._adjoint = adjoint / (adjoint * self.eigenvector).sum(axis=1, keepdims=True)
+        p = U[:, :, -1].conj()
+        self._p = p / (p * self.eigenvector).sum(axis=1, keepdims=True)
 
-    def _terms(self, v: np.ndarray, w: np.ndarray) -> np.ndarray:
+    def _terms(
+        self, v: Float[np.ndarray, "rows parabolas n"], w: Float[np.ndarray, "rows parabolas n"]
+    ) -> Float[np.ndarray, "3 rows parabolas n"]:
         """`taylor_terms` along several parabolas from each point: by order, point, parabola and entry."""
         members, points = self._members, self._points
         residual = members.problem.residual
@@ -77,30 +83,38 @@ class Onsets:
         terms = np.where(self._present[point, None], terms / self.units[point, None], 0)
         return np.moveaxis(terms.reshape(len(scale), -1, *terms.shape[1:]), 2, 0)
 
-    def _shifted(self, eigenvalue: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(eigenvalue[:, None, None] * self._identity - self._jacobian)
+    def _shifted(self, eigenvalue: Complex[np.ndarray, " rows"]) -> Complex[np.ndarray, "rows n n"]:
+        """λI − J."""
+        return np.nan_to_num(eigenvalue[:, None, None] * self._identity - self._J)
 
-    def _response(self, eigenvalue: np.ndarray, forcing: np.ndarray) -> np.ndarray:
-        """The motion that a harmonic with this eigenvalue forces."""
+    def _response(
+        self, eigenvalue: Complex[np.ndarray, " rows"], forcing: Complex[np.ndarray, "rows n"]
+    ) -> Complex[np.ndarray, "rows n"]:
+        """(λI − J)⁺ times the forcing: the motion that a harmonic with the eigenvalue λ forces."""
         return (np.linalg.pinv(self._shifted(eigenvalue)) @ forcing[..., None])[..., 0]
 
-    def coefficients(self) -> np.ndarray:
-        kind, turns = self._points.kind, _TURNS[:, None]
-        circle = 2 * (self.eigenvector[:, None] * turns).real
-        quadratic = self._terms(circle, np.zeros_like(circle))[1]
-        shift = self._response(np.zeros(len(kind)), quadratic.mean(axis=1))
-        overtone = self._response(self._harmonic, (quadratic / turns**2).mean(axis=1))
-        cubic = self._terms(circle, shift[:, None] + 2 * (overtone[:, None] * turns**2).real)[2]
+    def coefficients(self) -> Column:
+        """c = Re pᵀ(C(q, q, q̄)/2 + B(q, h₁₁) + B(q̄, h₂₀)/2) / μ, scaled as `lyapunov_coefficients` says.
 
-        multiplier = np.where(self._is_hopf, 1, 1 + self._critical)
-        shares = self._adjoint[:, None] * cubic / turns / multiplier[:, None, None]
-        c = shares.sum(axis=2).mean(axis=1).real
+        B and C are the residual's second and third derivatives, and μ is the critical multiplier, or 1 at a Hopf point.
+        The terms of second order are h₁₁ = −J⁻¹B(q, q̄) and h₂₀ = (λ₂I − J)⁻¹B(q, q), for the second harmonic's λ₂.
+        """
+        kind, z = self._points.kind, _UNIT_CIRCLE[:, None]
+        circle = 2 * (self.eigenvector[:, None] * z).real
+        quadratic = self._terms(circle, np.zeros_like(circle))[1]
+        h11 = self._response(np.zeros(len(kind)), quadratic.mean(axis=1))
+        half_h20 = self._response(self._harmonic, (quadratic / z**2).mean(axis=1))
+        cubic = self._terms(circle, h11[:, None] + 2 * (half_h20[:, None] * z**2).real)[2]
+
+        mu = np.where(self._is_hopf, 1, 1 + self._critical)
+        terms = self._p[:, None] * cubic / z / mu[:, None, None]
+        c = terms.sum(axis=2).mean(axis=1).real
         in_densities = np.abs(self.eigenvector) ** 2 @ self._members.system.densities
-        scale = np.abs(shares).sum(axis=2).mean(axis=1) + np.abs(self._critical) * in_densities
+        scale = np.abs(terms).sum(axis=2).mean(axis=1) + np.abs(self._critical) * in_densities
         c = np.where(np.abs(c) < _DEGENERATE * scale, 0, c)
         c = c / (np.abs(self.eigenvector * self.units) ** 2).sum(axis=1)
 
-        is_resonant = (np.abs(multiplier[:, None] ** [3, 4] - 1) < _RESONANT).any(axis=1)
+        is_resonant = (np.abs(mu[:, None] ** [3, 4] - 1) < _RESONANT).any(axis=1)
         # At a flip z is real and the state is y + z·q. The circle has given three times its cubic term.
         return np.select(
             [self._is_hopf, kind == Kind.flip, is_resonant], [c / self._points.frequency, c / 3, np.nan], c

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Bool
 
 from ...engine import Batch, Kernel, Runner, take
+from ...numerics.arrays import Array, Column, Indices, RowMask, Vectors
 from ...numerics.branches.arclength import Seed
 from ...numerics.branches.curve import Frame
 from ...numerics.equilibria.residual import Residual, Steady
 from .. import blocks
 from ..integration import Integration
 from ..regimes import Verdicts
+from .shapes import CurvePoints
 from .timing import Timing
 
 NO_PARENT = -1
@@ -23,8 +26,10 @@ NO_PARENT = -1
 @dataclass(frozen=True)
 class DiagramProblem:
     residual: Residual[Any]
-    faces: np.ndarray | None  # a row of a mask for each; None to follow only what is connected to the initial state
-    along: str
+    faces: (
+        Bool[np.ndarray, "faces n"] | None
+    )  # a row of a mask for each; None to follow only what is connected to the initial state
+    along: str  # the name of the parameter that varies
     span: tuple[float, float]
     max_branches: int
     max_points: int
@@ -42,12 +47,12 @@ class DiagramProblem:
 
 
 class Seeds(NamedTuple):
-    """A table. Each member's seeds are followed in this order, which numbers its branches."""
+    """A row for each start of a branch. Each member's seeds are followed in this order, which numbers its branches."""
 
-    member: np.ndarray
+    member: Indices
     seed: Seed
-    is_two_way: np.ndarray
-    parent: np.ndarray  # the branch that it leaves, or NO_PARENT
+    is_two_way: RowMask
+    parent: Indices  # the branch that it leaves, or NO_PARENT
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,7 @@ class Members:
     problem: DiagramProblem
     run: Runner
     values: Batch
-    floors: np.ndarray  # a row for each member
+    floors: Vectors  # for each member and entry, the size below which its changes stop being relative
     segments: int = 0  # that each cycle is cut into, while cycles are followed
 
     @property
@@ -69,22 +74,21 @@ class Members:
         assert self.problem.timing is not None, "these members' cycles are not being followed"
         return self.problem.timing
 
-    def time_units(self, member: np.ndarray, parameter: np.ndarray) -> np.ndarray | float:
+    def time_units(self, member: Indices, parameter: Column) -> Column | float:
         """The length of the system's unit of time in the model's own."""
-        unit: np.ndarray | float = self.system.time_unit(self.values_at(member, parameter))
-        return unit
+        return cast("Column | float", self.system.time_unit(self.values_at(member, parameter)))
 
-    def values_at(self, member: np.ndarray, parameter: np.ndarray) -> Batch:
+    def values_at(self, member: Indices, parameter: Column) -> Batch:
         return {**take(self.values, member), self.problem.along: parameter}
 
-    def frames(self, member: np.ndarray) -> Frame:
+    def frames(self, member: Indices) -> Frame:
         return Frame(*self.problem.span, self.floors[member])
 
-    def units(self, member: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Of arclength, at each row of z."""
-        return self.frames(member).units(z, np)
+    def units(self, member: Indices, z: Array) -> CurvePoints:
+        """The change in each entry of z that is one unit of arclength, at each row."""
+        return np.asarray(self.frames(member).units(z, np))
 
-    def arguments(self, member: np.ndarray) -> tuple[Batch, Frame]:
+    def arguments(self, member: Indices) -> tuple[Batch, Frame]:
         """Those with which a `kernel` begins, for rows that belong to these members."""
         return take(self.values, member), self.frames(member)
 

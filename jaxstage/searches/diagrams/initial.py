@@ -10,7 +10,7 @@ import numpy as np
 
 from ...engine import Batch, Kernel, Runner, take
 from ...model.equations import split
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, Column, Indices, Vectors
 from ...numerics.equilibria.face_roots import AttemptBudget, FaceRoots, face_roots
 from ...numerics.trees import TINY
 from ...status import OK
@@ -18,6 +18,7 @@ from .. import blocks
 from ..ragged import concatenated, select
 from .diagram_problem import DiagramProblem
 from .seeding import Seeding, floors_from, stations, two_way_seeds
+from .shapes import CurvePoints, Masks
 
 # An initial state within this share of an equilibrium, as one typed to four digits is, stands for it, stable or not.
 _AT_EQUILIBRIUM = 1e-3
@@ -26,16 +27,16 @@ _SPARE_STATIONS = 3
 
 
 class _Nearest(NamedTuple):
-    """A table of the roots that are nearest to some states."""
+    """A row for each given state: the root that is nearest to it."""
 
-    member: np.ndarray
-    z: np.ndarray
-    present: np.ndarray
-    distance: np.ndarray  # relative, in the entry that is farthest off; infinite if there is no root
+    member: Indices
+    z: CurvePoints
+    present: Masks
+    distance: Column  # relative, in the entry that is farthest off; infinite if there is no root
 
 
 def initial_seeds(problem: DiagramProblem, run: Runner, values: Batch) -> Seeding:
-    """At each member's own value of the parameter, or if that is outside the span at the nearest station."""
+    """Seed each member at its own value of the parameter, or if that is outside the span at the nearest station."""
     assert problem.long_run is not None
     system, spare = problem.residual.system, stations(problem.span)
     count = max(map(len, values.values()))
@@ -43,8 +44,8 @@ def initial_seeds(problem: DiagramProblem, run: Runner, values: Batch) -> Seedin
     is_inside = (values[problem.along] > problem.span[0]) & (values[problem.along] < problem.span[1])
 
     waiting, status, found = np.arange(count), np.full(count, OK), []
-    for place in (np.where(is_inside, values[problem.along], own), *spare[:_SPARE_STATIONS, None]):
-        here = {**values, problem.along: place}
+    for parameter in (np.where(is_inside, values[problem.along], own), *spare[:_SPARE_STATIONS, None]):
+        here = {**values, problem.along: parameter}
         initial = _flattened([here[name] for name in system.states], count)
         at_start = _nearest_roots(problem, run, here, waiting, initial[waiting])
         found.append(select(at_start, at_start.distance < _AT_EQUILIBRIUM))
@@ -67,11 +68,12 @@ def initial_seeds(problem: DiagramProblem, run: Runner, values: Batch) -> Seedin
     return Seeding(two_way_seeds(roots.member, roots.z, roots.present), floors, status)
 
 
-def _flattened(parts: Sequence[Array], count: int) -> np.ndarray:
+def _flattened(parts: Sequence[Array], count: int) -> Vectors:
+    """The named states side by side, with a row for each member."""
     return np.hstack([np.broadcast_to(part, (count, *part.shape[1:])).reshape(count, -1) for part in parts])
 
 
-def _nearest_roots(problem: DiagramProblem, run: Runner, values: Batch, member: np.ndarray, y: np.ndarray) -> _Nearest:
+def _nearest_roots(problem: DiagramProblem, run: Runner, values: Batch, member: Indices, y: Vectors) -> _Nearest:
     """Of the regular roots in which the same entries are present as in each member's row of `y`."""
     system = problem.residual.system
     present = (y != 0) | ~system.densities

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, Column, Indices, RowMask
 from ...numerics.branches.curve import PARAMETER
 from ...status import OK
 from ..ragged import marked, ranks, select, starts
@@ -18,50 +18,51 @@ _ENDS = 2
 
 
 class Samples(NamedTuple):
-    """A table of the rows of branches that are reported."""
+    """A row for each reported point along a branch."""
 
-    member: np.ndarray
-    branch: np.ndarray  # among its member's
-    step: np.ndarray  # among its branch's
-    parameter: np.ndarray
+    member: Indices
+    branch: Indices  # among its member's
+    step: Indices  # among its branch's
+    parameter: Column
     reported: tuple[Array, ...]
-    growth: np.ndarray
-    stable: np.ndarray
+    growth: Column
+    stable: RowMask
 
 
 class Bifurcations(NamedTuple):
-    """A table."""
+    """A row for each bifurcation point."""
 
-    member: np.ndarray
-    kind: np.ndarray
-    parameter: np.ndarray
+    member: Indices
+    kind: Indices
+    parameter: Column
     reported: tuple[Array, ...]
-    frequency: np.ndarray
-    period: np.ndarray  # NaN at an equilibrium
-    supercritical: np.ndarray
-    lyapunov_coefficient: np.ndarray
-    branch: np.ndarray  # among its member's
+    frequency: Column
+    period: Column  # NaN at an equilibrium
+    supercritical: RowMask
+    lyapunov_coefficient: Column
+    branch: Indices  # among its member's
 
 
-def sampled(members: Members, status: np.ndarray, branches: Branches, points: Points) -> tuple[Samples, Bifurcations]:
-    """Of the members that have not failed."""
+def sampled(members: Members, status: Indices, branches: Branches, points: Points) -> tuple[Samples, Bifurcations]:
+    """The samples and the bifurcations of the members that have not failed."""
     problem, rows = members.problem, branches.rows
     branch_number = ranks(branches.member)
-    parameter = rows.z[PARAMETER].clip(*problem.span)  # a branch ends just outside
-    is_located = rows.changed.any(axis=1)
+    parameter = np.asarray(rows.z)[PARAMETER].clip(*problem.span)  # a branch ends just outside
+    is_located = np.asarray(rows.changed.any(axis=1))
 
     branch_of_row = branches.of_row
     is_wanted = (status[branches.member] == OK)[branch_of_row]
     row = np.flatnonzero(is_wanted & are_sampled(branches.length, is_located, problem.samples))
     branch = branch_of_row[row]
+    growth = np.asarray(rows.growth[row])
     samples = Samples(
         member=branches.member[branch],
         branch=branch_number[branch],
         step=ranks(branch),
         parameter=parameter[row],
         reported=select(rows.reported, row),
-        growth=rows.growth[row] / members.time_units(branches.member[branch], parameter[row]),
-        stable=(rows.growth[row] < 0) & ~is_located[row],  # at a located point the sign of growth is rounding error
+        growth=growth / members.time_units(branches.member[branch], parameter[row]),
+        stable=(growth < 0) & ~is_located[row],  # at a located point the sign of growth is rounding error
     )
 
     points = select(points, status[points.member] == OK)
@@ -80,13 +81,13 @@ def sampled(members: Members, status: np.ndarray, branches: Branches, points: Po
     return samples, bifurcations
 
 
-def are_sampled(lengths: np.ndarray, is_located: np.ndarray, most: int) -> np.ndarray:
-    """The mask of each branch's located rows, and of as many evenly spaced ones as there is then room for."""
+def are_sampled(lengths: Indices, is_located: RowMask, most: int) -> RowMask:
+    """The mask of each branch's located rows, and of evenly spaced ones that bring it up to at most `most`."""
     located, branch_of_row = np.flatnonzero(is_located), np.repeat(np.arange(len(lengths)), lengths)
     located = located[ranks(branch_of_row[located]) < most - _ENDS]
-    room = most - np.bincount(branch_of_row[located], minlength=len(lengths))
+    remaining = most - np.bincount(branch_of_row[located], minlength=len(lengths))
 
-    count = np.minimum(room, lengths)
+    count = np.minimum(remaining, lengths)
     spacing = (lengths - 1) / np.maximum(count - 1, 1)
     branch = np.repeat(np.arange(len(count)), count)
     even = starts(lengths)[branch] + np.round(ranks(branch) * spacing[branch]).astype(int)

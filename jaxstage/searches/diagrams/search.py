@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...engine import Batch, Kernel, Runner, take
+from ...numerics.arrays import Indices, RowMask
 from ...numerics.branches.curve import PARAMETER, STATE
 from ...numerics.equilibria.root_rounding import linearised
 from ...status import INACCURATE, MAX_STEPS, NOT_FOUND, OK, TOO_MANY
@@ -19,7 +20,7 @@ from .points import Points, examine_changes, examine_ends, no_points
 from .sampling import Bifurcations, Samples, sampled
 from .seeding import first_seeds
 
-# A member may follow this many seeds for each branch that it has room for, since some seeds lead nowhere.
+# A member may follow this many seeds for each of `max_branches`, since some seeds lead nowhere.
 _SEEDS_A_BRANCH = 3
 # The corrector's own tolerance. With more noise than this in the rates it loses branches, and the points on them.
 _WORST_NOISE = 1e-9
@@ -28,21 +29,21 @@ _WORST_NOISE = 1e-9
 class Diagrams(NamedTuple):
     """The tables hold only the members that have not failed, and are None if they would be empty."""
 
-    status: np.ndarray
+    status: Indices
     samples: Samples | None = None
     bifurcations: Bifurcations | None = None  # in no set order
     cycles: CycleReport | None = None
-    has_all_cycles: np.ndarray | bool = False  # for each member: whether each that was met was followed to its end
+    has_all_cycles: RowMask | bool = False  # for each member: whether each that was met was followed to its end
 
 
 def find_diagrams(problem: DiagramProblem, run: Runner, values: Batch) -> Diagrams:
-    seed, spread = (initial_seeds, _connected_branches) if problem.faces is None else (first_seeds, _all_branches)
+    seed, explore = (initial_seeds, _connected_branches) if problem.faces is None else (first_seeds, _all_branches)
     seeds, floors, status = seed(problem, run, values)
     search = _Search(Members(problem, run, values, floors), status)
     first = search.follow_generation(seeds)
     if first is None:
         return Diagrams(np.where(search.status == OK, NOT_FOUND, search.status))
-    branches, points = spread(search, first)
+    branches, points = explore(search, first)
     status = search.final_status(branches, points)
     samples, bifurcations = sampled(search.members, status, branches, points)
     diagrams = Diagrams(status, samples, bifurcations)
@@ -52,7 +53,7 @@ def find_diagrams(problem: DiagramProblem, run: Runner, values: Batch) -> Diagra
     diagrams = diagrams._replace(cycles=cycles, has_all_cycles=is_complete)
     if cycles is None:
         return diagrams
-    # Points that find no room cost a member its completeness alone, and those of equilibria come first.
+    # Points beyond `max_points` are dropped, which only marks the member incomplete. Those of equilibria come first.
     every = concatenated([bifurcations, cycles.bifurcations])
     fits = ranks(every.member) < problem.max_points
     is_complete[every.member[~fits]] = False
@@ -98,7 +99,7 @@ def _connected_branches(search: "_Search", branches: Branches) -> tuple[Branches
 class _Search:
     """Keeps each member's status, and counts the seeds that it has followed."""
 
-    def __init__(self, members: Members, status: np.ndarray) -> None:
+    def __init__(self, members: Members, status: Indices) -> None:
         self.members = members
         self.status = status
         self._followed = np.zeros(len(status), int)
@@ -129,23 +130,26 @@ class _Search:
             return concatenated(rounds).chosen(np.argsort(np.concatenate(origins)))
         return rounds[0] if rounds else None
 
-    def _account_for(self, followed: np.ndarray, unfinished: np.ndarray) -> None:
+    def _account_for(self, followed: Indices, unfinished: Indices) -> None:
         """Each argument lists a member once for each of its seeds."""
         self._followed += np.bincount(followed, minlength=len(self.status))
         self.status[unfinished] = MAX_STEPS
         has_too_many = self._followed > _SEEDS_A_BRANCH * self.members.problem.max_branches
         self.status[has_too_many & (self.status == OK)] = TOO_MANY
 
-    def final_status(self, branches: Branches, points: Points) -> np.ndarray:
+    def final_status(self, branches: Branches, points: Points) -> Indices:
         problem, count = self.members.problem, len(self.status)
         branch_count = np.bincount(branches.member, minlength=count)
         point_count = np.bincount(points.member, minlength=count)
-        is_crowded = (branch_count > problem.max_branches) | (point_count > problem.max_points)
-        failures = [self.status != OK, is_crowded, branch_count == 0, self._is_spoilt(branches)]
+        has_too_many = (branch_count > problem.max_branches) | (point_count > problem.max_points)
+        failures = [self.status != OK, has_too_many, branch_count == 0, self._is_inaccurate(branches)]
         return np.select(failures, [self.status, TOO_MANY, NOT_FOUND, INACCURATE], OK)
 
-    def _is_spoilt(self, branches: Branches) -> np.ndarray:
-        """By rounding in the formula. The Jacobian vanishes at some points, so its size is taken over all of them."""
+    def _is_inaccurate(self, branches: Branches) -> RowMask:
+        """Whether rounding error in the rates is too large, beside the Jacobian.
+
+        The Jacobian vanishes at some points, so its size is the greatest over all of a member's.
+        """
         members, (error, size) = self.members, np.zeros((2, len(self.status)))
         if members.system.has_doubts:
             member, z, residual = branches.member[branches.of_row], branches.rows.z, members.problem.residual

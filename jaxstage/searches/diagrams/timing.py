@@ -9,8 +9,10 @@ import jax
 import numpy as np
 
 from ...model.time_axis import RealTimes, TimeAxis, WholeTimes
+from ...numerics.arrays import RowMask
 from ...numerics.cycles import newton, segment
 from ...numerics.integrate.dynamics import Dynamics
+from .shapes import NodeScalars, NodeVectors, Unknowns
 
 
 @dataclass(frozen=True)
@@ -24,21 +26,21 @@ class Timing(ABC):
     @property
     @abstractmethod
     def extension(self) -> Callable[[Dynamics, jax.Array], Dynamics] | None:
-        """What a segment integrates besides."""
+        """What a segment integrates besides the state and its derivatives."""
 
     @abstractmethod
-    def duration_units(self, relative: np.ndarray) -> np.ndarray | float:
-        """Of arclength, given those that are in proportion to the durations."""
+    def duration_units(self, relative: NodeScalars) -> NodeScalars | float:
+        """One unit of arclength in each duration: `relative`, which is in proportion to it, or else one step."""
 
     @abstractmethod
-    def without_sliding(self, direction: np.ndarray, velocities: np.ndarray, units: np.ndarray) -> np.ndarray:
+    def without_sliding(self, direction: Unknowns, velocities: NodeVectors, units: Unknowns) -> Unknowns:
         """The shortest of the directions that differ from these only by nodes sliding along their cycles."""
 
     @abstractmethod
-    def if_sliding(self, mask: np.ndarray) -> np.ndarray:
+    def if_sliding(self, mask: RowMask) -> RowMask:
         """The mask, for what holds only where nodes can slide. Multipliers then move continuously, even at a kink."""
 
-    def if_stepping(self, mask: np.ndarray) -> np.ndarray:
+    def if_stepping(self, mask: RowMask) -> RowMask:
         """The mask, for what holds only in whole steps, where generations can take turns."""
         return np.asarray(mask & ~self.if_sliding(mask))
 
@@ -55,21 +57,24 @@ class FreePeriod(Timing):
     def extension(self) -> Callable[[Dynamics, jax.Array], Dynamics]:
         return segment.with_divergence
 
-    def duration_units(self, relative: np.ndarray) -> np.ndarray:
+    def duration_units(self, relative: NodeScalars) -> NodeScalars:
         return relative
 
-    def if_sliding(self, mask: np.ndarray) -> np.ndarray:
+    def if_sliding(self, mask: RowMask) -> RowMask:
         return mask
 
-    def without_sliding(self, direction: np.ndarray, velocities: np.ndarray, units: np.ndarray) -> np.ndarray:
-        """Sliding a node by a time moves it by its velocity, lengthens the segment before it and shortens its own."""
+    def without_sliding(self, direction: Unknowns, velocities: NodeVectors, units: Unknowns) -> Unknowns:
+        """Sliding a node by a time moves it by its velocity, lengthens the segment before it and shortens its own.
+
+        With those slides as the rows of S, the direction d becomes d − Sᵀ(S Sᵀ)⁻¹ S d, in units of arclength.
+        """
         count, segments, size = velocities.shape
-        slides, node = np.zeros((count, segments, segments, size + 1)), np.arange(segments)
-        slides[:, node, node, :-1], slides[:, node, node, -1], slides[:, node, node - 1, -1] = velocities, -1, 1
-        slides = np.nan_to_num(slides.reshape(count, segments, -1) / units[:, None, :-1])
-        scaled = direction[:, :-1] / units[:, :-1]
-        times = np.linalg.solve(slides @ slides.swapaxes(1, 2), slides @ scaled[..., None])
-        return direction - np.column_stack([(times * slides).sum(axis=1), np.zeros(len(direction))]) * units
+        S, node = np.zeros((count, segments, segments, size + 1)), np.arange(segments)
+        S[:, node, node, :-1], S[:, node, node, -1], S[:, node, node - 1, -1] = velocities, -1, 1
+        S = np.nan_to_num(S.reshape(count, segments, -1) / units[:, None, :-1])
+        d = direction[:, :-1] / units[:, :-1]
+        times = np.linalg.solve(S @ S.swapaxes(1, 2), S @ d[..., None])
+        return direction - np.column_stack([(times * S).sum(axis=1), np.zeros(len(direction))]) * units
 
 
 @dataclass(frozen=True)
@@ -86,11 +91,11 @@ class WholeSteps(Timing):
     def extension(self) -> None:
         return None
 
-    def duration_units(self, relative: np.ndarray) -> float:
+    def duration_units(self, relative: NodeScalars) -> float:
         return 1.0
 
-    def without_sliding(self, direction: np.ndarray, velocities: np.ndarray, units: np.ndarray) -> np.ndarray:
+    def without_sliding(self, direction: Unknowns, velocities: NodeVectors, units: Unknowns) -> Unknowns:
         return direction
 
-    def if_sliding(self, mask: np.ndarray) -> np.ndarray:
+    def if_sliding(self, mask: RowMask) -> RowMask:
         return np.zeros_like(mask)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ....engine import Kernel
-from ....numerics.arrays import Array
+from ....numerics.arrays import Array, Column, Indices, Number, RowMask, Vectors
 from ....numerics.branches.curve import PARAMETER
 from ....numerics.cycles.newton import Correction, newton_step
 from ....numerics.cycles.segment import Segment, ShootingNode, follow_segment, reported_at
@@ -16,6 +16,7 @@ from ....status import OK
 from ... import blocks
 from ...ragged import overwrite, select
 from ..diagram_problem import Members
+from ..shapes import NodeScalars, NodeVectors, Unknowns
 from . import cycle_tests
 from .cycle_tests import CycleTests
 from .rings import Orbits, normalised, sizes_of, states_at
@@ -37,30 +38,32 @@ _MOST_ITERATIONS = 7
 _LONGEST_MOVE, _SLOWEST_CONTRACTION = 0.1, 0.7
 
 
-class Station(NamedTuple):
-    """A table of cycles on their branches."""
+class Solution(NamedTuple):
+    """Solutions of the shooting equations: a row for each cycle on a branch."""
 
     orbits: Orbits
-    tangent: np.ndarray  # of unit length, in the units of x
-    reading: CycleTests
+    tangent: Unknowns  # of unit length, in the units of x
+    tests: CycleTests
 
 
 class CycleGeometry(NamedTuple):
-    """What steering a branch needs to know of its latest cycle. The first two have a row for each node."""
+    """What remeshing and the tests for a branch's end need of each cycle."""
 
-    velocities: np.ndarray
-    stretches: np.ndarray
-    halfway: np.ndarray  # the state half a period after the first node
+    velocities: NodeVectors  # du/dt
+    stretches: NodeScalars  # about the largest factor by which each segment magnifies a disturbance
+    halfway: Vectors  # the state half a period after the first node
 
 
 class CorrectedCycles(NamedTuple):
-    station: Station
-    shape: CycleGeometry
-    converged: np.ndarray
-    iterations: np.ndarray
+    """The corrector's result, with a row for each guess."""
+
+    solution: Solution
+    geometry: CycleGeometry
+    converged: RowMask
+    iterations: Indices
 
 
-def segments_from(members: Members, orbits: Orbits, node: np.ndarray, durations: np.ndarray) -> Segment:
+def segments_from(members: Members, orbits: Orbits, node: np.ndarray, durations: NodeScalars) -> Segment:
     """Follow each orbit from some of its nodes for some durations. Both have a row for each orbit, as the results do.
 
     An orbit that proves stiff is marked so, in place.
@@ -88,66 +91,71 @@ def segments_of(members: Members, orbits: Orbits) -> Segment:
 
 
 def _newton_step(
-    members: Members, orbits: Orbits, units: np.ndarray, normal: np.ndarray
+    members: Members, orbits: Orbits, units: Unknowns, normal: Unknowns
 ) -> tuple[Correction, CycleGeometry]:
-    """One more segment goes along with the ring's own: from the last node before half the period, to that time."""
+    """One Newton step, and the geometry of the cycles before it.
+
+    One extra segment is integrated, to give the state at T/2. It starts from the last node before that time.
+    """
     system, times, half = members.system, orbits.times, members.timing.axis.floor(orbits.period / 2)
     before_half = (times <= half[:, None]).sum(axis=1).clip(1) - 1
     node = np.column_stack([np.tile(np.arange(members.segments), (len(half), 1)), before_half])
     durations = np.column_stack([orbits.durations, half - times[np.arange(len(half)), before_half]])
     segments = segments_from(members, orbits, node, durations)
 
-    ring = Segment._make(column[:, :-1] for column in segments)
+    ring = Segment._make(np.asarray(column)[:, :-1] for column in segments)
     kernel = Kernel(newton_step, (members.timing.phase_conditions,), blocks.of(system, blocks.BRANCH))
     correction = members.run(kernel, ring, orbits.x, orbits.present, units, normal)
-    halfway = states_at(members, segments.end[:, -1], segments.present[:, -1])
-    return correction, CycleGeometry(ring.first_velocity, correction.stretches, halfway)
+    halfway = states_at(members, np.asarray(segments.end[:, -1]), np.asarray(segments.present[:, -1]))
+    return correction, CycleGeometry(np.asarray(ring.first_velocity), np.asarray(correction.stretches), halfway)
 
 
 def corrected(
-    members: Members, guesses: Orbits, direction: np.ndarray, units: np.ndarray, tolerance: float = CONVERGED
+    members: Members, guesses: Orbits, direction: Unknowns, units: Unknowns, tolerance: float = CONVERGED
 ) -> CorrectedCycles:
-    """Newton's method, within the plane through each guess that is normal to its direction (Keller 1977).
+    """The corrector: Newton's method for φ(uᵢ, τᵢ, p) = uᵢ₊₁ and direction·(x − guess) = 0 (Keller 1977).
 
-    A `tolerance` under the usual one is tried for, and not insisted on.
+    The product is taken in `units`, those of arclength. A `tolerance` under the usual one is tried for, and not
+    insisted on.
     """
     orbits, normal = jax.tree.map(np.array, guesses), normalised(direction / units)
     count = len(orbits.member)
     active, iterations, last_length = np.arange(count), np.zeros(count, int), np.full(count, np.inf)
     for iteration in range(_MOST_ITERATIONS):
-        trying = orbits if iteration == 0 else select(orbits, active)
-        step, shape = _newton_step(members, trying, units[active], normal[active])
+        iterate = orbits if iteration == 0 else select(orbits, active)
+        step, geometry = _newton_step(members, iterate, units[active], normal[active])
         if iteration == 0:
-            last_step, last_shape = jax.tree.map(np.array, (step, shape))
+            last_step, last_geometry = jax.tree.map(np.array, (step, geometry))
         else:
-            overwrite((last_step, last_shape), active, (step, shape))
+            overwrite((last_step, last_geometry), active, (step, geometry))
         orbits.x[active] += step.move
-        orbits.is_stiff[active] = trying.is_stiff
+        orbits.is_stiff[active] = iterate.is_stiff
         iterations[active] += 1
 
-        # Gaps blur the direction of a small or lingering cycle, and so its multipliers.
-        wanted = np.where(cycle_tests.uncertainty(trying, step) < cycle_tests.CERTAIN, tolerance, FINEST)
-        is_done = (step.length < wanted) & (step.gap < _CLOSED)
+        # Gaps blur the direction of a small cycle or of one that lingers by an equilibrium, and so its multipliers.
+        own_tolerance = np.where(cycle_tests.uncertainty(iterate, step) < cycle_tests.CERTAIN, tolerance, FINEST)
+        is_done = (step.length < own_tolerance) & (step.gap < _CLOSED)
         contracts = (step.length < _SLOWEST_CONTRACTION * last_length[active]) | (iteration < 2)
-        is_hopeful = contracts & (step.length < _LONGEST_MOVE) & (orbits.durations[active] >= 0).all(axis=1)
+        may_converge = contracts & (step.length < _LONGEST_MOVE) & (orbits.durations[active] >= 0).all(axis=1)
         last_length[active] = step.length
-        if not (active := active[is_hopeful & ~is_done]).size:
+        if not (active := active[may_converge & ~is_done]).size:
             break
 
-    reading = cycle_tests.read(members, orbits, last_step)
+    tests = cycle_tests.evaluate(members, orbits, last_step)
     converged = (last_step.length < CONVERGED) & (last_step.gap < _CLOSED) & (orbits.durations >= 0).all(axis=1)
-    converged &= np.isfinite(last_step.tangent).all(axis=1) & ~np.isnan(reading.margins).any(axis=1)
-    return CorrectedCycles(Station(orbits, last_step.tangent, reading), last_shape, converged, iterations)
+    converged &= np.isfinite(last_step.tangent).all(axis=1) & ~np.isnan(tests.margins).any(axis=1)
+    return CorrectedCycles(Solution(orbits, last_step.tangent, tests), last_geometry, converged, iterations)
 
 
-def along_parameter(orbits: Orbits, sign: np.ndarray | float = 1.0) -> np.ndarray:
+def along_parameter(orbits: Orbits, sign: Column | float = 1.0) -> Unknowns:
     """The direction with which `corrected` keeps the parameter as it is."""
     direction = np.zeros_like(orbits.x)
     direction[PARAMETER] = sign
     return direction
 
 
-def reported_on(members: Members, member: np.ndarray, parameter: np.ndarray, y: np.ndarray) -> tuple[Array, ...]:
+def reported_on(members: Members, member: Indices, parameter: Column, y: Vectors) -> tuple[Array, ...]:
+    """All that the model reports at these states."""
     kernel = Kernel(reported_at, (members.system,), blocks.of(members.system, blocks.ONE_ROOT))
     return members.run(kernel, members.values_at(member, parameter), y)
 
@@ -168,8 +176,8 @@ def summaries_of(members: Members, orbits: Orbits) -> Summaries:
         is_stiff=orbits.is_stiff[orbit],
     )
 
-    def over_cycles(combine: np.ufunc, identity: float, parts: tuple[Array, ...], weight: Array) -> tuple[Array, ...]:
-        def of(part: np.ndarray) -> np.ndarray:
+    def over_cycles(combine: np.ufunc, identity: float, parts: tuple[Array, ...], weight: Number) -> tuple[Array, ...]:
+        def of(part: Array) -> np.ndarray:
             table = np.full((members.segments, len(orbits.member), *part.shape[1:]), identity)
             table[node, orbit] = (part.T * np.where(status == OK, weight, np.nan)).T
             return combine.reduce(table, axis=0)

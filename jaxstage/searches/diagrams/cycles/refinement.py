@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ....numerics.arrays import RowMask
 from ...ragged import concatenated
 from ..branches import Branches
 from ..diagram_problem import Members
@@ -17,21 +18,26 @@ _SEGMENTS = (16, 64)
 
 
 def find_cycles(
-    members: Members, branches: Branches, points: Points, is_wanted: np.ndarray
-) -> tuple[CycleReport | None, np.ndarray]:
-    """In the room that the equilibria leave. Also the mask of the members in which none was cut short or left out."""
+    members: Members, branches: Branches, points: Points, is_wanted: RowMask
+) -> tuple[CycleReport | None, RowMask]:
+    """The branches of cycles, and the mask of the members in which none was cut short or left out.
+
+    A member may have as many as its branches of equilibria leave of `max_branches`.
+    """
     branch_count = np.bincount(branches.member, minlength=len(is_wanted))
     is_complete, reports = np.zeros_like(is_wanted), []
     for segments in _SEGMENTS:
         if not is_wanted.any():
             break
-        cut = replace(members, segments=segments)
-        search = CycleSearch(cut, members.problem.max_branches - branch_count, may_refine=segments < _SEGMENTS[-1])
+        segmented = replace(members, segments=segments)
+        search = CycleSearch(
+            segmented, members.problem.max_branches - branch_count, may_refine=segments < _SEGMENTS[-1]
+        )
         with np.errstate(all="ignore"):  # a failed step is NaN, and a mask says so
             search.run(branches, points, np.flatnonzero(is_wanted))
             is_finished = is_wanted & ~search.is_given_up
             if search.found is not None and is_finished[search.found.halves.last.member].any():
-                reports.append(report(cut, search.found, is_finished, first_number=branch_count))
+                reports.append(report(segmented, search.found, is_finished, first_number=branch_count))
         is_complete |= is_finished & search.is_complete
         is_wanted = search.is_given_up
     return concatenated(reports) if reports else None, is_complete

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
-from ....numerics.arrays import Array
+from ....numerics.arrays import Array, Column, Indices, RowMask
 from ....numerics.summaries.extremes import Summaries
 from ....results.categories import Kind
 from ...ragged import ranks, select
@@ -15,29 +16,29 @@ from .cycle_search import CyclePoints, Cycles
 
 
 class Ends(NamedTuple):
-    """A table of branches."""
+    """A row for each branch of cycles: how it ends on either side."""
 
-    member: np.ndarray
-    branch: np.ndarray  # among its member's
-    endings: np.ndarray  # before its first step, and after its last
+    member: Indices
+    branch: Indices  # among its member's
+    endings: Int[np.ndarray, "rows 2"]  # before its first step, and after its last
 
 
 class CycleReport(NamedTuple):
     samples: Samples
-    period: np.ndarray  # for each of them, as are the summaries
+    period: Column  # for each of them, as are the summaries
     summaries: Summaries
     ends: Ends
     bifurcations: Bifurcations
 
 
-def report(members: Members, cycles: Cycles, is_wanted: np.ndarray, first_number: np.ndarray) -> CycleReport:
+def report(members: Members, cycles: Cycles, is_wanted: RowMask, first_number: Indices) -> CycleReport:
     """Of the members that are wanted. `first_number` is that of each member's first branch of cycles."""
     halves, rows = cycles.halves, cycles.rows
     ahead = select(halves, ~halves.is_back)
     member = ahead.last.member
     number = first_number[member] + ranks(member)
-    endings = np.column_stack([ahead.origin, ahead.verdict.ending])
-    endings[halves.branch[halves.is_back], 0] = halves.verdict.ending[halves.is_back]
+    endings = np.column_stack([ahead.origin, ahead.end.ending])
+    endings[halves.branch[halves.is_back], 0] = halves.end.ending[halves.is_back]
 
     # A half that runs back comes first, reversed, and without the first cycle, which both halves have.
     is_back, position = halves.is_back[rows.half], ranks(rows.half)
@@ -45,9 +46,9 @@ def report(members: Members, cycles: Cycles, is_wanted: np.ndarray, first_number
     row = row[np.lexsort((np.where(is_back, -position, position)[row], halves.branch[rows.half[row]]))]
     lengths = np.bincount(halves.branch[rows.half[row]])
     row = row[are_sampled(lengths, cycles.is_located[row], members.problem.samples)]
-    row = row[is_wanted[rows.station.orbits.member[row]]]
+    row = row[is_wanted[rows.solution.orbits.member[row]]]
 
-    branch, (orbits, _, reading) = halves.branch[rows.half[row]], select(rows.station, row)
+    branch, (orbits, _, tests) = halves.branch[rows.half[row]], select(rows.solution, row)
     time_unit = members.time_units(orbits.member, orbits.parameter)
     samples = Samples(
         member=orbits.member,
@@ -55,29 +56,31 @@ def report(members: Members, cycles: Cycles, is_wanted: np.ndarray, first_number
         step=ranks(branch),
         parameter=orbits.parameter,
         reported=reported_on(members, orbits.member, orbits.parameter, orbits.states(members)[:, 0]),
-        growth=reading.growth / time_unit,
-        stable=(reading.counts == 0).all(axis=1) & ~cycles.is_located[row],
+        growth=tests.growth / time_unit,
+        stable=(tests.counts == 0).all(axis=1) & ~cycles.is_located[row],
     )
     points = select(cycles.points, is_wanted[cycles.points.orbits.member])
     none_reported = select(samples.reported, np.zeros(0, int))
-    reported = reported_on(members, points.orbits.member, points.at, points.y) if len(points.at) else none_reported
+    reported = (
+        reported_on(members, points.orbits.member, points.parameter, points.y)
+        if len(points.parameter)
+        else none_reported
+    )
     own = len(members.system.equations.reported)
-    if reported[own:] and len(points.at):  # those are one period's summaries, but the cycle has several periods
+    if reported[own:] and len(points.parameter):  # those are one period's summaries, but the cycle has several periods
         reported = sum(summaries_of(members, points.orbits), reported[:own])
     bifurcations = _bifurcations(members, points, reported, number)
     ends = select(Ends(member, number, endings.astype(np.int8)), is_wanted[member])
     return CycleReport(samples, orbits.period * time_unit, summaries_of(members, orbits), ends, bifurcations)
 
 
-def _bifurcations(
-    members: Members, points: CyclePoints, reported: tuple[Array, ...], number: np.ndarray
-) -> Bifurcations:
+def _bifurcations(members: Members, points: CyclePoints, reported: tuple[Array, ...], number: Indices) -> Bifurcations:
     member = points.orbits.member
     period = points.orbits.period * members.time_units(member, points.orbits.parameter)
     return Bifurcations(
         member=member,
         kind=points.kind,
-        parameter=points.at,
+        parameter=points.parameter,
         reported=reported,
         frequency=points.angle / period,
         period=np.where(points.kind == Kind.homoclinic, np.inf, period),
