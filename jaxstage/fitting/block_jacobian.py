@@ -1,38 +1,49 @@
-"""The slopes of a fit whose replicates have values of their own, which are mostly zero."""
+"""The Jacobian J of a fit whose replicates have free values of their own. It is block sparse."""
 
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Int
+
+from ..numerics.arrays import Indices
+from .shapes import Curvatures, Jacobians, PerObservation, Points
 
 
-class Blocks(NamedTuple):
-    """The pattern of the slopes, where a replicate's predictions depend on the shared columns and its own alone."""
+class BlockPattern(NamedTuple):
+    """J's sparsity pattern: a replicate's predictions depend only on the shared columns and on its own."""
 
-    replicate: np.ndarray  # of each observation
-    columns: np.ndarray  # by replicate: the column of each of its slopes, or −1 for one that it lacks
-    rows: np.ndarray  # by replicate: its observations, padded with −1
+    replicate: Indices  # of each observation
+    columns: Int[np.ndarray, "replicates width"]  # the box's column for each of its own in J, or −1 if it lacks one
+    rows: Int[np.ndarray, "replicates longest"]  # its observations, padded with −1
 
     @staticmethod
-    def of(replicate: np.ndarray, columns: np.ndarray) -> "Blocks":
+    def of(replicate: Indices, columns: Int[np.ndarray, "replicates width"]) -> "BlockPattern":
         counts = np.bincount(replicate, minlength=len(columns))
         rows = np.full((len(columns), counts.max()), -1)
         rows[np.arange(counts.max()) < counts[:, None]] = np.argsort(replicate, kind="stable")
-        return Blocks(replicate, columns, rows)
+        return BlockPattern(replicate, columns, rows)
 
-    def spread(self, slopes: np.ndarray, size: int) -> np.ndarray:
-        """By every column of the box."""
-        every = np.zeros((*slopes.shape[:2], size + 1))  # the last takes those that have no column
-        every[:, np.arange(slopes.shape[1])[:, None], self.columns[self.replicate]] = slopes
-        return every[..., :-1]
+    def dense(self, J: Jacobians, size: int) -> Jacobians:
+        """J with all `size` columns of the box, zeros included."""
+        padded = np.zeros((*J.shape[:2], size + 1))  # the last takes those that have no column
+        padded[:, np.arange(J.shape[1])[:, None], self.columns[self.replicate]] = J
+        return padded[..., :-1]
 
-    def sums(self, score: np.ndarray, slopes: np.ndarray, weighted: np.ndarray, size: int) -> tuple[Any, Any]:
-        """Jᵀs and JᵀW J, a replicate at a time, so that their cost grows only as the number of replicates does."""
+    def normal_equations(
+        self, score: PerObservation, J: Jacobians, weighted_J: Jacobians, size: int
+    ) -> tuple[Points, Curvatures]:
+        """Jᵀs and JᵀW J from the score s, J and √W J.
+
+        They are summed a replicate at a time, so that their cost grows only as the number of replicates does.
+        """
 
         def by_replicate(x: np.ndarray) -> np.ndarray:
             return np.where(self.rows[..., None] < 0, 0, x[:, self.rows])
 
-        gradient, curvature = np.zeros((len(slopes), size + 1)), np.zeros((len(slopes), size + 1, size + 1))
-        own, every = by_replicate(weighted), cast(Any, slice(None))
-        np.add.at(gradient, (every, self.columns), by_replicate(score[..., None] * slopes).sum(2))
-        np.add.at(curvature, (every, self.columns[:, :, None], self.columns[:, None]), own.swapaxes(2, 3) @ own)
+        gradient, curvature = np.zeros((len(J), size + 1)), np.zeros((len(J), size + 1, size + 1))
+        blocks, all_points = by_replicate(weighted_J), cast(Any, slice(None))
+        np.add.at(gradient, (all_points, self.columns), by_replicate(score[..., None] * J).sum(2))
+        np.add.at(
+            curvature, (all_points, self.columns[:, :, None], self.columns[:, None]), blocks.swapaxes(2, 3) @ blocks
+        )
         return gradient[:, :-1], curvature[:, :-1, :-1]

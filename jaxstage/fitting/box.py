@@ -13,7 +13,9 @@ from ..engine import Batch
 from ..model import Model
 from ..model.base import conform, defaults
 from ..model.equations import entry_names
+from ..numerics.arrays import Indices
 from ..space import sobol
+from .shapes import Point, PointMask, Points
 
 SHARED = -1
 # More estimated starts than this get no intervals. Each would refit all the others, and bury the free values in print.
@@ -45,29 +47,31 @@ def checked_unknowns(model: Model, free: Any) -> list[Unknown]:
 
 @dataclass(frozen=True)
 class Box:
-    """A *column* is one entry of one unknown.
+    """Maps a point u of the unit cube to the free values x. A *column* is one entry of one unknown.
 
-    One with positive bounds is spaced by logarithms, and any other as asinh(x / scale).
+    u is linear in log x for a column with positive bounds, and in asinh(x / scale) for any other.
     """
 
     unknowns: list[Unknown]
     replicates: tuple[str, ...] = ("",)
-    chosen_scales: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of its first columns
+    chosen_scales: Point = field(default_factory=lambda: np.zeros(0))  # of its first columns
 
     def _by_column(self, each: list[Any]) -> np.ndarray:
-        return np.concatenate([np.ravel(np.broadcast_to(x, own.low.shape)) for x, own in zip(each, self.unknowns)])
+        return np.concatenate(
+            [np.ravel(np.broadcast_to(x, unknown.low.shape)) for x, unknown in zip(each, self.unknowns)]
+        )
 
     @cached_property
-    def low(self) -> np.ndarray:
-        return self._by_column([own.low for own in self.unknowns])
+    def low(self) -> Point:
+        return self._by_column([unknown.low for unknown in self.unknowns])
 
     @cached_property
-    def high(self) -> np.ndarray:
-        return self._by_column([own.high for own in self.unknowns])
+    def high(self) -> Point:
+        return self._by_column([unknown.high for unknown in self.unknowns])
 
     @property
-    def has_own_bounds(self) -> np.ndarray:
-        return self._by_column([own.has_own_bounds for own in self.unknowns])
+    def has_own_bounds(self) -> PointMask:
+        return self._by_column([unknown.has_own_bounds for unknown in self.unknowns])
 
     @property
     def size(self) -> int:
@@ -75,54 +79,62 @@ class Box:
 
     @property
     def listed(self) -> int:
-        """The number of first columns that get intervals."""
-        own = int(self.has_own_bounds.sum())
-        return self.size if self.size - own <= _MOST_LISTED_STARTS else own
+        """How many columns, counted from the first, get confidence intervals."""
+        bounded = int(self.has_own_bounds.sum())
+        return self.size if self.size - bounded <= _MOST_LISTED_STARTS else bounded
 
     @property
     def labels(self) -> list[str]:
         """As mu, beta[0] and N[north]."""
-        tags = ("" if own.replicate == SHARED else f"[{self.replicates[own.replicate]}]" for own in self.unknowns)
+        tags = (
+            "" if unknown.replicate == SHARED else f"[{self.replicates[unknown.replicate]}]"
+            for unknown in self.unknowns
+        )
         return [
-            label + tag for own, tag in zip(self.unknowns, tags) for label in entry_names({own.name: own.low.shape})
+            label + tag
+            for unknown, tag in zip(self.unknowns, tags)
+            for label in entry_names({unknown.name: unknown.low.shape})
         ]
 
     # Between the cube and the values.
 
     @cached_property
-    def is_logarithmic(self) -> np.ndarray:
+    def is_logarithmic(self) -> PointMask:
         return self.low > 0
 
     @cached_property
-    def lacks_scale(self) -> np.ndarray:
-        """Whether neither the bounds nor the data suggest one."""
-        return ~self.is_logarithmic & np.isnan(self._by_column([own.scale for own in self.unknowns]))
+    def lacks_scale(self) -> PointMask:
+        """Whether neither the bounds nor the data suggest a column's order of magnitude."""
+        return ~self.is_logarithmic & np.isnan(self._by_column([unknown.scale for unknown in self.unknowns]))
 
     @cached_property
-    def scales(self) -> np.ndarray:
-        suggested = np.fmin(self._by_column([own.scale for own in self.unknowns]), self.high - self.low)
+    def scales(self) -> Point:
+        suggested = np.fmin(self._by_column([unknown.scale for unknown in self.unknowns]), self.high - self.low)
         return np.append(self.chosen_scales, suggested[len(self.chosen_scales) :])
 
     @cached_property
-    def _asinh(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the low bound, and its rise to the high one."""
+    def _asinh(self) -> tuple[Point, Point]:
+        """a = asinh(low / scale), and b = asinh(high / scale) − a."""
         low, high = np.arcsinh(self.low / self.scales), np.arcsinh(self.high / self.scales)
         return low, high - low
 
     @cached_property
-    def _log_ratio(self) -> np.ndarray:
+    def _log_ratio(self) -> Point:
         return np.log(np.divide(self.high, self.low, out=np.ones_like(self.low), where=self.low > 0))
 
-    def values(self, unit: np.ndarray) -> np.ndarray:
-        by_logarithms = self.low * np.exp(unit * self._log_ratio)
-        by_asinh = self.scales * np.sinh(self._asinh[0] + unit * self._asinh[1])
+    def values(self, u: np.ndarray) -> np.ndarray:
+        """x = low·(high / low)ᵘ, or x = scale·sinh(a + b u)."""
+        by_logarithms = self.low * np.exp(u * self._log_ratio)
+        by_asinh = self.scales * np.sinh(self._asinh[0] + u * self._asinh[1])
         return np.where(self.is_logarithmic, by_logarithms, by_asinh).clip(self.low, self.high)
 
-    def slopes(self, unit: np.ndarray) -> np.ndarray:
-        values = self.values(unit)
+    def dx_du(self, u: np.ndarray) -> np.ndarray:
+        """x·log(high / low), or b·√(x² + scale²)."""
+        values = self.values(u)
         return np.where(self.is_logarithmic, values * self._log_ratio, np.hypot(values, self.scales) * self._asinh[1])
 
-    def unit(self, values: np.ndarray) -> np.ndarray:
+    def to_cube(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `values`, clipped to the cube."""
         with np.errstate(all="ignore"):
             in_logarithms = np.log(values / self.low) / self._log_ratio
         in_asinh = (np.arcsinh(values / self.scales) - self._asinh[0]) / self._asinh[1]
@@ -136,22 +148,22 @@ class Box:
         are −1 for one that has none."""
         columns: dict[str, np.ndarray] = {}
         first = 0
-        for own in self.unknowns:
-            numbers = first + np.arange(own.low.size).reshape(own.low.shape)
-            first += own.low.size
-            if own.replicate == SHARED:
-                columns[own.name] = numbers
+        for unknown in self.unknowns:
+            numbers = first + np.arange(unknown.low.size).reshape(unknown.low.shape)
+            first += unknown.low.size
+            if unknown.replicate == SHARED:
+                columns[unknown.name] = numbers
             else:
-                table = columns.setdefault(own.name, np.full((len(self.replicates), *own.low.shape), -1))
-                table[own.replicate] = numbers
+                table = columns.setdefault(unknown.name, np.full((len(self.replicates), *unknown.low.shape), -1))
+                table[unknown.replicate] = numbers
         return columns
 
     @cached_property
     def unshared(self) -> frozenset[str]:
-        return frozenset(own.name for own in self.unknowns if own.replicate != SHARED)
+        return frozenset(unknown.name for unknown in self.unknowns if unknown.replicate != SHARED)
 
-    def columns_of(self, replicate: np.ndarray) -> dict[str, np.ndarray]:
-        """Each name's, with a first axis for these replicates."""
+    def columns_of(self, replicate: Indices) -> dict[str, np.ndarray]:
+        """Each name's columns, with a first axis for these replicates."""
         return {
             name: x[replicate] if name in self.unshared else np.broadcast_to(x, (len(replicate), *x.shape))
             for name, x in self.columns.items()
@@ -164,22 +176,24 @@ class Box:
     # Places to start from.
 
     @cached_property
-    def _centres(self) -> np.ndarray:
-        return self.unit(self._by_column([np.nan if own.centre is None else own.centre for own in self.unknowns]))
+    def _centres(self) -> Point:
+        return self.to_cube(
+            self._by_column([np.nan if unknown.centre is None else unknown.centre for unknown in self.unknowns])
+        )
 
-    def centred(self, unit: np.ndarray) -> np.ndarray:
+    def centred(self, u: np.ndarray) -> np.ndarray:
         """With the columns that have a centre put there."""
-        return np.where(np.isnan(self._centres), unit, self._centres)
+        return np.where(np.isnan(self._centres), u, self._centres)
 
-    def sample(self, count: int, seed: int) -> np.ndarray:
-        """Replicates start alike in what they have for themselves, or no sample could cover them all."""
-        sizes = {own.name: math.prod(own.low.shape) for own in self.unknowns}
+    def sample(self, count: int, seed: int) -> Points:
+        """Sobol points. The replicates' own copies of a value all start equal, or no sample could cover them all."""
+        sizes = {unknown.name: math.prod(unknown.low.shape) for unknown in self.unknowns}
         firsts = dict(zip(sizes, np.cumsum([0, *sizes.values()])))
-        shared = np.concatenate([firsts[own.name] + np.arange(sizes[own.name]) for own in self.unknowns])
+        shared = np.concatenate([firsts[unknown.name] + np.arange(sizes[unknown.name]) for unknown in self.unknowns])
         return self.centred(sobol(count, sum(sizes.values()), seed)[:, shared])
 
-    def guessed(self, guess: Any) -> np.ndarray:
-        """As a value for each column, with NaN for what it leaves out."""
+    def guessed(self, guess: Any) -> Point:
+        """The user's guess as a value for each column, with NaN for what it leaves out."""
         if not isinstance(guess, Mapping):
             raise TypeError(f"guess must give values by name, as in guess=dict(r=0.5), not {guess!r}.")
         values = np.full(self.size + 1, np.nan)  # the last takes what no replicate has

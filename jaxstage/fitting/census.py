@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import errors
+from ..numerics.arrays import Column, Indices, RowMask
 from ..tables import Sheet
 from .columns import Readings, as_stamp, check_one_spelling, listed, readings
 
@@ -21,21 +22,21 @@ class Counts(NamedTuple):
 
     time: np.ndarray
     previous: np.ndarray  # the time of the row before, or else that at which the replicate starts
-    value: np.ndarray
-    is_limit: np.ndarray
-    sd: np.ndarray  # NaN unless it is known
+    value: Column
+    is_limit: RowMask
+    sd: Column  # NaN unless it is known
 
     def mean_at(self, time: Any) -> float | None:
-        """Of the exact counts then, if there are any."""
+        """The mean of the counts at that time that are not detection limits, if there are any."""
         values = self.value[(self.time == time) & ~self.is_limit]
         return float(values.mean()) if values.size else None
 
 
 class Course(NamedTuple):
-    """Of a given parameter. Each value holds until the next, and the first holds before its time too."""
+    """The time course of a given parameter. Each value holds until the next, and the first also before its time."""
 
     time: np.ndarray
-    value: np.ndarray
+    value: Column
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Census(NamedTuple):
     doubts: list[str]
 
 
-def read_census(sheet: Sheet, layout: TableLayout, t0: Any = None, is_used: np.ndarray | None = None) -> Census:
+def read_census(sheet: Sheet, layout: TableLayout, t0: Any = None, is_used: RowMask | None = None) -> Census:
     """The counts in rows that are not used are left out."""
     is_used = np.ones(len(sheet.lines), bool) if is_used is None else is_used
     keys, sd_columns = listed(layout.by), [x for x in layout.sd.values() if isinstance(x, str)]
@@ -88,7 +89,7 @@ def read_census(sheet: Sheet, layout: TableLayout, t0: Any = None, is_used: np.n
     for key in keys:
         check_one_spelling(sheet, key, times.tolist())
     start = None if t0 is None else _checked_start(sheet, layout.time, as_stamp("t0", t0, times), times, has_count)
-    sizes = {name: _known_sizes(sheet, layout.sd.get(name), own) for name, own in observed.items()}
+    sds = {name: _known_sds(sheet, layout.sd.get(name), own) for name, own in observed.items()}
 
     replicates, row_times = [], []
     for label in dict.fromkeys(labels[has_count].tolist()):
@@ -96,7 +97,7 @@ def read_census(sheet: Sheet, layout: TableLayout, t0: Any = None, is_used: np.n
         rows = rows[np.argsort(times[rows], kind="stable")]
         own_times = times[rows[is_used[rows]]]
         first = own_times[0] if start is None else start
-        counts = {name: _counts(own, sizes[name], rows, times, first) for name, own in observed.items()}
+        counts = {name: _counts(own, sds[name], rows, times, first) for name, own in observed.items()}
         courses = {name: course(sheet, layout.given[name], rows, times, column) for name, column in given.items()}
         for name in (name for name, own in courses.items() if not own.time.size):
             raise sheet.complaint(layout.given[name], rows[0], f"{name} has no value here or later. Fill it in.")
@@ -123,49 +124,49 @@ def check_no_code_for_missing(census: Census, name: str, column: Any) -> None:
         )
 
 
-def complete_times(sheet: Sheet, time: Any, is_needed: np.ndarray) -> np.ndarray:
+def complete_times(sheet: Sheet, time: Any, is_needed: RowMask) -> np.ndarray:
     times = sheet.times(time if len(listed(time)) > 1 else listed(time)[0])
     _check_filled(sheet, listed(time)[0], ~np.isfinite(times) & is_needed)
     return times
 
 
-def replicate_labels(sheet: Sheet, keys: list[Any], is_needed: np.ndarray) -> np.ndarray:
+def replicate_labels(sheet: Sheet, keys: list[Any], is_needed: RowMask) -> np.ndarray:
     words = [np.array(sheet.words(key)) for key in keys]
     for key, labels in zip(keys, words):
         _check_filled(sheet, key, (labels == "") & is_needed)
     return np.array([", ".join(parts) for parts in zip(*words)] if keys else [""] * len(is_needed))
 
 
-def _check_filled(sheet: Sheet, column: Any, is_missing: np.ndarray) -> None:
+def _check_filled(sheet: Sheet, column: Any, is_missing: RowMask) -> None:
     if is_missing.any():
         raise sheet.complaint(column, int(is_missing.argmax()), "a value is missing. Fill it in, or delete the row.")
 
 
-def _checked_start(sheet: Sheet, time: Any, start: Any, times: np.ndarray, has_count: np.ndarray) -> Any:
+def _checked_start(sheet: Sheet, time: Any, start: Any, times: np.ndarray, has_count: RowMask) -> Any:
     if (is_early := has_count & (times < start)).any():
         cause = f"this count is earlier than t0 = {start}. Start the model sooner, or leave such rows out with where=."
         raise sheet.complaint(listed(time)[0], int(is_early.argmax()), cause)
     return start
 
 
-def _known_sizes(sheet: Sheet, sd: Any, own: Readings) -> np.ndarray:
+def _known_sds(sheet: Sheet, sd: Any, own: Readings) -> Column:
     if not isinstance(sd, str):
         return np.full(len(own.values), np.nan if sd is None else errors.positive("sd", sd))
-    sizes = sheet.numbers(sd)
-    if (is_bad := ~np.isnan(own.values) & ~((sizes > 0) & (sizes < np.inf))).any():
+    sds = sheet.numbers(sd)
+    if (is_bad := ~np.isnan(own.values) & ~((sds > 0) & (sds < np.inf))).any():
         raise sheet.complaint(sd, int(is_bad.argmax()), "the size of an error must be a positive number. Fill one in.")
-    return sizes
+    return sds
 
 
-def _counts(own: Readings, sizes: np.ndarray, rows: np.ndarray, times: np.ndarray, first: Any) -> Counts:
+def _counts(own: Readings, sds: Column, rows: Indices, times: np.ndarray, first: Any) -> Counts:
     visits = np.unique(np.append(times[rows[own.is_own[rows]]], first))
     visits, rows = visits[visits >= first], rows[~np.isnan(own.values[rows])]
     previous = visits[np.maximum(np.searchsorted(visits, times[rows]) - 1, 0)]
-    return Counts(times[rows], previous, own.values[rows], own.is_limit[rows], sizes[rows])
+    return Counts(times[rows], previous, own.values[rows], own.is_limit[rows], sds[rows])
 
 
-def course(sheet: Sheet, column: Any, rows: np.ndarray, times: np.ndarray, values: np.ndarray) -> Course:
-    """From some rows, which are in order of time."""
+def course(sheet: Sheet, column: Any, rows: Indices, times: np.ndarray, values: Column) -> Course:
+    """A given parameter's time course from some rows, which are in order of time."""
     rows = rows[~np.isnan(values[rows])]
     is_repeat = times[rows[1:]] == times[rows[:-1]]
     if (clashes := np.flatnonzero(is_repeat & (values[rows[1:]] != values[rows[:-1]]))).size:
@@ -180,7 +181,7 @@ def course(sheet: Sheet, column: Any, rows: np.ndarray, times: np.ndarray, value
 def _unnamed_replicates(
     sheet: Sheet, times: np.ndarray, labels: np.ndarray, observed: Iterable[Readings], used: list[Any]
 ) -> list[str]:
-    """A doubt, if times repeat and some other column sorts the rows into whole series."""
+    """A warning, if times repeat and some unused column sorts the rows into whole series."""
     own = next(iter(observed))
     rows = np.flatnonzero(~np.isnan(own.values))
     visits = list(zip(labels[rows], times[rows]))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..model.time_axis import RealTimes, TimeAxis, WholeTimes
+from ..numerics.arrays import Column
 from .census import Census
 
 # As a share of a step. A map's time that is off by more is no rounding of a decimal.
@@ -19,14 +20,14 @@ class Clock:
 
     origin: Any
     unit: float = 1.0  # the model's, in the table's units
-    month_shift: Any = None  # if dates count as months: what puts all on one day of theirs, as a day does months' ends
+    month_shift: Any = None  # if dates count as months: the shift to a common day of the month (1 day for month ends)
     notes: tuple[str, ...] = ()  # on what was assumed
 
     @classmethod
     def of(cls, census: Census, step: float | None) -> "Clock":
         return cls(census.origin, step or 1.0)
 
-    def _elapsed(self, times: np.ndarray) -> np.ndarray:
+    def _elapsed(self, times: np.ndarray) -> Column:
         if self.month_shift is not None:
             shifted = np.append(self.origin, times) + self.month_shift
             months = shifted.astype("datetime64[M]")
@@ -34,21 +35,21 @@ class Clock:
             return counted[1:] - counted[0]
         return (times - self.origin) / (_DAY if times.dtype.kind == "M" else 1)
 
-    def model_times(self, times: np.ndarray) -> np.ndarray:
-        """Of one run of the model, which starts at the first."""
+    def model_times(self, times: np.ndarray) -> Column:
+        """t = (time − origin) / unit, for one run of the model, which starts at the first of `times`."""
         return np.asarray(self._elapsed(times) / self.unit)
 
-    def acting_times(self, start: Any, times: np.ndarray) -> np.ndarray:
-        """From which the given values at these times act, in a run from `start`."""
+    def acting_times(self, start: Any, times: np.ndarray) -> Column:
+        """The model times from which the values given at `times` act, in a run from `start`."""
         return self.model_times(np.append(start, times))[1:]
 
     def between(self, start: Any, end: Any, count: int) -> np.ndarray:
-        """So many of the table's times at which the model has a state, to draw it as a curve."""
+        """`count` evenly spaced times in the table's terms, at which to draw the model as a curve."""
         return np.asarray(start + (end - start) * np.linspace(0, 1, count))
 
 
 class StepClock(Clock):
-    """For a map."""
+    """For a discrete-time model."""
 
     @classmethod
     def of(cls, census: Census, step: float | None) -> Clock:
@@ -66,7 +67,7 @@ class StepClock(Clock):
         note = f"One step of the map is the table's shortest gap, {length}. To change that, give step=."
         return replace(clock, unit=unit, notes=(note,))
 
-    def model_times(self, times: np.ndarray) -> np.ndarray:
+    def model_times(self, times: np.ndarray) -> Column:
         own = super().model_times(times)
         steps = own - own[0]
         if (is_off := np.abs(steps - steps.round()) > _WHOLE).any():
@@ -76,7 +77,7 @@ class StepClock(Clock):
             )
         return own[0].round() + steps.round()
 
-    def acting_times(self, start: Any, times: np.ndarray) -> np.ndarray:
+    def acting_times(self, start: Any, times: np.ndarray) -> Column:
         """A row between two steps acts from the later one."""
         own = super().model_times(np.append(start, times))
         return np.asarray(own[0].round() + np.ceil((own[1:] - own[0]).round(6)))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import errors
+from ..numerics.arrays import Column, RowMask
 from ..tables import Sheet
 from ..tables.cells import looks_numeric
 from ..tables.cells import readings as cell_readings
@@ -24,9 +25,9 @@ class Readings(NamedTuple):
     """Of one observed name, with an entry for each row of the table."""
 
     column: str
-    values: np.ndarray  # NaN where it was not observed
-    is_limit: np.ndarray  # whether the value is a detection limit, which the count was under
-    is_own: np.ndarray  # whether the row is for this name, as only some of a long layout's are
+    values: Column  # NaN where it was not observed
+    is_limit: RowMask  # whether the value is a detection limit, which the count was under
+    is_own: RowMask  # whether the row is for this name, as only some of a long layout's are
 
 
 def pairs(what: str, given: Any) -> dict[str, Any]:
@@ -85,7 +86,7 @@ class Selection(NamedTuple):
     """What `where` leaves of a table."""
 
     sheet: Sheet
-    is_used: np.ndarray  # a row that is left out only for its time still gives its values, and bounds an increment
+    is_used: RowMask  # a row that is left out only for its time still gives its values, and bounds an increment
     has_gaps: bool = False  # whether rows with times of their own were taken from among the others
 
 
@@ -109,7 +110,7 @@ def rows_where(sheet: Sheet, where: Mapping[str, Any] | None, time: Any) -> Sele
     return Selection(sheet, is_used, has_gaps)
 
 
-def check_one_spelling(sheet: Sheet, column: Any, times: Iterable[Any], is_chosen: np.ndarray | None = None) -> None:
+def check_one_spelling(sheet: Sheet, column: Any, times: Iterable[Any], is_chosen: RowMask | None = None) -> None:
     """The label "North" among "north" is a slip, unless it has a series of its own, as "Aa" has beside "AA".
 
     If only some rows are chosen, a slip matters only where it parts them from the others.
@@ -124,7 +125,7 @@ def check_one_spelling(sheet: Sheet, column: Any, times: Iterable[Any], is_chose
             raise sheet.complaint(column, at, f"{odd[0]!r} may be {usual[0]!r}. Spell them alike, or rename one.")
 
 
-def _in_range(sheet: Sheet, column: Any, ends: slice) -> np.ndarray:
+def _in_range(sheet: Sheet, column: Any, ends: slice) -> RowMask:
     values = sheet.times(column)
     is_kept = ~np.isnan(values)
     for end, is_inside, is_last in ((ends.start, np.greater_equal, False), (ends.stop, np.less_equal, True)):
@@ -140,7 +141,7 @@ def as_stamp(what: str, value: Any, like: np.ndarray, is_last: bool = False) -> 
     return errors.number(what, float(value) if isinstance(value, str) and looks_numeric(value) else value)
 
 
-def _has_label(sheet: Sheet, column: Any, wanted: Any) -> np.ndarray:
+def _has_label(sheet: Sheet, column: Any, wanted: Any) -> RowMask:
     words = sheet.words(column)
     known, chosen = list(filter(None, dict.fromkeys(words))), []
     for label in map(as_label, wanted if isinstance(wanted, list | tuple | set | np.ndarray | range) else [wanted]):
@@ -162,7 +163,7 @@ def _equal_numbers(sheet: Sheet, words: list[str], label: str) -> list[str]:
 
 
 def readings(sheet: Sheet, observe: dict[str, Any], long: Any, used: list[Any]) -> dict[str, Readings]:
-    """`used` are the columns that serve some other end."""
+    """Each observed name's values. `used` are the columns that hold something else, such as times."""
     long = long or _find_long_layout(sheet, observe, used)
     if long:
         return _long_readings(sheet, long, observe)

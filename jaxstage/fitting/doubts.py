@@ -6,9 +6,9 @@ from scipy import special
 
 from .findings import Findings
 
-# Errors of a set size are doubted if the residuals' variance is this many times theirs, which makes intervals a fifth
-# too narrow, and if chance would give so much less often than the second number.
-_OVERDISPERSED, _BY_CHANCE = 1.5, 0.01
+# Errors of a known size are doubted if χ² / dof is over the first number, which makes intervals a fifth too narrow, and
+# its p-value is under the second.
+_OVERDISPERSED, _SIGNIFICANCE = 1.5, 0.01
 
 AGAINST_FAILURES = (
     "The model cannot be solved just beyond these values, so the best fit may lie there. If it is stiff, use "
@@ -41,12 +41,15 @@ def of_optimum(fit: Findings) -> list[str]:
 
 
 def of_dispersions(dispersions: dict[str, tuple[float, int]], spent: float) -> list[str]:
-    """`spent` is the share of the degrees of freedom that the free values take."""
+    """Pearson's χ² test for overdispersion, on n·(1 − `spent`) degrees of freedom.
+
+    `dispersions` gives each name's χ² and n. `spent` is the share of the degrees of freedom that the free values take.
+    """
     return [
-        f"The residuals of {name} have {total / count:.2g} times the variance that its errors allow, so the intervals "
+        f"The residuals of {name} have {chi2 / dof:.2g} times the variance that its errors allow, so the intervals "
         "are too narrow. For counts use errors='negative_binomial', and otherwise leave out sd."
-        for name, total, count in ((name, total, terms * (1 - spent)) for name, (total, terms) in dispersions.items())
-        if count and total > _OVERDISPERSED * count and special.chdtrc(count, total) < _BY_CHANCE
+        for name, chi2, dof in ((name, chi2, n * (1 - spent)) for name, (chi2, n) in dispersions.items())
+        if dof and chi2 > _OVERDISPERSED * dof and special.chdtrc(dof, chi2) < _SIGNIFICANCE
     ]
 
 

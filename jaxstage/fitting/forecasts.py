@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..numerics.arrays import Indices
 from ..tables import Sheet, read_table
 from ..tables.sheet import matching
 from .census import Counts, Course, Series, complete_times, course, replicate_labels
 from .columns import listed, with_times
-from .legs import Asked
+from .runs import Asked
 from .study import Study
 
 # Enough for a smooth line across a page.
@@ -25,7 +26,7 @@ def _unobserved(times: np.ndarray, before: Any) -> Counts:
 
 
 def for_curves(study: Study) -> Request:
-    """Many more times, where the model has them. An increment belongs to its own rows."""
+    """A dense grid of times, if the model has states between the counts. An increment keeps its own rows."""
     if study.is_one_step:
         return study.census, study.compared
     asked = []
@@ -76,8 +77,8 @@ def _is_file(data: Any) -> bool:
     return hasattr(data, "__fspath__") or (isinstance(data, str) and not data[:1].isdigit())
 
 
-def _continued(study: Study, series: Series, sheet: Sheet, rows: np.ndarray, times: np.ndarray) -> dict[str, Course]:
-    """The given parameters as they were, until the sheet gives them anew."""
+def _continued(study: Study, series: Series, sheet: Sheet, rows: Indices, times: np.ndarray) -> dict[str, Course]:
+    """The given parameters' time courses as fitted, until the sheet gives new values."""
     courses = dict(series.given)
     for name, column in study.layout.given.items():
         if found := matching(column, sheet.names) or matching(name, sheet.names):

@@ -1,6 +1,6 @@
-"""The deviance of all the observations, with each fitted size of error at its likeliest.
+"""The deviance D = −2 log L of all the observations, with each fitted size of error at its maximum-likelihood value.
 
-The sizes are so profiled out, and never enter the search. By the envelope theorem they need no derivatives.
+The sizes are thus profiled out, and never enter the search. By the envelope theorem they need no derivatives.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,11 +12,13 @@ import numpy as np
 from scipy import special
 
 from .. import errors
-from .families import SCALES, Family, NegativeBinomial, Normal, Poisson, Slopes
+from ..numerics.arrays import Column, Indices, RowMask
+from .families import SCALES, Family, NegativeBinomial, Normal, Poisson, ScoreAndWeight
+from .shapes import PerObservation, PerPoint, Sizes
 
 ERRORS = ("normal", "lognormal", "poisson", "negative_binomial")
 ALL_NAMES = "all"  # the group of a least-squares fit, whose errors have one size
-# Golden sections of a size's logarithm: to a tenth while the search is rough, and then to the root of rounding error.
+# Golden-section steps in log(size): to within a tenth while the search is rough, and then to √ε.
 _ROUGH_SECTIONS, _SECTIONS = 12, 36
 _GOLDEN = (5**0.5 - 1) / 2
 # While the search is rough so is the solver, and sums of squares are resolved this much less finely.
@@ -27,12 +29,12 @@ class Observations(NamedTuple):
     """A table."""
 
     name: np.ndarray
-    value: np.ndarray
-    is_limit: np.ndarray
-    sd: np.ndarray  # NaN unless it is known
+    value: Column
+    is_limit: RowMask
+    sd: Column  # NaN unless it is known
 
     @staticmethod
-    def plain(name: np.ndarray, value: np.ndarray) -> "Observations":
+    def plain(name: np.ndarray, value: Column) -> "Observations":
         return Observations(name, value, np.zeros(len(value), bool), np.full(len(value), np.nan))
 
 
@@ -40,9 +42,9 @@ class Observations(NamedTuple):
 class _Group:
     """Observations whose errors are of one family and one size, or of known sizes."""
 
-    rows: np.ndarray | slice
+    rows: Indices | slice
     family: Family
-    known: np.ndarray | None
+    known: Column | None
 
     @property
     def is_fitted(self) -> bool:
@@ -52,22 +54,22 @@ class _Group:
     def _resolution(self) -> float:
         return self.family.resolution if self.is_fitted else 0.0
 
-    def deviance(self, predicted: np.ndarray, rough: bool) -> tuple[np.ndarray, np.ndarray]:
-        """For each point, and the sizes that give it. A floor under the squares keeps an exact fit finite."""
+    def deviance(self, predicted: PerObservation, rough: bool) -> tuple[PerPoint, Sizes]:
+        """D at each point, and the sizes that give it. A floor under the sum of squares keeps an exact fit finite."""
         floor = self._resolution * (_ROUGH_RESOLUTION if rough else 1)
 
-        def at(size: np.ndarray) -> np.ndarray:
+        def at(size: Sizes) -> PerPoint:
             return self.family.deviances(predicted, size).sum(1) + floor / size[:, 0] ** 2
 
         if self.known is not None:
             return at(self.known[None]), self.known[None]
         low, high = (x[:, None] for x in self.family.size_range(predicted, floor))
-        size = _least(at, low, high, _ROUGH_SECTIONS if rough else _SECTIONS) if (low < high).any() else low
+        size = _golden_section(at, low, high, _ROUGH_SECTIONS if rough else _SECTIONS) if (low < high).any() else low
         return at(size), size
 
 
-def _least(function: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray, count: int) -> np.ndarray:
-    """Where each of several functions is least, by golden sections in the logarithm."""
+def _golden_section(function: Callable[[Sizes], PerPoint], low: Sizes, high: Sizes, count: int) -> Sizes:
+    """The minimiser of each of several functions, by `count` steps of golden-section search in the logarithm."""
     near, far = np.log(low), np.log(high)
     best = far + _GOLDEN * (near - far)  # the nearer of the two inner points
     value = function(np.exp(best))
@@ -98,7 +100,7 @@ class Likelihood:
                 groups[own] = _Group(rows, self._family(kind, value[rows], is_limit[rows]), known)
         return groups
 
-    def _family(self, kind: str, value: np.ndarray, is_limit: np.ndarray) -> Family:
+    def _family(self, kind: str, value: Column, is_limit: RowMask) -> Family:
         if kind in ("poisson", "negative_binomial"):
             return (Poisson if kind == "poisson" else NegativeBinomial)(value, is_limit)
         scale = "log" if kind == "lognormal" else self.scale
@@ -107,35 +109,40 @@ class Likelihood:
     def __len__(self) -> int:
         return len(self.observations.value)
 
-    def picking(self, rows: np.ndarray) -> "Likelihood":
+    def subset(self, rows: Indices) -> "Likelihood":
         return replace(self, observations=Observations._make(column[rows] for column in self.observations))
 
-    def deviance(self, predicted: np.ndarray, rough: bool = False) -> np.ndarray:
+    def deviance(self, predicted: PerObservation, rough: bool = False) -> PerPoint:
         return np.sum([group.deviance(predicted[:, group.rows], rough)[0] for group in self._groups.values()], axis=0)
 
     @cached_property
-    def of_no_model(self) -> float:
-        """The deviance if each name were predicted by its median."""
+    def null_deviance(self) -> float:
+        """The deviance of the null model, which predicts each name by its median."""
         name, value = self.observations.name, self.observations.value
         medians = {own: np.median(value[name == own]) for own in set(name)}
         with np.errstate(all="ignore"):
             return self.deviance(np.array([[medians[own] for own in name]])).item()
 
-    def with_slopes(self, predicted: np.ndarray, rough: bool) -> tuple[np.ndarray, Slopes]:
-        total, slopes = np.zeros(len(predicted)), Slopes(np.empty_like(predicted), np.empty_like(predicted))
+    def deviance_and_score(self, predicted: PerObservation, rough: bool) -> tuple[PerPoint, ScoreAndWeight]:
+        total, derivatives = (
+            np.zeros(len(predicted)),
+            ScoreAndWeight(np.empty_like(predicted), np.empty_like(predicted)),
+        )
         for group in self._groups.values():
             own = predicted[:, group.rows]
             deviance, size = group.deviance(own, rough)
             total += deviance
-            slopes.score[:, group.rows], slopes.root_weight[:, group.rows] = group.family.slopes(own, size)
-        return total, slopes
+            derivatives.score[:, group.rows], derivatives.root_weight[:, group.rows] = group.family.score_and_weight(
+                own, size
+            )
+        return total, derivatives
 
-    def sizes(self, predicted: np.ndarray) -> dict[str, float]:
-        """Those that are fitted, for one set of predictions."""
+    def sizes(self, predicted: Column) -> dict[str, float]:
+        """The fitted sizes of error, for one set of predictions."""
         fitted = {name: group for name, group in self._groups.items() if group.is_fitted}
         return {name: group.deviance(predicted[None, group.rows], False)[1].item() for name, group in fitted.items()}
 
-    def dispersions(self, predicted: np.ndarray) -> dict[str, tuple[float, int]]:
+    def dispersions(self, predicted: Column) -> dict[str, tuple[float, int]]:
         """For each name whose errors have a set size: Pearson's χ², and the number of its terms."""
         found = {}
         for name, group in self._groups.items():
@@ -145,7 +152,7 @@ class Likelihood:
                 found[name] = float(squares.sum()), len(squares)
         return found
 
-    def standardised(self, predicted: np.ndarray) -> np.ndarray:
+    def standardised(self, predicted: Column) -> Column:
         """Pearson's residuals for one set of predictions, with NaN for a limit."""
         residuals = np.empty_like(predicted)
         for group in self._groups.values():
@@ -158,16 +165,22 @@ class Likelihood:
         return sum(group.is_fitted for group in self._groups.values())
 
     def magnitude(self, deviance: Any) -> Any:
-        """What a change in the deviance is small or large beside: as the sum of squares is, for a change in that."""
+        """The scale for changes in D: the number n of observations, plus |D| unless every size is fitted.
+
+        With a fitted σ, D = n log SS + constant, so δD / n is the relative change in the sum of squares SS.
+        """
         return len(self) + (0 if self.fitted_sizes == len(self._groups) else np.abs(deviance))
 
-    def rise(self, free: int, level: float) -> float:
-        """In the deviance, that a test of one value rejects: by F if a size is fitted (Bates and Watts 1988), or χ²."""
+    def threshold(self, free: int, level: float) -> float:
+        """The rise in D at which a likelihood-ratio test rejects one value: the quantile of χ²(1) at `level`.
+
+        If a size is fitted it is n log(1 + F(1, ν) / ν), for ν residual degrees of freedom (Bates and Watts 1988).
+        """
         if not self.fitted_sizes:
             return float(special.chdtri(1, 1 - level))
-        count = sum(len(group.family.observed) for group in self._groups.values())
-        spare = count - free - (self.fitted_sizes - 1)
-        return float(count * np.log1p(special.fdtri(1, spare, level) / spare if spare > 0 else 1))
+        n = sum(len(group.family.observed) for group in self._groups.values())
+        dof = n - free - (self.fitted_sizes - 1)
+        return float(n * np.log1p(special.fdtri(1, dof, level) / dof if dof > 0 else 1))
 
 
 def checked_families(given: Any, sd: Mapping[str, Any], compare: tuple[str, ...]) -> dict[str, str] | None:
@@ -183,8 +196,8 @@ def checked_families(given: Any, sd: Mapping[str, Any], compare: tuple[str, ...]
     return families
 
 
-def check_values(scale: str, family: str | None, what: str, values: np.ndarray, is_limit: np.ndarray) -> None:
-    """That the scale and the family of errors can hold them."""
+def check_values(scale: str, family: str | None, what: str, values: Column, is_limit: RowMask) -> None:
+    """Raise an error unless the scale and the family of errors allow these values."""
     errors.one_of("scale", scale, SCALES)
     if np.isinf(values).any():
         raise ValueError(f"{what} holds an infinite value. Correct it, or write NA.")

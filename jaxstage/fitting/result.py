@@ -10,6 +10,7 @@ import pandas as pd
 from .. import errors
 from .._version import __version__
 from ..model import Model
+from ..numerics.arrays import Column
 from ..searches.ragged import select
 from . import doubts, forecasts, multistart, printing, scales
 from .families import Normal, transformed
@@ -70,11 +71,11 @@ class Fit:
         problem, ends = scales.for_intervals(problem, ends, linearised(problem, ends)[0])
         self._problem, self._rows, self._study = problem, rows, study
         box, likelihood, best = problem.box, problem.likelihood, select(ends, np.zeros(1, int))
-        self._unit, labels = best.unit[0], np.array(box.labels)
-        self._predicted = problem.predict(best.unit).values[0]
+        self._u, labels = best.u[0], np.array(box.labels)
+        self._predicted = problem.predict(best.u).values[0]
         self._uncertainty = Uncertainty(problem, best, lambda: self._noisy_study.problem if study else problem)
 
-        fitted = box.values(self._unit)
+        fitted = box.values(self._u)
         self.params: dict[str, Any] = {k: x if x.ndim else float(x) for k, x in box.named(fitted).items()}
         self.replicates, self.notes = list(box.replicates), list(notes)
         self.models: dict[str, Model] = {
@@ -106,18 +107,18 @@ class Fit:
         for message in self.warnings:
             errors.warn(message)
 
-    def _loss(self, predicted: np.ndarray) -> float:
-        """A prediction that is under its detection limit leaves no residual."""
+    def _loss(self, predicted: Column) -> float:
+        """Σ (g(μ) − g(y))² on the fit's scale g. A prediction that is under its detection limit leaves no residual."""
         observations = self._problem.likelihood.observations
         residuals = transformed(self.scale, predicted)[0] - transformed(self.scale, observations.value)[0]
         return float((np.where(observations.is_limit, np.maximum(residuals, 0), residuals) ** 2).sum())
 
     def _listed_optima(self) -> pd.DataFrame:
-        problem, unit = self._problem, np.vstack([optimum.end.unit for optimum in self._optima])
+        problem, u = self._problem, np.vstack([optimum.end.u for optimum in self._optima])
         with np.errstate(all="ignore"):
-            losses = [self.loss, *map(self._loss, problem.predict(unit[1:]).values if len(unit) > 1 else ())]
+            losses = [self.loss, *map(self._loss, problem.predict(u[1:]).values if len(u) > 1 else ())]
         likelihoods = [-optimum.end.deviance[0] / 2 for optimum in self._optima]
-        table = np.column_stack([problem.box.values(unit)[:, : problem.box.listed], losses, likelihoods])
+        table = np.column_stack([problem.box.values(u)[:, : problem.box.listed], losses, likelihoods])
         return pd.DataFrame(table, columns=[*problem.box.labels[: problem.box.listed], "loss", "log_likelihood"])
 
     @cached_property
@@ -170,9 +171,9 @@ class Fit:
                 box.labels[: box.listed],
                 "its interval is given up to the bound",
             )
-            unit = np.tile(about.end.unit[0], (3, 1))
-            unit[1:, : box.listed] = limits.value.T
-            values, is_open = box.values(unit)[:, : box.listed], limits.is_open
+            u = np.tile(about.end.u[0], (3, 1))
+            u[1:, : box.listed] = limits.value.T
+            values, is_open = box.values(u)[:, : box.listed], limits.is_open
             estimates, ends = values[0], values[1:].T
         else:
             if not isinstance(of, Mapping) or not of or not all(map(callable, of.values())):
@@ -204,11 +205,13 @@ class Fit:
             x.ravel() for x in np.meshgrid(range(box.listed), (0, 1), _PROFILE_SHARES, indexing="ij")
         )
         with np.errstate(all="ignore"):
-            unit, height = profiler.heights(column, self._uncertainty.limits(level).unit[column, side], share)
-        column, unit = np.append(column, range(box.listed)), np.append(unit, profiler.best.unit[0, : box.listed])
-        value = box.values(unit[:, None])[np.arange(len(unit)), column]
-        rise = np.append(np.where(np.isfinite(height), height, np.nan), np.zeros(box.listed)) ** 2 * profiler.rise
-        table = pd.DataFrame(dict(name=np.array(box.labels)[column], value=value, rise=rise, threshold=profiler.rise))
+            u, tau = profiler.between(column, self._uncertainty.limits(level).u[column, side], share)
+        column, u = np.append(column, range(box.listed)), np.append(u, profiler.best.u[0, : box.listed])
+        value = box.values(u[:, None])[np.arange(len(u)), column]
+        rise = np.append(np.where(np.isfinite(tau), tau, np.nan), np.zeros(box.listed)) ** 2 * profiler.threshold
+        table = pd.DataFrame(
+            dict(name=np.array(box.labels)[column], value=value, rise=rise, threshold=profiler.threshold)
+        )
         return table.iloc[np.lexsort((value, column))].reset_index(drop=True)
 
     def predict(self) -> pd.DataFrame:
@@ -283,15 +286,15 @@ class Fit:
 
     def _predictions(self, request: forecasts.Request, level: float | None) -> pd.DataFrame:
         assert self._study is not None
-        legs, cutter = self._study.cut(*request)
-        predicted = self._problem.predict(self._unit[None], legs).values[0]
+        runs, builder = self._study.runs_for(*request)
+        predicted = self._problem.predict(self._u[None], runs).values[0]
         if np.isnan(predicted).any():
             errors.warn("The model cannot be solved to all these times, so the predictions are NaN. Try fewer.")
-        table = cutter.rows.assign(predicted=predicted)
+        table = builder.rows.assign(predicted=predicted)
         if level is None:
             return table
         with np.errstate(all="ignore"):
-            band = self._uncertainty.band(self._noisy_study.cut(*request)[0], predicted, _checked_level(level))
+            band = self._uncertainty.band(self._noisy_study.runs_for(*request)[0], predicted, _checked_level(level))
         if (is_open := np.isnan(band).any(1) & ~np.isnan(predicted)).any():
             errors.warn(doubts.of_open_profiles(table.name[is_open].unique().tolist(), "the band is NaN at some times"))
         return table.assign(low=band[:, 0], high=band[:, 1])

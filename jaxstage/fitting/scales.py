@@ -12,6 +12,7 @@ import numpy as np
 from .box import Box
 from .levenberg_marquardt import Iterates
 from .problem import Problem
+from .shapes import Point, Points
 
 # The first search goes down to this share of a value's range: a rate for each molecule in a mole is well within it.
 _SMALLEST = 1e-30
@@ -21,41 +22,44 @@ _MARGIN = 30
 _ABOUT_ZERO = 5
 
 
-def through_all_sizes(box: Box, count: int, seed: int) -> tuple[Box, np.ndarray]:
+def through_all_sizes(box: Box, count: int, seed: int) -> tuple[Box, Points]:
     """The box for the first search, and a sample of it.
 
     Each value of unknown scale is of an ordinary size in half the sample, so that most are so while one is tiny.
     """
     wide = replace(box, chosen_scales=np.where(box.lacks_scale, _SMALLEST * box.scales, box.scales))
     sample = box.sample(count, seed)
-    ordinary, any_size = wide.unit(box.values(2 * sample)), 2 * sample - 1
+    ordinary, any_size = wide.to_cube(box.values(2 * sample)), 2 * sample - 1
     return wide, wide.centred(np.where(box.lacks_scale, np.where(sample < 0.5, ordinary, any_size), sample))
 
 
 def for_search(box: Box, rough: Problem, end: Iterates) -> Box:
-    """About the `end` of a first search. A value that is too small to matter gets the size at which it begins to."""
-    unit, stiffness = end.unit[0], np.diag(end.curvature[0])
-    # A change by this much would double the squared residuals.
-    reach = rough.box.slopes(unit) * np.sqrt(len(rough.likelihood) / (stiffness + 1e-300))
+    """Scales from a first search's best `end`. A value too small to matter gets the size at which it begins to."""
+    u, H_diagonal = end.u[0], np.diag(end.curvature[0])
+    # A change of √(n / Hⱼⱼ) in uⱼ would double the sum of squares.
+    doubling_change = rough.box.dx_du(u) * np.sqrt(len(rough.likelihood) / (H_diagonal + 1e-300))
     return _with_scales(
-        box, np.where(box.lacks_scale, _MARGIN * np.maximum(np.abs(rough.box.values(unit)), reach), box.scales)
+        box, np.where(box.lacks_scale, _MARGIN * np.maximum(np.abs(rough.box.values(u)), doubling_change), box.scales)
     )
 
 
-def for_intervals(problem: Problem, ends: Iterates, half_widths: np.ndarray) -> tuple[Problem, Iterates]:
-    """The same, spaced evenly from zero to the best end and across its linearised intervals, which are in the cube."""
-    old, best = problem.box, ends.unit[0]
-    sizes, widths = np.abs(old.values(best)), half_widths * old.slopes(best)
+def for_intervals(problem: Problem, ends: Iterates, half_widths: Point) -> tuple[Problem, Iterates]:
+    """The problem and its ends on new scales, for finding intervals.
+
+    The spacing is even from zero to the best end and across its Wald intervals, whose `half_widths` are in the cube.
+    """
+    old, best = problem.box, ends.u[0]
+    sizes, widths = np.abs(old.values(best)), half_widths * old.dx_du(best)
     # A start trades off against a growth rate in its logarithm, so it keeps its small scale unless it is about zero.
     of_starts = np.maximum(widths / _ABOUT_ZERO - sizes, old.scales)
     new = _with_scales(old, np.where(old.lacks_scale, np.maximum(sizes, widths), of_starts))
-    is_fixed = old.is_logarithmic | (ends.unit <= 0) | (ends.unit >= 1)
-    unit = np.where(is_fixed, ends.unit, new.unit(old.values(ends.unit)))
-    ratio = new.slopes(unit) / old.slopes(ends.unit)
+    is_fixed = old.is_logarithmic | (ends.u <= 0) | (ends.u >= 1)
+    u = np.where(is_fixed, ends.u, new.to_cube(old.values(ends.u)))
+    ratio = new.dx_du(u) / old.dx_du(ends.u)
     curvature = ends.curvature * ratio[:, :, None] * ratio[:, None, :]
-    return problem.on(new), Iterates(unit, ends.deviance, ends.gradient * ratio, curvature)
+    return problem.on(new), Iterates(u, ends.deviance, ends.gradient * ratio, curvature)
 
 
-def _with_scales(box: Box, scales: np.ndarray) -> Box:
+def _with_scales(box: Box, scales: Point) -> Box:
     span = box.high - box.low
     return replace(box, chosen_scales=np.where(scales > 0, scales, span).clip(_SMALLEST * span, span))

@@ -148,8 +148,8 @@ def fit(
     if is_one_step:
         _check_one_step(model, observed, free, dict(start=is_estimated, known=known, increments=increments))
 
-    sizes = _known_sizes(sd, compare)
-    layout = TableLayout(time, observe, given, by, long, sizes)
+    sds = _known_sds(sd, compare)
+    layout = TableLayout(time, observe, given, by, long, sds)
     census = read_census(sheet, layout, t0, is_used)
     for name in (name for name in observe if name in model.state and name not in model.signed):
         check_no_code_for_missing(census, name, observe[name])
@@ -180,7 +180,7 @@ def fit(
         increments=increments,
         is_one_step=is_one_step,
         scale=scale,
-        families=checked_families(errors, sizes, compare),
+        families=checked_families(errors, sds, compare),
     ).estimating(estimated)
     for number in range(len(begun) if given else 0):
         study.driven_model(number)  # which refuses, before the search, a column that the fitted model could not follow
@@ -213,7 +213,7 @@ def _table(
     return rows_where(sheet, where, time), observe
 
 
-def _known_sizes(sd: Any, compare: tuple[str, ...]) -> dict[str, Any]:
+def _known_sds(sd: Any, compare: tuple[str, ...]) -> dict[str, Any]:
     if not isinstance(sd, Mapping):
         return {} if sd is None else dict.fromkeys(compare, sd)
     return {name: sd[name] for name in mistakes.names("name in sd", list(sd), compare)}
@@ -250,10 +250,10 @@ def _doubts_of_starts(study: Study, census: Census, countable: list[str], begun:
 
 
 def _on_a_fine_grid(study: Study, box: Box, ends: Iterates) -> tuple[Study, Iterates, bool]:
-    """With the best end polished on ever finer grids of ages, until one will do; and whether one did."""
+    """Double the grid of ages and polish the best end, until the predictions converge. Also whether they did."""
     names = study.problem.likelihood.observations.name
     for doublings in range(_MOST_DOUBLINGS + 1):
-        finer, best = study.refined(), ends.unit[:1]
+        finer, best = study.refined(), ends.u[:1]
         if finer is None:
             return study, ends, True
         coarse, fine = (each.problem.on(box).predict(best).values[0] for each in (study, finer))
@@ -262,7 +262,7 @@ def _on_a_fine_grid(study: Study, box: Box, ends: Iterates) -> tuple[Study, Iter
             break
         study, polished = finer, levenberg_marquardt(finer.problem.on(box), best, FINE)
         # The ends that were at this optimum move with it, and the others keep their distance from it.
-        is_same = np.abs(ends.unit - best).max(1) < _GRID_ERROR
+        is_same = np.abs(ends.u - best).max(1) < _GRID_ERROR
         shifted = ends._replace(deviance=ends.deviance + polished.deviance - ends.deviance[0])
         overwrite(shifted, is_same, select(polished, np.zeros(is_same.sum(), int)))
         ends = shifted

@@ -15,9 +15,10 @@ from . import starts
 from .box import Box, Unknown
 from .census import Counts, Series, TableLayout
 from .clock import Clock
-from .legs import Asked, Cutter, Legs, drivers
 from .likelihood import Likelihood, Observations, check_values
 from .problem import Problem
+from .runs import Asked, RunBuilder, Runs, drivers
+from .shapes import Point
 from .starts import Start
 
 # A growing horizon fits at least this many observations for each free value.
@@ -33,7 +34,7 @@ class Study:
     layout: TableLayout
     census: list[Series]
     clock: Clock
-    starts: list[Start]  # of each replicate; None of them matter to `one_step`
+    starts: list[Start]  # of each replicate; none of them matters to `one_step`
     free: list[Unknown]
     each: tuple[str, ...]
     compare: tuple[str, ...]
@@ -49,7 +50,7 @@ class Study:
 
     @cached_property
     def compared(self) -> list[Asked]:
-        """For each replicate. A count that is itself the start is not, and nor is an increment over no time."""
+        """Each replicate's counts that enter the likelihood: all but one that is the start, or an empty increment."""
 
         def of(series: Series, start: Start, name: str) -> Counts:
             counts = series.counts[name]
@@ -59,19 +60,19 @@ class Study:
 
         return [{name: of(*both, name) for name in self.compare} for both in zip(self.census, self.starts)]
 
-    def cut(self, census: list[Series], asked: list[Asked]) -> tuple[Legs, Cutter]:
-        """`census` is its own, or the same with other given values."""
+    def runs_for(self, census: list[Series], asked: list[Asked]) -> tuple[Runs, RunBuilder]:
+        """The runs that predict what is `asked`. `census` is the study's own, or the same with other given values."""
         names = tuple(dict.fromkeys([*self.compare, *asked[0]]))
-        cutter = Cutter(self.clock, names, self.increments)
+        builder = RunBuilder(self.clock, names, self.increments)
         for number, (series, start, own) in enumerate(zip(census, self.starts, asked)):
             if not self.is_one_step:
-                cutter.add(number, series, start, own)
+                builder.add(number, series, start, own)
                 continue
             restarts = self.complete_censuses(series)
-            legs = {name: np.searchsorted([x.time for x in restarts], rows.time) - 1 for name, rows in own.items()}
-            for leg, restart in enumerate(restarts):
-                cutter.add(number, series, restart, {name: select(own[name], legs[name] == leg) for name in own})
-        return cutter.legs(self.plans, self.how, defaults(self.model), self.box), cutter
+            runs = {name: np.searchsorted([x.time for x in restarts], rows.time) - 1 for name, rows in own.items()}
+            for run, restart in enumerate(restarts):
+                builder.add(number, series, restart, {name: select(own[name], runs[name] == run) for name in own})
+        return builder.runs(self.plans, self.how, defaults(self.model), self.box), builder
 
     def complete_censuses(self, series: Series) -> list[Start]:
         states = self.model.state
@@ -79,35 +80,35 @@ class Study:
         return [Start(time, counts) for time, counts in means if None not in counts.values()]  # type: ignore[arg-type]
 
     @cached_property
-    def _own_cut(self) -> tuple[Legs, Cutter]:
-        return self.cut(self.census, self.compared)
+    def _own_runs(self) -> tuple[Runs, RunBuilder]:
+        return self.runs_for(self.census, self.compared)
 
     @property
     def rows(self) -> pd.DataFrame:
         """What each observation is of."""
-        return self._own_cut[1].rows
+        return self._own_runs[1].rows
 
     @cached_property
     def problem(self) -> Problem:
-        legs, cutter = self._own_cut
-        counts, names = cutter.counts, np.array(legs.names)[legs.picks.name]
+        runs, builder = self._own_runs
+        counts, names = builder.counts, np.array(runs.names)[runs.readout.name]
         for name in dict.fromkeys(names.tolist()):
             family = self.families[name] if self.families else None
             own, what = select(counts, names == name), f"The column {self.layout.observe[name]!r}"
             check_values(self.scale, family, what, own.value, own.is_limit)
-        for name, values in legs.schedule.start.items():
+        for name, values in runs.schedule.start.items():
             conform(self.model, name, values[~np.isnan(values)])
         observations = Observations(names, counts.value, counts.is_limit, counts.sd)
         likelihood = Likelihood(observations, self.scale, self.families)
-        return Problem(self.box, likelihood, legs, self.backend, float(self.how.control.rtol))
+        return Problem(self.box, likelihood, runs, self.backend, float(self.how.control.rtol))
 
     def early(self, share: float) -> Problem:
-        """For that share of each leg."""
-        legs, problem = self._own_cut[0], self.problem
-        progress = np.sort(legs.progress)
+        """The problem for only the first `share` of each run."""
+        runs, problem = self._own_runs[0], self.problem
+        progress = np.sort(runs.progress)
         least = progress[min(_FEWEST_FOR_EACH * self.box.size, len(progress) - 1)]
-        rows = np.flatnonzero(legs.progress <= max(share, least))
-        return replace(problem, predictor=legs.picking(rows), likelihood=problem.likelihood.picking(rows))
+        rows = np.flatnonzero(runs.progress <= max(share, least))
+        return replace(problem, predictor=runs.subset(rows), likelihood=problem.likelihood.subset(rows))
 
     def is_exact(self, series: Series, start: Start, name: str) -> bool:
         return starts.is_exact(series.counts[name], start.time, self.scale, (self.families or {}).get(name))
@@ -142,7 +143,7 @@ class Study:
         given = drivers(self.census[number], self.clock, self.start_of(number).time)
         return self.model.replace(**{name: own if np.ptp(own.values) else own.values[0] for name, own in given.items()})
 
-    def replicate_model(self, number: int, values: np.ndarray) -> Model:
+    def replicate_model(self, number: int, values: Point) -> Model:
         """With the fitted values of the box's columns, starting where the fit did."""
         fitted = {
             name: values[own[0]] for name, own in self.box.columns_of(np.array([number])).items() if own.min() >= 0

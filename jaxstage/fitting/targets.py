@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from .. import errors
 from ..engine import Batch, Kernel, Runner
@@ -29,6 +30,7 @@ from .multistart import Search
 from .problem import Predictions, Problem
 from .result import Fit
 from .series import scalar_names
+from .shapes import Points
 
 
 @dataclass(frozen=True)
@@ -39,27 +41,27 @@ class Targets:
     fixed: Batch
     treatments: Batch
     names: tuple[str, ...]
-    wanted: np.ndarray  # by treatment and target, whether there is a value
+    wanted: Bool[np.ndarray, "treatments targets"]  # whether there is a value
 
-    def predict(self, run: Runner, columns: np.ndarray, with_slopes: bool, rtol: float) -> Predictions:
+    def predict(self, run: Runner, columns: Points, with_jacobian: bool, rtol: float) -> Predictions:
         points, count, free = len(columns), len(self.wanted), self.box.named(columns)
         values = {name: x[None] for name, x in self.fixed.items()}
         values |= {name: x.repeat(count, 0) for name, x in free.items()}
         values |= {name: np.tile(column, points) for name, column in self.treatments.items()}
 
         def solve(residual: Residual[Any], run: Runner, values: Batch) -> Any:
-            """The slopes cost little beside the search, and one kernel compiles in half the time of two."""
+            """The derivatives cost little beside the search, and one kernel compiles in half the time of two."""
             block = blocks.of(residual.system, blocks.ALL_ROOTS)  # as there, many searches fail slowly
             kernel = Kernel(steady.sensitivity_without_stability, (residual, tuple(free)), block)
             return run(kernel, values, self.present[None])
 
         # Many trial values have no equilibrium, and it would be slow to look for other totals in all of them.
-        (seen, _, status), (slopes, _) = self.residuals.usual_first(solve, lambda _: np.zeros(1, bool), run, values)
+        (seen, _, status), (J, _) = self.residuals.usual_first(solve, lambda _: np.zeros(1, bool), run, values)
         predicted = np.hstack([seen[name].reshape(points * count, -1) for name in self.names])
         predicted[status != OK] = np.nan
-        slopes = np.hstack([slopes[name].reshape(points * count, -1, slopes[name].shape[-1]) for name in self.names])
-        picked = [x.reshape(points, count, *x.shape[1:])[:, self.wanted] for x in (predicted, slopes)]
-        return Predictions(picked[0], picked[1] if with_slopes else None)
+        J = np.hstack([J[name].reshape(points * count, -1, J[name].shape[-1]) for name in self.names])
+        picked = [x.reshape(points, count, *x.shape[1:])[:, self.wanted] for x in (predicted, J)]
+        return Predictions(picked[0], picked[1] if with_jacobian else None)
 
 
 def _own_columns(sheet: Sheet, names: Iterable[str], others: Iterable[str]) -> dict[str, str]:

@@ -6,16 +6,19 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..model import Model
 from ..model.base import defaults
 from ..model.tracing import Named
+from ..numerics.arrays import Column, Indices
 from ..searches.ragged import select
 from . import profiles
-from .legs import Legs
 from .levenberg_marquardt import FINE, Iterates, levenberg_marquardt
 from .problem import Problem
 from .profiles import Limits, Profiler, Quantities
+from .runs import Runs
+from .shapes import PerPoint, Point, PointMask, Points
 
 LEVEL = 0.95
 # A direction is flat if its curvature is under this share of the largest, and a value is in it with the second share.
@@ -30,15 +33,18 @@ _DIFFERENCE = 1e-6
 _CLEAR = 0.01
 
 
-def linearised(problem: Problem, ends: Iterates) -> tuple[np.ndarray, np.ndarray]:
-    """The half-widths of the first end's intervals, in the cube; and whether each value lies in a flat direction."""
-    curvature = ends.curvature[0]
-    sizes = np.sqrt(np.diag(curvature)) + 1e-150
-    eigenvalues, directions = np.linalg.eigh(curvature / sizes / sizes[:, None])
+def linearised(problem: Problem, ends: Iterates) -> tuple[Point, PointMask]:
+    """The Wald half-widths √(Δ (H⁻¹)ⱼⱼ) of the first end, in the cube; and whether each value is in a flat direction.
+
+    Δ is `Likelihood.threshold`. The curvature H is scaled to a unit diagonal, and inverted without its flat directions.
+    """
+    H = ends.curvature[0]
+    root_diagonal = np.sqrt(np.diag(H)) + 1e-150
+    eigenvalues, eigenvectors = np.linalg.eigh(H / root_diagonal / root_diagonal[:, None])
     is_flat = eigenvalues < _FLAT
-    variances = (directions**2 / np.where(is_flat, np.inf, eigenvalues)).sum(1) / sizes**2
-    rise = problem.likelihood.rise(problem.box.size, LEVEL)
-    return np.sqrt(rise * variances), (directions[:, is_flat] ** 2).sum(1) > _IN_FLAT
+    variances = (eigenvectors**2 / np.where(is_flat, np.inf, eigenvalues)).sum(1) / root_diagonal**2
+    threshold = problem.likelihood.threshold(problem.box.size, LEVEL)
+    return np.sqrt(threshold * variances), (eigenvectors[:, is_flat] ** 2).sum(1) > _IN_FLAT
 
 
 class Uncertainty:
@@ -54,99 +60,100 @@ class Uncertainty:
         if wider.box.size == size:
             return self.problem, self.end
         start = wider.box.centred(np.zeros((1, wider.box.size)))
-        start[:, :size] = self.end.unit
+        start[:, :size] = self.end.u
         return wider, levenberg_marquardt(wider, start, FINE)
 
     def profiler(self, level: float, quantities: Quantities = profiles.columns) -> Profiler:
         problem, best = self._centre
-        return Profiler(problem, best, problem.likelihood.rise(problem.box.size, level), quantities)
+        return Profiler(problem, best, problem.likelihood.threshold(problem.box.size, level), quantities)
 
     # From the curvature alone.
 
     @cached_property
-    def _linearised(self) -> tuple[np.ndarray, np.ndarray]:
+    def _linearised(self) -> tuple[Point, PointMask]:
         return linearised(self.problem, self.end)
 
     @property
-    def is_undetermined(self) -> np.ndarray:
+    def is_undetermined(self) -> PointMask:
         """Whether the deviance is flat in some direction that moves the value, or too flat to rule out either bound."""
         half_widths, is_flat = self._linearised
         return is_flat | (half_widths > 1)
 
     @property
-    def is_on_bound(self) -> np.ndarray:
-        unit = self.end.unit[0]
-        return np.minimum(unit, 1 - unit) <= np.minimum(_ON_BOUND, _OF_INTERVAL * self._linearised[0])
+    def is_on_bound(self) -> PointMask:
+        u = self.end.u[0]
+        return np.minimum(u, 1 - u) <= np.minimum(_ON_BOUND, _OF_INTERVAL * self._linearised[0])
 
     # From profiles.
 
     def limits(self, level: float) -> Limits:
-        """Of the columns that are listed, in the cube. They hold the estimate, and an open one reaches the bound."""
+        """The listed columns' intervals, in the cube. Each contains its estimate, and an open end is at the bound."""
         if level not in self._limits:
             listed = self.problem.box.listed
             limits = self.profiler(level).limits(listed)
-            value = np.where(limits.is_open, [0, 1], _holding(limits.value, self.end.unit[0, :listed])).clip(0, 1)
+            value = np.where(limits.is_open, [0, 1], _containing(limits.value, self.end.u[0, :listed])).clip(0, 1)
             self._limits[level] = limits._replace(value=value)
         return self._limits[level]
 
-    def holds(self, unit: np.ndarray) -> np.ndarray:
+    def contains(self, u: np.ndarray) -> np.ndarray:
         """Whether each point lies within all the intervals."""
         low, high = self.limits(LEVEL).value.T
-        unit, margin = unit[..., : len(low)], _CLEAR * (high - low) + _ON_BOUND
-        return np.asarray(((unit >= low - margin) & (unit <= high + margin)).all(-1))
+        u, margin = u[..., : len(low)], _CLEAR * (high - low) + _ON_BOUND
+        return np.asarray(((u >= low - margin) & (u <= high + margin)).all(-1))
 
     def other_optima(self, ends: Iterates) -> list["Uncertainty"]:
         """Those of the ends that the data do not reject, and that lie in no earlier one's intervals."""
-        rise = self.problem.likelihood.rise(self.problem.box.size, LEVEL)
+        threshold = self.problem.likelihood.threshold(self.problem.box.size, LEVEL)
         # An end within the linearised intervals needs no profile to be placed.
-        is_near = (np.abs(ends.unit - self.end.unit) <= np.minimum(self._linearised[0], _CLEAR)).all(1)
-        waiting = select(ends, (ends.deviance < self.end.deviance[0] + rise) & ~is_near)
+        is_near = (np.abs(ends.u - self.end.u) <= np.minimum(self._linearised[0], _CLEAR)).all(1)
+        waiting = select(ends, (ends.deviance < self.end.deviance[0] + threshold) & ~is_near)
         found, last = [], self
-        while len(waiting.unit) and len((waiting := select(waiting, ~last.holds(waiting.unit))).unit):
+        while len(waiting.u) and len((waiting := select(waiting, ~last.contains(waiting.u))).u):
             last = Uncertainty(self.problem, select(waiting, np.zeros(1, int)), self._wider)
             found.append(last)
-            waiting = select(waiting, np.arange(1, len(waiting.unit)))
+            waiting = select(waiting, np.arange(1, len(waiting.u)))
         return found
 
     def of_functions(self, model: Model, functions: Mapping[str, Any], level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Their estimates, and their limits, which are NaN where they are open."""
+        """The functions' estimates, and their profile-likelihood limits, which are NaN where they are open."""
         box, listed = self._centre[0].box, list(functions.values())
 
-        def evaluated(number: int, unit: np.ndarray, box: Any = box) -> float:
-            return float(listed[number](Named("parameter", {**defaults(model), **box.named(box.values(unit))})))
+        def evaluated(number: int, u: Point, box: Any = box) -> float:
+            return float(listed[number](Named("parameter", {**defaults(model), **box.named(box.values(u))})))
 
-        def quantities(numbers: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            gradients = np.zeros_like(units)
-            for row, column in np.ndindex(units.shape):
-                ends = (units[row] + np.outer([-_DIFFERENCE, _DIFFERENCE], np.eye(box.size)[column])).clip(0, 1)
+        def quantities(numbers: Indices, points: Points) -> tuple[PerPoint, Points]:
+            gradients = np.zeros_like(points)
+            for row, column in np.ndindex(points.shape):
+                ends = (points[row] + np.outer([-_DIFFERENCE, _DIFFERENCE], np.eye(box.size)[column])).clip(0, 1)
                 low, high = (evaluated(numbers[row], end) for end in ends)
                 gradients[row, column] = (high - low) / np.ptp(ends[:, column])
-            return np.array(list(map(evaluated, numbers, units))), gradients
+            return np.array(list(map(evaluated, numbers, points))), gradients
 
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            estimates = np.array([evaluated(i, self.end.unit[0], self.problem.box) for i in range(len(listed))])
+            estimates = np.array([evaluated(i, self.end.u[0], self.problem.box) for i in range(len(listed))])
             limits = self.profiler(level, quantities).limits(len(listed))
-        return estimates, np.where(limits.is_open, np.nan, _holding(limits.value, estimates))
+        return estimates, np.where(limits.is_open, np.nan, _containing(limits.value, estimates))
 
-    def band(self, legs: Legs, predicted: np.ndarray, level: float) -> np.ndarray:
-        """The limits of each of some predictions. `legs` gives them on the wider problem's box."""
+    def band(self, runs: Runs, predicted: Column, level: float) -> Float[np.ndarray, "rows 2"]:
+        """Pointwise profile-likelihood limits of some predictions. `runs` gives them on the wider problem's box."""
         problem = self._centre[0]
-        by_name = np.lexsort((legs.picks.leg, legs.picks.name))
+        by_name = np.lexsort((runs.readout.run, runs.readout.name))
         rows = by_name[np.unique(np.linspace(0, len(by_name) - 1, _PROFILED_ROWS).round().astype(int))]
-        sparse = legs.picking(rows)
+        sparse = runs.subset(rows)
 
-        def quantities(numbers: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, slopes, _ = problem.predict(units, sparse, with_slopes=True)
-            assert slopes is not None
-            own = np.arange(len(units)), numbers
-            return values[own], slopes[own] * problem.box.slopes(units)
+        def quantities(numbers: Indices, points: Points) -> tuple[PerPoint, Points]:
+            values, J, _ = problem.predict(points, sparse, with_jacobian=True)
+            assert J is not None
+            own = np.arange(len(points)), numbers
+            return values[own], J[own] * problem.box.dx_du(points)
 
         limits = self.profiler(level, quantities).limits(len(rows))
-        solutions = problem.predict(limits.unit.reshape(-1, problem.box.size), legs).values
+        solutions = problem.predict(limits.u.reshape(-1, problem.box.size), runs).values
         band = np.column_stack([np.fmin.reduce(solutions), np.fmax.reduce(solutions)])
         band[rows] = np.where(limits.is_open, np.nan, band[rows])
-        return _holding(band, predicted)
+        return _containing(band, predicted)
 
 
-def _holding(limits: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+def _containing(limits: Float[np.ndarray, "rows 2"], estimates: Column) -> Float[np.ndarray, "rows 2"]:
+    """The intervals, widened if need be to contain the estimates."""
     return np.column_stack([np.minimum(limits[:, 0], estimates), np.maximum(limits[:, 1], estimates)])

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from ...model.tracing import Parts, Values
 from ...status import OK
-from ..arrays import Array
+from ..arrays import Array, Scalar
 from ..dynamical import Dynamical
 from ..integrate.control import Control
 from ..integrate.hermite import Cubic
@@ -14,24 +14,24 @@ from ..trees import choose
 from .attractor_point import AttractorPoint
 
 
-def passage(system: Dynamical, control: Control, values: Values, site: AttractorPoint, weights: Array) -> Stream:
-    """From `site` up to the time `control.end`. The quantity is a weighted sum of all that the model reports.
+def passage(system: Dynamical, control: Control, values: Values, point: AttractorPoint, weights: Array) -> Stream:
+    """From `point` up to the time `control.end`. The quantity is a weighted sum of all that the model reports.
 
     Each item is one attempt at a step. Its row holds the quantity where it turns within the step, just before any
     events at the step's end, and after them. What did not happen is NaN.
     """
     flow = system.flow(system.dynamics(values).for_summaries(), control)
 
-    def quantity(reported: Parts) -> Array:
+    def quantity(reported: Parts) -> Scalar:
         return jnp.sum(jnp.where(weights == 0, 0, weights * system.equations.flatten(reported)))
 
     def attempt(old: State, _: Array) -> tuple[State, Array]:
-        step, turn = flow.step(old, control.end), jnp.full((), jnp.nan)
+        step, extremum = flow.step(old, control.end), jnp.full((), jnp.nan)
         if paths := flow.paths(step):
-            for place, value in Cubic(*map(quantity, zip(*paths))).turning_points():
-                turn = jnp.where(place > 0, value, turn)
+            for theta, value in Cubic(*map(quantity, zip(*paths))).turning_points():
+                extremum = jnp.where(theta > 0, value, extremum)
         new = choose((old.t < control.end) & (old.status == OK), step.new, old)
         ends = [quantity(flow.observe(state)) for state in (step.arrival, step.new)]
-        return new, jnp.where(new.t > old.t, jnp.stack([turn, *ends]), jnp.nan)
+        return new, jnp.where(new.t > old.t, jnp.stack([extremum, *ends]), jnp.nan)
 
-    return Stream(flow.init(system.equations.unflatten(site.y), site.h), attempt, lambda state: state.status)
+    return Stream(flow.init(system.equations.unflatten(point.y), point.h), attempt, lambda state: state.status)

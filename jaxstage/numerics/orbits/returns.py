@@ -1,12 +1,12 @@
 """Watches a trajectory for its closest return to where it began."""
 
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, Flag, Mask, Number, Scalar, Vector
 from ..integrate.hermite import Cubic
 from ..integrate.state import State
 from ..protocols import Flow, Monitor, StepInfo, Update
@@ -15,7 +15,7 @@ from .window import GONE
 
 # A later return counts only if its gap is under this share of the best so far, or every multiple of the period would.
 _MUCH_CLOSER = 0.3
-# A rare density is fading if it comes back lower by more than this many times the blur.
+# A rare density is fading if it comes back lower by more than this many times `Section.blur`.
 _CLEARLY_LOWER = 3
 # A rare density's rate has this little weight in the section's normal. Its steady fall would else tilt the plane.
 _RARE_WEIGHT = 1e-6
@@ -24,13 +24,13 @@ _RARE_WEIGHT = 1e-6
 class Return(NamedTuple):
     """The closest return so far."""
 
-    gap: Array  # the largest relative difference from the start, in units of the amplitude
-    time: Array
-    laps: Array  # the crossings of the section up to this return
-    crossings: Array  # all of them so far
-    first_gap: Array  # the gap at the first crossing
-    fading: Array  # rare entries that came back lower still, which the gap leaves out
-    normal: Array = ()  # of the section
+    gap: Scalar  # max |y − y₀| / scale, in units of the amplitude
+    time: Scalar
+    laps: Scalar  # the crossings of the section up to this return
+    crossings: Scalar  # all of them so far
+    first_gap: Scalar  # the gap at the first crossing
+    fading: Mask  # rare entries that came back lower still, which the gap leaves out
+    normal: Array = cast(Array, ())  # of the section
 
     @staticmethod
     def none(size: int) -> "Return":
@@ -40,8 +40,8 @@ class Return(NamedTuple):
 
 class Crossing(NamedTuple):
     happened: Flag
-    time: Array
-    y: Array
+    time: Scalar
+    y: Vector
 
 
 class Section(Monitor[Return]):
@@ -50,7 +50,7 @@ class Section(Monitor[Return]):
     blur: ClassVar[float]  # the relative error in a crossing's state, under which gaps cannot be told apart
 
     def __init__(
-        self, densities: np.ndarray, y0: Array, peak: Array, rare: Flag, amplitude: Number, before: Number = np.inf
+        self, densities: np.ndarray, y0: Vector, peak: Vector, rare: Flag, amplitude: Number, before: Number = np.inf
     ) -> None:
         """Only a return that is earlier than the time `before` counts."""
         self._densities, self._y0, self._peak = densities, y0, peak
@@ -92,22 +92,23 @@ class EveryStep(Section):
 
 
 class PoincareSection(Section):
-    """The plane n·(y − y₀) = 0, whose normal is that of the flow at y₀ in relative terms."""
+    """The plane n·W (y − y₀) = 0, with the normal n = W f(y₀). The diagonal W makes each entry relative to its size."""
 
     blur = 3e-4  # the error of a cubic through one of the long steps of a high-order method
 
     @property
-    def _weights(self) -> Array:
+    def _weights(self) -> Vector:
         return 1 / (jnp.where(self._densities, self._y0, self._peak) + GONE)
 
     def normal(self, flow: Flow, start: State) -> Array:
         return flow.dynamics.flat_states(start.slope) * self._weights * jnp.where(self._rare, _RARE_WEIGHT, 1)
 
     def crossing(self, flow: Flow, normal: Array, old: State, new: State) -> Crossing:
+        """An upward crossing, at the root θ of n·W (y(t + θh) − y₀) on the step's cubic Hermite interpolant."""
         h = new.t - old.t
-        start, end, start_slope, end_slope = map(flow.dynamics.flat_states, (old.y, new.y, old.slope, new.slope))
-        path = Cubic.through(start, end, h * start_slope, h * end_slope)
+        start, end, f_start, f_end = map(flow.dynamics.flat_states, (old.y, new.y, old.slope, new.slope))
+        path = Cubic.through(start, end, h * f_start, h * f_end)
         offset = path._replace(start=start - self._y0, end=end - self._y0)
-        height = Cubic(*((coefficient * self._weights) @ normal for coefficient in offset))
-        place = height.root()
-        return Crossing((height.start < 0) & (height.end >= 0), old.t + place * h, path.at(place))
+        signed_distance = Cubic(*((coefficient * self._weights) @ normal for coefficient in offset))
+        theta = signed_distance.root()
+        return Crossing((signed_distance.start < 0) & (signed_distance.end >= 0), old.t + theta * h, path.at(theta))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from ...model.traced_resets import TracedWhen
 from ...model.tracing import Values
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, Flag, Mask, Number, Scalar, Vector
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
 from ..equilibria.verification import is_equilibrium
@@ -21,10 +21,10 @@ from .window import GONE
 ARRIVED = 1e-5
 # Plain Newton from the trajectory. If it needs more steps than this, the trajectory is not yet near an equilibrium.
 _NEWTON_STEPS = 7
-# Newton has converged after a relative move this small. A density that it has brought under the same share of its
+# Newton has converged after a relative step this small. A density that it has brought under the same share of its
 # recent size is zero at the root.
 CONVERGED = 1e-9
-# In a stiff model, rounding error in the fast flows keeps the moves above that. A move that is only such noise counts
+# In a stiff model, rounding error in the fast flows keeps the steps above that. A step that is only such noise counts
 # as converged if it leaves six digits, as a root of `equilibrium` must.
 _WORST_NOISE = 1e-6
 # The way down to zero is checked at sizes this factor apart, down to this size: far below any threshold that a model
@@ -40,24 +40,24 @@ _ON_IT = 1e-12
 class Span(NamedTuple):
     """The flattened states of one window."""
 
-    start: Array
-    end: Array
-    low: Array
-    high: Array
-    scale: Array  # what changes are measured against
+    start: Vector
+    end: Vector
+    low: Vector
+    high: Vector
+    scale: Vector  # what changes are measured against
 
 
 class NearbyEquilibrium(NamedTuple):
-    y: Array
-    growth: Array  # among the states that are not exactly zero
-    distance: Array  # the window's greatest, in relative terms, leaving out the densities that die out
+    y: Vector
+    growth: Scalar  # among the states that are not exactly zero
+    distance: Scalar  # the window's greatest, in relative terms, leaving out the densities that die out
     attracts: Array
     is_isolated: Array  # whether it was found, and its leading eigenvalue is not neutral
 
 
 class _Newton(NamedTuple):
-    y: Array
-    last_move: Number
+    y: Vector
+    dy_norm: Number
     steps: Number
 
 
@@ -88,58 +88,57 @@ def nearby_equilibrium(residual: Residual, values: Values, span: Span) -> Nearby
     return NearbyEquilibrium(root, growth, distance, attracts, is_isolated)
 
 
-def root_near(residual: Residual, values: Values, live: Array, span: Span) -> tuple[Array, Array]:
-    """Where Newton's method leads from the span's end, and whether it has converged.
+def root_near(residual: Residual, values: Values, live: Mask, span: Span) -> tuple[Vector, Array]:
+    """Newton's method y ← y − J⁻¹ f(y) from the span's end: the last iterate, and whether it has converged.
 
-    It works in the densities themselves, so that it can reach a root at which some are zero.
+    It works in the densities themselves, not their logarithms, so that it can reach a root at which some are zero.
     """
 
     def step(old: _Newton) -> _Newton:
-        rates, matrix = residual.relative(old.y, values, live, span.scale)
-        move = jnp.where(norm(rates) == 0, 0, solve(matrix, rates))
-        is_noise = jnp.all(jnp.abs(rates) <= EPS * jnp.abs(matrix).sum(1)) & (norm(move) < _WORST_NOISE)
-        return _Newton(old.y - move * span.scale, jnp.where(is_noise, 0, norm(move)), old.steps + 1)
+        f, J = residual.relative(old.y, values, live, span.scale)
+        dy = jnp.where(norm(f) == 0, 0, solve(J, f))
+        is_noise = jnp.all(jnp.abs(f) <= EPS * jnp.abs(J).sum(1)) & (norm(dy) < _WORST_NOISE)
+        return _Newton(old.y - dy * span.scale, jnp.where(is_noise, 0, norm(dy)), old.steps + 1)
 
-    first = _Newton(span.end, last_move=1.0, steps=0.0)
-    last = loop(lambda newton: (newton.last_move > CONVERGED) & (newton.steps < _NEWTON_STEPS), step, first)
-    return last.y, jnp.asarray(last.last_move <= CONVERGED)
-
-
-class _Descent(NamedTuple):
-    share: Number  # of their present sizes that the dying densities have
-    worst: Number
+    first = _Newton(span.end, dy_norm=1.0, steps=0.0)
+    last = loop(lambda newton: (newton.dy_norm > CONVERGED) & (newton.steps < _NEWTON_STEPS), step, first)
+    return last.y, jnp.asarray(last.dy_norm <= CONVERGED)
 
 
-def decays_linearly(residual: Residual, values: Values, root: Array, y: Array, dying: Array, growth: Array) -> Array:
-    """Whether the per capita rates of the dying are those at `root`, beside its `growth`, from `y` down to zero.
+class _LinearityScan(NamedTuple):
+    s: Number  # the dying densities, as a share of their present sizes
+    worst: Number  # the largest departure from linearity so far
 
-    They must be linear at every size, or a density could come to rest in between.
+
+def decays_linearly(residual: Residual, values: Values, root: Vector, y: Vector, dying: Mask, growth: Scalar) -> Array:
+    """Whether the dying densities decay as the Jacobian J at `root` says, all the way from `y` down to zero.
+
+    With v their part of `y`, |f(root + s v) / s − J v| / v must be small beside the rate `growth`. That is checked at
+    every scale s ≤ 1, or a density could come to rest in between.
     """
 
-    def change(x: Array) -> Array:
+    def f(x: Vector) -> Vector:
         return residual.system.change(x, values)
 
-    _, linear = jax.jvp(change, (root,), (jnp.where(dying, y, 0),))
+    _, Jv = jax.jvp(f, (root,), (jnp.where(dying, y, 0),))
 
-    def check(descent: _Descent) -> _Descent:
-        rates = change(jnp.where(dying, descent.share * y, root)) / descent.share
-        departure = jnp.where(dying & (y > GONE), jnp.abs(rates - linear) / y, 0).max()
-        return _Descent(descent.share / _SIZE_RATIO, larger(departure, descent.worst))
+    def check(scan: _LinearityScan) -> _LinearityScan:
+        rates = f(jnp.where(dying, scan.s * y, root)) / scan.s
+        departure = jnp.where(dying & (y > GONE), jnp.abs(rates - Jv) / y, 0).max()
+        return _LinearityScan(scan.s / _SIZE_RATIO, larger(departure, scan.worst))
 
-    def unfinished(descent: _Descent) -> Array:
-        return (descent.share * larger(y.max(), 1.0) > _SMALLEST_CHECKED) & dying.any()
+    def unfinished(scan: _LinearityScan) -> Flag:
+        return (scan.s * larger(y.max(), 1.0) > _SMALLEST_CHECKED) & dying.any()
 
-    worst = loop(unfinished, check, _Descent(share=1.0, worst=0.0)).worst
+    worst = loop(unfinished, check, _LinearityScan(s=1.0, worst=0.0)).worst
     return jnp.asarray(worst <= _TOLERATED_NONLINEARITY * jnp.abs(residual.system.growth_law.relative_change(growth)))
 
 
-def is_event_between(system: Dynamical, values: Values, here: Array, there: Array) -> Flag:
+def is_event_between(system: Dynamical, values: Values, y0: Vector, y1: Vector) -> Flag:
     """Whether the way from one flattened state to another would set off a `js.when`."""
     crossings = []
     for event in system.equations.events:
         if isinstance(event, TracedWhen):
-            before, after = (
-                event.condition(jnp.zeros(()), system.equations.unflatten(y), values) for y in (here, there)
-            )
+            before, after = (event.condition(jnp.zeros(()), system.equations.unflatten(y), values) for y in (y0, y1))
             crossings.append((before * after < 0) & ((after - before) * event.direction >= 0))
     return any_of(crossings)

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Vector
 from ..linalg import Factors, eigenvalues, jacobian, restricted
 from ..trees import TINY
 from .settling import ARRIVED, Span
 from .window import GONE
 
-# An implicit step lasts the time of the fastest rate, divided by this. So each leaves this share of a disturbance, and
+# 1 / h is this share of the fastest rate, ‖J‖∞. So each step leaves this share of a disturbance, and
 # moves the state along the level by only a billionth from rounding error. A slower growth counts as none.
 _SLOWEST = 1e-7
 _STEPS = 3
@@ -27,22 +27,25 @@ _VANISHED, _FAR_UNDER_PEAK = 1e-9, 1e-12
 
 class Rest(NamedTuple):
     is_reached: Array
-    y: Array
+    y: Vector
 
 
-def rest_on_threshold(rates: Callable[[Array], Array], densities: np.ndarray, span: Span, peak: Array) -> Rest:
-    """`rates` are those of the slide in which the window ends, as a function of the flattened state."""
+def rest_on_threshold(f: Callable[[Vector], Vector], densities: np.ndarray, span: Span, peak: Vector) -> Rest:
+    """Take linearly implicit Euler steps y ← y + (I / h − J)⁻¹ f(y), and test the point that they reach.
+
+    `f` is the sliding vector field in which the window ends, as a function of the flattened state.
+    """
     live = (span.high > 0) | ~densities
-    _, matrix = jacobian(rates, span.end)
-    matrix = restricted(matrix * span.scale / span.scale[:, None], live, 0.0)
-    least_rate = _SLOWEST * jnp.abs(matrix).sum(1).max() + TINY
-    factors = Factors(least_rate * np.eye(len(peak)) - matrix)
+    _, J = jacobian(f, span.end)
+    J = restricted(J * span.scale / span.scale[:, None], live, 0.0)
+    least_rate = _SLOWEST * jnp.abs(J).sum(1).max() + TINY
+    factors = Factors(least_rate * np.eye(len(peak)) - J)
 
-    def step(_: Array, y: Array) -> Array:
-        return y + span.scale * factors.solve(jnp.where(live, rates(y) / span.scale, 0))
+    def step(_: Array, y: Vector) -> Vector:
+        return y + span.scale * factors.solve(jnp.where(live, f(y) / span.scale, 0))
 
     y = jax.lax.fori_loop(0, _STEPS, step, span.end)
     has_vanished = (jnp.abs(y) < _VANISHED * span.scale) & (span.end < _FAR_UNDER_PEAK * peak)
     dying = densities & (has_vanished | (span.end < GONE))
     is_near = jnp.all(dying | (jnp.abs(y - span.end) < ARRIVED * span.scale))
-    return Rest(is_near & (eigenvalues(matrix).real.max() < least_rate), jnp.where(dying, 0, y))
+    return Rest(is_near & (eigenvalues(J).real.max() < least_rate), jnp.where(dying, 0, y))

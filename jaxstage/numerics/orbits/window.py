@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Scalar, Vector, Vectors
 
 # A density under this share of its own peak is rare: it may be dying out, and is left out of measures of the motion.
 RARE = 1e-4
@@ -15,17 +15,17 @@ GONE = 1e-250
 class Window(NamedTuple):
     """What one window leaves for the next. States are flattened."""
 
-    y: Array  # the state at its end
-    h: Array  # the next step's size
-    low: Array  # each entry's least value
-    high: Array  # each entry's greatest absolute value
-    peak: Array  # the same, over all windows so far
-    amplitude: Array  # the largest relative range of any entry that is not rare
+    y: Vector  # the state at its end
+    h: Scalar  # the next step's size
+    low: Vector  # each entry's least value
+    high: Vector  # each entry's greatest absolute value
+    peak: Vector  # the same, over all windows so far
+    amplitude: Scalar  # the largest relative range of any entry that is not rare
     # The farthest from its equilibrium that the next window may be, if it converges as the eigenvalues say.
-    predicted_distance: Array
+    predicted_distance: Scalar
 
     @staticmethod
-    def first(y: np.ndarray) -> "Window":
+    def first(y: Vectors) -> "Window":
         """Before any motion, for initial states with a row for each member."""
         count = len(y)
         return Window(y, np.zeros(count), y.copy(), np.abs(y), np.abs(y), np.ones(count), np.zeros(count))

@@ -1,10 +1,12 @@
 """Decides which members are chaotic or quasiperiodic, from averages over two long windows in a row."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Float
 
 from ...engine import take
+from ...numerics.arrays import Column, Indices, RowMask
 from ...numerics.integrate.control import Control
 from ...numerics.linalg import EPS
 from ...numerics.orbits.aperiodic import Averages, average
@@ -66,9 +68,9 @@ class Evidence(NamedTuple):
     before: Window
     first: Averages
     second: Averages
-    block_exponents: np.ndarray  # but for the first, in which the tangent is still turning
-    duration: np.ndarray  # of each
-    logs: np.ndarray  # of the means, by member, block and entry
+    block_exponents: Float[np.ndarray, "members pairs"]  # but for the first, in which the tangent is still turning
+    duration: Column  # of each window
+    logs: Float[np.ndarray, "members blocks n"]  # of the blocks' means
     error: float  # the most that the solver may have changed those by
 
     @property
@@ -76,20 +78,22 @@ class Evidence(NamedTuple):
         """By member and entry. It has a meaning for densities only."""
         first, second = self.first.high, self.second.high
         falling = (second < _FALLING * first) & (second < _FAR_UNDER_PEAK * self.before.peak)
-        return (falling & trend_of(self.logs, self.error).is_steady) | (second < GONE)
+        return np.asarray((falling & trend_of(self.logs, self.error).is_steady) | (second < GONE))
 
 
-def examine_aperiodic(survey: Survey, members: np.ndarray, before: Window, report: Report, window_steps: int) -> None:
-    """Test those members that are still wandering, and decide the ones that pass. `before` is the window before."""
+def examine_aperiodic(survey: Survey, members: Indices, before: Window, report: Report, window_steps: int) -> None:
+    """Test the members that neither settle nor cycle, and decide the ones that pass. `before` is the window before."""
     duration = _LENGTHENING * report.elapsed
-    wandering = ~_is_converging(survey, report) | (survey.has_spent_half(members) & _sinks(survey, before, report))
-    wandering &= survey.verdicts.is_open[members] & survey.has_budget()[members]
-    wandering &= survey.steps[members] > _EARLIEST_STEP
-    wandering &= survey.elapsed[members] + 2 * duration <= survey.time_limit[members]
-    if not wandering.any():
+    is_candidate = ~_is_converging(survey, report) | (
+        survey.has_spent_half(members) & _has_falling_envelope(survey, before, report)
+    )
+    is_candidate &= survey.verdicts.is_open[members] & survey.has_budget()[members]
+    is_candidate &= survey.steps[members] > _EARLIEST_STEP
+    is_candidate &= survey.elapsed[members] + 2 * duration <= survey.time_limit[members]
+    if not is_candidate.any():
         return
-    has_repeated = survey.system.recurrence.has_repeated(report.closest_return)[wandering]
-    members, duration, steps = members[wandering], duration[wandering], _LENGTHENING * window_steps
+    has_repeated = survey.system.recurrence.has_repeated(report.closest_return)[is_candidate]
+    members, duration, steps = members[is_candidate], duration[is_candidate], _LENGTHENING * window_steps
     control = survey.control._replace(end=duration, max_steps=_STEPS_WITH_TANGENT * steps)
 
     evidence = _gather(survey, members, control, steps)
@@ -116,22 +120,22 @@ def examine_aperiodic(survey: Survey, members: np.ndarray, before: Window, repor
         survey.conclude(members[chosen], regime, y[chosen], one_window, lyapunov=exponent[chosen])
 
 
-def _is_converging(survey: Survey, report: Report) -> np.ndarray:
+def _is_converging(survey: Survey, report: Report) -> RowMask:
     closest = report.closest_return
     near_equilibrium = report.attracts & (report.window.amplitude < _NEAR_EQUILIBRIUM)
     nearly_repeats = closest.first_gap < survey.system.recurrence.settling_gap
-    return near_equilibrium | (closest.crossings < _FEWEST_LAPS) | nearly_repeats
+    return np.asarray(near_equilibrium | (closest.crossings < _FEWEST_LAPS) | nearly_repeats)
 
 
-def _sinks(survey: Survey, before: Window, report: Report) -> np.ndarray:
-    """Whether the motion goes round, while some density's peaks and troughs fall alike. A spiral's close in."""
+def _has_falling_envelope(survey: Survey, before: Window, report: Report) -> RowMask:
+    """Whether the motion goes round while some density's peaks and troughs both fall. In a spiral they close in."""
     peaks, troughs = np.log(report.window.high / before.high), np.log(report.window.low / before.low)
     alike = survey.system.densities & (np.abs(peaks - troughs) < -(peaks + troughs) / 2)
     return np.asarray(alike.any(1) & ~report.attracts & (report.closest_return.crossings >= _FEWEST_LAPS))
 
 
 def _drifts(
-    survey: Survey, members: np.ndarray, control: Control, evidence: Evidence, judged: np.ndarray
+    survey: Survey, members: Indices, control: Control, evidence: Evidence, judged: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which of the entries in the mask `judged` drift, and which members are at their level all the same.
 
@@ -149,7 +153,8 @@ def _drifts(
     return drifts, is_level
 
 
-def _gather(survey: Survey, members: np.ndarray, control: Control, steps: int) -> Evidence:
+def _gather(survey: Survey, members: Indices, control: Control, steps: int) -> Evidence:
+    """Follow the members for two windows with a tangent vector, whose growth gives the largest Lyapunov exponent."""
     before = take(survey.window, members)
     # Any direction will do that no symmetry of the model singles out. What is exactly zero gets no disturbance.
     tangent = (before.high > 0) * np.cos(np.arange(survey.system.size) + 1.0)
@@ -159,17 +164,17 @@ def _gather(survey: Survey, members: np.ndarray, control: Control, steps: int) -
     exponents = np.hstack([early.exponent, late.exponent]).reshape(len(members), -1, 2).mean(2)
     logs = np.log(np.hstack([early.mean, late.mean]))
     error = 2 * steps * (survey.system.noise or (control.rtol if survey.system.solver else _MAP_ERROR))
-    return Evidence(before, first, second, exponents[:, 1:], np.asarray(control.end), logs, error)
+    return Evidence(before, first, second, exponents[:, 1:], np.asarray(control.end), logs, cast(float, error))
 
 
-def _is_stationary(evidence: Evidence, dying: np.ndarray) -> np.ndarray:
+def _is_stationary(evidence: Evidence, dying: np.ndarray) -> RowMask:
     ratio = evidence.second.high / evidence.first.high
     steady = (ratio > 1 / _STATIONARY) & (ratio < _STATIONARY)
     return (dying | steady).all(1) & ~dying.all(1)
 
 
-def _is_chaotic(evidence: Evidence, is_last_chance: np.ndarray) -> np.ndarray:
-    """A positive exponent, well beyond its standard error, that lasts to the end."""
+def _is_chaotic(evidence: Evidence, is_last_chance: RowMask) -> RowMask:
+    """Whether the largest Lyapunov exponent is positive, well beyond its standard error, and stays so to the end."""
     blocks = evidence.block_exponents
     exponent = blocks.mean(1)
     standard_error = blocks.std(1, ddof=1) / np.sqrt(blocks.shape[1])
@@ -179,7 +184,7 @@ def _is_chaotic(evidence: Evidence, is_last_chance: np.ndarray) -> np.ndarray:
     return is_positive & lasts & is_certain
 
 
-def _is_quasiperiodic(survey: Survey, evidence: Evidence, dying: np.ndarray, drifts: np.ndarray) -> np.ndarray:
+def _is_quasiperiodic(survey: Survey, evidence: Evidence, dying: np.ndarray, drifts: np.ndarray) -> RowMask:
     """Averages that converge as they do on a torus, an exponent of zero, and enough states to hold a torus.
 
     The entries that `drifts` marks are known to be near their level.
@@ -192,5 +197,5 @@ def _is_quasiperiodic(survey: Survey, evidence: Evidence, dying: np.ndarray, dri
 
     is_neutral = np.abs(second.exponent) * evidence.duration < _NEUTRAL_GROWTH
     free_states = ((before.high > 0) & ~dying).sum(1) - len(survey.residual.redundant)
-    has_room = free_states >= survey.system.recurrence.torus_dimension
-    return averages_converge & is_neutral & has_room & (before.amplitude > _SMALLEST_TORUS)
+    has_enough_states = free_states >= survey.system.recurrence.torus_dimension
+    return averages_converge & is_neutral & has_enough_states & (before.amplitude > _SMALLEST_TORUS)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...numerics.arrays import Indices
 from ...numerics.orbits.collapse import Collapse, confirm_collapse
 from ...numerics.summaries.extremes import Summaries
 from ...results.categories import Regime
@@ -9,12 +10,12 @@ from ..ragged import select
 from .survey import Survey
 
 
-def examine_collapses(survey: Survey, members: np.ndarray) -> None:
+def examine_collapses(survey: Survey, members: Indices) -> None:
     if not members.size:
         return
     found: Collapse = survey.at_window(confirm_collapse, members)
     members, found = select((members, found), np.asarray(found.confirmed))
     at_rest = Summaries(found.reported, found.reported, found.reported)
     survey.verdicts.decide(members, Regime.equilibrium, at_rest, lyapunov=found.growth, is_isolated=True)
-    survey.mark_sites(members, np.asarray(found.y))
+    survey.record_points(members, np.asarray(found.y))
     survey.verdicts.site.live[members] &= ~found.dying

@@ -1,20 +1,22 @@
-"""Finds where a density is bound that drifts too slowly to get there within the budget.
+"""Finds the limit of a density that drifts too slowly to get there within the budget.
 
-The run is repeated from a ladder of starts, each further along the drift. If the density falls from every rung, it dies
-out. If it turns back at some rung, it has a level there. Either way the member goes on from that end, and its regime is
-decided as any other's is.
+The run is repeated from a ladder of starts, whose *rungs* have that density shifted ever further along the drift. If
+it falls from every rung, it dies out. If its drift changes sign between two rungs, it has a steady level there. Either
+way the member goes on from that limit, and its regime is decided as any other's is.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ...engine import take
+from ...numerics.arrays import Indices, RowMask
 from ...numerics.integrate.control import Control
 from ...numerics.orbits.aperiodic import average
 from ...status import OK
 from .survey import Survey
-from .trends import clearest_trend, trend_of
+from .trends import BlockLogs, clearest_trend, trend_of
 
 # The logarithms of the rungs: close together while a density still bears on the others, and then far apart, down to
 # 1e-29. One that has no trend falls from all 17 once in 130,000 times.
@@ -30,25 +32,25 @@ _ARRIVED = 0.004
 
 
 class _Drift(NamedTuple):
-    """The chief one of each member."""
+    """The dominant drift of each member."""
 
-    leader: np.ndarray  # the entry that shows it best
-    reference: np.ndarray  # the entry beside which it does, or −1
-    group: np.ndarray  # the mask of the entries that drift with it
+    leader: Indices  # the entry that shows it best
+    reference: Indices  # the entry relative to which it drifts, or −1
+    group: Bool[np.ndarray, "members n"]  # the entries that drift with it
 
 
 class _Ladder(NamedTuple):
     """By member and rung."""
 
-    ran: np.ndarray
-    y: np.ndarray  # at the end
-    logs: np.ndarray  # of each entry's mean in the first block that counts
-    change: np.ndarray  # in the logarithm of the leader, beside its reference
+    ran: Bool[np.ndarray, "members rungs"]
+    y: Float[np.ndarray, "members rungs n"]  # at the end
+    logs: Float[np.ndarray, "members rungs n"]  # of each entry's mean in the first block that counts
+    change: Float[np.ndarray, "members rungs"]  # in log(leader / reference)
 
 
 def skip_ahead(
-    survey: Survey, members: np.ndarray, control: Control, logs: np.ndarray, error: float, sign: int = -1
-) -> np.ndarray:
+    survey: Survey, members: Indices, control: Control, logs: BlockLogs, error: float, sign: int = -1
+) -> RowMask:
     """Move the members to where their drift leads. Returns the mask of those that are there already.
 
     `control` spans the run that gave the logarithms of the block means. The last three are as for `clearest_trend`.
@@ -60,27 +62,27 @@ def skip_ahead(
     change = changes[rows, leader]
     drift = _Drift(leader, references[rows, leader], changes / change[:, None] > _TOGETHER)
     shifts = np.sign(change)[:, None] * _RUNGS
-    ladder = _climb(survey, members, control, drift, shifts)
+    ladder = _run_ladder(survey, members, control, drift, shifts)
 
     # A density that is held in place by faster forces has made up most of its shift at once.
-    springs_back = (ladder.logs - ladder.logs[:, :1]) / shifts[..., None] < 0.5
-    goes_on = ladder.ran & ~springs_back[rows, :, leader] & (ladder.change * np.sign(change)[:, None] > error)
-    dies = goes_on.all(1) & (change < 0)
-    survey.window.y[members[dies]] = np.where(drift.group & ~springs_back[:, -1], 0, ladder.y[:, 1])[dies]
+    relaxes_back = (ladder.logs - ladder.logs[:, :1]) / shifts[..., None] < 0.5
+    keeps_drifting = ladder.ran & ~relaxes_back[rows, :, leader] & (ladder.change * np.sign(change)[:, None] > error)
+    dies = keeps_drifting.all(1) & (change < 0)
+    survey.window.y[members[dies]] = np.where(drift.group & ~relaxes_back[:, -1], 0, ladder.y[:, 1])[dies]
 
-    # Between the last rung that goes on and the first that does not, the rate is taken to be linear in the density.
-    turn = 1 + np.argmin(goes_on[:, 1:], axis=1)
+    # Regula falsi: the rate is taken as linear in the density, between the last rung that drifts on and the next.
+    turn = 1 + np.argmin(keeps_drifting[:, 1:], axis=1)
     (near, far), (near_rate, far_rate) = ((x[rows, turn - 1], x[rows, turn]) for x in (np.exp(shifts), ladder.change))
-    is_held = springs_back[rows, turn, leader]
+    is_held = relaxes_back[rows, turn, leader]
     share = np.nan_to_num(np.clip(near_rate / (near_rate - far_rate), 0, 1)) * (ladder.ran[rows, turn] & ~is_held)
     shift = np.log(near + share * (far - near))
 
     # Unless the drift is steady, a turn may be chance, and counts only if all the rungs beyond it turn too.
     is_steady = trend.drifts & trend.is_steady
-    has_level = ~goes_on[rows, turn] & (is_steady[rows, leader] | (goes_on[:, 1:].sum(1) == turn - 1))
+    has_level = ~keeps_drifting[rows, turn] & (is_steady[rows, leader] | (keeps_drifting[:, 1:].sum(1) == turn - 1))
     is_near = np.abs(shift) < _ARRIVED + np.where(is_steady[rows, leader], 0, np.ptp(logs[rows, :, leader], axis=1))
-    others_go_on = (is_steady & (is_held[:, None] | (~drift.group & (changes < 0)))).any(1)
-    has_arrived = has_level & is_near & ladder.ran[rows, turn] & ~others_go_on
+    others_drift = (is_steady & (is_held[:, None] | (~drift.group & (changes < 0)))).any(1)
+    has_arrived = has_level & is_near & ladder.ran[rows, turn] & ~others_drift
     moves = has_level & ~has_arrived
     survey.window.y[members[moves]] *= np.exp(shift[:, None] * drift.group)[moves]
 
@@ -90,7 +92,9 @@ def skip_ahead(
     return np.asarray(has_arrived)
 
 
-def _climb(survey: Survey, members: np.ndarray, control: Control, drift: _Drift, shifts: np.ndarray) -> _Ladder:
+def _run_ladder(
+    survey: Survey, members: Indices, control: Control, drift: _Drift, shifts: Float[np.ndarray, "members rungs"]
+) -> _Ladder:
     """Run each member again from where it is, with the logarithms of its group moved by each of its `shifts`."""
     copies = np.repeat(np.arange(len(members)), len(_RUNGS))
     window, drift = take(survey.window, members[copies]), _Drift._make(x[copies] for x in drift)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...numerics.arrays import Column, Indices
 from ...numerics.orbits.invader import floquet_exponent, growth_along, growth_at_rest
 from ...numerics.periods.one_period import MOST_STEPS
 from ...results.categories import Regime
@@ -25,9 +26,9 @@ _SHORTEST_BLOCK = 10
 class Growth(NamedTuple):
     """A row for each member. It is NaN where no attractor was found."""
 
-    rate: np.ndarray
-    error: np.ndarray  # the standard error of an average, or else 0
-    status: np.ndarray
+    rate: Column
+    error: Column  # the standard error of an average, or else 0
+    status: Indices
 
 
 def invaders_growth(invader: tuple[int, ...], visit: Visit) -> Growth:
@@ -46,18 +47,18 @@ def invaders_growth(invader: tuple[int, ...], visit: Visit) -> Growth:
     return growth
 
 
-def _eigenvalue(invader: tuple[int, ...], visit: Visit, members: np.ndarray) -> Growth:
+def _eigenvalue(invader: tuple[int, ...], visit: Visit, members: Indices) -> Growth:
     rate = visit.at_rest(growth_at_rest, (invader,), members)
     return Growth(rate, np.zeros(len(members)), np.full(len(members), OK))
 
 
-def _floquet_exponent(invader: tuple[int, ...], visit: Visit, members: np.ndarray) -> Growth:
+def _floquet_exponent(invader: tuple[int, ...], visit: Visit, members: Indices) -> Growth:
     status, rate = visit.follow(floquet_exponent, (visit.system, invader), members, visit.one_lap(members))
     return Growth(rate, np.zeros(len(members)), status)
 
 
-def _average(invader: tuple[int, ...], visit: Visit, members: np.ndarray) -> Growth:
-    """With the standard error of batch means."""
+def _average(invader: tuple[int, ...], visit: Visit, members: Indices) -> Growth:
+    """The time average of the invader's growth rate, with its standard error by batch means."""
     steps = max(_SHARE_OF_BUDGET * visit.control.max_steps, _SHORTEST_BLOCK * len(_BLOCK_ENDS))
     duration = steps * visit.verdicts.mean_step[members]
     # With seasons each block is some whole periods, which take more steps than the budget counts them as.

@@ -12,13 +12,13 @@ from ..ragged import overwrite
 from .visits import Visit
 
 # A tangent nears its limit as t·exp(−λt), more slowly than the state. So it is followed this many times as long.
-_WAYS = 2
+_TIME_FACTOR = 2
 
 
-def differentiate(question: Question, cause_count: int, visit: Visit) -> Response:
-    """With a row for each member. One that has failed keeps its status."""
+def differentiate(question: Question, parameter_count: int, visit: Visit) -> Response:
+    """The derivatives of each member's summaries and period, a row for each. One that has failed keeps its status."""
     verdicts = visit.verdicts
-    shape = len(verdicts.status), cause_count
+    shape = len(verdicts.status), parameter_count
     unknown = Summaries._make(
         tuple(np.full((*shape, *visit.system.reported[name]), np.nan) for name in question.of)
         for _ in Summaries._fields
@@ -26,20 +26,20 @@ def differentiate(question: Question, cause_count: int, visit: Visit) -> Respons
     response = Response(verdicts.status.copy(), unknown, np.full(shape, np.nan))
 
     static, isolated = (visit.residual, question), np.flatnonzero(verdicts.is_isolated)
-    if (ending := visit.ending).size:
-        whole_way = visit.control._replace(end=_WAYS * verdicts.elapsed[ending])
-        overwrite(response, ending, visit.follow(response_at_end, static, ending, whole_way))
+    if (neutral := visit.ending).size:
+        from_start = visit.control._replace(end=_TIME_FACTOR * verdicts.elapsed[neutral])
+        overwrite(response, neutral, visit.follow(response_at_end, static, neutral, from_start))
         for name, *slopes in zip(question.of, *response.summaries):  # a derived quantity may follow the seasons
             low, high = (
-                parts[list(visit.system.reported).index(name)][ending, None] for parts in verdicts.summaries[:2]
+                parts[list(visit.system.reported).index(name)][neutral, None] for parts in verdicts.summaries[:2]
             )
             for slope in slopes:
-                slope[ending] = np.where(high - low > visit.control.rtol * np.abs(high), np.nan, slope[ending])
+                slope[neutral] = np.where(high - low > visit.control.rtol * np.abs(high), np.nan, slope[neutral])
     if (resting := np.intersect1d(visit.resting, isolated)).size:
         overwrite(response, resting, visit.at_rest(response_at_rest, (question,), resting))
     if (cycling := np.intersect1d(visit.lapping, isolated)).size:
         summaries = take(verdicts.summaries, cycling)
-        swings = jax.tree.map(np.subtract, summaries.max, summaries.min)
-        overwrite(response, cycling, visit.follow(response_on_cycle, static, cycling, visit.one_lap(cycling), swings))
+        ranges = jax.tree.map(np.subtract, summaries.max, summaries.min)
+        overwrite(response, cycling, visit.follow(response_on_cycle, static, cycling, visit.one_lap(cycling), ranges))
     response.period[verdicts.regime == Regime.equilibrium] = np.nan
     return response

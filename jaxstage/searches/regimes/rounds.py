@@ -7,6 +7,7 @@ import itertools
 import numpy as np
 
 from ...engine import Batch, Runner, take
+from ...numerics.arrays import Indices, RowMask
 from ...numerics.dynamical import Dynamical
 from ...numerics.equilibria.residual import Residual
 from ...numerics.orbits.watch import Report, watch
@@ -54,7 +55,7 @@ def decide_regimes(residual: Residual[Dynamical], how: Integration, run: Runner,
     return survey.verdicts
 
 
-def _follow(survey: Survey, members: np.ndarray, before: Window, steps: int) -> Report:
+def _follow(survey: Survey, members: Indices, before: Window, steps: int) -> Report:
     """One more window."""
     so_far, limit = survey.elapsed[members], survey.time_limit[members]
     control = survey.control._replace(
@@ -72,7 +73,7 @@ def _follow(survey: Survey, members: np.ndarray, before: Window, steps: int) -> 
     return report
 
 
-def _decide_plain_cases(survey: Survey, members: np.ndarray, report: Report) -> np.ndarray:
+def _decide_plain_cases(survey: Survey, members: Indices, report: Report) -> RowMask:
     """Those that the window itself decides: failed, unbounded, or at rest. Returns the mask of the others."""
     verdicts, settled = survey.verdicts, report.settled
     verdicts.status[members] = report.status
@@ -80,7 +81,7 @@ def _decide_plain_cases(survey: Survey, members: np.ndarray, report: Report) -> 
     at_rest = tuple(x[settled] for x in report.reported)
     summaries, growth = Summaries(at_rest, at_rest, at_rest), report.growth[settled]
     verdicts.decide(members[settled], Regime.equilibrium, summaries, lyapunov=growth, is_isolated=growth < 0)
-    survey.mark_sites(members[settled], report.equilibrium[settled])
+    survey.record_points(members[settled], np.asarray(report.equilibrium[settled]))
     examine_collapses(survey, members[report.may_collapse & verdicts.is_open[members]])
     examine_ends(survey, members, report)
     return np.asarray(verdicts.is_open[members])

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...engine import Batch, Kernel, Runner, take
+from ...numerics.arrays import Indices, RowMask, Vectors
 from ...numerics.dynamical import Dynamical
 from ...numerics.equilibria.residual import Residual
 from ...numerics.integrate.control import Control
@@ -47,7 +48,7 @@ class Survey:
         self,
         function: Callable[..., object],
         subject: Subject,
-        members: np.ndarray,
+        members: Indices,
         control: Control,
         *arguments: object,
         items: np.ndarray | None = None,
@@ -60,23 +61,23 @@ class Survey:
         is_stiff[members[was_stiff]] = True
         return results
 
-    def at_window(self, function: Callable[..., object], members: np.ndarray, *arguments: object) -> Any:
+    def at_window(self, function: Callable[..., object], members: Indices, *arguments: object) -> Any:
         """Run `function(residual, values, window, *arguments)` for those members."""
         kernel = Kernel(function, (self.residual,), blocks.of(self.system, blocks.ONE_ROOT))
         return self._run(kernel, *take((self._values, self.window), members), *arguments)
 
-    def has_budget(self) -> np.ndarray:
+    def has_budget(self) -> RowMask:
         return np.asarray((self.steps < self.step_limit) & (self.elapsed < self.time_limit))
 
-    def has_spent_half(self, members: np.ndarray) -> np.ndarray:
+    def has_spent_half(self, members: Indices) -> RowMask:
         """Of the budget of steps."""
         return np.asarray(self.steps[members] > self.control.max_steps / 2)
 
     def conclude(
         self,
-        members: np.ndarray,
+        members: Indices,
         regime: Regime,
-        y: np.ndarray,
+        y: Vectors,
         control: Control,
         *,
         lyapunov: ArrayLike,
@@ -90,9 +91,9 @@ class Survey:
             self.verdicts.decide(
                 members, regime, summaries, status=status, period=period, lyapunov=lyapunov, is_isolated=is_isolated
             )
-            self.mark_sites(members, y)
+            self.record_points(members, y)
 
-    def mark_sites(self, members: np.ndarray, y: np.ndarray) -> None:
+    def record_points(self, members: Indices, y: Vectors) -> None:
         """Record a state on each one's attractor, and how to go on from it."""
         if not members.size:
             return

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...model.tracing import Shapes
+from ...numerics.arrays import Column, Indices, RowMask, Vectors
 from ...numerics.orbits.attractor_point import AttractorPoint
 from ...numerics.summaries.extremes import Summaries
 from ...results.categories import Regime
@@ -19,19 +20,19 @@ from ..ragged import overwrite
 class Verdicts:
     """A table. What is not known is NaN."""
 
-    regime: np.ndarray
-    status: np.ndarray
-    period: np.ndarray
-    lyapunov: np.ndarray
-    is_isolated: np.ndarray  # whether it is an equilibrium or a cycle that attracts, and not a neutral one
+    regime: Indices
+    status: Indices
+    period: Column
+    lyapunov: Column
+    is_isolated: RowMask  # whether it is an equilibrium or a cycle that attracts, and not a neutral one
     summaries: Summaries
     site: AttractorPoint
-    is_stiff: np.ndarray  # whether the solver's second stepper took it there
-    elapsed: np.ndarray  # the time that it took to get there
-    mean_step: np.ndarray  # the time that a step took on the way
-    # For a model with a period: its length, and the time at which the site is passed.
-    season: np.ndarray
-    site_time: np.ndarray
+    is_stiff: RowMask  # whether the solver's second stepper took it there
+    elapsed: Column  # the time that it took to get there
+    mean_step: Column  # the time that a step took on the way
+    # For a model with a period: its length, and the time at which the orbit passes through `site`.
+    season: Column
+    site_time: Column
 
     @staticmethod
     def unknown(reported: Shapes, count: int, size: int = 0) -> "Verdicts":
@@ -56,13 +57,13 @@ class Verdicts:
         )
 
     @property
-    def y(self) -> np.ndarray:
+    def y(self) -> Vectors:
         """A flattened state on the attractor."""
         return np.where(self.site.live, self.site.y, 0 * self.site.y)
 
     def decide(
         self,
-        members: np.ndarray,
+        members: Indices,
         regime: Regime,
         summaries: Summaries | None = None,
         *,
@@ -80,11 +81,11 @@ class Verdicts:
             overwrite(self.summaries, members, summaries)
 
     @property
-    def lap(self) -> np.ndarray:
+    def lap(self) -> Column:
         """The time after which the orbit and the rates repeat. NaN if they never do, or if both are constant."""
         return np.where(self.regime == Regime.equilibrium, self.season, self.period)
 
     @property
-    def is_open(self) -> np.ndarray:
+    def is_open(self) -> RowMask:
         """Whether each member is neither decided nor failed."""
         return (self.regime == Regime.unresolved) & (self.status == OK)

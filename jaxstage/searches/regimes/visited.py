@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from ...numerics.arrays import Column
 from ...numerics.orbits.passage import passage
 from ...results.categories import Regime
 from ...status import OK
@@ -20,29 +22,31 @@ class Sampling(NamedTuple):
     """How the values on an attractor are chosen."""
 
     steps: int  # that it is followed for
-    laps: float  # or, if it is a cycle, so many of its periods
+    periods: float  # or, if it is a cycle, so many of its periods
     chosen: Callable[[np.ndarray], np.ndarray]  # from the rows of a `passage`
 
 
-def _every_value(rows: np.ndarray) -> np.ndarray:
+def _every_value(rows: Float[np.ndarray, "steps 3"]) -> Column:
     return rows[:, -1]
 
 
 EVERY_VALUE = Sampling(MOST_VALUES, 1.0, _every_value)
 
 
-def visited_values(visit: Visit, weights: np.ndarray, sampling: Sampling) -> np.ndarray:
+def visited_values(visit: Visit, weights: np.ndarray, sampling: Sampling) -> Float[np.ndarray, "members values"]:
     """A row for each member, padded with NaN. Those that rest, or that have no attractor, have none."""
     verdicts = visit.verdicts
     values = np.full((len(verdicts.status), MOST_VALUES), np.nan)
     members = visit.members_in(Regime.cycle, Regime.quasiperiodic, Regime.chaos)
     if not members.size:
         return values
-    laps, step = (
-        verdicts.period[members] * sampling.laps,
+    duration, step = (
+        verdicts.period[members] * sampling.periods,
         visit.system.equations.axis.step or verdicts.mean_step[members],
     )
-    control = visit.lasting(members, np.where(np.isnan(laps), sampling.steps * step, laps))._replace(max_steps=np.inf)
+    control = visit.lasting(members, np.where(np.isnan(duration), sampling.steps * step, duration))._replace(
+        max_steps=np.inf
+    )
     status, rows = visit.follow(
         passage, (visit.system,), members, control, weights[None], items=np.arange(sampling.steps)
     )
@@ -52,17 +56,17 @@ def visited_values(visit: Visit, weights: np.ndarray, sampling: Sampling) -> np.
     return values
 
 
-def _turning_values(rows: np.ndarray) -> np.ndarray:
+def _turning_values(rows: Float[np.ndarray, "steps 3"]) -> Column:
     """The peaks and troughs of a sequence, or one value of a constant one."""
-    course = rows[~np.isnan(rows)]
-    if not course.size:
-        return course
-    course = course[np.append(True, np.diff(course) != 0)]
-    rises = np.diff(course) > 0
-    turns = course[1:-1][rises[:-1] != rises[1:]]
-    swings = np.abs(np.diff(np.concatenate([course[:1], turns, course[-1:]])))
-    is_clear = np.maximum(swings[:-1], swings[1:]) > _LEAST_SWING * np.ptp(course)
-    return np.asarray(turns[is_clear] if len(course) > 1 else course)
+    series = rows[~np.isnan(rows)]
+    if not series.size:
+        return series
+    series = series[np.append(True, np.diff(series) != 0)]
+    rises = np.diff(series) > 0
+    turns = series[1:-1][rises[:-1] != rises[1:]]
+    changes = np.abs(np.diff(np.concatenate([series[:1], turns, series[-1:]])))
+    is_clear = np.maximum(changes[:-1], changes[1:]) > _LEAST_SWING * np.ptp(series)
+    return np.asarray(turns[is_clear] if len(series) > 1 else series)
 
 
 # So many steps make some hundred laps. A cycle is followed past its start, so that a peak there is passed again.

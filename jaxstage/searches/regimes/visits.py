@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...engine import Batch, Kernel, Runner, take
+from ...numerics.arrays import Column, Indices
 from ...numerics.dynamical import Dynamical
 from ...numerics.equilibria.residual import Residual
 from ...numerics.integrate.control import Control
@@ -33,33 +34,33 @@ class Visit:
         self.control = how.control._replace(patience=np.inf)  # stiff members go on while their steps suffice
         self._how, self._run, self._values = how, run, values
 
-    def members_in(self, *regimes: Regime) -> np.ndarray:
+    def members_in(self, *regimes: Regime) -> Indices:
         return np.flatnonzero(np.isin(self.verdicts.regime, regimes) & (self.verdicts.status == OK))
 
     @property
-    def resting(self) -> np.ndarray:
+    def resting(self) -> Indices:
         """The members at an equilibrium of rates that do not change with the time, but for any on a threshold."""
         members = self.members_in(Regime.equilibrium)
         return members[np.isnan(self.verdicts.lap[members]) & ~np.isnan(self.verdicts.lyapunov[members])]
 
     @property
-    def ending(self) -> np.ndarray:
+    def ending(self) -> Indices:
         """Those at a neutral equilibrium, such as one of a line."""
         members = self.members_in(Regime.equilibrium)
         return members[self.verdicts.lyapunov[members] == 0]
 
     @property
-    def lapping(self) -> np.ndarray:
+    def lapping(self) -> Indices:
         """Those on a cycle, or at rest through a model's seasons."""
         members = self.members_in(Regime.equilibrium, Regime.cycle)
         return members[~np.isnan(self.verdicts.lap[members])]
 
-    def lasting(self, members: np.ndarray, duration: np.ndarray) -> Control:
-        """For so long from each one's site."""
+    def lasting(self, members: Indices, duration: Column) -> Control:
+        """The control for a run of that duration from each one's `AttractorPoint`."""
         start = self.verdicts.site_time[members]
         return self.control._replace(start=start, end=start + duration)
 
-    def one_lap(self, members: np.ndarray) -> Control:
+    def one_lap(self, members: Indices) -> Control:
         """Once round each one's cycle. A small cycle gets a tolerance in proportion to its amplitude."""
         summaries, count = take(self.verdicts.summaries, members), len(self.system.states)
         low, high = (np.hstack([x.reshape(len(x), -1) for x in parts[:count]]) for parts in summaries[:2])
@@ -69,9 +70,9 @@ class Visit:
         return self.lasting(members, self.verdicts.lap[members])._replace(rtol=rtol)
 
     def at_rest(
-        self, function: Callable[..., object], static: tuple[Hashable, ...], members: np.ndarray, *arguments: object
+        self, function: Callable[..., object], static: tuple[Hashable, ...], members: Indices, *arguments: object
     ) -> Any:
-        """Run `function(residual, *static, values, site, *arguments)` for those members."""
+        """Run `function(residual, *static, values, point, *arguments)` for those members."""
         kernel = Kernel(function, (self.residual, *static), blocks.of(self.system, blocks.ONE_ROOT))
         return self._run(kernel, *take((self._values, self.verdicts.site), members), *arguments)
 
@@ -79,11 +80,11 @@ class Visit:
         self,
         function: Callable[..., object],
         static: tuple[Hashable, ...],
-        members: np.ndarray,
+        members: Indices,
         control: Control,
         *arguments: object,
         items: np.ndarray | None = None,
     ) -> Any:
-        """Run `function(*static, control, values, site, *arguments)`, each with the stepper that it came with."""
+        """Run `function(*static, control, values, point, *arguments)`, each with the stepper that it came with."""
         own, is_stiff = take((self._values, self.verdicts.site), members), self.verdicts.is_stiff[members]
         return self._how.run(self._run, function, static, control, *own, *arguments, items=items, is_stiff=is_stiff)[0]
