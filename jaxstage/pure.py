@@ -122,8 +122,8 @@ def _trajectory(system: Dynamical, solver: Solver, wrt: Wrt, values: Arrays, tim
     moments = jnp.atleast_1d(times).astype(float)
     control = control._replace(end=moments[-1])
 
-    def run(wrapper: Callable[..., Stream], stepper: Stepper, control: Control, *pause: Bookmark) -> Any:
-        first, step, finish = wrapper(sensitivities, system.with_solver(stepper), wrt, control, values, *pause)
+    def run(wrapper: Callable[..., Stream], stepper: Stepper, control: Control, *bookmark: Bookmark) -> Any:
+        first, step, finish = wrapper(sensitivities, system.with_solver(stepper), wrt, control, values, *bookmark)
         last, rows = jax.lax.scan(step, strongly_typed(first), moments)
         return finish(last), rows
 
@@ -132,9 +132,9 @@ def _trajectory(system: Dynamical, solver: Solver, wrt: Wrt, values: Arrays, tim
 
     def implicit(control: Control, so_far: Any) -> Any:
         """A member that has finished is never released, and so takes no step here."""
-        (_, pause), rows = so_far
-        ending, later_rows = run(resumed, solver.if_stiff or solver.stepper, control, pause)
-        return ending, spliced(pause, rows, later_rows, jnp)
+        (_, bookmark), rows = so_far
+        ending, later_rows = run(resumed, solver.if_stiff or solver.stepper, control, bookmark)
+        return ending, spliced(bookmark, rows, later_rows, jnp)
 
     def only_where(is_stiff: Any, function: Callable[[Any], Any], operands: Any, otherwise: Any) -> Any:
         return choose(is_stiff, function(operands), otherwise) if solver.if_stiff else otherwise

@@ -76,7 +76,7 @@ class Equations(Mathematics):
         return (*y, *self.traced_derived(t, y, self.parameters(values)))
 
     @property
-    def has_doubts(self) -> bool:
+    def may_cancel(self) -> bool:
         """Whether the rates or a derived quantity hold a value that cancellation may spoil."""
         return self.traced_rates.mended.is_doubtful or self.traced_derived.mended.is_doubtful
 

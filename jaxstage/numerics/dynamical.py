@@ -50,7 +50,7 @@ class Dynamical(Steady):
             rates=self.field,
             observe=lambda t, y, p: self.equations.observe(y, p, t),
             values=values,
-            has_doubts=self.has_doubts,
+            may_cancel=self.may_cancel,
         )
 
     def field(self, t: Array | int, y: Parts, values: Values) -> Parts:

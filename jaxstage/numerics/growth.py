@@ -35,7 +35,7 @@ class GrowthLaw(ABC):
         """|Im λ| in continuous time, and |arg λ| in discrete time, in radians for a unit of time."""
 
     @abstractmethod
-    def slowness(self, eigenvalues: Array) -> Array:
+    def frequency_rank(self, eigenvalues: Array) -> Array:
         """Among eigenvalues of equal growth, a score that falls as the frequency rises."""
 
     @abstractmethod
@@ -76,7 +76,7 @@ class ContinuousGrowth(GrowthLaw):
     def frequency(self, eigenvalue: Array) -> Array:
         return jnp.abs(eigenvalue.imag)
 
-    def slowness(self, eigenvalues: Array) -> Array:
+    def frequency_rank(self, eigenvalues: Array) -> Array:
         return -jnp.abs(eigenvalues.imag)
 
     def exponent_change(self, eigenvalue: Array, change: Array) -> Array:
@@ -117,7 +117,7 @@ class DiscreteGrowth(GrowthLaw):
     def frequency(self, eigenvalue: Array) -> Array:
         return jnp.arctan2(jnp.abs(eigenvalue.imag), eigenvalue.real)
 
-    def slowness(self, eigenvalues: Array) -> Array:
+    def frequency_rank(self, eigenvalues: Array) -> Array:
         return eigenvalues.real
 
     def exponent_change(self, eigenvalue: Array, change: Array) -> Array:

@@ -23,7 +23,7 @@ from .trees import TINY, any_of, larger, largest
 MATTERS = 1e-3
 
 
-def greatest_share(errors: Any, sizes: Any) -> Scalar:
+def max_relative_error(errors: Any, sizes: Any) -> Scalar:
     """max(error / size) over all entries. A NaN is ignored here, and left for other checks."""
     shares = jax.tree.leaves(jax.tree.map(lambda error, size: error / (size + TINY), errors, sizes))
     return largest(jnp.where(share > 0, share, 0) for share in shares)
@@ -47,7 +47,9 @@ def unless_derivatives_spoilt(function: Callable[..., list[Parts]], *arguments: 
     return unless_spoilt(function, *arguments, least=[least] * (1 + len(groups)))
 
 
-def are_slopes_spoilt(slopes: Callable[[], dict[str, Array]], of: dict[str, Array], p: Float[Array, " p"]) -> Flag:
+def are_derivatives_inaccurate(
+    slopes: Callable[[], dict[str, Array]], of: dict[str, Array], p: Float[Array, " p"]
+) -> Flag:
     """Whether rounding has spoilt any ∂x/∂p, for the quantities x in `of`. A last axis runs over the entries of `p`."""
     found, errors = slopes(), doubts(slopes)
     derivatives, quantities = (tuple(each[name] for name in found) for each in (found, of))

@@ -39,8 +39,8 @@ class _Formula(Dynamical):
         return switches_of(self.equations).has_jumps
 
     @property
-    def has_doubts(self) -> bool:
-        return self.equations.has_doubts
+    def may_cancel(self) -> bool:
+        return self.equations.may_cancel
 
 
 @dataclass(frozen=True)

@@ -73,9 +73,9 @@ class Integration:
             return run(replace(kernel, function=wrapper, static=(stream, *kernel.static)), *batch, items=items)
 
         def resume(subject: Subject, batch: tuple[Any, ...], so_far: Any) -> Any:
-            (_, pause), rows = so_far
-            ending, later_rows = attempt(subject, (*batch, pause), resumed)
-            return ending, spliced(pause, rows, later_rows)
+            (_, bookmark), rows = so_far
+            ending, later_rows = attempt(subject, (*batch, bookmark), resumed)
+            return ending, spliced(bookmark, rows, later_rows)
 
         order = neighbourly_order(values) if static[0].solver else None
         batch = self.control, values, *others

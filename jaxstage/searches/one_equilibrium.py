@@ -19,7 +19,7 @@ def is_doubtful(found: Equilibrium) -> RowMask:
     return np.asarray((found.status != OK) | (found.measures["growth"] == 0))
 
 
-def or_in_the_limit(
+def with_one_sided_retry(
     compute: Compute[Equilibrium], present: np.ndarray, residual: Residual, run: Runner, values: Batch
 ) -> Equilibrium:
     """Members that fail because the model is 0/0 on the face are computed again, with limits from the positive side."""

@@ -63,9 +63,9 @@ def decide_periodic_regimes(residual: Residual[PeriodMap], how: Integration, run
     verdicts.status[failed] = arrival.status[failed]
 
     if (members := np.flatnonzero((verdicts.regime == Regime.equilibrium) & (verdicts.status == OK))).size:
-        site, own = take((verdicts.site, values), members)
-        (status, summaries), _ = how.run(run, summarise, (system,), control._replace(end=1.0), own, site.y, site.h)
-        traces = split((site.y > 0) & ~site.live, system.states)  # which stand for densities that die out
+        point, own = take((verdicts.point, values), members)
+        (status, summaries), _ = how.run(run, summarise, (system,), control._replace(end=1.0), own, point.y, point.h)
+        traces = split((point.y > 0) & ~point.live, system.states)  # which stand for densities that die out
         summaries = Summaries._make(
             (*(np.where(is_trace, 0, x) for is_trace, x in zip(traces, parts)), *parts[len(traces) :])
             for parts in summaries
@@ -76,7 +76,7 @@ def decide_periodic_regimes(residual: Residual[PeriodMap], how: Integration, run
 
     verdicts.period *= arrival.period
     verdicts.lyapunov /= arrival.period
-    verdicts.season[:], verdicts.site_time[:] = arrival.period, arrival.time
+    verdicts.season[:], verdicts.point_time[:] = arrival.period, arrival.time
     verdicts.elapsed[:] = arrival.time + verdicts.elapsed * arrival.period
     verdicts.mean_step *= arrival.period / _STEPS_A_PERIOD
     return verdicts

@@ -9,7 +9,7 @@ from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
 from ..status import NOT_FOUND, OK
 from . import blocks
-from .one_equilibrium import or_in_the_limit
+from .one_equilibrium import with_one_sided_retry
 from .structure import faces_within
 
 
@@ -23,7 +23,7 @@ def invade(
             kernel = Kernel(steady.invasion, (residual,), blocks.of(residual.system, blocks.ONE_ROOT))
             return run(kernel, values, residents[None], present[None], invader[None])
 
-        return or_in_the_limit(compute, present, residual, run, values)
+        return with_one_sided_retry(compute, present, residual, run, values)
 
     result = among(residents, values)
     lacking = np.flatnonzero(result.status == NOT_FOUND)

@@ -10,7 +10,7 @@ from ..engine import Batch, Kernel, Runner, take
 from ..numerics.arrays import Indices, RowMask, Vectors
 from ..numerics.equilibria.curves import Departure, next_crossing
 from ..numerics.equilibria.face_roots import SAME_ROOT, SLOTS, AttemptBudget, FaceRoots, face_roots
-from ..numerics.equilibria.listing import ListedEquilibrium, entry_of
+from ..numerics.equilibria.listing import ListedEquilibrium, listed_equilibrium
 from ..numerics.equilibria.residual import Residual
 from . import blocks
 from .probing import member_count
@@ -87,7 +87,7 @@ class RootSearch:
         """A root with absent entries and no Jacobian is described again, with limits from the positive side."""
 
         def described(residual: Residual, roots: Roots) -> ListedEquilibrium:
-            kernel = Kernel(entry_of, (residual, with_spectrum), self.block)
+            kernel = Kernel(listed_equilibrium, (residual, with_spectrum), self.block)
             return self.run(kernel, take(self.values, roots.member), roots.y, roots.regular)
 
         entries = described(self.residual, roots)
@@ -177,5 +177,5 @@ class RootSearch:
 
 def listed(member: Indices, face: Indices, found: FaceRoots) -> Roots:
     """The roots that were found for each pair of a member and a face, as one table."""
-    row, slot = np.nonzero(np.arange(SLOTS) < np.asarray(found.count)[:, None])
+    row, slot = np.nonzero(np.arange(SLOTS) < np.asarray(found.root_count)[:, None])
     return Roots(member[row], face[row], np.asarray(found.y)[row, slot], np.asarray(found.regular)[row, slot])

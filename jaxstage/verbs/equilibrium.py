@@ -14,7 +14,7 @@ from ..numerics.arrays import Array
 from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
 from ..searches import blocks
-from ..searches.one_equilibrium import is_doubtful, or_in_the_limit
+from ..searches.one_equilibrium import is_doubtful, with_one_sided_retry
 from ..space import Space
 from .request import Request, flag
 
@@ -104,7 +104,7 @@ def equilibrium(
         add_spectrum(request)
     options = dict(absent=system.equations.named(~present), ages=ages, eigenvalues=bool(eigenvalues))
     residuals = request.plans.residuals(request.examples())
-    solve = partial(or_in_the_limit, partial(_solve, bool(eigenvalues), present), present)
+    solve = partial(with_one_sided_retry, partial(_solve, bool(eigenvalues), present), present)
     return request.run(
         lambda run, values: as_variables(residuals.usual_first(solve, is_doubtful, run, values)), options
     )

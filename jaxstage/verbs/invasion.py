@@ -13,7 +13,7 @@ from ..model import Model
 from ..model.base import mathematics
 from ..searches.integration import Integration
 from ..searches.regimes.invaders import invaders_growth
-from ..searches.regimes.visits import Visit
+from ..searches.regimes.visits import Attractors
 from ..space import Space
 from ..systems.kinds import in_time
 from .driven import as_varied
@@ -34,7 +34,7 @@ def _on_attractor(
     request.add("growth", Variable({}))
     request.add("growth_error", Variable({}))
 
-    def ask(visit: Visit, results: Batch, values: Batch) -> Batch:
+    def ask(visit: Attractors, results: Batch, values: Batch) -> Batch:
         growth = invaders_growth(entries, visit)
         return dict(growth=growth.rate, growth_error=growth.error, status=growth.status)
 

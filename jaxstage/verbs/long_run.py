@@ -18,7 +18,7 @@ from ..results.categories import Regime
 from ..searches.integration import Integration
 from ..searches.plans.for_stages import ATTRACTOR_CHUNKS, StagePlans
 from ..searches.regimes import Verdicts
-from ..searches.regimes.visits import Visit
+from ..searches.regimes.visits import Attractors
 from ..status import NOT_FOUND
 from ..systems.kinds import in_time, plans_of
 from .request import Request, category
@@ -69,7 +69,7 @@ def plans_on_attractor(model: Model, verb: str) -> StagePlans:
 
 
 def on_attractors(
-    plans: StagePlans, how: Integration, examples: Batch, present: np.ndarray, ask: Callable[[Visit, Batch], Batch]
+    plans: StagePlans, how: Integration, examples: Batch, present: np.ndarray, ask: Callable[[Attractors, Batch], Batch]
 ) -> Callable[[Runner, Batch], Batch]:
     """Finds the attractors, with only the entries in the mask `present`, and gives `ask(visit, values)`."""
     masks = dict(zip(plans.system.states, split(present, plans.system.states)))
@@ -79,9 +79,9 @@ def on_attractors(
 
     def of_alike(residual: Residual[Any], run: Runner, values: Batch) -> Batch:
         verdicts = plans.regimes(how, residual, run, values)
-        verdicts.status[(verdicts.site.peak[:, ~present] > 0).any(1)] = NOT_FOUND  # the others gave rise to them
-        verdicts.site.live[:, ~present] = False
-        return ask(Visit(residual, how, verdicts, run, values), values)
+        verdicts.status[(verdicts.point.peak[:, ~present] > 0).any(1)] = NOT_FOUND  # the others gave rise to them
+        verdicts.point.live[:, ~present] = False
+        return ask(Attractors(residual, how, verdicts, run, values), values)
 
     residuals = plans.residuals(without_the_absent(examples), how)
     return lambda run, values: residuals.each_with_its_own(of_alike, run, without_the_absent(values))
@@ -91,13 +91,13 @@ def run_on_attractors(
     request: Request,
     integration: Integration,
     present: np.ndarray,
-    ask: Callable[[Visit, Batch, Batch], Batch],
+    ask: Callable[[Attractors, Batch, Batch], Batch],
     options: dict[str, object],
 ) -> xr.Dataset:
     """Scan for what `attractor` gives, and add `ask(visit, results, values)` to it."""
     system = request.system
 
-    def with_attractor(visit: Visit, values: Batch) -> Batch:
+    def with_attractor(visit: Attractors, values: Batch) -> Batch:
         results = attractor_variables(system, visit.verdicts)
         return {**results, **ask(visit, results, values)}
 

@@ -10,7 +10,7 @@ from ..engine import Batch, Variable
 from ..model import Model
 from ..model.entries import Entry, entry_mask
 from ..searches.regimes.visited import MOST_VALUES, visited_values
-from ..searches.regimes.visits import Visit
+from ..searches.regimes.visits import Attractors
 from ..space import Space
 from .long_run import add_attractor, checked_search, plans_on_attractor, run_on_attractors
 from .request import Request
@@ -29,7 +29,7 @@ def attractor_with_values(model: Model, over: Space, entry: Entry, options: Mapp
     equations = plans.system.equations
     weights = entry_mask([entry], equations.reported).astype(float)
 
-    def ask(visit: Visit, results: Batch, values: Batch) -> Batch:
+    def ask(visit: Attractors, results: Batch, values: Batch) -> Batch:
         return {VISITED: visited_values(visit, weights, plans.sampling)}
 
     return run_on_attractors(request, integration, equations.present(options.get("absent", ())), ask, {})

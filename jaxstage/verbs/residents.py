@@ -15,7 +15,7 @@ from ..searches.groups import in_groups
 from ..searches.integration import Integration
 from ..searches.plans.for_stages import StagePlans
 from ..searches.regimes.invaders import invaders_growth
-from ..searches.regimes.visits import Visit
+from ..searches.regimes.visits import Attractors
 from ..status import MAX_STEPS, NOT_FOUND, OK, SINGULAR
 from .long_run import on_attractors
 
@@ -86,7 +86,7 @@ class Residents:
                 starts[name] = np.where(is_missing, _TRACE * found[name], values[name])
         return starts
 
-    def _visited(self, visit: Visit, values: Batch) -> Batch:
+    def _visited(self, visit: Attractors, values: Batch) -> Batch:
         verdicts = visit.verdicts
         growth = invaders_growth(tuple(np.flatnonzero(self.invader).tolist()), visit)
         if_none = np.select([verdicts.is_open, verdicts.regime == Regime.unbounded], [MAX_STEPS, NOT_FOUND], SINGULAR)

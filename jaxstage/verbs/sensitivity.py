@@ -23,7 +23,7 @@ from ..searches.integration import Integration
 from ..searches.one_equilibrium import is_doubtful
 from ..searches.plans import Plans
 from ..searches.regimes.responses import differentiate
-from ..searches.regimes.visits import Visit
+from ..searches.regimes.visits import Attractors
 from ..searches.structure import nudged
 from ..searches.totals import redundant_entries
 from ..space import Space
@@ -149,7 +149,7 @@ def _on_attractor(request: Request, question: _Question, integration: Integratio
     for name in question.measures:
         request.add(f"d_{name}", Variable(question.dims))
 
-    def ask(visit: Visit, results: Batch, values: Batch) -> Batch:
+    def ask(visit: Attractors, results: Batch, values: Batch) -> Batch:
         response = differentiate(Question(question.own, question.wrt), question.dims["wrt"], visit)
         slopes = dict(period=response.period)
         for kind, parts in zip(Summaries._fields, response.summaries):

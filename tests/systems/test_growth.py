@@ -35,7 +35,7 @@ def test_growth_and_frequency_are_the_exponent_s_parts(kind):
 
 def test_slowness_ranks_equal_growths_by_frequency(kind):
     law, eigenvalue, _ = kind
-    assert (np.diff(law.slowness(eigenvalue(-0.2 + 1j * np.array([0, 0.5, -1, 2, -3])))) < 0).all()
+    assert (np.diff(law.frequency_rank(eigenvalue(-0.2 + 1j * np.array([0, 0.5, -1, 2, -3])))) < 0).all()
 
 
 def test_a_small_change_in_an_eigenvalue_gives_that_in_its_exponent(kind):

@@ -22,21 +22,21 @@ def ode(t, y, p):
     return dict(N=y.N * (1 - y.N / p.K) - eaten, J=eaten / 2 - exchange - p.m * y.J, A=exchange - p.m * y.A)
 
 
-@js.discrete(dict(J=0.5, A=0.5), dict(x=0.0, b=3.0, m=0.5))
+@js.discrete(dict(J=0.5, A=0.5), dict(x=0.0, b=3.0, m=0.5, risk=1.0))
 def generations(t, y, p):
     """It conserves J + A if nobody is born and nobody dies."""
-    return dict(J=0.5 * y.J + p.b * y.A * jnp.exp(-y.A) + 0.1 * y.A, A=0.5 * y.J + (0.9 - p.m) * y.A)
+    return dict(J=0.5 * y.J + p.b * y.A * jnp.exp(-y.A) + 0.1 * y.A, A=0.5 * y.J + (0.9 - p.risk * p.m) * y.A)
 
 
 @js.ode(
     dict(J=1.0, A=2.0),
-    dict(x=0.0, mixing=1.0, m=0.3, left=0.5, T=1.0),
+    dict(x=0.0, mixing=1.0, m=0.3, r=1.5, left=0.5, T=1.0),
     period="T",
     events=[js.every("T", lambda t, y, p: dict(J=p.left * y.J))],
 )
 def harvested(t, y, p):
     exchange = p.mixing * (y.J - y.A)
-    return dict(J=y.J * (2 - y.J / 5) - exchange, A=y.A * (1.5 - p.m - y.A / 5) + exchange)
+    return dict(J=y.J * (2 - y.J / 5) - exchange, A=y.A * (p.r - p.m - y.A / 5) + exchange)
 
 
 @js.discrete(dict(J=1.0, A=1.0), dict(x=0.0, b=3.0, m=0.3, left=0.5), period=2)
@@ -57,8 +57,8 @@ ages = js.age_structured(
 # Each model, with the changes that make its unusual parameter sets, and the invader's states.
 KINDS = dict(
     ode=(ode, [dict(mixing=1e6), dict(K=5.0), dict(K=0.5)], ("J", "A")),
-    map=(generations, [dict(b=0.0, m=0.0), dict(b=40.0), dict(b=0.1)], ("J", "A")),
-    seasonal=(harvested, [dict(mixing=1e6), dict(left=0.0), dict(T=3.0), dict(m=4.0, mixing=3.0)], ("J", "A")),
+    map=(generations, [dict(b=0.0, risk=0.0), dict(b=40.0), dict(b=0.1)], ("J", "A")),
+    seasonal=(harvested, [dict(mixing=1e6), dict(left=0.0), dict(T=3.0), dict(r=-2.2, mixing=3.0)], ("J", "A")),
     periodic_map=(alternating, [dict(left=0.0), dict(b=30.0), dict(b=0.1)], ("J", "A")),
     ages=(ages, [dict(b=0.5), dict(b=30.0)], ()),
 )

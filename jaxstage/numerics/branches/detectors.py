@@ -66,7 +66,7 @@ class Detection(NamedTuple):
     z: Extended
     frequency: Number
     departure: Seed  # of another branch
-    ways: Number  # in which that is to be followed: 0 if there is none, 1 for its direction alone, or 2
+    directions: Number  # in which that is to be followed: 0 if there is none, 1 for its direction alone, or 2
 
 
 class Critical(NamedTuple):
@@ -130,7 +130,7 @@ class CriticalPoint:
     def detection(self, holds: Flag, kind: Number) -> Detection:
         """Of a point that has no frequency, and that no other branch leaves."""
         nowhere = Seed(self.z, jnp.zeros_like(self.z), self.curve.present, offset=0.0)
-        return Detection(jnp.where(holds, kind, Kind.none), self.z, frequency=0.0, departure=nowhere, ways=0)
+        return Detection(jnp.where(holds, kind, Kind.none), self.z, frequency=0.0, departure=nowhere, directions=0)
 
 
 def invasion(point: CriticalPoint) -> Detection:
@@ -152,7 +152,7 @@ def invasion(point: CriticalPoint) -> Detection:
     holds = point.is_among_absent & is_steady & jnp.all(eigenvector >= 0)
     face = _with_inflows(point, point.curve.present | (eigenvector[STATE] > 0))
     departure = Seed(point.z, eigenvector * point.units, face, _OFFSET_TO_NEW_FACE)
-    return point.detection(holds, Kind.branch)._replace(departure=departure, ways=1)
+    return point.detection(holds, Kind.branch)._replace(departure=departure, directions=1)
 
 
 def _with_inflows(point: CriticalPoint, present: Mask) -> Mask:
@@ -199,7 +199,7 @@ def crossing(point: CriticalPoint) -> Detection:
     direction = jnp.where(point.curve.free, normal * point.units, 0)
     departure = Seed(point.z, direction, point.curve.present, _OFFSET_ON_SAME_FACE)
     holds = point.is_among_present & point.critical(oscillating=False).crosses
-    return point.detection(holds, Kind.branch)._replace(departure=departure, ways=2)
+    return point.detection(holds, Kind.branch)._replace(departure=departure, directions=2)
 
 
 def kink(point: CriticalPoint) -> Detection:
@@ -235,7 +235,7 @@ def collapse(point: CriticalPoint) -> Detection:
     is_face = ~jnp.any(vanishes & (jnp.abs(flows) > 0))
     holds = (located.test_function == AT_BOUNDARY) & is_transversal & is_inside & is_face
     departure = Seed(end, np.eye(len(end))[-1], curve.present & ~vanishes, offset=0.0)
-    return point.detection(holds, Kind.branch)._replace(z=end, departure=departure, ways=2)
+    return point.detection(holds, Kind.branch)._replace(z=end, departure=departure, directions=2)
 
 
 # The first that knows a point names it.

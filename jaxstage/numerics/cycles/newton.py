@@ -82,7 +82,7 @@ def newton_step(
     links = Links(
         before=jnp.concatenate([continuity, sliding_before], axis=1),
         after=jnp.concatenate([-identity[:, :-1], sliding_after], axis=1),
-        parameter=jnp.hstack([segments.drift * weights * units[-1], np.zeros((count, 1))]),
+        parameter=jnp.hstack([segments.dend_dp * weights * units[-1], np.zeros((count, 1))]),
         constant=jnp.hstack([gaps, np.zeros((count, 1))]),
     )
     solution = solve_ring(links, split(normal))

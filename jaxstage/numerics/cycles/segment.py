@@ -38,7 +38,7 @@ class Segment(NamedTuple):
     log_scales: Array
     error: Number  # of that derivative, as a share of its norm
     transition: Array  # the derivative itself
-    drift: Array  # and that by the parameter
+    dend_dp: Array  # and that by the parameter
     first_velocity: Array  # zero for a map, as is the next
     last_velocity: Array
     divergence: Number  # ∫ tr f_y dt among the present entries, the log of the growth of volumes; NaN for a map
@@ -86,7 +86,7 @@ def follow_segment(
         log_scales=phi.log_scales,
         error=phi.errors.tangents,
         transition=phi.dy_dy0 * per_unit[:, None],
-        drift=phi.dy_dp[:, 0] * per_unit,
+        dend_dp=phi.dy_dp[:, 0] * per_unit,
         first_velocity=phi.f0 / units(y0, node.present),
         last_velocity=phi.dy_dT * per_unit,
         divergence=phi.integrals[0] if phi.integrals else jnp.full((), jnp.nan),

@@ -58,7 +58,7 @@ class AttemptBudget(NamedTuple):
 class FaceRoots(NamedTuple):
     y: Float[Array, "slots n"]  # a row for each root, in the order found, and then rows of NaN
     regular: Bool[Array, " slots"]  # for each of them
-    count: Number
+    root_count: Number
     suggests_more: Flag  # whether a root was found that hints at others
     escapes: Flag  # whether the flow was seen to go to infinity
     leaks: Flag  # whether it was seen to reach a boundary at which the model is negative or undefined
@@ -104,23 +104,23 @@ def face_roots(residual: Residual, values: Values, present: Mask, budgets: Attem
 
     def unfinished(search: tuple[Number, FaceRoots]) -> Flag:
         number, roots = search
-        return (number < stop) & (roots.count < SLOTS)
+        return (number < stop) & (roots.root_count < SLOTS)
 
     def attempt(search: tuple[Number, FaceRoots]) -> tuple[Number, FaceRoots]:
         number, roots = search
         start = jnp.where(is_guessed, guess, starting_state(residual, values, present, number))
-        budget = budgets.budget(number, has_root=roots.count > 0)
+        budget = budgets.budget(number, has_root=roots.root_count > 0)
         end = descend(residual, values, present, number, roots.y, start, budget)
         after = _with_attempt(residual, values, present, roots, number, end)
         # A Newton attempt that succeeds is made again, now steered away from what it found.
-        repeats = (after.count > roots.count) & ~strategy_of(number).follows_flow & ~is_guessed
+        repeats = (after.root_count > roots.root_count) & ~strategy_of(number).follows_flow & ~is_guessed
         return jnp.where(repeats, number, number + 1), after
 
     validity = system.validity(jnp.zeros(system.size), values)
     none = FaceRoots(
         y=jnp.full((SLOTS, system.size), jnp.nan),
         regular=jnp.zeros(SLOTS, bool),
-        count=0.0,
+        root_count=0.0,
         suggests_more=False,
         escapes=False,
         leaks=~jnp.isfinite(system.change(jnp.where(present, residual.typical(values), 0), values)).all(),
@@ -144,14 +144,14 @@ def _with_attempt(
 
     # A second root shows that the face has several, and a saddle divides the basins of others. A root that is
     # singular, or that the opening missed, shows that they are hard to find.
-    is_hint = (roots.count > 0) | end.is_saddle | ~regular | (number >= OPENING)
+    is_hint = (roots.root_count > 0) | end.is_saddle | ~regular | (number >= OPENING)
     has_drifted = strategy_of(number).follows_flow & ~(end.converged & is_genuine)
     on_boundary = system.change(jnp.where(faded, 0, end.y), values)
-    is_its_row = found & (np.arange(SLOTS) == roots.count)
+    is_its_row = found & (np.arange(SLOTS) == roots.root_count)
     return roots._replace(
         y=jnp.where(is_its_row[:, None], end.y, roots.y),
         regular=jnp.where(is_its_row, regular, roots.regular),
-        count=roots.count + found,
+        root_count=roots.root_count + found,
         suggests_more=roots.suggests_more | (found & is_hint),
         escapes=roots.escapes | (has_drifted & jnp.any(jnp.abs(end.y) > _ESCAPED * typical)),
         leaks=roots.leaks | (has_drifted & jnp.any(faded & ~(on_boundary >= 0))),

@@ -22,7 +22,9 @@ class ListedEquilibrium(NamedTuple):
     jacobian: Matrix  # of the residual, in units of each entry's own size
 
 
-def entry_of(residual: Residual, with_spectrum: bool, values: Values, y: Vector, is_simple: Flag) -> ListedEquilibrium:
+def listed_equilibrium(
+    residual: Residual, with_spectrum: bool, values: Values, y: Vector, is_simple: Flag
+) -> ListedEquilibrium:
     described, _ = describe(residual, values, Root(y, jnp.asarray(OK)))
     # A singular root's growth is zero but for rounding, whatever its sign.
     measures = dict(described.measures, stable=described.measures["stable"] & is_simple)

@@ -125,7 +125,7 @@ class Steady(ABC):
         return False
 
     @property
-    def has_doubts(self) -> bool:
+    def may_cancel(self) -> bool:
         """Whether cancellation may spoil F or `observe`, in a way that could not be mended."""
         return False
 

@@ -9,7 +9,7 @@ from ...model.rounding import WORST_ERROR, doubts
 from ...model.tracing import Values
 from ..arrays import Flag, Mask, Matrix, Vector
 from ..linalg import inverse, jacobian
-from ..rounding import greatest_share
+from ..rounding import max_relative_error
 from ..trees import larger
 from .residual import Residual
 
@@ -18,8 +18,8 @@ class Linearised(NamedTuple):
     """For each equation of an equilibrium, in units of the states' own sizes."""
 
     size: Vector  # Σⱼ |Jᵢⱼ|
-    doubt_in_row: Vector  # the rounding error in that sum
-    doubt_in_rate: Vector  # and in Fᵢ
+    row_error: Vector  # the rounding error in that sum
+    F_error: Vector  # and in Fᵢ
 
 
 def linearised(residual: Residual, values: Values, y: Vector) -> Linearised:
@@ -36,10 +36,10 @@ def linearised(residual: Residual, values: Values, y: Vector) -> Linearised:
 
 def is_root_spoilt(residual: Residual, values: Values, present: Mask, y: Vector) -> Flag:
     """Whether the root or the Jacobian there has lost its six digits. The root's error is |J⁻¹|·(F's error)."""
-    if not residual.system.has_doubts:
+    if not residual.system.may_cancel:
         return False
     values, y = jax.lax.stop_gradient((values, y))
     size, row_error, F_error = linearised(residual, values, y)
     J_inverse = inverse(residual.relative(y, values, present, residual.scale(y, values)).J)
     root_error = jnp.abs(J_inverse) @ jnp.where(present, F_error, 0)
-    return larger(greatest_share(root_error, 1.0), greatest_share(row_error, size)) > WORST_ERROR
+    return larger(max_relative_error(root_error, 1.0), max_relative_error(row_error, size)) > WORST_ERROR

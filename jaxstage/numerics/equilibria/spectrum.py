@@ -63,7 +63,7 @@ class Spectrum:
     def leading(self) -> Complex[Array, ""]:
         """The eigenvalue with the greatest growth. Of those that tie, the one that turns slowest."""
         tied = self.growths >= self.growth - _TIE * jnp.abs(self.growth)
-        return self.pick(jnp.where(tied, self.law.slowness(self.values), -jnp.inf))
+        return self.pick(jnp.where(tied, self.law.frequency_rank(self.values), -jnp.inf))
 
     @property
     def is_repeated(self) -> Bool[Array, ""]:

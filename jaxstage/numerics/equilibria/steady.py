@@ -15,7 +15,7 @@ from ...status import INACCURATE, NOT_FINITE, NOT_FOUND, OK, REPEATED_EIGENVALUE
 from ..arrays import Array, Flag, Mask, Vector
 from ..derivatives import Packed
 from ..linalg import jacobian
-from ..rounding import are_slopes_spoilt
+from ..rounding import are_derivatives_inaccurate
 from ..trees import any_of, first_status
 from .residual import Residual
 from .roots import Root, find_root
@@ -99,16 +99,16 @@ def _are_spoilt(
     def together(found: Equilibrium | Derivatives) -> Named:
         return found.reported | ({"the growth": found.measures["growth"]} if "growth" in found.measures else {})
 
-    if not residual.system.has_doubts:
+    if not residual.system.may_cancel:
         return False
-    return are_slopes_spoilt(lambda: together(slopes()), together(at), Packed(values, wrt).vector)
+    return are_derivatives_inaccurate(lambda: together(slopes()), together(at), Packed(values, wrt).vector)
 
 
 def slopes_status(
     residual: Residual, wrt: tuple[str, ...], root: Root, values: Values, present: Mask
 ) -> Int[Array, ""]:
     """The root's status, or `inaccurate` if rounding has spoilt the derivatives of what is reported there."""
-    if not residual.system.has_doubts:
+    if not residual.system.may_cancel:
         return root.status
     found = Equilibrium(residual.system.by_name(root.y, values), {}, root.status)
     is_spoilt = _are_spoilt(residual, wrt, values, found, partial(derivatives, residual, wrt, root.y, values, present))

@@ -52,7 +52,7 @@ class Dynamics:
     )
     has_ratios: bool = False  # whether the rates may be 0/0 where densities vanish
     has_bisection: bool = False  # whether the rates solve an equation in a way that has no derivative
-    has_doubts: bool = False  # whether cancellation may spoil the rates; see `rounding`
+    may_cancel: bool = False  # whether cancellation may spoil the rates; see `rounding`
     noise: float = 64 * EPS  # the relative error in one application of a map
     wrt: Wrt = ()
     tangents_are_results: bool = False  # whether each is held to its own size, even under its floor
@@ -130,7 +130,7 @@ class Dynamics:
         """The same, and then each set of its derivatives at a fixed time. One that rounding has spoilt is NaN."""
         observed = partial(lifted, partial(self.observe, t), self.wrt, values=self.values)
         groups = self.groups(parts)
-        return unless_derivatives_spoilt(observed, groups) if self.has_doubts else observed(groups)
+        return unless_derivatives_spoilt(observed, groups) if self.may_cancel else observed(groups)
 
     def with_derivatives(self, rates: Rates, t: Scalar, parts: Parts) -> Parts:
         """The rates of the states, and then those of the tangents."""

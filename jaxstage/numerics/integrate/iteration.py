@@ -66,7 +66,7 @@ class MapFlow(_PlainMap):
         negative = any_of(x < -_ROUNDING * old for x, old, is_density in dynamics.each(y, state.y) if is_density)
         finite = jnp.isfinite(summed(y))  # one test serves all, as a sum keeps inf and NaN
         status = first_status((state.status != OK, state.status), (~finite, NOT_FINITE), (negative, NEGATIVE))
-        if dynamics.has_doubts:
+        if dynamics.may_cancel:
             is_spoilt = is_step_spoilt(dynamics, state.t, state.y, y)
             status = jnp.where((state.status == OK) & is_spoilt, INACCURATE, status)
         new = step.new._replace(y=dynamics.clipped(y), status=status)
@@ -88,7 +88,7 @@ class _NeedsChecks(Monitor[Flag]):
         dynamics, old, new = flow.dynamics, step.old.y, step.new.y
         pairs = dynamics.each(new, old)
         has_sunk = any_of(x < smaller(before, UNDERFLOW_FLOOR) for x, before, is_density in pairs if is_density)
-        if dynamics.has_doubts:
+        if dynamics.may_cancel:
             has_sunk |= is_step_spoilt(dynamics, step.old.t, old, new)
         return Update(record | has_sunk | ~jnp.isfinite(summed(new)))
 

@@ -109,7 +109,7 @@ class SmoothFlow(Flow):
             filling_floor=filling.floor_from(self.dynamics.densities(y)),
             filling_since=t if self.dynamics.may_fill_later else None,
             noise=tangent_errors.no_noise(self.dynamics, y) if self.dynamics.tangents_are_results else None,
-            rounding_error=0.0 if self.dynamics.has_doubts else None,
+            rounding_error=0.0 if self.dynamics.may_cancel else None,
         )
         lacks_derivative = self.dynamics.has_bisection and bool(self.dynamics.wrt)
         status = jnp.asarray(UNLOCATED) if lacks_derivative else jnp.where(all_finite(slope), OK, NOT_FINITE)

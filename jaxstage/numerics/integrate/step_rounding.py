@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ...model.rounding import WORST_ERROR, doubts
 from ...model.tracing import Parts
 from ..arrays import Flag, Number, Scalar
-from ..rounding import MATTERS, derivative_scales, greatest_share
+from ..rounding import MATTERS, derivative_scales, max_relative_error
 from ..trees import larger, smaller
 from .control import Control
 from .dynamics import Dynamics
@@ -43,7 +43,7 @@ def _step_error(dynamics: Dynamics, step: Stride, least: Number) -> Scalar:
     y = dynamics.without_integrals(tuple(jnp.abs(a) + jnp.abs(b) for a, b in zip(old, new)))
     errors = doubts(dynamics.field, t, dynamics.without_integrals(old))
     present = tuple(jnp.where(x == 0, 0, h * error) for x, error in zip(y, errors))
-    return greatest_share(present, tuple(size + least for size in _sizes(dynamics, y)))
+    return max_relative_error(present, tuple(size + least for size in _sizes(dynamics, y)))
 
 
 def after_step(

@@ -22,7 +22,7 @@ from ..integrate.state import State
 from ..protocols import Flow, Monitor, StepInfo, Update
 from ..streams import Stream
 from ..trees import larger
-from .window import GONE, Window
+from .window import NEGLIGIBLE, Window
 
 # The bump is evaluated no nearer its ends than this, where it is exp(−1000) and so exactly zero already.
 _EDGE = 1e-3
@@ -88,9 +88,9 @@ def average(system: Dynamical, control: Control, values: Values, last: Window, t
 
     An item is the end of a block, as a share of that time, and its row is that `Block`.
     """
-    scale = jnp.where(last.peak > GONE, last.peak, 1)
+    scale = jnp.where(last.peak > NEGLIGIBLE, last.peak, 1)
     centre = (last.low + last.high) / 2
-    spread = last.high - last.low + _LEAST_RANGE * last.high + GONE
+    spread = last.high - last.low + _LEAST_RANGE * last.high + NEGLIGIBLE
 
     def moments(dynamics: Dynamics, t: Array, y: Parts) -> Parts:
         """One vector: the weight, and the weight times each entry's offset and its square."""

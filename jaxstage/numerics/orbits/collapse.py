@@ -14,8 +14,8 @@ from ..arrays import Array, Mask, Scalar, Vector
 from ..equilibria import limits
 from ..equilibria.residual import Residual
 from ..trees import TINY, larger
-from .settling import ARRIVED, Span, root_near
-from .window import GONE, Window
+from .settling import ARRIVED, WindowRange, root_near
+from .window import NEGLIGIBLE, Window
 
 # A density that stays under this share of its peak for a whole window may be collapsing. It is far below any threshold
 # that a model in sensible units has, so only the ratios between such densities still matter.
@@ -51,9 +51,9 @@ def confirm_collapse(residual: Residual, values: Values, window: Window) -> Coll
     direction = jnp.where(dying, larger(shares / (shares.max() + TINY), _LEAST_SHARE), 0)
     y_near_face = jnp.where(dying, limits.NEAR * typical * direction, window.y)
 
-    scale = jnp.where(surviving, jnp.where(system.densities, window.high, window.peak) + GONE, typical)
+    scale = jnp.where(surviving, jnp.where(system.densities, window.high, window.peak) + NEGLIGIBLE, typical)
     y, converged = root_near(
-        residual, values, surviving, Span(y_near_face, y_near_face, y_near_face, y_near_face, scale)
+        residual, values, surviving, WindowRange(y_near_face, y_near_face, y_near_face, y_near_face, scale)
     )
     distance = jnp.where(surviving, larger(jnp.abs(window.y - y), jnp.abs(window.low - y)) / scale, 0).max()
     growth_of_surviving = jnp.where(surviving.any(), system.spectrum(residual, y, values, surviving).growth, -jnp.inf)

@@ -25,7 +25,7 @@ from ..linalg import EPS, Factors
 from ..trees import larger, loop, only_if
 from .collapse import COLLAPSED
 from .settling import CONVERGED, decays_linearly, is_event_between
-from .window import GONE, Window
+from .window import NEGLIGIBLE, Window
 
 # h is the first number times the time elapsed, in which every decaying mode has had several of its time constants.
 # So a step multiplies what remains by 1 / (1 − hλ) < 0.1, and the second number of steps leaves nothing.
@@ -53,8 +53,8 @@ def end_ahead(residual: Residual[Dynamical], values: Values, window: Window, ela
     system = residual.system
     densities, law = system.densities, system.growth_law
     live = (window.peak > 0) | ~densities  # what has always been zero stays so, whether or not it could invade
-    gone = densities & (window.y < GONE)
-    scale = jnp.where(densities, window.y, window.peak) + GONE
+    gone = densities & (window.y < NEGLIGIBLE)
+    scale = jnp.where(densities, window.y, window.peak) + NEGLIGIBLE
     y0 = jnp.where(gone, 0, window.y)
     f, J = residual.relative(y0, values, ~gone, scale)
     factors = Factors(jnp.eye(system.size) / (_STEP * elapsed) - J)

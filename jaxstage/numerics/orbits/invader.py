@@ -31,34 +31,34 @@ class Stretch(NamedTuple):
     growth: Array  # the logarithm of the factor by which the invader's matrix grew
 
 
-def _disturbances(invader: tuple[int, ...], site: AttractorPoint) -> Disturbances:
+def _disturbances(invader: tuple[int, ...], point: AttractorPoint) -> Disturbances:
     """One for each of the entries that `invader` lists."""
-    n, sizes = len(site.y), jnp.where(site.peak > 0, site.peak, 1)
+    n, sizes = len(point.y), jnp.where(point.peak > 0, point.peak, 1)
     return Disturbances(np.eye(n)[list(invader)], sizes, is_mode=True, is_followed=np.isin(np.arange(n), invader))
 
 
 def growth_at_rest(
-    residual: Residual[Dynamical], invader: tuple[int, ...], values: Values, site: AttractorPoint
+    residual: Residual[Dynamical], invader: tuple[int, ...], values: Values, point: AttractorPoint
 ) -> Array:
-    among = np.isin(np.arange(len(site.y)), invader)
-    return residual.system.spectrum(residual, site.y, values, among).growth
+    among = np.isin(np.arange(len(point.y)), invader)
+    return residual.system.spectrum(residual, point.y, values, among).growth
 
 
 def floquet_exponent(
-    system: Dynamical, invader: tuple[int, ...], control: Control, values: Values, site: AttractorPoint
+    system: Dynamical, invader: tuple[int, ...], control: Control, values: Values, point: AttractorPoint
 ) -> tuple[Array, Array]:
-    """A status, and log|μ| / T for the leading multiplier on the cycle through `site`, which `control` spans once."""
-    phi = flow_map(system, ((),), control, values, site.y, _disturbances(invader, site), site.h)
+    """A status, and log|μ| / T for the leading multiplier on the cycle through `point`, which `control` spans once."""
+    phi = flow_map(system, ((),), control, values, point.y, _disturbances(invader, point), point.h)
     block, none = phi.groups[1][:, np.array(invader)].T, np.zeros(len(invader), bool)
     transition = Transition(block, phi.log_scales, phi.errors.tangents, none, *np.zeros((2, len(invader))))
     return phi.status, floquet(monodromy(transition.alone), ~none).log_modulus.max() / (control.end - control.start)
 
 
 def growth_along(
-    system: Dynamical, invader: tuple[int, ...], control: Control, values: Values, site: AttractorPoint
+    system: Dynamical, invader: tuple[int, ...], control: Control, values: Values, point: AttractorPoint
 ) -> Stream:
-    """From `site` up to the time `control.end`, ending with a status. An item is the share at a `Stretch`'s end."""
-    flow, parts, columns = variational(system, ((),), control, values, site.y, _disturbances(invader, site))
+    """From `point` up to the time `control.end`, ending with a status. An item is the share at a `Stretch`'s end."""
+    flow, parts, columns = variational(system, ((),), control, values, point.y, _disturbances(invader, point))
     assert columns is not None
 
     def log_norm(now: Monitored) -> Array:
@@ -72,5 +72,5 @@ def growth_along(
         growth = jnp.where(log_norm(after) > -jnp.inf, log_norm(after) - log_norm(before), -jnp.inf)
         return after, Stretch(t1 - before.state.t, growth)
 
-    start = flow.init(parts, site.h)
+    start = flow.init(parts, point.h)
     return Stream(Monitored(start, (columns.init(flow, start),)), stretch, lambda end: end.state.status)

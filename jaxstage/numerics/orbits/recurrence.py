@@ -98,4 +98,4 @@ class DiscreteRecurrence(Recurrence):
         return log_multiplier / period
 
     def has_repeated(self, best: Return) -> np.ndarray:
-        return np.asarray(best.gap < EveryStep.blur)
+        return np.asarray(best.gap < EveryStep.resolution)

@@ -53,30 +53,30 @@ def _response(
     return Response(status, summaries, jnp.where(exists, dT, jnp.nan))
 
 
-def _fills_the_absent(system: Dynamical, p: Packed, dF_dp: Array, site: AttractorPoint) -> Array:
+def _fills_the_absent(system: Dynamical, p: Packed, dF_dp: Array, point: AttractorPoint) -> Array:
     """For each parameter, whether it brings in a state that is left out, which may then go anywhere."""
     _, dy0_dp = jacobian(lambda x: system.initial(p.unpacked(x)), p.vector)
-    is_filled = jnp.abs(dF_dp) > _INFLOW * site.y[:, None]
-    is_started = (dy0_dp != 0) & (site.y == 0)[:, None]
-    return jnp.any((is_filled | is_started) & ~site.live[:, None], axis=0)
+    is_filled = jnp.abs(dF_dp) > _INFLOW * point.y[:, None]
+    is_started = (dy0_dp != 0) & (point.y == 0)[:, None]
+    return jnp.any((is_filled | is_started) & ~point.live[:, None], axis=0)
 
 
 def response_at_rest(
-    residual: Residual[Dynamical], question: Question, values: Values, site: AttractorPoint
+    residual: Residual[Dynamical], question: Question, values: Values, point: AttractorPoint
 ) -> Response:
     """Of a stable equilibrium: dy = −F_y⁻¹ F_p."""
     system, p = residual.system, Packed(values, question.wrt)
-    _, dF_dp = jacobian(lambda x: residual(site.y, p.unpacked(x)), p.vector)
-    dy_dp = residual.response(site.y, values, site.live, dF_dp)
+    _, dF_dp = jacobian(lambda x: residual(point.y, p.unpacked(x)), p.vector)
+    dy_dp = residual.response(point.y, values, point.live, dF_dp)
 
     def g(y: Array, x: Array) -> Array:
         return question.chosen(system, system.observe(y, p.unpacked(x)))
 
     def along(dy: Array, dp: Array) -> tuple[Array, Array]:
-        return jax.jvp(g, (jnp.where(site.live, site.y, 0), p.vector), (dy, dp))
+        return jax.jvp(g, (jnp.where(point.live, point.y, 0), p.vector), (dy, dp))
 
     levels, slopes = jax.vmap(along, in_axes=(1, 0))(dy_dp, np.eye(len(p.vector)))
-    exists = ~_fills_the_absent(system, p, dF_dp, site)
+    exists = ~_fills_the_absent(system, p, dF_dp, point)
     is_undefined = jnp.any(exists[:, None] & jnp.isfinite(levels) & ~jnp.isfinite(slopes))
     return _response(system, question, jnp.where(is_undefined, NOT_FINITE, OK), exists, (slopes,) * 3, jnp.nan)
 
@@ -86,29 +86,29 @@ def response_on_cycle(
     question: Question,
     control: Control,
     values: Values,
-    site: AttractorPoint,
+    point: AttractorPoint,
     swings: Parts,
 ) -> Response:
-    """Of the attracting cycle through `site`, which `control` spans once. `swings` are as for `lap`."""
-    system, recurrence, n = residual.system.in_own_time, residual.system.recurrence, len(site.y)
-    sizes = jnp.where(site.peak > 0, site.peak, 1)
-    units = jnp.where(system.densities & (site.y > 0), site.y, sizes)
-    disturbances = Disturbances.of_entries(units * site.live, sizes)  # what is left out might grow without bound
-    phi = lap(system, residual, question, control, values, site.y, disturbances, swings, site.h)
+    """Of the attracting cycle through `point`, which `control` spans once. `swings` are as for `lap`."""
+    system, recurrence, n = residual.system.in_own_time, residual.system.recurrence, len(point.y)
+    sizes = jnp.where(point.peak > 0, point.peak, 1)
+    units = jnp.where(system.densities & (point.y > 0), point.y, sizes)
+    disturbances = Disturbances.of_entries(units * point.live, sizes)  # what is left out might grow without bound
+    phi = lap(system, residual, question, control, values, point.y, disturbances, swings, point.h)
 
     # The return map, in relative terms.
     M, dy_dp = phi.dy_dy0[:n] / units[:, None], phi.dy_dp[:n]
     f0, f = (recurrence.phase_velocity(x[:n] / units) for x in (phi.f0, phi.dy_dT))
     returned = ReturnMap.of(jnp.zeros(n), M, f)
-    resolvent = inverse(restricted(np.eye(n) - returned.M, site.live, 1.0))
+    resolvent = inverse(restricted(np.eye(n) - returned.M, point.live, 1.0))
     r, _, dT, _ = jax.vmap(ReturnMap.of, (1, None, None))(dy_dp / units[:, None], M, f)
-    dy0 = jnp.where(site.live, r, 0) @ resolvent.T
+    dy0 = jnp.where(point.live, r, 0) @ resolvent.T
     dT += dy0 @ returned.dT_dy0
 
     directions = jnp.hstack([dy0, np.eye(len(dy0))])
     slopes = summary_slopes(system, question, control, swings, phi, directions, dT, question.units(values))
-    exists = ~_fills_the_absent(system, Packed(values, question.wrt), dy_dp, site)
-    present = site.live & ((site.y != 0) | ~system.densities)
+    exists = ~_fills_the_absent(system, Packed(values, question.wrt), dy_dp, point)
+    present = point.live & ((point.y != 0) | ~system.densities)
     status = first_status(
         (phi.status != OK, phi.status),
         (jnp.any(exists & ~jnp.isfinite(dT + slopes[-1].sum(1))), NOT_FINITE),
@@ -124,7 +124,7 @@ def _is_spoilt(error: Number, M: Array, f0: Array, f: Array, resolvent: Array) -
 
 
 def response_at_end(
-    residual: Residual[Dynamical], question: Question, control: Control, values: Values, site: AttractorPoint
+    residual: Residual[Dynamical], question: Question, control: Control, values: Values, point: AttractorPoint
 ) -> Response:
     """Of an end on a line of equilibria. It depends on the whole way there, so tangents are carried from the start.
 
@@ -133,7 +133,7 @@ def response_at_end(
     """
     system, wrt = residual.system.in_own_time, (question.wrt,)
     flow = sensitivity_flow(system, wrt, control, values)
-    dynamics, is_left = flow.dynamics, ~system.densities | (site.y > 0)
+    dynamics, is_left = flow.dynamics, ~system.densities | (point.y > 0)
 
     def stage(state: State, share: Array) -> tuple[State, Array]:
         state = flow.advance(state, flow.nearest_time(share * control.end))
@@ -141,7 +141,7 @@ def response_at_end(
 
     end, rows = jax.lax.scan(stage, flow.begin(initial_parts(system, wrt, values, {})), jnp.array([0.75, 1]))
     earlier, last = rows
-    sizes = jnp.where(system.densities & is_left, site.y, site.peak) / question.units(values)[:, None]
+    sizes = jnp.where(system.densities & is_left, point.y, point.peak) / question.units(values)[:, None]
     moves = jnp.where(is_left, last - earlier, last)
     exists = jnp.all(jnp.abs(moves) <= _TANGENT_ERROR * control.rtol * (jnp.abs(last) + sizes), axis=1)
 

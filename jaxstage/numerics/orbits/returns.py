@@ -11,11 +11,11 @@ from ..integrate.hermite import Cubic
 from ..integrate.state import State
 from ..protocols import Flow, Monitor, StepInfo, Update
 from ..trees import choose, largest
-from .window import GONE
+from .window import NEGLIGIBLE
 
 # A later return counts only if its gap is under this share of the best so far, or every multiple of the period would.
 _MUCH_CLOSER = 0.3
-# A rare density is fading if it comes back lower by more than this many times `Section.blur`.
+# A rare density is fading if it comes back lower by more than this many times `Section.resolution`.
 _CLEARLY_LOWER = 3
 # A rare density's rate has this little weight in the section's normal. Its steady fall would else tilt the plane.
 _RARE_WEIGHT = 1e-6
@@ -47,7 +47,7 @@ class Crossing(NamedTuple):
 class Section(Monitor[Return]):
     """The places at which a trajectory is compared with its start, which is at the time 0."""
 
-    blur: ClassVar[float]  # the relative error in a crossing's state, under which gaps cannot be told apart
+    resolution: ClassVar[float]  # the relative error in a crossing's state, under which gaps cannot be told apart
 
     def __init__(
         self, densities: np.ndarray, y0: Vector, peak: Vector, rare: Flag, amplitude: Number, before: Number = np.inf
@@ -69,14 +69,14 @@ class Section(Monitor[Return]):
     def update(self, flow: Flow, record: Return, step: StepInfo) -> Update[Return]:
         best, y0, densities = record, self._y0, self._densities
         crossed, time, y = self.crossing(flow, best.normal, step.old, step.arrival)
-        lower_still = self._rare & (y < y0 * (1 - _CLEARLY_LOWER * self.blur))
-        fading = lower_still | (densities & (y0 < GONE) & (y < GONE))
-        scale = jnp.where(densities, 0.5 * (jnp.abs(y) + y0), self._peak) + GONE
+        lower_still = self._rare & (y < y0 * (1 - _CLEARLY_LOWER * self.resolution))
+        fading = lower_still | (densities & (y0 < NEGLIGIBLE) & (y < NEGLIGIBLE))
+        scale = jnp.where(densities, 0.5 * (jnp.abs(y) + y0), self._peak) + NEGLIGIBLE
         gap = largest(jnp.where(fading, 0, jnp.abs(y - y0) / scale)) / self._amplitude
 
         first_gap = jnp.where(crossed & (best.crossings == 0), gap, best.first_gap)
         crossings = best.crossings + crossed
-        is_closer = (gap < _MUCH_CLOSER * best.gap) & (best.gap > self.blur)
+        is_closer = (gap < _MUCH_CLOSER * best.gap) & (best.gap > self.resolution)
         counts = crossed & is_closer & (time < self._before) & ~fading.all()
         this = Return(gap, time, crossings, crossings, first_gap, fading, best.normal)
         return Update(choose(counts, this, best._replace(crossings=crossings, first_gap=first_gap)))
@@ -85,7 +85,7 @@ class Section(Monitor[Return]):
 class EveryStep(Section):
     """A map may return after any step."""
 
-    blur = 1e-11  # rounding error, as some thousands of steps may grow it
+    resolution = 1e-11  # rounding error, as some thousands of steps may grow it
 
     def crossing(self, flow: Flow, normal: Array, old: State, new: State) -> Crossing:
         return Crossing(True, new.t, flow.dynamics.flat_states(new.y))
@@ -94,11 +94,11 @@ class EveryStep(Section):
 class PoincareSection(Section):
     """The plane n·W (y − y₀) = 0, with the normal n = W f(y₀). The diagonal W makes each entry relative to its size."""
 
-    blur = 3e-4  # the error of a cubic through one of the long steps of a high-order method
+    resolution = 3e-4  # the error of a cubic through one of the long steps of a high-order method
 
     @property
     def _weights(self) -> Vector:
-        return 1 / (jnp.where(self._densities, self._y0, self._peak) + GONE)
+        return 1 / (jnp.where(self._densities, self._y0, self._peak) + NEGLIGIBLE)
 
     def normal(self, flow: Flow, start: State) -> Array:
         return flow.dynamics.flat_states(start.slope) * self._weights * jnp.where(self._rare, _RARE_WEIGHT, 1)

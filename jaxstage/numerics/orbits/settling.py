@@ -15,7 +15,7 @@ from ..equilibria.residual import Residual
 from ..equilibria.verification import is_equilibrium
 from ..linalg import EPS, norm, solve
 from ..trees import any_of, larger, loop
-from .window import GONE
+from .window import NEGLIGIBLE
 
 # A window this near an equilibrium that attracts, in relative terms, has arrived: the linearisation surely holds.
 ARRIVED = 1e-5
@@ -37,7 +37,7 @@ _TOLERATED_NONLINEARITY = 0.3
 _ON_IT = 1e-12
 
 
-class Span(NamedTuple):
+class WindowRange(NamedTuple):
     """The flattened states of one window."""
 
     start: Vector
@@ -61,12 +61,12 @@ class _Newton(NamedTuple):
     steps: Number
 
 
-def nearby_equilibrium(residual: Residual, values: Values, span: Span) -> NearbyEquilibrium:
+def nearby_equilibrium(residual: Residual, values: Values, span: WindowRange) -> NearbyEquilibrium:
     system = residual.system
     densities = system.densities
     live = (span.high > 0) | ~densities  # what is exactly zero stays so, whether or not it could invade
     y, converged = root_near(residual, values, live, span)
-    dying = densities & ((jnp.abs(y) < CONVERGED * span.scale) | (span.high < GONE))
+    dying = densities & ((jnp.abs(y) < CONVERGED * span.scale) | (span.high < NEGLIGIBLE))
     root = jnp.where(dying, 0, y)
     found = converged & jnp.all(~densities | (root >= 0))
     found &= is_equilibrium(residual, values, ~dying, root)
@@ -81,14 +81,14 @@ def nearby_equilibrium(residual: Residual, values: Values, span: Span) -> Nearby
 
     any_dying = (dying & live).any()
     is_linear = decays_linearly(residual, values, root, span.end, dying & live, growth)
-    are_falling = jnp.all(~dying | (span.end <= span.start) | (span.end < GONE))
+    are_falling = jnp.all(~dying | (span.end <= span.start) | (span.end < NEGLIGIBLE))
     rests = ((growth == 0) & (distance < _ON_IT) & ~any_dying) | ~live.any()
     is_isolated = found & (jnp.abs(growth) > 0)
     attracts = found & are_falling & is_linear & ((is_isolated & (growth < 0)) | rests)
     return NearbyEquilibrium(root, growth, distance, attracts, is_isolated)
 
 
-def root_near(residual: Residual, values: Values, live: Mask, span: Span) -> tuple[Vector, Array]:
+def root_near(residual: Residual, values: Values, live: Mask, span: WindowRange) -> tuple[Vector, Array]:
     """Newton's method y ← y − J⁻¹ f(y) from the span's end: the last iterate, and whether it has converged.
 
     It works in the densities themselves, not their logarithms, so that it can reach a root at which some are zero.
@@ -124,7 +124,7 @@ def decays_linearly(residual: Residual, values: Values, root: Vector, y: Vector,
 
     def check(scan: _LinearityScan) -> _LinearityScan:
         rates = f(jnp.where(dying, scan.s * y, root)) / scan.s
-        departure = jnp.where(dying & (y > GONE), jnp.abs(rates - Jv) / y, 0).max()
+        departure = jnp.where(dying & (y > NEGLIGIBLE), jnp.abs(rates - Jv) / y, 0).max()
         return _LinearityScan(scan.s / _SIZE_RATIO, larger(departure, scan.worst))
 
     def unfinished(scan: _LinearityScan) -> Flag:

@@ -24,7 +24,7 @@ from ..protocols import Flow, Monitor, StepInfo, Update
 from ..trees import larger, loop
 from .recurrence import ReturnMap
 from .returns import Return
-from .window import GONE, Window
+from .window import NEGLIGIBLE, Window
 
 # From a near return Newton needs three or four laps. If it needs more than this, the trajectory is not near a cycle.
 _MOST_LAPS = 7
@@ -98,7 +98,7 @@ class _Shooting:
         system, near = self.system, self.near
         disturbances = Disturbances.of_entries(self.units(y0) * self.live, self.sizes, is_mode=~self.present)
         section = system.recurrence.section(system.densities, y0, near.peak, False, self.amplitude, _EARLY * T)
-        reach = _Reach(y0, jnp.where(self.live, jnp.where(system.densities, near.high, near.peak), 1) + GONE)
+        reach = _Reach(y0, jnp.where(self.live, jnp.where(system.densities, near.high, near.peak), 1) + NEGLIGIBLE)
         return flow_map(
             system,
             ((),),
@@ -118,10 +118,8 @@ class _Shooting:
         (early_return, reach), units, error = phi.records, self.units(phi.y), phi.errors.y
         gaps = jnp.where(self.logarithmic, jnp.log(phi.y / y0), (phi.y - y0) / units)
         r, M, dT, dT_dy0 = ReturnMap.of(gaps, phi.dy_dy0 / units[:, None], phi.dy_dT / units)
-        mu = floquet(
-            monodromy(Transition.of(phi, self.present, units, phi.f0 / self.units(y0), phi.dy_dT / units).alone),
-            self.live,
-        )
+        transition = Transition.of(phi, self.present, units, phi.f0 / self.units(y0), phi.dy_dT / units)
+        mu = floquet(monodromy(transition.alone), self.live)
 
         # Among neutral cycles Newton's step means nothing, so a gap that the period's error explains is left alone.
         gap, slide = norm(r), norm(dT * phi.dy_dT / units)

@@ -14,8 +14,8 @@ import numpy as np
 from ..arrays import Array, Vector
 from ..linalg import Factors, eigenvalues, jacobian, restricted
 from ..trees import TINY
-from .settling import ARRIVED, Span
-from .window import GONE
+from .settling import ARRIVED, WindowRange
+from .window import NEGLIGIBLE
 
 # 1 / h is this share of the fastest rate, ‖J‖∞. So each step leaves this share of a disturbance, and
 # moves the state along the level by only a billionth from rounding error. A slower growth counts as none.
@@ -30,7 +30,7 @@ class Rest(NamedTuple):
     y: Vector
 
 
-def rest_on_threshold(f: Callable[[Vector], Vector], densities: np.ndarray, span: Span, peak: Vector) -> Rest:
+def rest_on_threshold(f: Callable[[Vector], Vector], densities: np.ndarray, span: WindowRange, peak: Vector) -> Rest:
     """Take linearly implicit Euler steps y ← y + (I / h − J)⁻¹ f(y), and test the point that they reach.
 
     `f` is the sliding vector field in which the window ends, as a function of the flattened state.
@@ -46,6 +46,6 @@ def rest_on_threshold(f: Callable[[Vector], Vector], densities: np.ndarray, span
 
     y = jax.lax.fori_loop(0, _STEPS, step, span.end)
     has_vanished = (jnp.abs(y) < _VANISHED * span.scale) & (span.end < _FAR_UNDER_PEAK * peak)
-    dying = densities & (has_vanished | (span.end < GONE))
+    dying = densities & (has_vanished | (span.end < NEGLIGIBLE))
     is_near = jnp.all(dying | (jnp.abs(y - span.end) < ARRIVED * span.scale))
     return Rest(is_near & (eigenvalues(J).real.max() < least_rate), jnp.where(dying, 0, y))

@@ -22,9 +22,9 @@ from ..protocols import Flow, Monitor, StepInfo, Update
 from ..trees import choose, larger, smaller
 from . import collapse
 from .returns import Return
-from .settling import ARRIVED, NearbyEquilibrium, Span, is_event_between, nearby_equilibrium
+from .settling import ARRIVED, NearbyEquilibrium, WindowRange, is_event_between, nearby_equilibrium
 from .sliding import rest_on_threshold
-from .window import GONE, RARE, Window
+from .window import NEGLIGIBLE, RARE, Window
 
 # Times the largest initial value, or 1. No population in any unit changes by so much.
 UNBOUNDED = 1e30
@@ -115,10 +115,10 @@ def watch(residual: Residual[Dynamical], control: Control, values: Values, last:
     y, low, high = system.equations.flatten(end.y), box.low, box.high
     size = larger(jnp.abs(low), jnp.abs(high))
     peak = larger(size, last.peak)
-    scale = jnp.where(system.densities, size, peak) + GONE
+    scale = jnp.where(system.densities, size, peak) + NEGLIGIBLE
     amplitude = jnp.where(size < RARE * peak, _RARE_AMPLITUDE, (high - low) / scale).max() + _LEAST_AMPLITUDE
 
-    span = Span(last.y, y, low, high, scale)
+    span = WindowRange(last.y, y, low, high, scale)
     nearby = nearby_equilibrium(residual, values, span)
     if (slide := flow.slide(end)) is not None:
         nearby = _unless_sliding(nearby, system, *slide, span, peak)
@@ -152,7 +152,7 @@ def watch(residual: Residual[Dynamical], control: Control, values: Values, last:
 
 
 def _unless_sliding(
-    nearby: NearbyEquilibrium, system: Dynamical, is_sliding: Flag, field: Field, span: Span, peak: Array
+    nearby: NearbyEquilibrium, system: Dynamical, is_sliding: Flag, field: Field, span: WindowRange, peak: Array
 ) -> NearbyEquilibrium:
     """A rest on a threshold is reached in a finite time from either side, and so has no `growth`."""
 

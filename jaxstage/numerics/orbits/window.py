@@ -9,7 +9,7 @@ from ..arrays import Scalar, Vector, Vectors
 # A density under this share of its own peak is rare: it may be dying out, and is left out of measures of the motion.
 RARE = 1e-4
 # A density under this is as good as zero. It is well above the underflow floor, so a held density counts too.
-GONE = 1e-250
+NEGLIGIBLE = 1e-250
 
 
 class Window(NamedTuple):

@@ -67,11 +67,11 @@ def _examine(members: Members, branches: Branches, row: Indices, monitor: Indice
 
     points = Points(member, branch, detection.kind, detection.z, reported, detection.frequency)
     is_new = (points.kind != Kind.none) & ~_are_repeats(members, points, known)
-    seeds = Seeds(member, detection.departure, is_two_way=detection.ways == 2, parent=branch)
+    seeds = Seeds(member, detection.departure, is_two_way=detection.directions == 2, parent=branch)
     # Invaders that share a point each leave it into a face of their own.
-    is_invasion = detection.ways == 1
+    is_invasion = detection.directions == 1
     is_first_on_face = ranks(face_keys(np.where(is_invasion, row, -1), detection.departure.present)) == 0
-    departs = np.where(is_invasion, is_first_on_face, is_new & (detection.ways > 0))
+    departs = np.where(is_invasion, is_first_on_face, is_new & (detection.directions > 0))
     borders_stability = np.asarray((growth[earlier] < 0) | (growth[later] < 0))
     return Examined(concatenated([known, select(points, is_new)]), select(seeds, departs), borders_stability[departs])
 

@@ -151,12 +151,12 @@ class _Search:
         The Jacobian vanishes at some points, so its size is the greatest over all of a member's.
         """
         members, (error, size) = self.members, np.zeros((2, len(self.status)))
-        if members.system.has_doubts:
+        if members.system.may_cancel:
             member, z, residual = branches.member[branches.of_row], branches.rows.z, members.problem.residual
             values = {**take(members.values, member), members.problem.along: z[PARAMETER]}
             rows = members.run(
                 Kernel(linearised, (residual,), blocks.of(members.system, blocks.BRANCH)), values, z[STATE]
             )
-            np.fmax.at(error, member, np.fmax(rows.doubt_in_row, rows.doubt_in_rate).max(1))
+            np.fmax.at(error, member, np.fmax(rows.row_error, rows.F_error).max(1))
             np.fmax.at(size, member, rows.size.max(1))
         return error > _WORST_NOISE * size

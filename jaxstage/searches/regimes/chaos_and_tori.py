@@ -11,7 +11,7 @@ from ...numerics.integrate.control import Control
 from ...numerics.linalg import EPS
 from ...numerics.orbits.aperiodic import Averages, average
 from ...numerics.orbits.watch import Report
-from ...numerics.orbits.window import GONE, Window
+from ...numerics.orbits.window import NEGLIGIBLE, Window
 from ...results.categories import Regime
 from ...status import OK
 from .drifts import skip_ahead
@@ -78,7 +78,7 @@ class Evidence(NamedTuple):
         """By member and entry. It has a meaning for densities only."""
         first, second = self.first.high, self.second.high
         falling = (second < _FALLING * first) & (second < _FAR_UNDER_PEAK * self.before.peak)
-        return np.asarray((falling & trend_of(self.logs, self.error).is_steady) | (second < GONE))
+        return np.asarray((falling & trend_of(self.logs, self.error).is_steady) | (second < NEGLIGIBLE))
 
 
 def examine_aperiodic(survey: Survey, members: Indices, before: Window, report: Report, window_steps: int) -> None:

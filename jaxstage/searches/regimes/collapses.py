@@ -18,4 +18,4 @@ def examine_collapses(survey: Survey, members: Indices) -> None:
     at_rest = Summaries(found.reported, found.reported, found.reported)
     survey.verdicts.decide(members, Regime.equilibrium, at_rest, lyapunov=found.growth, is_isolated=True)
     survey.record_points(members, np.asarray(found.y))
-    survey.verdicts.site.live[members] &= ~found.dying
+    survey.verdicts.point.live[members] &= ~found.dying

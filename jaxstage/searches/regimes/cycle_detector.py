@@ -18,14 +18,14 @@ from .survey import Survey
 _NEAR_RETURN = 2e-2
 # Beside a stable equilibrium a near return is more likely a slow spiral, so it must be this much nearer.
 _BESIDE_EQUILIBRIUM = 0.01
-# Shooting is costly. After a try, the next return must be three times as near, or within `Section.blur`. That
+# Shooting is costly. After a try, the next return must be three times as near, or within `Section.resolution`. That
 # demand is relaxed by half in each round without a try.
 _NEARER_BY, _BLUR, _RELAXATION = 3, 1e-4, 2
 # Shooting has this share of the tolerance, since the period and the extremes are taken from it.
 _TIGHTER_BY = 10
 # A lap may take this many times the steps of the window that held the return, given its tangents and its tolerance.
 _STEPS_FOR_PERIOD = 20.0
-# A return within a lap that is this near may show a shorter period: it is a few times `Section.blur`.
+# A return within a lap that is this near may show a shorter period: it is a few times `Section.resolution`.
 _EARLY_RETURN = 1e-3
 # The shorter cycle is the same one if it passes this near, in units of the amplitude. Just after a period doubling
 # there is a different, unstable one at some distance.

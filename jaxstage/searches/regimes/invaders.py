@@ -10,7 +10,7 @@ from ...numerics.periods.one_period import MOST_STEPS
 from ...results.categories import Regime
 from ...status import NOT_FINITE, OK
 from ..ragged import overwrite
-from .visits import Visit
+from .visits import Attractors
 
 # Aperiodic motion is followed for this share of the budget of steps, which costs about what confirming chaos does.
 _SHARE_OF_BUDGET = 0.4
@@ -31,13 +31,13 @@ class Growth(NamedTuple):
     status: Indices
 
 
-def invaders_growth(invader: tuple[int, ...], visit: Visit) -> Growth:
+def invaders_growth(invader: tuple[int, ...], visit: Attractors) -> Growth:
     """`invader` lists its entries, which are zero on the attractors."""
     count = len(visit.verdicts.status)
     growth = Growth(np.full(count, np.nan), np.full(count, np.nan), visit.verdicts.status.copy())
     for members, method in (
-        (visit.resting, _eigenvalue),
-        (visit.lapping, _floquet_exponent),
+        (visit.at_equilibrium, _eigenvalue),
+        (visit.periodic, _floquet_exponent),
         (visit.members_in(Regime.quasiperiodic, Regime.chaos), _average),
     ):
         if members.size:
@@ -47,17 +47,17 @@ def invaders_growth(invader: tuple[int, ...], visit: Visit) -> Growth:
     return growth
 
 
-def _eigenvalue(invader: tuple[int, ...], visit: Visit, members: Indices) -> Growth:
+def _eigenvalue(invader: tuple[int, ...], visit: Attractors, members: Indices) -> Growth:
     rate = visit.at_rest(growth_at_rest, (invader,), members)
     return Growth(rate, np.zeros(len(members)), np.full(len(members), OK))
 
 
-def _floquet_exponent(invader: tuple[int, ...], visit: Visit, members: Indices) -> Growth:
-    status, rate = visit.follow(floquet_exponent, (visit.system, invader), members, visit.one_lap(members))
+def _floquet_exponent(invader: tuple[int, ...], visit: Attractors, members: Indices) -> Growth:
+    status, rate = visit.follow(floquet_exponent, (visit.system, invader), members, visit.one_period(members))
     return Growth(rate, np.zeros(len(members)), status)
 
 
-def _average(invader: tuple[int, ...], visit: Visit, members: Indices) -> Growth:
+def _average(invader: tuple[int, ...], visit: Attractors, members: Indices) -> Growth:
     """The time average of the invader's growth rate, with its standard error by batch means."""
     steps = max(_SHARE_OF_BUDGET * visit.control.max_steps, _SHORTEST_BLOCK * len(_BLOCK_ENDS))
     duration = steps * visit.verdicts.mean_step[members]

@@ -9,13 +9,13 @@ from ...numerics.summaries.extremes import Summaries
 from ...numerics.summaries.slopes import Question
 from ...results.categories import Regime
 from ..ragged import overwrite
-from .visits import Visit
+from .visits import Attractors
 
 # A tangent nears its limit as t·exp(−λt), more slowly than the state. So it is followed this many times as long.
 _TIME_FACTOR = 2
 
 
-def differentiate(question: Question, parameter_count: int, visit: Visit) -> Response:
+def differentiate(question: Question, parameter_count: int, visit: Attractors) -> Response:
     """The derivatives of each member's summaries and period, a row for each. One that has failed keeps its status."""
     verdicts = visit.verdicts
     shape = len(verdicts.status), parameter_count
@@ -26,7 +26,7 @@ def differentiate(question: Question, parameter_count: int, visit: Visit) -> Res
     response = Response(verdicts.status.copy(), unknown, np.full(shape, np.nan))
 
     static, isolated = (visit.residual, question), np.flatnonzero(verdicts.is_isolated)
-    if (neutral := visit.ending).size:
+    if (neutral := visit.at_neutral_equilibrium).size:
         from_start = visit.control._replace(end=_TIME_FACTOR * verdicts.elapsed[neutral])
         overwrite(response, neutral, visit.follow(response_at_end, static, neutral, from_start))
         for name, *slopes in zip(question.of, *response.summaries):  # a derived quantity may follow the seasons
@@ -35,11 +35,13 @@ def differentiate(question: Question, parameter_count: int, visit: Visit) -> Res
             )
             for slope in slopes:
                 slope[neutral] = np.where(high - low > visit.control.rtol * np.abs(high), np.nan, slope[neutral])
-    if (resting := np.intersect1d(visit.resting, isolated)).size:
+    if (resting := np.intersect1d(visit.at_equilibrium, isolated)).size:
         overwrite(response, resting, visit.at_rest(response_at_rest, (question,), resting))
-    if (cycling := np.intersect1d(visit.lapping, isolated)).size:
+    if (cycling := np.intersect1d(visit.periodic, isolated)).size:
         summaries = take(verdicts.summaries, cycling)
         ranges = jax.tree.map(np.subtract, summaries.max, summaries.min)
-        overwrite(response, cycling, visit.follow(response_on_cycle, static, cycling, visit.one_lap(cycling), ranges))
+        overwrite(
+            response, cycling, visit.follow(response_on_cycle, static, cycling, visit.one_period(cycling), ranges)
+        )
     response.period[verdicts.regime == Regime.equilibrium] = np.nan
     return response

@@ -99,6 +99,6 @@ class Survey:
             return
         window, verdicts = take(self.window, members), self.verdicts
         live = (window.high > 0) | ~self.system.densities
-        overwrite(verdicts.site, members, AttractorPoint(y, live, window.peak, window.h))
+        overwrite(verdicts.point, members, AttractorPoint(y, live, window.peak, window.h))
         verdicts.elapsed[members] = self.elapsed[members]
         verdicts.mean_step[members] = self.elapsed[members] / self.steps[members]

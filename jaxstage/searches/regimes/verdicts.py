@@ -26,13 +26,13 @@ class Verdicts:
     lyapunov: Column
     is_isolated: RowMask  # whether it is an equilibrium or a cycle that attracts, and not a neutral one
     summaries: Summaries
-    site: AttractorPoint
+    point: AttractorPoint
     is_stiff: RowMask  # whether the solver's second stepper took it there
     elapsed: Column  # the time that it took to get there
     mean_step: Column  # the time that a step took on the way
-    # For a model with a period: its length, and the time at which the orbit passes through `site`.
+    # For a model with a period: its length, and the time at which the orbit passes through `point`.
     season: Column
-    site_time: Column
+    point_time: Column
 
     @staticmethod
     def unknown(reported: Shapes, count: int, size: int = 0) -> "Verdicts":
@@ -48,18 +48,18 @@ class Verdicts:
             lyapunov=nans(),
             is_isolated=np.zeros(count, bool),
             summaries=Summaries._make(tuple(nans(*shape) for shape in reported.values()) for _ in Summaries._fields),
-            site=AttractorPoint.unknown(count, size),
+            point=AttractorPoint.unknown(count, size),
             is_stiff=np.zeros(count, bool),
             elapsed=nans(),
             mean_step=nans(),
             season=nans(),
-            site_time=np.zeros(count),
+            point_time=np.zeros(count),
         )
 
     @property
     def y(self) -> Vectors:
         """A flattened state on the attractor."""
-        return np.where(self.site.live, self.site.y, 0 * self.site.y)
+        return np.where(self.point.live, self.point.y, 0 * self.point.y)
 
     def decide(
         self,
@@ -81,7 +81,7 @@ class Verdicts:
             overwrite(self.summaries, members, summaries)
 
     @property
-    def lap(self) -> Column:
+    def repeat_time(self) -> Column:
         """The time after which the orbit and the rates repeat. NaN if they never do, or if both are constant."""
         return np.where(self.regime == Regime.equilibrium, self.season, self.period)
 

@@ -10,7 +10,7 @@ from ...numerics.arrays import Column
 from ...numerics.orbits.passage import passage
 from ...results.categories import Regime
 from ...status import OK
-from .visits import Visit
+from .visits import Attractors
 
 # The most values of one member: enough to fill the bands of a chaotic attractor in a picture.
 MOST_VALUES = 400
@@ -33,7 +33,7 @@ def _every_value(rows: Float[np.ndarray, "steps 3"]) -> Column:
 EVERY_VALUE = Sampling(MOST_VALUES, 1.0, _every_value)
 
 
-def visited_values(visit: Visit, weights: np.ndarray, sampling: Sampling) -> Float[np.ndarray, "members values"]:
+def visited_values(visit: Attractors, weights: np.ndarray, sampling: Sampling) -> Float[np.ndarray, "members values"]:
     """A row for each member, padded with NaN. Those that rest, or that have no attractor, have none."""
     verdicts = visit.verdicts
     values = np.full((len(verdicts.status), MOST_VALUES), np.nan)

@@ -24,7 +24,7 @@ from .verdicts import Verdicts
 _TIGHTER_BY = 10
 
 
-class Visit:
+class Attractors:
     """Wherever `members` appears, it lists positions in the batch, and other arrays have a row for each of them."""
 
     def __init__(
@@ -38,43 +38,43 @@ class Visit:
         return np.flatnonzero(np.isin(self.verdicts.regime, regimes) & (self.verdicts.status == OK))
 
     @property
-    def resting(self) -> Indices:
+    def at_equilibrium(self) -> Indices:
         """The members at an equilibrium of rates that do not change with the time, but for any on a threshold."""
         members = self.members_in(Regime.equilibrium)
-        return members[np.isnan(self.verdicts.lap[members]) & ~np.isnan(self.verdicts.lyapunov[members])]
+        return members[np.isnan(self.verdicts.repeat_time[members]) & ~np.isnan(self.verdicts.lyapunov[members])]
 
     @property
-    def ending(self) -> Indices:
+    def at_neutral_equilibrium(self) -> Indices:
         """Those at a neutral equilibrium, such as one of a line."""
         members = self.members_in(Regime.equilibrium)
         return members[self.verdicts.lyapunov[members] == 0]
 
     @property
-    def lapping(self) -> Indices:
+    def periodic(self) -> Indices:
         """Those on a cycle, or at rest through a model's seasons."""
         members = self.members_in(Regime.equilibrium, Regime.cycle)
-        return members[~np.isnan(self.verdicts.lap[members])]
+        return members[~np.isnan(self.verdicts.repeat_time[members])]
 
     def lasting(self, members: Indices, duration: Column) -> Control:
         """The control for a run of that duration from each one's `AttractorPoint`."""
-        start = self.verdicts.site_time[members]
+        start = self.verdicts.point_time[members]
         return self.control._replace(start=start, end=start + duration)
 
-    def one_lap(self, members: Indices) -> Control:
+    def one_period(self, members: Indices) -> Control:
         """Once round each one's cycle. A small cycle gets a tolerance in proportion to its amplitude."""
         summaries, count = take(self.verdicts.summaries, members), len(self.system.states)
         low, high = (np.hstack([x.reshape(len(x), -1) for x in parts[:count]]) for parts in summaries[:2])
         amplitude = ((high - low) / (np.abs(high) + np.abs(low) + TINY)).max(1)
         amplitude[self.verdicts.regime[members] == Regime.equilibrium] = 1
         rtol = np.maximum(self.control.rtol / _TIGHTER_BY * amplitude, TIGHTEST_RTOL)
-        return self.lasting(members, self.verdicts.lap[members])._replace(rtol=rtol)
+        return self.lasting(members, self.verdicts.repeat_time[members])._replace(rtol=rtol)
 
     def at_rest(
         self, function: Callable[..., object], static: tuple[Hashable, ...], members: Indices, *arguments: object
     ) -> Any:
         """Run `function(residual, *static, values, point, *arguments)` for those members."""
         kernel = Kernel(function, (self.residual, *static), blocks.of(self.system, blocks.ONE_ROOT))
-        return self._run(kernel, *take((self._values, self.verdicts.site), members), *arguments)
+        return self._run(kernel, *take((self._values, self.verdicts.point), members), *arguments)
 
     def follow(
         self,
@@ -86,5 +86,5 @@ class Visit:
         items: np.ndarray | None = None,
     ) -> Any:
         """Run `function(*static, control, values, point, *arguments)`, each with the stepper that it came with."""
-        own, is_stiff = take((self._values, self.verdicts.site), members), self.verdicts.is_stiff[members]
+        own, is_stiff = take((self._values, self.verdicts.point), members), self.verdicts.is_stiff[members]
         return self._how.run(self._run, function, static, control, *own, *arguments, items=items, is_stiff=is_stiff)[0]

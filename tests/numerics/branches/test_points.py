@@ -75,7 +75,7 @@ def test_a_point_is_located_and_named(model, along, span, seed, kind, place, fre
     z, detection = Branch(model, along, span, seed).only_point()
     assert detection.kind == kind
     np.testing.assert_allclose([*z, detection.frequency], [*place, frequency], atol=1e-10)
-    assert detection.ways == (kind == Kind.branch)
+    assert detection.directions == (kind == Kind.branch)
 
 
 def test_an_invader_leaves_into_its_own_face():

@@ -54,7 +54,7 @@ def remeshed(members: Members, solution: Solution, monitor: NodeScalars) -> tupl
     # The tangent at a new node, a time sτ after an old one: δu′ = (∂φ/∂u) δu + (∂φ/∂p) δp + f s δτ.
     du = (
         (segments.transition @ tangent[orbit, node, :-1, None])[..., 0]
-        + segments.drift * solution.tangent[:, -1:, None]
+        + segments.dend_dp * solution.tangent[:, -1:, None]
         + segments.last_velocity * (share * tangent[orbit, node, -1])[..., None]
     )
     new = old._replace(x=packed(np.asarray(segments.end), new_durations(old.durations), old.parameter))
