@@ -225,7 +225,7 @@ def _steady(residual: Residual, wrt: Wrt, values: Arrays, present: np.ndarray) -
     if wrt:
         status = steady.slopes_status(residual, wrt[0], Root(root, status), values, present)
     newton_steps = len(wrt).bit_length()
-    return Solution(status, groups(wrt, values))
+    return Solution(jnp.asarray(status), groups(wrt, values))
 
 
 def equilibrium(

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from .. import errors
 from .definition import Definition, Mathematics
@@ -67,11 +68,11 @@ class Equations(Mathematics):
     def initial(self, values: Values) -> Parts:
         return tuple(values[name] for name in self.states)
 
-    def rates(self, t: jax.Array | int, y: Parts, values: Values) -> Parts:
+    def rates(self, t: ArrayLike, y: Parts, values: Values) -> Parts:
         """What the model's function returns."""
         return self.traced_rates(t, y, self.parameters(values))
 
-    def observe(self, y: Parts, values: Values, t: jax.Array | int = 0) -> Parts:
+    def observe(self, y: Parts, values: Values, t: ArrayLike = 0) -> Parts:
         """Everything in `reported`, by default at the start of a period."""
         return (*y, *self.traced_derived(t, y, self.parameters(values)))
 

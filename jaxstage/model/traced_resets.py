@@ -46,7 +46,7 @@ class TracedEvent:
         self.traced_reset = Traced(f"The reset of {label}", self._reset, *equations.arguments, is_strict=True)
         self.traced: tuple[Traced, ...] = (self.traced_reset,)  # each is a function of (t, y, parameters)
 
-    def reset(self, t: jax.Array, y: Parts, values: Values) -> Parts:
+    def reset(self, t: jax.Array | np.ndarray, y: Parts, values: Values) -> Parts:
         """All the states just after the event, from those just before."""
         return self.traced_reset(t, y, self._equations.parameters(values))
 

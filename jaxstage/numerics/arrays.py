@@ -18,8 +18,11 @@ Vector: TypeAlias = Float[Array, " n"]
 Matrix: TypeAlias = Float[Array, "n n"]
 ComplexVector: TypeAlias = Complex[Array, " n"]
 Mask: TypeAlias = Bool[Array, " n"]
+Rows: TypeAlias = Float[Array, "k n"]  # one for each of k directions, parameters or segments
+Verdict: TypeAlias = Bool[Array, ""]
 Flag: TypeAlias = Bool[Array, "..."] | bool
-StatusCode: TypeAlias = Int[Array, ""] | int
+Code: TypeAlias = Int[Array, ""]
+StatusCode: TypeAlias = Code | int
 
 # Outside a kernel: one column of a table, whose rows are parameter sets, roots, cycles or observations.
 Column: TypeAlias = Float[np.ndarray, " rows"]

@@ -15,7 +15,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from ..model.tracing import Parts
-from .arrays import Array, Flag
+from .arrays import Array, Flag, Mask, Rows, Vector
 from .equilibria import conserved
 from .integrate.dynamics import Dynamics
 from .integrate.state import State
@@ -41,7 +41,7 @@ _UNCONTROLLED = 1e250
 _DRIFT = 1e-6
 
 
-def units_of(is_density: np.ndarray, y: Array, sizes: Array) -> Array:
+def units_of(is_density: np.ndarray, y: Vector, sizes: Vector) -> Vector:
     """An absent density has its typical size, and a signed state is measured against that too."""
     return jnp.where(is_density, jnp.where(y > 0, larger(y, _LEAST_UNIT), sizes), jnp.abs(y) + sizes)
 
@@ -49,13 +49,13 @@ def units_of(is_density: np.ndarray, y: Array, sizes: Array) -> Array:
 class Disturbances(NamedTuple):
     """The directions δy₀ in which a start is disturbed."""
 
-    directions: Array  # a row for each; it may be zero
-    sizes: Array  # a typical positive size of each entry
+    directions: Rows  # a row for each; it may be zero
+    sizes: Vector  # a typical positive size of each entry
     is_mode: Flag = False  # of each direction
     is_followed: Flag = True  # of each entry, whether it may hold an invader's mode
 
     @staticmethod
-    def of_entries(lengths: Array, sizes: Array, is_mode: Flag = False) -> "Disturbances":
+    def of_entries(lengths: Array, sizes: Vector, is_mode: Flag = False) -> "Disturbances":
         """Along each axis."""
         return Disturbances(diagonal_matrix(lengths), sizes, is_mode)
 
@@ -70,7 +70,7 @@ class Columns(Monitor[Array]):
     def __init__(
         self,
         is_density: np.ndarray,
-        y0: Array,
+        y0: Vector,
         disturbances: Disturbances,
         parameters: list[Array],
         totals: conserved.Totals | None,
@@ -86,18 +86,18 @@ class Columns(Monitor[Array]):
         first_sizes = (jnp.abs(directions) / self._units(y0)).max(1)
         self._least_sizes = [
             jnp.append(
-                first_sizes * (_LEAST_ELASTICITY if order else 1), _LEAST_ELASTICITY / jnp.where(p == 0, 1, abs(p))
+                first_sizes * (_LEAST_ELASTICITY if order else 1), _LEAST_ELASTICITY / jnp.where(p == 0, 1, jnp.abs(p))
             )
             for order, p in enumerate(parameters)
         ]
 
-    def _is_absent(self, y: Array) -> Array:
+    def _is_absent(self, y: Vector) -> Mask:
         return self._is_density & (y == 0)
 
-    def _units(self, y: Array) -> Array:
+    def _units(self, y: Vector) -> Vector:
         return units_of(self._is_density, y, self._sizes)
 
-    def _is_kept(self, y: Array) -> Array:
+    def _is_kept(self, y: Vector) -> Array:
         """By column and entry."""
         return ~self._is_invader[:, None] | (self._is_absent(y) & self._is_followed)
 
@@ -137,7 +137,7 @@ class Columns(Monitor[Array]):
 
         def rescaled(tangents: Array) -> Array:
             own = self._without_drift(y, jnp.where(is_kept, tangents[..., :n], 0))
-            return tangents.at[..., :n].set(own) * factors
+            return jnp.asarray(tangents).at[..., :n].set(own) * factors
 
         def each_rescaled(parts: Parts) -> Parts:
             groups = [rescaled(x) if index % 2 else x for index, x in enumerate(dynamics.flat_groups(parts))]
@@ -146,7 +146,7 @@ class Columns(Monitor[Array]):
         state = state._replace(y=each_rescaled(state.y), slope=state.slope and each_rescaled(state.slope))
         return Update(record + jnp.log(divisors), state=state)
 
-    def _without_drift(self, y: Array, tangents: Array) -> Array:
+    def _without_drift(self, y: Vector, tangents: Array) -> Array:
         """Rounding error in a conserved total never decays, and would outlast a mode that does."""
         if self._totals is None:
             return tangents
@@ -156,7 +156,7 @@ class Columns(Monitor[Array]):
         return tangents - jnp.where(is_drift, drift, 0) @ spreading.T
 
 
-def _lengths(rows: Array) -> Array:
+def _lengths(rows: Array) -> Vector:
     """Euclidean, of rows that have no negative entry. They are scaled first, so that no square underflows."""
     largest = rows.max(1, keepdims=True)
     return largest[:, 0] * jnp.sqrt(((rows * (1 / (largest + TINY))) ** 2).sum(1))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..model.equations import Equations
 from ..model.tracing import Parts, Values
-from .arrays import Array
+from .arrays import Array, Scalar, Vector
 from .equilibria.residual import Residual, Steady
 from .equilibria.spectrum import Spectrum, Stability
 from .equilibria.stability import jacobian_spectrum, jacobian_stability
@@ -34,7 +34,7 @@ class Dynamical(Steady):
 
     recurrence: ClassVar[Recurrence]
 
-    def rates(self, t: Array | int, y: Parts, values: Values) -> Parts:
+    def rates(self, t: Scalar | int, y: Parts, values: Values) -> Parts:
         """f(t, y, p): by default, what the model's function returns."""
         return self.equations.rates(t, y, values)
 
@@ -53,7 +53,7 @@ class Dynamical(Steady):
             may_cancel=self.may_cancel,
         )
 
-    def field(self, t: Array | int, y: Parts, values: Values) -> Parts:
+    def field(self, t: Scalar | int, y: Parts, values: Values) -> Parts:
         """`rates`. Beside a simplex with the total s they are s · f(y / s), so that s is conserved at any value."""
         if not self.simplices:
             return self.rates(t, y, values)
@@ -73,17 +73,17 @@ class Dynamical(Steady):
 
     # Its equilibria, for rates that do not depend on the time.
 
-    def initial(self, values: Values) -> Array:
+    def initial(self, values: Values) -> Vector:
         return self.equations.flatten(self.equations.initial(values))
 
-    def change(self, y: Array, values: Values) -> Array:
+    def change(self, y: Vector, values: Values) -> Vector:
         return self.growth_law.change(y, self.equations.flatten(self.field(0, self.equations.unflatten(y), values)))
 
-    def observe(self, y: Array, values: Values) -> Parts:
+    def observe(self, y: Vector, values: Values) -> Parts:
         return self.equations.observe(self.equations.unflatten(y), values)
 
-    def spectrum(self, residual: Residual[Any], y: Array, values: Values, among: Array | None = None) -> Spectrum:
+    def spectrum(self, residual: Residual[Any], y: Vector, values: Values, among: Array | None = None) -> Spectrum:
         return jacobian_spectrum(residual, y, values, among)
 
-    def stability(self, residual: Residual[Any], y: Array, values: Values) -> Stability:
+    def stability(self, residual: Residual[Any], y: Vector, values: Values) -> Stability:
         return jacobian_stability(residual, y, values)

@@ -18,9 +18,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..model.tracing import Parts, Values
-from .arrays import Array, Number
+from .arrays import Array, Code, Number, Rows, Scalar, Vector
 from .derivatives import Packed, Wrt, lifted
 from .disturbances import LARGEST_TANGENT, SLACK, Columns, Disturbances
 from .dynamical import Dynamical
@@ -35,39 +36,39 @@ from .protocols import Errors, Flow, Monitor, StepInfo, Update
 class FlowMap(NamedTuple):
     """States are flattened."""
 
-    status: Array
+    status: Code
     # φ and its derivatives, in the order that `derivatives.lifted` gives. Those by the first differentiation's j-th
     # disturbance have been divided by exp(log_scales[j]).
     groups: list[Array]
-    log_scales: Array
-    f0: Array  # the velocity at the start, which is zero for a map
-    dy_dT: Array  # and at the end
-    dT_dp: Array  # by the first differentiation's parameters: zero but for the model's period
+    log_scales: Vector
+    f0: Vector  # the velocity at the start, which is zero for a map
+    dy_dT: Vector  # and at the end
+    dT_dp: Vector  # by the first differentiation's parameters: zero but for the model's period
     errors: Errors  # the sums of the local ones
     integrals: Parts
     records: tuple[Any, ...]  # of the monitors
 
     @property
-    def y(self) -> Array:
+    def y(self) -> Vector:
         return self.groups[0]
 
     @property
-    def scales(self) -> Array:
+    def scales(self) -> Vector:
         """Of the disturbances' tangents, as far as floats can hold them."""
         return jnp.exp(jnp.minimum(self.log_scales, np.log(LARGEST_TANGENT)))
 
     @property
-    def tangents(self) -> Array:
+    def tangents(self) -> Rows:
         """The first derivatives, with a row for each disturbance and then for each parameter."""
         return jnp.vstack([self.dy_dy0.T, self.dy_dp.T])
 
     @property
-    def dy_dy0(self) -> Array:
+    def dy_dy0(self) -> Float[Array, "n k"]:
         """With a column for each disturbance."""
         return self.groups[1][: len(self.log_scales)].T * self.scales
 
     @property
-    def dy_dp(self) -> Array:
+    def dy_dp(self) -> Float[Array, "n k"]:
         """With a column for each parameter."""
         return self.groups[1][len(self.log_scales) :].T
 
@@ -85,7 +86,7 @@ def variational(
     wrt: Wrt,
     control: Control,
     values: Values,
-    y0: Array,
+    y0: Vector,
     disturbances: Disturbances,
     *,
     dynamics: Dynamics | None = None,
@@ -96,7 +97,7 @@ def variational(
     dynamics = dynamics or system.dynamics(values)
     restores = conserving is not None and bool(conserving.redundant)
     totals = conserving.totals(values) if conserving and restores else None
-    parameters = [Packed(values, names).vector if names else jnp.zeros(0) for names in wrt]
+    parameters: list[Vector] = [Packed(values, names).vector if names else jnp.zeros(0) for names in wrt]
     columns = Columns(system.densities, y0, disturbances, parameters, totals) if wrt else None
 
     # The amounts ξ are further values, which the rates never read. An invader stays absent in a later differentiation.
@@ -130,7 +131,7 @@ def flow_map(
     wrt: Wrt,
     control: Control,
     values: Values,
-    y0: Array,
+    y0: Vector,
     disturbances: Disturbances,
     h: Number = 0.0,
     *,
@@ -160,11 +161,11 @@ def flow_map(
     own: list[Monitor[Any]] = [_ErrorSum(), *([columns] if columns else [])]
     last, records = integrate(flow, first, control.end, [*monitors, *own])
 
-    def velocity(state: State) -> Array:
+    def velocity(state: State) -> Vector:
         return dynamics.flat_states(state.slope or jax.tree.map(jnp.zeros_like, state.y))
 
     count = len(disturbances.directions) if columns else 0
-    dT_dp = jnp.zeros(len(dynamics.flat_groups(last.y)[1]) - count if columns else 0)
+    dT_dp: Vector = jnp.zeros(len(dynamics.flat_groups(last.y)[1]) - count if columns else 0)
     if last.slope and dlogT and dlogT[0] is not None:
         dT_dp = dlogT[0][count:] * (control.end - control.start)
     return FlowMap(
@@ -200,7 +201,7 @@ def _period_shares(system: Dynamical, values: Values, count: int, names: tuple[A
     return jnp.append(np.zeros(count), jax.grad(lambda p: jnp.log(packed.unpacked(p)[period]))(packed.vector))
 
 
-def _at_moving_time(dynamics: Dynamics, state: State, dlogT: list[Array | None], t: Array) -> list[Array]:
+def _at_moving_time(dynamics: Dynamics, state: State, dlogT: list[Array | None], t: Scalar) -> list[Array]:
     """Derivatives are carried at a fixed time. At a time t that is a multiple of T, each gains y′ · t · d log T.
 
     A second derivative by the period would need the rates' own rates of change, and is NaN.

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from ..model.tracing import Parts
-from .arrays import Array, Flag, Number
+from .arrays import Flag, Number, Scalar
 from .integrate.control import Control
 from .integrate.dynamics import Dynamics
 from .integrate.fields import Evaluation, Field
@@ -29,8 +29,8 @@ class Errors(NamedTuple):
 class Attempt(NamedTuple):
     """A step as the stepper took it, from `y` at the time `t`."""
 
-    t: Array
-    h: Array
+    t: Scalar
+    h: Scalar
     y: Parts
     step: Step
     end: Evaluation  # with the slope with which the next step begins
@@ -77,7 +77,7 @@ class Flow(ABC):
         """The relative error that any integration may have, however few its steps."""
         return self.dynamics.noise
 
-    def observe(self, state: State, t: Number | None = None) -> Parts:
+    def observe(self, state: State, t: Scalar | None = None) -> Parts:
         """All that the model reports, as a result shows it."""
         return self.dynamics.observed(state.t if t is None else t, self.reported(state))
 

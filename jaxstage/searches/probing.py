@@ -10,6 +10,7 @@ import numpy as np
 
 from ..engine import Batch, Kernel, on_host, take
 from ..model.tracing import Values
+from ..numerics.arrays import Vector
 from ..numerics.equilibria.residual import Residual, Steady
 from ..numerics.streams import Stream
 from . import blocks
@@ -28,7 +29,7 @@ class Probes(NamedTuple):
 def _changes(system: Steady, values: Values) -> Stream:
     typical = Residual(system).typical(values)
 
-    def step(carry: float, probe: Probes) -> tuple[float, jax.Array]:
+    def step(carry: float, probe: Probes) -> tuple[float, Vector]:
         return carry, system.change(typical * probe.factors + probe.offsets, values)
 
     return Stream(0.0, step, lambda carry: carry)

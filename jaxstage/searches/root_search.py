@@ -8,6 +8,7 @@ from jaxtyping import Bool
 
 from ..engine import Batch, Kernel, Runner, take
 from ..numerics.arrays import Indices, RowMask, Vectors
+from ..numerics.equilibria import limits
 from ..numerics.equilibria.curves import Departure, next_crossing
 from ..numerics.equilibria.face_roots import SAME_ROOT, SLOTS, AttemptBudget, FaceRoots, face_roots
 from ..numerics.equilibria.listing import ListedEquilibrium, listed_equilibrium
@@ -91,7 +92,7 @@ class RootSearch:
             return self.run(kernel, take(self.values, roots.member), roots.y, roots.regular)
 
         entries = described(self.residual, roots)
-        is_undefined = np.isnan(entries.jacobian).any((1, 2)) & ~self.faces[roots.face].all(1)
+        is_undefined = limits.is_undefined(entries.jacobian).any(1) & ~self.faces[roots.face].all(1)
         if self.residual.is_one_sided or not is_undefined.any():
             return entries
         in_the_limit = described(replace(self.residual, is_one_sided=True), select(roots, is_undefined))

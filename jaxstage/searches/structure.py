@@ -49,15 +49,15 @@ def closure(system: Steady, values: Batch, present: np.ndarray) -> Closure:
             return changes_at(system, some, scattered * np.where(present, 1, share))[..., ~present]
 
         changes = with_absent_at(0)
-        stays_absent, is_undefined = changes == 0, np.isnan(changes)
+        stays_absent, is_undefined = changes == 0, limits.is_undefined(changes)
         if is_undefined.any():
             in_the_limit = limits.vanishes(with_absent_at(limits.NEAR), with_absent_at(limits.NEARER))
-            stays_absent |= is_undefined & in_the_limit
+            stays_absent |= np.isnan(changes) & in_the_limit
         is_closed = stays_absent.all(2)
-        needs_limits = (is_closed & is_undefined.any(2)).any(1)
+        needs_limits = (is_closed & is_undefined).any(1)
         if present.any() and not present.all() and is_closed.any():  # exp(−N/P) is 0 at P = 0, but its slope is 0·∞
             slopes = slopes_at(system.in_own_time, some, scattered[:1] * present)[:, 0, present]
-            needs_limits |= is_closed.any(1) & np.isnan(slopes).any(1)
+            needs_limits |= is_closed.any(1) & limits.is_undefined(slopes)
         return Closure(is_closed.any(1), is_closed.all(1), needs_limits)
 
     return Closure(*map(np.concatenate, zip(*map(of, slices(values, scattered.size)))))

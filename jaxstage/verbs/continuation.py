@@ -99,7 +99,7 @@ def _write(problem: DiagramProblem, label: str, results: Batch, members: np.ndar
             columns.update(supercritical=points.supercritical, lyapunov_coefficient=points.lyapunov_coefficient)
         if problem.has_cycles:
             columns.update(period_at=points.period)
-        columns.update(zip((f"{name}_at" for name in names), points.reported))
+        columns.update(zip((f"{name}_at" for name in names), map(np.asarray, points.reported)))
         write((points.member, ranks(points.member)), columns)
         results["point_count"][members] = np.bincount(points.member, minlength=count)
 

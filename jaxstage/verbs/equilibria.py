@@ -55,7 +55,7 @@ class _Layout:
 
         results = {name: np.full((len(status), *v.shape), v.fill, v.dtype) for name, v in self.variables.items()}
         if entries is not None:
-            rows = {**as_variables(entries.equilibrium), "regular": entries.regular}
+            rows = {**as_variables(entries.equilibrium), "regular": np.asarray(entries.regular)}
             position = ranks(member)
             fits = position < self.room
             for name, variable in self.variables.items():

@@ -1,6 +1,6 @@
 """equilibrium: one steady state of each member, and its stability."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -10,13 +10,12 @@ import xarray as xr
 from ..engine import Batch, Kernel, Runner, Variable
 from ..keywords import explaining_keywords
 from ..model import Model
-from ..numerics.arrays import Array
 from ..numerics.equilibria import steady
 from ..numerics.equilibria.residual import Residual
 from ..searches import blocks
 from ..searches.one_equilibrium import is_doubtful, with_one_sided_retry
 from ..space import Space
-from .request import Request, flag
+from .request import Request, as_batch, flag
 
 _SPECTRUM = ("eigenvalue_real", "eigenvalue_imag")
 
@@ -34,13 +33,13 @@ def add_spectrum(request: Request, dims: dict[str, int] | None = None) -> None:
 
 
 def as_variables(found: steady.Equilibrium) -> Batch:
-    return {**_with_modes_in_order(found.measures), **found.reported, "status": found.status}
+    return as_batch({**_with_modes_in_order(as_batch(found.measures)), **found.reported, "status": found.status})
 
 
-def _with_modes_in_order(measures: Mapping[str, Array]) -> Batch:
+def _with_modes_in_order(measures: Batch) -> Batch:
     """The fastest growth comes first, and of a conjugate pair the one with the positive imaginary part."""
     if "growths" not in measures:
-        return dict(measures)
+        return measures
     # In single precision, so that the two of a pair tie.
     order = np.lexsort((-measures["eigenvalue_imag"], -measures["growths"].astype(np.float32)))
     return {**measures, **{name: np.take_along_axis(measures[name], order, -1) for name in _SPECTRUM}}

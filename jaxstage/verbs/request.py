@@ -17,6 +17,7 @@ from ..engine.job import FLAG
 from ..engine.runner import BACKENDS
 from ..model import Model
 from ..model.base import conform, defaults, drivers_of
+from ..numerics.arrays import Array
 from ..numerics.equilibria.residual import Steady
 from ..ranges import warn_of_range
 from ..results.files import as_given
@@ -30,6 +31,11 @@ from .driven import as_varied
 FORMAT_VERSION = 1
 # What a result's display says. xarray cuts a line at 80 characters, of which an attribute's name takes 22.
 _HINT = "js.tidy(result) gives a table, js.open(file) a saved one"
+
+
+def as_batch(arrays: Mapping[str, Array]) -> Batch:
+    """A kernel's results are NumPy's arrays, though the records that hold them may hold JAX's too."""
+    return {name: np.asarray(x) for name, x in arrays.items()}
 
 
 def flag(dims: dict[str, int] | None = None) -> Variable:

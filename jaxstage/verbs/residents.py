@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from ..engine import Batch, Kernel, Runner, take
 from ..model.equations import split
 from ..model.tracing import Values
+from ..numerics.arrays import Array, Vector
 from ..numerics.equilibria.residual import Steady
 from ..results.categories import Regime
 from ..searches import blocks
@@ -24,7 +24,7 @@ from .long_run import on_attractors
 _TRACE = 1e-12
 
 
-def _reported(system: Steady, values: Values, y: jax.Array) -> dict[str, jax.Array]:
+def _reported(system: Steady, values: Values, y: Vector) -> dict[str, Array]:
     return system.by_name(y, values)
 
 

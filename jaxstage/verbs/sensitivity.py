@@ -32,7 +32,7 @@ from ..systems.kinds import plans_of
 from .driven import as_varied, entries_in_wrt
 from .equilibrium import add_stability, as_variables
 from .long_run import add_attractor, checked_search, is_on_attractor, plans_on_attractor, run_on_attractors
-from .request import Request, flag
+from .request import Request, as_batch, flag
 from .solver_options import checked_integration, checked_times
 
 # These are logarithms already: growth = ln λ. So p·d(growth)/dp is the elasticity of λ.
@@ -135,7 +135,7 @@ def _at_equilibrium(request: Request, question: _Question, present: np.ndarray) 
             name: np.moveaxis(np.asarray(x), -1, 1)
             for name, x in {**derivatives.measures, **derivatives.reported}.items()
         }
-        return {**results, **question.variables(results, slopes, values, axis=1)}
+        return {**results, **question.variables(results, as_batch(slopes), values, axis=1)}
 
     return request.run(compute, question.options)
 
@@ -154,7 +154,7 @@ def _on_attractor(request: Request, question: _Question, integration: Integratio
         slopes = dict(period=response.period)
         for kind, parts in zip(Summaries._fields, response.summaries):
             slopes.update({f"{name}_{kind}": x for name, x in zip(question.own, parts)})
-        variables = question.variables(results, slopes, values, axis=1)
+        variables = question.variables(results, as_batch(slopes), values, axis=1)
         status = np.asarray(response.status)
         if visit.residual.redundant:
             status = _unless_a_total_is_lost(status, visit.residual, question.wrt, values)

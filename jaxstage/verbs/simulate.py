@@ -13,7 +13,7 @@ from ..model import Model
 from ..numerics.summaries.extremes import Summaries
 from ..searches.plans import Simulation
 from ..space import Space
-from .request import Request
+from .request import Request, as_batch
 from .solver_options import checked_integration, checked_times
 
 FEWEST_AGE_STEPS = 4  # a birth pulse is interpolated between cohorts, and needs some on either side
@@ -112,7 +112,7 @@ def simulate(
         outcome, rows = plan.compute(run, values)
         summaries = {} if outcome.summaries is None else summary_variables(system.reported, outcome.summaries)
         reported = {name: row if times.ndim else row[:, 0] for name, row in zip(system.reported, rows)}
-        return {**summaries, **reported, "status": outcome.status}
+        return as_batch({**summaries, **reported, "status": outcome.status})
 
     options = dict(t=times.tolist(), summary=kinds, transient=transient, **plan.options)
     return request.run(compute, options, chunk_range=plan.chunk_range)

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, Flag, Number, Rows
 from ..linalg import Factors
 
 
@@ -29,14 +29,14 @@ class Links(NamedTuple):
     constant: Array
 
 
-class Vector(NamedTuple):
-    nodes: Array  # a row for each
+class RingVector(NamedTuple):
+    nodes: Rows  # a row for each
     parameter: Number
 
 
 class RingSolution(NamedTuple):
-    particular: Vector
-    null: Vector
+    particular: RingVector
+    null: RingVector
     is_negative: Flag  # the determinant of the bordered matrix, but for a sign that depends on its size alone
 
 
@@ -48,7 +48,7 @@ class _Condensed(NamedTuple):
     is_negative: Flag
 
 
-def solve_ring(links: Links, border: Vector) -> RingSolution:
+def solve_ring(links: Links, border: RingVector) -> RingSolution:
     size = border.nodes.shape[1]
     rest = jnp.stack([links.parameter, links.constant], axis=-1)
     # The border's term in a node is taken in just before that node goes.
@@ -72,7 +72,7 @@ def solve_ring(links: Links, border: Vector) -> RingSolution:
 
     _, others = jax.lax.scan(substitute, solved[:size], substitutions, reverse=True)
     nodes = jnp.concatenate([solved[None, :size], others])
-    particular, null = (Vector(nodes[..., i], solved[size, i]) for i in range(2))
+    particular, null = (RingVector(nodes[..., i], solved[size, i]) for i in range(2))
     return RingSolution(particular, null, last.is_negative ^ factors.is_negative)
 
 
@@ -85,8 +85,8 @@ def _eliminate(old: _Condensed, link: tuple[Array, ...]) -> tuple[_Condensed, Ar
 
     pivot_rows, is_negative = [], old.is_negative
     for _ in range(size):
-        rows = _reflected(rows)
-        is_negative ^= rows[0, 0] < 0
+        rows = jnp.asarray(_reflected(rows))
+        is_negative = is_negative ^ (rows[0, 0] < 0)
         pivot_rows.append(-rows[0, 1:] / rows[0, 0])
         rows = rows[1:, 1:]
     substitution = pivot_rows.pop()[None]

@@ -12,24 +12,25 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from ...status import OK
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, Flag, Number, Rows, Vector
 from ..floquet import Multipliers, Transition, floquet, monodromy
-from .condensation import Links, Vector, solve_ring
+from .condensation import Links, RingVector, solve_ring
 from .segment import Segment
 
 
 class Correction(NamedTuple):
     """Vectors are flat: each node's coordinates and then its duration, and last the parameter."""
 
-    move: Array
-    tangent: Array  # of unit length, on the side that the normal points to
+    move: Vector
+    tangent: Vector  # of unit length, on the side that the normal points to
     length: Number  # of the move, in units of arclength; NaN if a segment failed or ended on the wrong face
     gap: Number  # the widest between a segment's end and the next node, in those units
     orientation: Flag  # changes at a branch point, and not at a fold
     multipliers: Multipliers  # those of the entries that are absent at the first node stand in their places
-    stretches: Array  # of each segment
+    stretches: Vector  # of each segment
     divergence: Number
 
 
@@ -38,14 +39,14 @@ class Correction(NamedTuple):
 PhaseConditions = Callable[[Array, Array], tuple[Array, Array, bool]]
 
 
-def shortest_slides(velocities: Array, time_units: Array) -> tuple[Array, Array, bool]:
+def shortest_slides(velocities: Rows, time_units: Vector) -> tuple[Array, Array, bool]:
     """The move is normal to a slide of the next node, which lengthens this segment and shortens the next."""
     count, size = velocities.shape
     after = jnp.hstack([velocities, -(time_units / jnp.roll(time_units, -1))[:, None]])[:, None]
     return np.broadcast_to(np.eye(size + 1)[-1], (count, 1, size + 1)), after, True
 
 
-def fixed_durations(velocities: Array, time_units: Array) -> tuple[Array, Array, bool]:
+def fixed_durations(velocities: Rows, time_units: Vector) -> tuple[Array, Array, bool]:
     count, size = velocities.shape
     return np.zeros((count, 1, size + 1)), np.broadcast_to(-np.eye(size + 1)[-1], (count, 1, size + 1)), False
 
@@ -53,16 +54,16 @@ def fixed_durations(velocities: Array, time_units: Array) -> tuple[Array, Array,
 def newton_step(
     phase_conditions: PhaseConditions,
     segments: Segment,
-    x: Array,
-    present: Array,
-    units: Array,
-    normal: Array,
+    x: Vector,
+    present: Bool[Array, "k n"],
+    units: Vector,
+    normal: Vector,
 ) -> Correction:
     """Within the plane through `x` that is normal to a vector, which is given in `units`, those of arclength."""
     count, size = present.shape
 
-    def split(vector: Array) -> Vector:
-        return Vector(vector[:-1].reshape(count, size + 1), vector[-1])
+    def split(vector: Vector) -> RingVector:
+        return RingVector(vector[:-1].reshape(count, size + 1), vector[-1])
 
     def following(rows: Array) -> Array:
         return jnp.roll(rows, -1, axis=0)
@@ -104,5 +105,5 @@ def newton_step(
         orientation=solution.is_negative,
         multipliers=floquet(M, np.ones(size, bool)),
         stretches=M.stretches,
-        divergence=segments.divergence.sum(),
+        divergence=jnp.sum(segments.divergence),
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Parts, Values
-from ..arrays import Array, Number
+from ..arrays import Array, Mask, Matrix, Number, Scalar, Vector
 from ..disturbances import Disturbances
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
@@ -23,32 +23,32 @@ _DIVERGENCE_FLOOR = 10.0
 class ShootingNode(NamedTuple):
     """Where a segment starts. An absent entry's coordinate is zero, and its derivatives are in units of its size."""
 
-    coordinates: Array
-    present: Array
-    sizes: Array  # a positive one for each entry, which is the same all round the cycle
+    coordinates: Vector
+    present: Mask
+    sizes: Vector  # a positive one for each entry, which is the same all round the cycle
 
 
 class Segment(NamedTuple):
     """All in the coordinates of nodes."""
 
     status: Number
-    end: Array
-    present: Array  # at the end
-    columns: Array  # the derivative of the end by the start, with each column divided by exp of the next
-    log_scales: Array
+    end: Vector
+    present: Mask  # at the end
+    columns: Matrix  # the derivative of the end by the start, with each column divided by exp of the next
+    log_scales: Vector
     error: Number  # of that derivative, as a share of its norm
-    transition: Array  # the derivative itself
-    dend_dp: Array  # and that by the parameter
-    first_velocity: Array  # zero for a map, as is the next
-    last_velocity: Array
+    transition: Matrix  # the derivative itself
+    dend_dp: Vector  # and that by the parameter
+    first_velocity: Vector  # zero for a map, as is the next
+    last_velocity: Vector
     divergence: Number  # ∫ tr f_y dt among the present entries, the log of the growth of volumes; NaN for a map
 
 
-def with_divergence(dynamics: Dynamics, present: Array) -> Dynamics:
+def with_divergence(dynamics: Dynamics, present: Mask) -> Dynamics:
     """For an ODE."""
 
     @jax.jit  # so that it is traced once, and not for each stage of a step
-    def divergence(t: Array, y: Parts) -> Parts:
+    def divergence(t: Scalar, y: Parts) -> Parts:
         _, J = jacobian(lambda x: dynamics.flatten(dynamics.field(t, dynamics.unflatten(x))), dynamics.flatten(y))
         return (jnp.where(present, jnp.diagonal(J), 0).sum(),)
 
@@ -66,7 +66,7 @@ def follow_segment(
     """From the time `control.start` to `control.end`. `extended` is `with_divergence`, if that is wanted."""
     system, densities = residual.system, residual.system.densities
 
-    def units(y: Array, present: Array) -> Array:
+    def units(y: Vector, present: Mask) -> Vector:
         """The change in each entry for a unit change in its coordinate."""
         return jnp.where(present, jnp.where(densities, y, 1), node.sizes)
 
@@ -93,5 +93,5 @@ def follow_segment(
     )
 
 
-def reported_at(system: Dynamical, values: Values, y: Array) -> Parts:
+def reported_at(system: Dynamical, values: Values, y: Vector) -> Parts:
     return system.observe(y, values)

@@ -6,7 +6,7 @@ What takes the place of its leading eigenvalue is the fastest growth along a ray
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,14 @@ _MOST_STEPS = 200_000
 _HAS_LIMIT = 1e-7
 
 Changes = TypeVar("Changes", jax.Array, np.ndarray)  # traced in a kernel, or on the host
+
+
+def is_undefined(F: Array) -> Bool[Array, ...]:
+    """Whether changes that were evaluated on a face, or their slopes, met 0/0 there. They lie along the last axis.
+
+    A pole is infinite and not NaN, and has no limit to take.
+    """
+    return cast(Array, (F != F).any(-1))
 
 
 def vanishes(near: Changes, nearer: Changes) -> Bool[Array, ...]:

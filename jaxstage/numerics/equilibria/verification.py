@@ -36,7 +36,7 @@ def is_equilibrium(residual: Residual, values: Values, present: Mask, y: Vector)
     F = system.change(y, values)
     absent_stay_so: Bool[Array, ""] = jnp.all(present | (F == 0))
     if residual.is_one_sided:
-        is_undefined = jnp.any(~present & jnp.isnan(F))
+        is_undefined = limits.is_undefined(jnp.where(present, 0, F))
         in_the_limit = partial(limits.stay_absent, residual, values, present)
         absent_stay_so = only_if(is_undefined, in_the_limit, y, otherwise=absent_stay_so)
         y = jnp.where(present, y, limits.NEAR * residual.typical(values))  # where the Jacobian below is defined

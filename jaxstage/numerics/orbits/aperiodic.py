@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.tracing import Parts, Values
-from ..arrays import Array, Number
+from ..arrays import Array, Code, Number, Scalar, Vector
 from ..disturbances import Disturbances
 from ..dynamical import Dynamical
 from ..flow_map import variational
@@ -33,30 +33,30 @@ _LEAST_RANGE = 1e-9
 class Averages(NamedTuple):
     """Over one window. Means and variances are under the bump, in units of each entry's range."""
 
-    status: Array
-    y: Array  # the state at its end
-    tangent: Array  # the same, of unit length in relative terms
-    high: Array  # each entry's greatest absolute value
-    mean: Array
-    variance: Array
-    exponent: Array  # under the bump
+    status: Code
+    y: Vector  # the state at its end
+    tangent: Vector  # the same, of unit length in relative terms
+    high: Vector  # each entry's greatest absolute value
+    mean: Vector
+    variance: Vector
+    exponent: Scalar  # under the bump
 
 
 class Block(NamedTuple):
     """Plain averages over one part of a window."""
 
-    exponent: Array
-    mean: Array  # of each entry
+    exponent: Scalar
+    mean: Vector  # of each entry
 
 
 class _Sums(NamedTuple):
-    high: Array
-    log_scales: Array  # the logarithm of the tangent's growth so far
+    high: Vector
+    log_scales: Vector  # the logarithm of the tangent's growth so far
     weighted_growth: Number  # the same, summed under the bump
-    total: Array  # each entry's integral since the start of the block, by the rectangle rule
+    total: Vector  # each entry's integral since the start of the block, by the rectangle rule
 
 
-def _bump(share: Array) -> Array:
+def _bump(share: Scalar) -> Scalar:
     share = jnp.clip(share, _EDGE, 1 - _EDGE)
     return jnp.exp(-1 / (share * (1 - share)))
 
@@ -83,7 +83,7 @@ class _Averaging(Monitor[_Sums]):
         return Update(sums, state=state)
 
 
-def average(system: Dynamical, control: Control, values: Values, last: Window, tangent: Array) -> Stream:
+def average(system: Dynamical, control: Control, values: Values, last: Window, tangent: Vector) -> Stream:
     """Go on from the `last` window up to the time `control.end`, and end with the `Averages`.
 
     An item is the end of a block, as a share of that time, and its row is that `Block`.
@@ -92,7 +92,7 @@ def average(system: Dynamical, control: Control, values: Values, last: Window, t
     centre = (last.low + last.high) / 2
     spread = last.high - last.low + _LEAST_RANGE * last.high + NEGLIGIBLE
 
-    def moments(dynamics: Dynamics, t: Array, y: Parts) -> Parts:
+    def moments(dynamics: Dynamics, t: Scalar, y: Parts) -> Parts:
         """One vector: the weight, and the weight times each entry's offset and its square."""
         offset = (dynamics.flatten(y) - centre) / spread
         return (_bump(t / control.end) * jnp.concatenate([np.ones(1), offset, offset**2]),)
@@ -103,7 +103,7 @@ def average(system: Dynamical, control: Control, values: Values, last: Window, t
     assert columns is not None
     monitor, dynamics = _Averaging(columns), flow.dynamics
 
-    def block(before: Monitored, share: Array) -> tuple[Monitored, Block]:
+    def block(before: Monitored, share: Scalar) -> tuple[Monitored, Block]:
         t1, (earlier,) = flow.nearest_time(share * control.end), before.records
         after = integrate(flow, before.state, t1, [monitor], [earlier._replace(total=jnp.zeros(system.size))])
         (sums,), duration = after.records, t1 - before.state.t

@@ -39,7 +39,7 @@ def _dying(residual: Residual, window: Window) -> Mask:
 def is_suspected(residual: Residual, values: Values, window: Window) -> Bool[Array, ""]:
     """Whether some densities have all but vanished, and the rates are undefined without them."""
     dying = _dying(residual, window)
-    return dying.any() & jnp.isnan(residual.system.change(jnp.where(dying, 0, window.y), values)).any()
+    return dying.any() & limits.is_undefined(residual.system.change(jnp.where(dying, 0, window.y), values))
 
 
 def confirm_collapse(residual: Residual, values: Values, window: Window) -> Collapse:

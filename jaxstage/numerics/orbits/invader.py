@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 
 from ...model.tracing import Values
-from ..arrays import Array
+from ..arrays import Array, Scalar
 from ..disturbances import Disturbances
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
@@ -27,8 +27,8 @@ from .attractor_point import AttractorPoint
 class Stretch(NamedTuple):
     """A part of the residents' orbit."""
 
-    duration: Array
-    growth: Array  # the logarithm of the factor by which the invader's matrix grew
+    duration: Scalar
+    growth: Scalar  # the logarithm of the factor by which the invader's matrix grew
 
 
 def _disturbances(invader: tuple[int, ...], point: AttractorPoint) -> Disturbances:
@@ -39,7 +39,7 @@ def _disturbances(invader: tuple[int, ...], point: AttractorPoint) -> Disturbanc
 
 def growth_at_rest(
     residual: Residual[Dynamical], invader: tuple[int, ...], values: Values, point: AttractorPoint
-) -> Array:
+) -> Scalar:
     among = np.isin(np.arange(len(point.y)), invader)
     return residual.system.spectrum(residual, point.y, values, among).growth
 
@@ -61,12 +61,12 @@ def growth_along(
     flow, parts, columns = variational(system, ((),), control, values, point.y, _disturbances(invader, point))
     assert columns is not None
 
-    def log_norm(now: Monitored) -> Array:
+    def log_norm(now: Monitored) -> Scalar:
         """A map may leave a column nothing."""
         is_left = (flow.dynamics.flat_groups(now.state.y)[1] != 0).any(1)
         return logsumexp(jnp.where(is_left, now.records[0], -jnp.inf))
 
-    def stretch(before: Monitored, share: Array) -> tuple[Monitored, Stretch]:
+    def stretch(before: Monitored, share: Scalar) -> tuple[Monitored, Stretch]:
         t1 = flow.nearest_time(control.end - (1 - share) * (control.end - control.start))
         after = integrate(flow, before.state, t1, [columns], before.records)
         growth = jnp.where(log_norm(after) > -jnp.inf, log_norm(after) - log_norm(before), -jnp.inf)

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, Number
+from ..arrays import Matrix, Number, Scalar, Vector
 from ..trees import TINY
 from .returns import EveryStep, PoincareSection, Return, Section
 from .window import Window
@@ -15,13 +15,13 @@ from .window import Window
 class ReturnMap(NamedTuple):
     """The return map near a cycle, linearised: a start y₀ + δy returns to y₀ + r + M δy, after T + dT + dT_dy0·δy."""
 
-    r: Array
-    M: Array
-    dT: Array
-    dT_dy0: Array
+    r: Vector
+    M: Matrix
+    dT: Scalar
+    dT_dy0: Vector
 
     @staticmethod
-    def of(r: Array, M: Array, f: Array) -> "ReturnMap":
+    def of(r: Vector, M: Matrix, f: Vector) -> "ReturnMap":
         """Given r = φ(y₀, T) − y₀, M = ∂φ/∂y₀ and f = ∂φ/∂T, which is zero if the period cannot change.
 
         The phase condition f·(r + M δy + f δT) = 0 gives δT. That also removes the multiplier 1 along the orbit.
@@ -38,15 +38,15 @@ class Recurrence(ABC):
     settling_gap: ClassVar[float]
 
     @abstractmethod
-    def recent_size(self, window: Window) -> Array:
+    def recent_size(self, window: Window) -> Vector:
         """The size of each entry by which it is judged to be rare."""
 
     @abstractmethod
-    def phase_velocity(self, f: Array) -> Array:
+    def phase_velocity(self, f: Vector) -> Vector:
         """∂φ/∂T as far as a cycle's period is free to change."""
 
     @abstractmethod
-    def cycle_exponent(self, log_multiplier: Array, period: Array) -> Number:
+    def cycle_exponent(self, log_multiplier: Scalar, period: Scalar) -> Number:
         """A stable cycle's largest Lyapunov exponent, given its return map's largest multiplier."""
 
     @abstractmethod
@@ -64,14 +64,14 @@ class ContinuousRecurrence(Recurrence):
     # A gap of a few blurs is a repeat if it comes within a few laps. A torus comes as close only after many.
     _REPEAT_GAP, _REPEAT_LAPS = 1e-3, 8
 
-    def recent_size(self, window: Window) -> Array:
+    def recent_size(self, window: Window) -> Vector:
         """The greatest, since a window may end in a deep trough of a cycle."""
         return window.high
 
-    def phase_velocity(self, f: Array) -> Array:
+    def phase_velocity(self, f: Vector) -> Vector:
         return f
 
-    def cycle_exponent(self, log_multiplier: Array, period: Array) -> Number:
+    def cycle_exponent(self, log_multiplier: Scalar, period: Scalar) -> Number:
         """Zero, which is that along the orbit."""
         return 0.0
 
@@ -87,14 +87,14 @@ class DiscreteRecurrence(Recurrence):
     torus_dimension = 1  # as a rotation of a circle has
     settling_gap = 1e-3
 
-    def recent_size(self, window: Window) -> Array:
+    def recent_size(self, window: Window) -> Vector:
         """The last, since a map can lose many orders of magnitude within one window."""
         return window.y
 
-    def phase_velocity(self, f: Array) -> Array:
+    def phase_velocity(self, f: Vector) -> Vector:
         return jnp.zeros_like(f)
 
-    def cycle_exponent(self, log_multiplier: Array, period: Array) -> Number:
+    def cycle_exponent(self, log_multiplier: Scalar, period: Scalar) -> Number:
         return log_multiplier / period
 
     def has_repeated(self, best: Return) -> np.ndarray:

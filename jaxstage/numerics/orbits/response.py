@@ -12,7 +12,7 @@ import numpy as np
 
 from ...model.tracing import Parts, Values
 from ...status import INACCURATE, NOT_FINITE, OK
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, Code, Flag, Mask, Matrix, Number, Rows, Scalar, Vector
 from ..derivatives import Packed
 from ..disturbances import Disturbances
 from ..dynamical import Dynamical
@@ -40,20 +40,20 @@ _TANGENT_ERROR = 100
 class Response(NamedTuple):
     """Derivatives, stacked along a first axis. They are NaN where there are none."""
 
-    status: Array
+    status: Code
     summaries: Summaries
-    period: Array
+    period: Vector
 
 
 def _response(
-    system: Dynamical, question: Question, status: Number, exists: Array, slopes: tuple[Array, ...], dT: Number
+    system: Dynamical, question: Question, status: Code, exists: Mask, slopes: tuple[Array, ...], dT: Number
 ) -> Response:
     """`slopes` are those of the minima, the maxima and the means, with a row for each parameter."""
     summaries = question.named(system, *(jnp.where(exists[:, None], x, jnp.nan) for x in slopes))
     return Response(status, summaries, jnp.where(exists, dT, jnp.nan))
 
 
-def _fills_the_absent(system: Dynamical, p: Packed, dF_dp: Array, point: AttractorPoint) -> Array:
+def _fills_the_absent(system: Dynamical, p: Packed, dF_dp: Rows, point: AttractorPoint) -> Mask:
     """For each parameter, whether it brings in a state that is left out, which may then go anywhere."""
     _, dy0_dp = jacobian(lambda x: system.initial(p.unpacked(x)), p.vector)
     is_filled = jnp.abs(dF_dp) > _INFLOW * point.y[:, None]
@@ -69,10 +69,10 @@ def response_at_rest(
     _, dF_dp = jacobian(lambda x: residual(point.y, p.unpacked(x)), p.vector)
     dy_dp = residual.response(point.y, values, point.live, dF_dp)
 
-    def g(y: Array, x: Array) -> Array:
+    def g(y: Vector, x: Vector) -> Array:
         return question.chosen(system, system.observe(y, p.unpacked(x)))
 
-    def along(dy: Array, dp: Array) -> tuple[Array, Array]:
+    def along(dy: Vector, dp: Vector) -> tuple[Array, Array]:
         return jax.jvp(g, (jnp.where(point.live, point.y, 0), p.vector), (dy, dp))
 
     levels, slopes = jax.vmap(along, in_axes=(1, 0))(dy_dp, np.eye(len(p.vector)))
@@ -117,7 +117,7 @@ def response_on_cycle(
     return _response(system, question, status, exists, slopes, dT + phi.dT_dp)
 
 
-def _is_spoilt(error: Number, M: Array, f0: Array, f: Array, resolvent: Array) -> Flag:
+def _is_spoilt(error: Number, M: Matrix, f0: Vector, f: Vector, resolvent: Matrix) -> Flag:
     """The relative error of dy₀ is that of M times ‖(I − M)⁻¹‖. M f₀ = f fails too if the tangents missed a jump."""
     miss = velocity_miss(M, f0, f) / (larger(norm(M * f0), norm(f)) + TINY)
     return (error + miss) * jnp.abs(resolvent).sum(1).max() > _WORST_ERROR
@@ -135,7 +135,7 @@ def response_at_end(
     flow = sensitivity_flow(system, wrt, control, values)
     dynamics, is_left = flow.dynamics, ~system.densities | (point.y > 0)
 
-    def stage(state: State, share: Array) -> tuple[State, Array]:
+    def stage(state: State, share: Scalar) -> tuple[State, Array]:
         state = flow.advance(state, flow.nearest_time(share * control.end))
         return state, dynamics.flat_groups(state.y)[1]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...model.tracing import Values
 from ...status import OK
-from ..arrays import Array, Flag, Number
+from ..arrays import Code, Flag, Number, Scalar, Vector, Verdict
 from ..disturbances import Disturbances
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
@@ -46,14 +46,14 @@ _LEAST_REACH, _NO_REACH = 0.1, 1e-9
 
 
 class Cycle(NamedTuple):
-    status: Array  # of the last lap
-    confirmed: Array
-    attracts: Array  # if not, it is neutral, and the trajectory is on it
-    y: Array  # a point on it
-    period: Array
-    period_error: Array  # about what the error of a step does to it
-    lyapunov: Array
-    distance: Array  # from the trajectory to that point, in units of the amplitude
+    status: Code  # of the last lap
+    confirmed: Verdict
+    attracts: Verdict  # if not, it is neutral, and the trajectory is on it
+    y: Vector  # a point on it
+    period: Scalar
+    period_error: Scalar  # about what the error of a step does to it
+    lyapunov: Scalar
+    distance: Scalar  # from the trajectory to that point, in units of the amplitude
     early_return: Return  # the closest within the period, which shows a shorter one
 
 
@@ -61,7 +61,7 @@ class _Shot(NamedTuple):
     """An iterate of Newton's method, with the verdict of the lap before it."""
 
     cycle: Cycle
-    first_iterate: Array
+    first_iterate: Vector
     laps: Number
     converged: Flag
 
@@ -69,7 +69,7 @@ class _Shot(NamedTuple):
 class _Reach(Monitor[Number]):
     """How far the orbit has gone from its start, in units of some sizes."""
 
-    def __init__(self, y0: Array, sizes: Array) -> None:
+    def __init__(self, y0: Vector, sizes: Vector) -> None:
         self._y0, self._sizes = y0, sizes
 
     def init(self, flow: Flow, state: State) -> Number:
@@ -90,10 +90,10 @@ class _Shooting:
         self.amplitude = jnp.minimum(near.amplitude, 1)
         self.control = control._replace(rtol=larger(control.rtol * self.amplitude, TIGHTEST_RTOL))
 
-    def units(self, y: Array) -> Array:
+    def units(self, y: Vector) -> Vector:
         return jnp.where(self.logarithmic, y, self.sizes)
 
-    def _lap(self, y0: Array, T: Array) -> FlowMap:
+    def _lap(self, y0: Vector, T: Scalar) -> FlowMap:
         """With a tangent for each live entry. Its records are the early return and the reach."""
         system, near = self.system, self.near
         disturbances = Disturbances.of_entries(self.units(y0) * self.live, self.sizes, is_mode=~self.present)
@@ -161,12 +161,13 @@ class _Shooting:
 
 
 def confirm_cycle(
-    residual: Residual[Dynamical], control: Control, values: Values, near: Window, period: Array
+    residual: Residual[Dynamical], control: Control, values: Values, near: Window, period: Scalar
 ) -> Cycle:
     """Solve for a cycle of about that period close to `near.y`, in which any fading entries have been set to zero.
 
     It is confirmed if it is the one that the trajectory is bound for.
     """
-    guess = Cycle(OK, False, False, near.y, period, 0.0, 0.0, 0.0, Return.none(len(near.y)))
+    no, zero = np.zeros((), bool), np.zeros(())
+    guess = Cycle(np.asarray(OK), no, no, near.y, period, zero, zero, zero, Return.none(len(near.y)))
     shoot = _Shooting(residual, control, values, near).shoot
     return loop(lambda shot: ~shot.converged & (shot.laps < _MOST_LAPS), shoot, _Shot(guess, near.y, 0.0, False)).cycle

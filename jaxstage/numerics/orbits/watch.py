@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ...model.tracing import Parts, Values
 from ...status import OK, UNDERFLOW
-from ..arrays import Array, Flag, Number
+from ..arrays import Code, Flag, Number, Scalar, Vector, Verdict
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
 from ..equilibria.stability import linearisation
@@ -49,23 +49,23 @@ _PAST_JUMPS = 0.382
 class Report(NamedTuple):
     """What one window showed."""
 
-    status: Array
+    status: Code
     window: Window
-    elapsed: Array
-    unbounded: Array
-    settled: Array  # whether it has reached the equilibrium that the next five describe
-    equilibrium: Array
-    attracts: Array
-    is_isolated: Array
-    growth: Array
+    elapsed: Scalar
+    unbounded: Verdict
+    settled: Verdict  # whether it has reached the equilibrium that the next five describe
+    equilibrium: Vector
+    attracts: Verdict
+    is_isolated: Verdict
+    growth: Scalar
     reported: Parts
     closest_return: Return
-    may_collapse: Array  # see `collapse`
+    may_collapse: Verdict  # see `collapse`
 
 
 class _Box(NamedTuple):
-    low: Array
-    high: Array
+    low: Vector
+    high: Vector
     steps: Number
     longest_step: Number
     stop: Number  # the time at which the window is to end, at the latest
@@ -74,7 +74,7 @@ class _Box(NamedTuple):
 class _Extent(Monitor[_Box]):
     """The range of the states. It ends the window after so many steps, or once that range passes a bound."""
 
-    def __init__(self, steps: Array, bound: Array, has_jumps: bool) -> None:
+    def __init__(self, steps: Scalar, bound: Scalar, has_jumps: bool) -> None:
         self._steps, self._bound, self._has_jumps = steps, bound, has_jumps
 
     def init(self, flow: Flow, state: State) -> _Box:
@@ -100,7 +100,7 @@ class _Extent(Monitor[_Box]):
         return Update(box._replace(longest_step=longest, stop=stop))
 
 
-def watch(residual: Residual[Dynamical], control: Control, values: Values, last: Window, steps: Array) -> Report:
+def watch(residual: Residual[Dynamical], control: Control, values: Values, last: Window, steps: Scalar) -> Report:
     """Go on from the `last` window for so many steps, or until the time `control.end`."""
     system = residual.system
     flow = system.flow(system.dynamics(values), control)
@@ -134,7 +134,9 @@ def watch(residual: Residual[Dynamical], control: Control, values: Values, last:
         status = jnp.where(settled & could_return, UNDERFLOW, status)
 
     blown_up = flow.is_blowing_up(end) & (size.max() > _BLOWN_UP * bound)
-    window = Window(y, end.h, low, size, peak, amplitude, jnp.where(nearby.attracts, predicted_distance, 0))
+    window = Window(
+        y, jnp.asarray(end.h), low, size, peak, amplitude, jnp.where(nearby.attracts, predicted_distance, 0)
+    )
     return Report(
         window=window,
         status=status,
@@ -152,11 +154,11 @@ def watch(residual: Residual[Dynamical], control: Control, values: Values, last:
 
 
 def _unless_sliding(
-    nearby: NearbyEquilibrium, system: Dynamical, is_sliding: Flag, field: Field, span: WindowRange, peak: Array
+    nearby: NearbyEquilibrium, system: Dynamical, is_sliding: Flag, field: Field, span: WindowRange, peak: Vector
 ) -> NearbyEquilibrium:
     """A rest on a threshold is reached in a finite time from either side, and so has no `growth`."""
 
-    def rates(y: Array) -> Array:
+    def rates(y: Vector) -> Vector:
         return system.equations.flatten(field(jnp.zeros(()), system.equations.unflatten(y)))
 
     rest = rest_on_threshold(rates, system.densities, span, peak)
@@ -164,12 +166,12 @@ def _unless_sliding(
     return choose(is_sliding, on_threshold, nearby)
 
 
-def _has_settled(nearby: NearbyEquilibrium, last: Window) -> Array:
+def _has_settled(nearby: NearbyEquilibrium, last: Window) -> Verdict:
     as_predicted = (nearby.distance < _NEAR) & (nearby.distance < last.predicted_distance)
     return nearby.attracts & ((nearby.distance < ARRIVED) | as_predicted)
 
 
-def _for_window(flow: Flow, residual: Residual[Dynamical], values: Values, y: Array) -> Control:
+def _for_window(flow: Flow, residual: Residual[Dynamical], values: Values, y: Vector) -> Control:
     """The flow's control, with what only a flow that chooses its steps needs.
 
     The ratio of the timescales is a condition number, since the slow mode need not belong to any one state.

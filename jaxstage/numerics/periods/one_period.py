@@ -16,7 +16,7 @@ from jax.lax import stop_gradient
 
 from ...model.tracing import Values
 from ...status import OK
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, Flag, Number, Vector
 from ..derivatives import Wrt
 from ..disturbances import Disturbances, units_of
 from ..dynamical import Dynamical
@@ -54,7 +54,7 @@ class OnePeriod:
         """For one, giving up as soon as stiffness shows that its steps will not suffice."""
         return self.control(values)._replace(stops_if_stiff=True, patience=np.inf)
 
-    def disturbances(self, y: Array, values: Values, among: Flag = True, is_mode: Flag = False) -> Disturbances:
+    def disturbances(self, y: Vector, values: Values, among: Flag = True, is_mode: Flag = False) -> Disturbances:
         """Of one unit in each of the entries `among`."""
         sizes = Residual(self.system).typical(values)
         lengths = units_of(self.system.densities, stop_gradient(y), sizes) * among
@@ -63,7 +63,7 @@ class OnePeriod:
     def flow_map(
         self,
         wrt: Wrt,
-        y: Array,
+        y: Vector,
         values: Values,
         disturbances: Disturbances,
         conserving: Residual[Any] | None = None,
@@ -72,11 +72,11 @@ class OnePeriod:
         conserving = conserving if conserving and conserving.redundant else None
         return _flow_map(self, conserving, bool(wrt), wrt, *self._arguments(y, values, conserving), disturbances)
 
-    def summaries(self, y: Array, values: Values) -> Summaries:
+    def summaries(self, y: Vector, values: Values) -> Summaries:
         """They have first derivatives. An extreme that is reached twice, as a constant's is, may have none."""
         return _summaries(self, *self._arguments(y, values, None), self.disturbances(y, values))
 
-    def _arguments(self, y: Array, values: Values, conserving: Residual[Any] | None) -> tuple[Array, Values]:
+    def _arguments(self, y: Vector, values: Values, conserving: Residual[Any] | None) -> tuple[Array, Values]:
         """A negative density counts as zero. The initial values matter only through a conserved total."""
         used = values if conserving else self.system.equations.parameters(values)
         return jnp.where(self.system.densities & (y < 0), 0, y), {k: jnp.asarray(x, float) for k, x in used.items()}
@@ -98,13 +98,13 @@ def _integrated(
     conserving: Residual[Any] | None,
     are_results: bool,
     wrt: Wrt,
-    y: Array,
+    y: Vector,
     values: Values,
     disturbances: Disturbances,
 ) -> FlowMap:
     control = period.hasty_control(values)
     phi = flow_map(period.system, wrt, control, values, y, disturbances, conserving=conserving, are_results=are_results)
-    groups = [jnp.where(phi.status == OK, x, jnp.nan) for x in phi.groups]
+    groups: list[Array] = [jnp.where(phi.status == OK, x, jnp.nan) for x in phi.groups]
     return phi._replace(status=phi.status.astype(float), groups=groups)
 
 
@@ -122,7 +122,7 @@ def _flow_map_rule(
     phi = _flow_map(period, conserving, is_modal, (*wrt, names), *primals)
     half = len(phi.groups) // 2
     if not wrt:  # the scales belong to this very differentiation
-        direction = direction.at[: len(phi.log_scales)].multiply(phi.scales)
+        direction = jnp.asarray(direction).at[: len(phi.log_scales)].multiply(phi.scales)
         phi = phi._replace(log_scales=jnp.zeros(0), dT_dp=jnp.zeros(0))
     changed = [jnp.tensordot(direction, x, 1) for x in phi.groups[half:]]
     return phi._replace(groups=phi.groups[:half]), jax.tree.map(jnp.zeros_like, phi)._replace(groups=changed)
@@ -130,7 +130,7 @@ def _flow_map_rule(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 @partial(jax.jit, static_argnums=0)
-def _summaries(period: OnePeriod, y: Array, values: Values, _: Disturbances) -> Summaries:
+def _summaries(period: OnePeriod, y: Vector, values: Values, _: Disturbances) -> Summaries:
     status, summaries = summarise(period.system, period.control(values), values, y)
     return jax.tree.map(lambda x: jnp.where(status == OK, x, jnp.nan), summaries)
 

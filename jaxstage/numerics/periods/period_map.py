@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 
 from ...model.tracing import Parts, Shapes, Values
 from ...status import NOT_PERIODIC, OK
-from ..arrays import Array, Number
+from ..arrays import Array, Code, Flag, Mask, Number, Scalar, Vector
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
 from ..equilibria.spectrum import Measures, Perturbation, Spectrum, Stability
@@ -58,6 +58,7 @@ class PeriodMap(Dynamical):
 
     def time_unit(self, values: Values) -> Number:
         period = self.equations.definition.period
+        assert period is not None
         return values[period] if isinstance(period, str) else period
 
     def own_control(self, control: Control, values: Values) -> Control:
@@ -88,16 +89,16 @@ class PeriodMap(Dynamical):
     def extremes(self) -> tuple[str, ...]:
         return tuple(f"{name}_{kind}" for name in self.equations.reported for kind in ("min", "max"))
 
-    def observe(self, y: Array, values: Values) -> Parts:
+    def observe(self, y: Vector, values: Values) -> Parts:
         return sum(self.period.summaries(y, values) if self.has_summaries else (), super().observe(y, values))
 
     # How it advances.
 
-    def _image(self, y: Array, values: Values, present: Array = True) -> Array:
+    def _image(self, y: Vector, values: Values, present: Flag = True) -> Vector:
         """The state a period later. Only the entries that are `present` have derivatives."""
         return self.period.flow_map((), y, values, self.period.disturbances(y, values, present)).y
 
-    def rates(self, t: Array | int, y: Parts, values: Values) -> Parts:
+    def rates(self, t: Scalar | int, y: Parts, values: Values) -> Parts:
         return self.equations.unflatten(self._image(self.equations.flatten(y), values))
 
     def dynamics(self, values: Values) -> Dynamics:
@@ -108,32 +109,32 @@ class PeriodMap(Dynamical):
 
     # Its equilibria.
 
-    def change_on_face(self, y: Array, values: Values, present: Array) -> Array:
+    def change_on_face(self, y: Vector, values: Values, present: Mask) -> Vector:
         """At a wild state an absent species would grow so fast that its tangents took all the steps."""
         return self.change(y, values) if self.simplices else self._image(y, values, present) - y
 
-    def conserving_change(self, y: Array, values: Values) -> Array:
+    def conserving_change(self, y: Vector, values: Values) -> Vector:
         return momentary_changes(replace(self.in_own_time, simplices=self.simplices), y, values)
 
-    def validity(self, y: Array, values: Values) -> Array:
+    def validity(self, y: Vector, values: Values) -> Code:
         repeats = repetition(self.in_own_time, _SAMPLES, values)
         return jnp.where(any_of(~holds for holds in jax.tree.leaves(repeats)), NOT_PERIODIC, OK)
 
-    def _monodromy(self, residual: Residual[Any], y: Array, values: Values) -> Monodromy:
+    def _monodromy(self, residual: Residual[Any], y: Vector, values: Values) -> Monodromy:
         """Of the solution through `y`. It can be differentiated."""
         disturbances = self.period.disturbances(y, values, is_mode=True)
         phi = self.period.flow_map(((),), y, values, disturbances, conserving=residual)
         units = jnp.diagonal(disturbances.directions)
         return monodromy(Transition.of(phi, (y != 0) | ~self.densities, units, *np.zeros((2, len(y)))).alone)
 
-    def spectrum(self, residual: Residual[Any], y: Array, values: Values, among: Array | None = None) -> Spectrum:
+    def spectrum(self, residual: Residual[Any], y: Vector, values: Values, among: Array | None = None) -> Spectrum:
         mu = floquet(self._monodromy(residual, y, values), np.ones(self.size, bool) if among is None else among)
         growths = _growths(mu)
         moduli = jnp.exp(growths)
         eigenvalues = jax.lax.complex(*(jnp.where(x == 0, 0, x * moduli) for x in (mu.phase.real, mu.phase.imag)))
         return Spectrum(eigenvalues, growths, self.growth_law)
 
-    def stability(self, residual: Residual[Any], y: Array, values: Values) -> Stability:
+    def stability(self, residual: Residual[Any], y: Vector, values: Values) -> Stability:
         """The leading Floquet exponent is (log|μ| + i·arg μ) / T. Of those that tie, it turns slowest."""
         M = self._monodromy(residual, y, values)
         mu = floquet(M, np.ones(len(y), bool))
@@ -143,7 +144,7 @@ class PeriodMap(Dynamical):
         phase = jnp.where(is_leading, mu.phase, 0).sum()
         angle = jnp.arctan2(jnp.abs(phase.imag), phase.real)
 
-        def measures(log_modulus: Array, angle: Array, values: Values) -> Measures:
+        def measures(log_modulus: Scalar, angle: Scalar, values: Values) -> Measures:
             return dict(growth=log_modulus / self.time_unit(values), frequency=angle / self.time_unit(values))
 
         def perturbation() -> Perturbation:
@@ -153,7 +154,7 @@ class PeriodMap(Dynamical):
             u, v = eigenvectors(jnp.where(is_usable, shrunk, 0), phase)
             u = u / (u @ v)
 
-            def surrogate(y: Array, values: Values) -> Measures:
+            def surrogate(y: Vector, values: Values) -> Measures:
                 moved = self._monodromy(residual, y, values)
                 moved = M._replace(columns=moved.columns * jnp.exp(moved.log_scales - M.log_scales))
                 ratio = u @ (jnp.where(is_usable, moved.shrunk(log_modulus), 0) @ v) / phase

@@ -16,7 +16,7 @@ import numpy as np
 from ...model.drivers import repeats_in
 from ...model.traced_resets import TracedEvery
 from ...model.tracing import Values
-from ..arrays import Array, Number
+from ..arrays import Array, Number, Scalar, Vector, Verdict
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
 from ..trees import TINY, any_of, loop
@@ -47,8 +47,8 @@ class Repetition(NamedTuple):
 
 class _Sums(NamedTuple):
     samples: Number
-    differences: Array
-    sizes: Array
+    differences: Vector
+    sizes: Vector
 
 
 def repetition(system: Dynamical, samples: int, values: Values) -> Repetition:
@@ -58,7 +58,7 @@ def repetition(system: Dynamical, samples: int, values: Values) -> Repetition:
     strides = np.sqrt(np.arange(equations.size) * 4.0 + 3)
 
     def repeats(function: Callable[..., object]) -> Array:
-        def evaluated(t: Array, y: Array) -> Array:
+        def evaluated(t: Scalar, y: Vector) -> Array:
             parts = jax.tree.leaves(function(t, equations.unflatten(y), equations.parameters(values)))
             return equations.flatten(tuple(parts))
 
@@ -78,7 +78,7 @@ def repetition(system: Dynamical, samples: int, values: Values) -> Repetition:
 
     events = []
     for event in equations.events:
-        holds = jnp.asarray(True)
+        holds: Array = jnp.asarray(True)
         if isinstance(event, TracedEvery):
             ratio = season.length / event.interval(values)
             holds = (ratio > 0) & (jnp.abs(ratio - jnp.round(ratio)) <= _DIVIDES * ratio)
@@ -91,12 +91,12 @@ def repetition(system: Dynamical, samples: int, values: Values) -> Repetition:
     return Repetition(has_length & (equations.autonomous or repeats(equations.traced_rates)), tuple(events))
 
 
-def is_unforced(system: Dynamical, samples: int, values: Values) -> Array:
+def is_unforced(system: Dynamical, samples: int, values: Values) -> Verdict:
     """Whether the time makes no difference at these values, as where the seasons have an amplitude of zero."""
     equations, season, typical = system.equations, season_of(system.equations, values), Residual(system).typical(values)
     strides = np.sqrt(np.arange(equations.size) * 4.0 + 3)
 
-    def sample(count: Array, so_far: Array) -> Array:
+    def sample(count: Scalar, so_far: Array) -> Array:
         y = equations.unflatten(typical * jnp.exp(_SCATTER * jnp.sin(count * strides)))
         t = equations.axis.floor(season.start + season.length * (count * _TIME_STRIDE % 1), jnp)
         pairs = [(system.rates(t, y, values), system.rates(season.start, y, values))]
@@ -106,7 +106,7 @@ def is_unforced(system: Dynamical, samples: int, values: Values) -> Array:
     return jax.lax.fori_loop(0, samples, sample, jnp.asarray(True))
 
 
-def momentary_changes(system: Dynamical, y: Array, values: Values) -> Array:
+def momentary_changes(system: Dynamical, y: Vector, values: Values) -> Vector:
     """A mixture of the changes that the rates at several times, and the events, make to the state `y`.
 
     Each state has other times and weights, so over many states only a total that all of them conserve is unchanged.
@@ -114,7 +114,7 @@ def momentary_changes(system: Dynamical, y: Array, values: Values) -> Array:
     equations, season = system.equations, season_of(system.equations, values)
     parts, seed = equations.unflatten(y), jax.lax.stop_gradient(jnp.log(jnp.abs(y) + TINY).sum())
 
-    def add_rates(number: Array, total: Array) -> Array:
+    def add_rates(number: Scalar, total: Vector) -> Array:
         t = season.start + season.length * ((seed + number / _MOMENTS) % 1)
         rates = equations.flatten(system.field(equations.axis.floor(t, jnp), parts, values))
         return total + system.growth_law.change(y, rates) * jnp.sin(seed * (number + 1))

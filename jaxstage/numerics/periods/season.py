@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ...model.equations import Equations
 from ...model.traced_resets import TracedEvery, time_value
 from ...model.tracing import Values
-from ..arrays import Array
+from ..arrays import Scalar
 from ..trees import larger
 
 # A first event that is later than one interval by only this share of the period is so by rounding.
@@ -18,18 +18,18 @@ _ROUNDING = 1e-14
 class Season(NamedTuple):
     """The first period that holds every repeating event. It starts just after any events at its start."""
 
-    number: Array  # of the periods before it; 0 unless an event first happens later than one of its intervals
-    length: Array
+    number: Scalar  # of the periods before it; 0 unless an event first happens later than one of its intervals
+    length: Scalar
 
     @property
-    def start(self) -> Array:
+    def start(self) -> Scalar:
         return self.number * self.length
 
 
 def season_of(equations: Equations, values: Values) -> Season:
     assert equations.definition.period is not None
     length = time_value(equations.definition.period, values)
-    number = jnp.zeros(())
+    number: Scalar = jnp.zeros(())
     for event in equations.events:
         if isinstance(event, TracedEvery):
             number = larger(jnp.ceil((event.first(values) - event.interval(values)) / length - _ROUNDING), number)

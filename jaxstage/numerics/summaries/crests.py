@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 
 from ...model.tracing import Parts
-from ..arrays import Array, Flag, Number
+from ..arrays import Array, Flag, Mask, Number, Rows, Scalar, Vector
 from ..integrate.dynamics import Dynamics
 from ..integrate.hermite import Cubic
 from ..integrate.smooth import observed_rates
@@ -45,10 +45,10 @@ _AGREEMENT = 1e4
 class Sample(NamedTuple):
     """A vector of quantities, and their tangents with a row for each direction."""
 
-    values: Array
-    tangents: Array
+    values: Vector
+    tangents: Rows
 
-    def where(self, chosen: Array, other: "Sample") -> "Sample":
+    def where(self, chosen: Mask, other: "Sample") -> "Sample":
         """This one for the `chosen` quantities, and the `other` for the rest."""
         return Sample(*(jnp.where(chosen, own, others) for own, others in zip(self, other)))
 
@@ -68,7 +68,7 @@ class Highest(NamedTuple):
 class Crests(Monitor[Highest]):
     """Finds the crests along one lap of a flow that has first derivatives."""
 
-    def __init__(self, chosen: Callable[[Parts], Array], swings: Array, rtol: Number) -> None:
+    def __init__(self, chosen: Callable[[Parts], Array], swings: Vector, rtol: Number) -> None:
         """`chosen` picks the quantities from all that the model reports. `swings` are their ranges over the orbit."""
         self._chosen, self._swings, self._rtol = chosen, swings, rtol
 
@@ -86,11 +86,11 @@ class Crests(Monitor[Highest]):
         record, share = self._within(record, path, first, last)
         return Update(self._at_jumps(flow, record, step, last) if any(step.jumps) else record, share)
 
-    def _sample(self, dynamics: Dynamics, t: Array, parts: Parts) -> Sample:
+    def _sample(self, dynamics: Dynamics, t: Scalar, parts: Parts) -> Sample:
         g, dg = dynamics.observed_groups(t, parts)
         return Sample(self._chosen(g), jax.vmap(self._chosen)(dg))
 
-    def _beside_jump(self, dynamics: Dynamics, t: Array, side: Side) -> Sample:
+    def _beside_jump(self, dynamics: Dynamics, t: Scalar, side: Side) -> Sample:
         """The jump's time moves by δt, which adds g_t δt to the tangents."""
         g, dg = self._sample(dynamics, t, side.y)
         _, g_t = jax.jvp(lambda t: self._chosen(dynamics.observed(t, side.y)), (t,), (jnp.ones_like(t),))
@@ -138,7 +138,7 @@ class Crests(Monitor[Highest]):
         tangents = jnp.where(jnp.abs(b) * (control.end - control.start) <= margin, after.tangents, jnp.nan)
         return highest.including(Sample(after.values - margin, tangents), (old.t < new.t) & (new.t < control.end))
 
-    def derivatives(self, highest: Highest, directions: Array, of_means: Array, units: Array) -> Array:
+    def derivatives(self, highest: Highest, directions: Rows, of_means: Rows, units: Vector) -> Rows:
         """Of the greatest values, with a row for each parameter, or NaN where there is only a one-sided one.
 
         A parameter has a row of `directions`, which combines the tangents, and a typical size in `units`. A constant
@@ -153,6 +153,6 @@ class Crests(Monitor[Highest]):
         terms = jnp.abs(directions) @ jnp.abs(first.tangents) + size / units[:, None]
         return jnp.where(is_tied & (jnp.abs(slopes - rivals) > _AGREEMENT * self._rtol * terms), jnp.nan, slopes)
 
-    def _margin(self, multiple: float, size: Array) -> Array:
+    def _margin(self, multiple: float, size: Vector) -> Vector:
         """So many times rtol, of the swing or, in a deep trough, of the quantity's own size."""
         return multiple * self._rtol * smaller(self._swings, size) + _ROUNDING * size + _NEGLIGIBLE

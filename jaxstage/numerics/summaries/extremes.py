@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...model.tracing import Parts, Values
-from ..arrays import Array, Number
+from ..arrays import Array, Number, Scalar, Vector
 from ..dynamical import Dynamical
 from ..integrate.control import Control
 from ..integrate.dynamics import Dynamics
@@ -103,7 +103,7 @@ def _with_turning_points(path: Cubic, low: Array, high: Array, rtol: Number) -> 
 def with_means(system: Dynamical, control: Control, values: Values, y0: Parts) -> tuple[Flow, Parts]:
     """The flow that carries ∫ g dt for all that the model reports, and its first parts."""
 
-    def floors(parts: Parts, slope: Parts, h: Array) -> Parts:
+    def floors(parts: Parts, slope: Parts, h: Scalar) -> Parts:
         """What the step adds to each integral."""
         return tuple(jnp.abs(g) * h for g in dynamics.integrals(slope))
 
@@ -118,7 +118,7 @@ def summaries_of(flow: Flow, last: Monitored, duration: Number) -> Summaries:
 
 
 def summarise(
-    system: Dynamical, control: Control, values: Values, y0: Array, h: Number = 0.0
+    system: Dynamical, control: Control, values: Values, y0: Vector, h: Number = 0.0
 ) -> tuple[Array, Summaries]:
     """A status, and the summaries of the orbit from the flattened state `y0` up to the time `control.end`.
 

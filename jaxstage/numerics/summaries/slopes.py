@@ -14,7 +14,7 @@ import numpy as np
 from ...model.entries import Entry
 from ...model.equations import split
 from ...model.tracing import Parts, Values
-from ..arrays import Array, Number
+from ..arrays import Array, Number, Rows, Vector
 from ..derivatives import Packed
 from ..disturbances import Disturbances
 from ..dynamical import Dynamical
@@ -31,7 +31,7 @@ class Question(NamedTuple):
     of: tuple[str, ...]  # of what the model reports
     wrt: tuple[Entry | str, ...]
 
-    def chosen(self, system: Dynamical, reported: Parts) -> Array:
+    def chosen(self, system: Dynamical, reported: Parts) -> Vector:
         """The quantities in question, as one vector."""
         by_name = dict(zip(system.reported, reported))
         return jnp.concatenate([np.zeros(0), *(jnp.ravel(by_name[name]) for name in self.of)])
@@ -40,7 +40,7 @@ class Question(NamedTuple):
         """The reverse, for the derivatives of the minima, the maxima and the means."""
         return Summaries._make(split(x, {name: system.reported[name] for name in self.of}) for x in slopes)
 
-    def units(self, values: Values) -> Array:
+    def units(self, values: Values) -> Vector:
         """A typical size of each parameter in question."""
         p = Packed(values, self.wrt).vector if self.wrt else jnp.zeros(0)
         return jnp.where(p == 0, 1, jnp.abs(p))
@@ -58,7 +58,7 @@ def lap(
     question: Question,
     control: Control,
     values: Values,
-    y0: Array,
+    y0: Vector,
     disturbances: Disturbances,
     swings: Parts,
     h: Number = 0.0,
@@ -89,10 +89,10 @@ def summary_slopes(
     control: Control,
     swings: Parts,
     phi: FlowMap,
-    directions: Array,
-    dT: Array,
-    units: Array,
-) -> tuple[Array, Array, Array]:
+    directions: Rows,
+    dT: Vector,
+    units: Vector,
+) -> tuple[Rows, Rows, Rows]:
     """Those of the minima, the maxima and the means, with a row for each row (δy₀, δp) of `directions`.
 
     `dT` is how much longer the lap must be for each, beyond what the model's own period dictates. The mean is q / T, so
@@ -101,9 +101,9 @@ def summary_slopes(
     n, T = system.size, control.end - control.start
     (highest,) = phi.records
     assert isinstance(highest, Highest)
-    dq = directions @ phi.tangents[:, n:] + jnp.outer(dT, phi.dy_dT[n:])
+    dq = directions @ phi.tangents[:, n:] + dT[:, None] * phi.dy_dT[n:]
     lengthening = dT + directions[:, len(phi.log_scales) :] @ phi.dT_dp
-    d_mean = (dq - jnp.outer(lengthening, phi.y[n:] / T)) / T
+    d_mean = (dq - lengthening[:, None] * (phi.y[n:] / T)) / T
     crests = _crests(system, question, control, swings)
     d_max, d_negated_min = jnp.split(
         crests.derivatives(highest, directions, jnp.hstack([d_mean, -d_mean]), units), 2, 1

@@ -41,7 +41,7 @@ class AgePlans(Plans):
         refinement = Refinement(
             self.system.equations,
             times=np.atleast_1d(asked.times) - control.start,
-            transient=asked.transient - control.start,
+            transient=float(asked.transient - control.start),
             is_summarised=asked.is_summarised,
             resolution=asked.resolution,
             control=control,

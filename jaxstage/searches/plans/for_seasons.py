@@ -41,7 +41,7 @@ class SeasonalPlans(StagePlans):
         if how is None:
             control = Control.of(0.0, np.inf, RTOL, None, int(MOST_STEPS), None)
             return SeasonalResiduals.of(self.system, Integration(control, self.solver("auto")), examples)
-        period = replace(self.system.period, rtol=min(RTOL, how.control.rtol))
+        period = replace(self.system.period, rtol=min(RTOL, float(how.control.rtol)))
         return SeasonalResiduals.of(replace(self.system, period=period, has_summaries=False), how, examples)
 
     def regimes(self, how: Integration, residual: Residual[Any], run: Runner, values: Batch) -> Verdicts:

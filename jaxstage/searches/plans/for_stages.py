@@ -66,7 +66,7 @@ class StagePlans(Plans):
     ) -> tuple[np.ndarray, np.ndarray]:
         stops = np.arange(schedule.times.shape[1])
         outcome, rows = how.follow(run, through_census, (self.system, wrt, names), values, schedule, items=stops)
-        return outcome.status, rows
+        return np.asarray(outcome.status), rows
 
     def regimes(self, how: Integration, residual: Residual[Any], run: Runner, values: Batch) -> Verdicts:
         """Of members that all have that residual."""
