@@ -59,7 +59,7 @@ def _closed_forms() -> Report:
 
 
 def _compared(scans: Sequence[Callable[[str], xr.Dataset]]) -> Report:
-    cuda.program.MINOR_SHARE = 0  # so that even a rare pass goes to the card
+    cuda.placement.MINOR_SHARE = 0  # so that even a rare pass goes to the card
     for scan in scans:
         xr.testing.assert_equal(scan("cuda"), scan("fused"))
     return dict(text="the CPU's bits")

@@ -32,20 +32,27 @@ def pytest_configure(config):
         os.environ["JAXSTAGE_CACHE"] = folder.name
 
 
+def backend_of(item):
+    return item.callspec.params.get("backend") if hasattr(item, "callspec") else None
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        backend = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
-        if backend == "cuda":  # tests/gpu takes every verb through it in less time
-            item.add_marker("exhaustive")
-        if backend == "xla":  # each of its kernels takes seconds to compile
-            item.add_marker("exhaustive" if item.get_closest_marker("exhaustive_on_xla") else "slow")
+        if backend_of(item) in ("xla", "cuda"):  # each of their kernels takes seconds to compile
+            item.add_marker("slow")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """The stand-in for a GPU serves a test's fixtures of any scope, and no later test."""
+    with any_gpu() if backend_of(item) == "cuda" else contextlib.nullcontext():
+        return (yield)
 
 
 @pytest.fixture(scope="session", params=["fused", "xla", "cuda"])
 def backend(request):
-    with any_gpu() if request.param == "cuda" else contextlib.nullcontext():
-        yield request.param
+    return request.param
 
 
 @pytest.fixture(scope="session")

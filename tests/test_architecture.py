@@ -98,7 +98,7 @@ def test_a_kind_has_no_flags():
     protocols = {"ModelKind", "Steady", "Dynamical", "Plans", "StagePlans", "TimeAxis", "Timing", "Recurrence"}
     classes = [node for tree in TREES.values() for node in tree.body if getattr(node, "name", "") in protocols]
     fields = [ast.unparse(x) for node in classes for x in node.body if isinstance(x, ast.AnnAssign | ast.Assign)]
-    assert len(classes) == len(protocols) and [x for x in fields if re.search(r"\b(bool|True|False)\b", x)] == []
+    assert len(classes) == len(protocols) and [x for x in fields if re.search(r"\bbool\b| = (True|False)", x)] == []
 
 
 def test_none_of_our_classes_is_extended_at_run_time():

@@ -15,8 +15,8 @@ from jaxstage.cli import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-MARKS = dict.fromkeys(("README", "tutorial", "command", "pictures", "ages"), pytest.mark.slow)
-MARKS |= dict.fromkeys(("seasons", "long-run", "fitting", "events", "large-scans"), pytest.mark.exhaustive)
+LONG = ("README", "tutorial", "command", "pictures", "ages", "seasons", "long-run", "fitting", "events", "large-scans")
+MARKS = dict.fromkeys(LONG, pytest.mark.slow)
 
 
 @pytest.mark.parametrize("page", [pytest.param(x, id=x.name, marks=MARKS.get(x.stem, ())) for x in PAGES])

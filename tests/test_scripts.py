@@ -61,7 +61,7 @@ def assert_works(project):
     assert (project / "backend.py").samefile(found.strip())
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_each_kind_of_damage_gives_a_new_environment(project, tmp_path, monkeypatch):
     ensurepip = pytest.importorskip("ensurepip")
     bundled = Path(ensurepip.__file__).parent / "_bundled"

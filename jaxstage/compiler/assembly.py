@@ -1,4 +1,4 @@
-"""The text of an LLVM module, in which a value is a vector with one member a lane."""
+"""The text of an LLVM module, in which a value is a vector with one member a lane, or with one lane a scalar."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,12 +20,23 @@ class Module:
 
     def __init__(self, lanes: int, attributes: str) -> None:
         self.lanes, self._attributes = lanes, attributes
-        self.types = {kind: f"<{lanes} x {name}>" for kind, name in SCALAR_TYPES.items()}
+        self.types = {kind: self.across_lanes(name) for kind, name in SCALAR_TYPES.items()}
         self.types.update(index="i64", memory="ptr")
         self.declarations: set[str] = set()
         self.functions: list[str] = []
         self._lists: dict[str, str] = {}
         self._listings: dict[Listing, str] = {}
+
+    def across_lanes(self, scalar_type: str) -> str:
+        return f"<{self.lanes} x {scalar_type}>" if self.lanes > 1 else scalar_type
+
+    def overload(self, kind: Kind) -> str:
+        """The type as the name of an intrinsic spells it."""
+        return f"v{self.lanes}" * (self.lanes > 1 and kind != "index") + ("f64" if kind == "float" else "i64")
+
+    def constant(self, value: Any, kind: Kind) -> str:
+        text = literal(value, kind)
+        return text if kind == "index" or self.lanes == 1 else f"splat ({SCALAR_TYPES[kind]} {text})"
 
     def constant_list(self, values: Sequence[Any], kind: Kind) -> str:
         """The address of a list of scalars."""
@@ -88,11 +99,15 @@ class Writer:
         return self.let(f"call {returns} @{function}({', '.join(typed)})")
 
     def any_lane(self, mask: str) -> str:
+        if self.lanes == 1:
+            return mask
         bits = self.let(f"bitcast {self.types['bool']} {mask} to i{self.lanes}")
         return self.let(f"icmp ne i{self.lanes} {bits}, 0")
 
     def spread(self, scalar: str, kind: Kind) -> str:
         """A scalar in every lane."""
+        if self.lanes == 1:
+            return scalar
         vector = self.types[kind]
         first = self.let(f"insertelement {vector} poison, {SCALAR_TYPES[kind]} {scalar}, i32 0")
         return self.let(f"shufflevector {vector} {first}, {vector} poison, <{self.lanes} x i32> zeroinitializer")
@@ -114,6 +129,8 @@ class Writer:
 
     def gather(self, kind: Kind, memory: str, positions: str) -> str:
         """Load each lane's float or integer from a slot of its own choice."""
+        if self.lanes == 1:
+            return self.load(kind, memory, positions)
         integers = self.types["int"]
         lanes = ", ".join(f"i64 {lane}" for lane in range(self.lanes))
         starts = self.let(f"mul {integers} {positions}, splat (i64 {self.lanes})")
@@ -121,8 +138,10 @@ class Writer:
 
     def words(self, kind: Kind, memory: str, positions: str) -> str:
         """Load each lane's own choice from one list of scalars."""
+        if self.lanes == 1:
+            return self.word(self.types[kind], memory, positions)
         integers, addresses = self.types["int"], f"<{self.lanes} x ptr>"
         sources = self.let(f"getelementptr i64, ptr {memory}, {integers} {positions}")
-        name = f"llvm.masked.gather.v{self.lanes}{'f64' if kind == 'float' else 'i64'}.v{self.lanes}p0"
+        name = f"llvm.masked.gather.{self.module.overload(kind)}.v{self.lanes}p0"
         everywhere, unused = f"{self.types['bool']} splat (i1 true)", f"{self.types[kind]} poison"
         return self.call(name, self.types[kind], [f"{addresses} {sources}", "i32 8", everywhere, unused])

@@ -4,6 +4,7 @@ Left to LLVM and to NVIDIA's assembler, the choice would differ between a CPU an
 each result. In a chaotic model those grow until nothing agrees, and one device could not be checked against the other.
 """
 
+import weakref
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -60,3 +61,13 @@ class Contractions:
             product, negates_product = product.args[0], not negates_product
         self.absorbed.add(product)
         self.sums[node] = MultiplyAdd(product.args, negates_product, addend, negates_addend)
+
+
+_found: weakref.WeakKeyDictionary[CodePlan, Contractions] = weakref.WeakKeyDictionary()
+
+
+def contractions_of(plan: CodePlan) -> Contractions:
+    """They are found once, for all the functions and the tiers that are written from a plan."""
+    if plan not in _found:
+        _found[plan] = Contractions(plan)
+    return _found[plan]

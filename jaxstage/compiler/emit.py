@@ -8,14 +8,17 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from . import special
-from .assembly import SCALAR_TYPES, Module, Writer, literal
-from .contraction import Contractions
-from .graph import COMPARISONS, Loop, Node, Region
-from .plan import CodePlan
+from .assembly import SCALAR_TYPES, Module, Writer
+from .contraction import contractions_of
+from .graph import COMPARISONS, Loop, Node, Procedure, Region
+from .plan import CodePlan, plan_of
 from .routine import Routine
 
 _INTEGER_INSTRUCTIONS = {"quotient": "sdiv", "remainder": "srem"}
 _FLOAT_INTRINSICS = {"abs": "fabs", "max": "maximum", "min": "minimum"}
+
+
+MEMORIES = "ptr noalias %argument0, ptr noalias %argument1"  # a procedure's first arguments
 
 
 class Trip(NamedTuple):
@@ -30,7 +33,7 @@ class Callees:
     """The functions that a module's code calls."""
 
     def __init__(self) -> None:
-        self.routines: dict[Routine, str] = {}  # with their names
+        self.routines: dict[Routine | Procedure, str] = {}  # with their names
         self.specials: list[str] = []
 
 
@@ -40,7 +43,7 @@ class Function(Writer, ABC):
     def __init__(self, module: Module, plan: CodePlan, callees: Callees) -> None:
         super().__init__(module)
         self._plan, self._callees = plan, callees
-        self._contractions = Contractions(plan)
+        self._contractions = contractions_of(plan)
         self._names: dict[Node, str] = {}
 
     # What a target supplies
@@ -58,6 +61,14 @@ class Function(Writer, ABC):
         """Add a routine's function to the module."""
 
     @abstractmethod
+    def _write_procedure(self, procedure: Procedure, name: str) -> None:
+        """The same for a procedure, whose arguments are the memory of its results and that of its parameters."""
+
+    @abstractmethod
+    def _call_routine(self, node: Node) -> None:
+        """Or a procedure."""
+
+    @abstractmethod
     def _before_next_trip(self, loop: Loop, trip: Trip) -> Trip:
         """The place at which a long loop can be stopped."""
 
@@ -68,11 +79,14 @@ class Function(Writer, ABC):
 
     def write_callees(self) -> None:
         """Add to the module all that the kernel calls."""
+        for procedure in self._plan.procedures:
+            self._write_procedure(procedure, self._routine_name(procedure))
         for routine, name in self._callees.routines.items():
-            self._write_routine(routine, name)
+            if isinstance(routine, Routine):
+                self._write_routine(routine, name)
         for name in self._callees.specials:  # which grows, since one may call another
             operands, result = special.graph_of(name)
-            function = self._for_plan(CodePlan([result], result.graph.root, may_roll=False))
+            function = self._for_plan(plan_of([result]))
             function.region(result.graph.root)
             vector = self.types["float"]
             parameters = ", ".join(f"{vector} %operand{i}" for i in range(operands))
@@ -86,6 +100,9 @@ class Function(Writer, ABC):
         if isinstance(region, Loop):
             for i in self._plan.carried(region):
                 self._bind(region.carried[i], self._names[region.carried[i]])
+        for node in region.parameters if isinstance(region, Procedure) else ():
+            if node in self._plan.places:
+                self._bind(node, self.load(node.kind, "%argument1", node.detail))
         for node in self._plan.steps[region]:
             if node.op == "loop":
                 self._loop(node.detail)
@@ -105,8 +122,11 @@ class Function(Writer, ABC):
         if node in self._names:
             return self._names[node]
         if node.op == "constant":
-            text = literal(node.detail, node.kind)
-            return text if node.kind == "index" else f"splat ({SCALAR_TYPES[node.kind]} {text})"
+            return self.module.constant(node.detail, node.kind)
+        if node.op == "argument":
+            return self._emit_argument(node)
+        if node.op == "parameter" and node not in self._plan.places:
+            return self.load(node.kind, "%argument1", node.detail)
         place = self._plan.places[node]
         return self.slot("%scratch", place) if node.kind == "memory" else self.load(node.kind, "%scratch", place)
 
@@ -125,20 +145,22 @@ class Function(Writer, ABC):
         if op in ("bitcast", "to_float"):
             return self.let(f"{'sitofp' if op == 'to_float' else op} {operands} to {result}")
         if op == "to_int":
-            return self.call(f"llvm.fptosi.sat.v{self.lanes}i64.v{self.lanes}f64", result, typed)
+            return self.call(
+                f"llvm.fptosi.sat.{self.module.overload('int')}.{self.module.overload(kind)}", result, typed
+            )
         if op == "single":
-            single = f"<{self.lanes} x float>"
+            single = self.module.across_lanes("float")
             return self.let(f"fpext {single} {self.let(f'fptrunc {operands} to {single}')} to {result}")
         if kind == "float":
             if op in COMPARISONS:
                 return self.let(f"fcmp {'u' if op == 'ne' else 'o'}{op} {operands}")
             if op in ("add", "sub", "mul", "div", "neg"):
                 return self.let(f"f{op} {operands}")
-            return self.call(f"llvm.{_FLOAT_INTRINSICS.get(op, op)}.v{self.lanes}f64", result, typed)
+            return self.call(f"llvm.{_FLOAT_INTRINSICS.get(op, op)}.{self.module.overload(kind)}", result, typed)
         if op in COMPARISONS:
             sign = "" if op in ("eq", "ne") else "s" if kind == "int" else "u"
             return self.let(f"icmp {sign}{op} {operands}")
-        overload = "i64" if kind == "index" else f"v{self.lanes}i64"
+        overload = self.module.overload(kind)
         if op in ("max", "min"):
             return self.call(f"llvm.s{op}.{overload}", result, typed)
         if op == "abs":
@@ -156,7 +178,7 @@ class Function(Writer, ABC):
 
         first, second = terms.factors
         typed = [signed(first, terms.negates_product), self._typed(second), signed(terms.addend, terms.negates_addend)]
-        return self.call(f"llvm.fma.v{self.lanes}f64", vector, typed)
+        return self.call(f"llvm.fma.{self.module.overload('float')}", vector, typed)
 
     # Between an index and the lanes
 
@@ -167,6 +189,8 @@ class Function(Writer, ABC):
         return self.let(f"zext i1 {self.any_lane(self._name(node.args[0]))} to i64")
 
     def _emit_highest(self, node: Node) -> str:
+        if self.lanes == 1:
+            return self._name(node.args[0])
         return self.call(f"llvm.vector.reduce.smax.v{self.lanes}i64", "i64", [self._typed(node.args[0])])
 
     # What crosses into and out of the kernel
@@ -211,11 +235,12 @@ class Function(Writer, ABC):
 
     # Calls
 
-    def _routine_name(self, routine: Routine) -> str:
+    def _routine_name(self, routine: Routine | Procedure) -> str:
         return self._callees.routines.setdefault(routine, f"{routine.name}{len(self._callees.routines)}")
 
-    def _call_routine(self, node: Node) -> None:
-        self.do(f"call void @{self._routine_name(node.detail)}({', '.join(map(self._typed, (node, *node.args)))})")
+    def _called(self, node: Node, *more: str) -> str:
+        """The function that a `call` names, with its memories and any further arguments."""
+        return f"@{self._routine_name(node.detail)}({', '.join([*map(self._typed, (node, *node.args)), *more])})"
 
     def _emit_operand(self, node: Node) -> str:
         return f"%operand{node.detail}"

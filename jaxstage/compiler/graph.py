@@ -3,8 +3,10 @@
 Building a node folds constants, reuses an equal node, and places it in the outermost loop that has its operands.
 
 A node holds one value for each lane, except that an "index" is one integer for all lanes: a loop's counter, or a
-position in memory. Memory is a node too (a `table`, a loop's `column`, or what a `call` of a routine returns). It is
+position in memory. Memory is a node too (a `table`, a loop's `column`, or what a `call` returns). It is
 written once and then read by `fetch`, so that equal nodes have equal values.
+
+Code that a kernel needs several times is a `Procedure`, which is built and written out once.
 """
 
 from __future__ import annotations
@@ -44,10 +46,11 @@ class Listing(tuple[Any, ...]):
 
 
 class Region:
-    """Straight-line code: the whole function, or the body of a loop."""
+    """Straight-line code: the whole kernel, or the body of a loop or of a procedure."""
 
     def __init__(self, graph: Graph, depth: int) -> None:
         self.graph, self.depth = graph, depth
+        self.home: Region = self  # the outermost region of the function that it is written in
         self.nodes: list[Node] = []
 
     def append(self, op: str, args: tuple[Node, ...], kind: Kind, detail: Any = None) -> Node:
@@ -62,6 +65,7 @@ class Loop(Region):
     def __init__(self, parent: Region, initial: Sequence[Node], trips: Node | None) -> None:
         super().__init__(parent.graph, parent.depth + 1)
         self.parent, self.initial, self.trips = parent, list(initial), trips
+        self.home = parent.home
         self.counter = Node("counter", (), "index", self, self)
         self.carried = [Node("carried", (), node.kind, self, (self, i)) for i, node in enumerate(initial)]
         self.results = [Node("result", (), node.kind, parent, (self, i)) for i, node in enumerate(initial)]
@@ -80,6 +84,36 @@ class Loop(Region):
         column = Node("column", (), "memory", self.parent, (self, node, length))
         self.columns.append((column, node))
         return [self.graph.fetch(column, node.kind, i) for i in range(length)]
+
+
+class Procedure(Region):
+    """A function of some parameters, which may also use any value of the regions round it.
+
+    What does not depend on a parameter is placed outside it, as for a loop. A `call` of it takes a table of arguments,
+    and is the memory that it stores its results in.
+    """
+
+    name = "procedure"
+
+    def __init__(self, parent: Region, kinds: Sequence[Kind]) -> None:
+        super().__init__(parent.graph, parent.depth + 1)
+        self.parameters = [Node("parameter", (), kind, self, i) for i, kind in enumerate(kinds)]
+        self.stores: list[Node] = []  # one for each result
+        self._memory = Node("argument", (), "memory", self, 0)
+
+    @property
+    def slots(self) -> int:
+        return len(self.stores)
+
+    def returns(self, node: Node) -> int:
+        """Make the node a result, and give its position among them."""
+        self.stores.append(self.append("store", (self._memory, self.graph.index(self.slots), node), node.kind))
+        return self.slots - 1
+
+
+def procedure_of(node: Node) -> Procedure | None:
+    """The one that the node calls, if it does."""
+    return node.detail if node.op == "call" and isinstance(node.detail, Procedure) else None
 
 
 def _binary(op: str, reflected: bool = False) -> Callable[[Node, Any], Node]:
@@ -141,6 +175,9 @@ class Graph:
         # A zero of a constant matrix, which drops out of products as in a sparse matrix. Jacobians rely on it.
         self.gap = Node("constant", (), "float", self.root, np.float64(0))
 
+    def __len__(self) -> int:
+        return len(self._known)
+
     def constant(self, value: Any, kind: Kind = "float") -> Node:
         scalar = _SCALAR_TYPES[kind](value)
         key = (kind, scalar.tobytes())
@@ -157,10 +194,10 @@ class Graph:
         if node is None:
             if len(self._known) > self._limit:
                 raise Unsupported(f"it unrolls to more than {self._limit:,} operations")
-            node = self._known[key] = self._innermost(args).append(op, args, kind, detail)
+            node = self._known[key] = self.innermost(args).append(op, args, kind, detail)
         return node
 
-    def _innermost(self, nodes: Sequence[Node]) -> Region:
+    def innermost(self, nodes: Iterable[Node]) -> Region:
         region = self.root
         for node in nodes:
             if node.region.depth > region.depth:
@@ -212,12 +249,13 @@ class Graph:
         Each entry is written in the outermost loop that has its value, so a sparse matrix's zeros are written once.
         """
         source = nodes[0].args[:1]
-        if all(node.op == "fetch" and node.args == source and node.detail == i for i, node in enumerate(nodes)):
+        is_copy = all(node.op == "fetch" and node.args == source and node.detail == i for i, node in enumerate(nodes))
+        if is_copy and not procedure_of(source[0]):  # which stores only the results that are fetched
             return source[0]
         key = ("table", tuple(nodes))
         if key not in self._known:
             entries = tuple(node.region.append("entry", (node,), node.kind) for node in nodes)
-            self._known[key] = self._innermost(entries).append("table", entries, "memory")
+            self._known[key] = self.innermost(entries).append("table", entries, "memory")
         return self._known[key]
 
     def fetch(self, memory: Node, kind: Kind, position: int) -> Node:
@@ -242,6 +280,8 @@ def needs(item: Node | Loop) -> Iterator[Node | Loop]:
             yield from item.detail[:2]
         else:
             yield from item.args
+            if item.op == "fetch" and (procedure := procedure_of(item.args[0])):
+                yield procedure.stores[item.detail]
     if isinstance(region, Loop):
         yield region
 

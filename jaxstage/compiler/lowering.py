@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .graph import Graph, Loop, Node, Unsupported
+from .graph import Graph, Loop, Node, Unsupported, count_uses
 from .node_arrays import boxed, each, flatten, unflatten
 from .plan import CodePlan
 from .scalars import convert
 from .traces import Traces
-from .translate import Translator, check_sizes
+from .translate import Translator
 
 _FLOAT = np.dtype(float)
 _ROLLING_ALLOWANCE = 4  # a graph may pass the limit by this factor, since much of it may yet be rolled into loops
@@ -35,9 +35,7 @@ def _floats(values: Sequence[np.ndarray]) -> list[Node]:
 
 
 def _build(graph: Graph, traces: Traces) -> list[Node]:
-    for closed in filter(None, (traces.start, traces.step, traces.finish)):
-        check_sizes(closed)
-    translator, stores = Translator(graph), []
+    translator, stores = Translator(graph, filter(None, (traces.start, traces.step, traces.finish))), []
     values = translator.call(traces.start, _receive(graph, "input", traces.start.in_avals))
     if traces.step is not None:
         fixed, carry = values[: traces.fixed], values[traces.fixed :]
@@ -54,7 +52,8 @@ def _build(graph: Graph, traces: Traces) -> list[Node]:
 
 def _planned(results: list[Node], graph: Graph, limit: int) -> CodePlan:
     """With its repetition rolled into loops, if that shortens it by enough or if it is otherwise too long."""
-    rolled, unrolled = CodePlan(results, graph.root), CodePlan(results, graph.root, may_roll=False)
+    uses = count_uses(results)
+    rolled, unrolled = CodePlan(uses, graph.root), CodePlan(uses, graph.root, may_roll=False)
     return rolled if unrolled.length > limit or rolled.length < _WORTH_ROLLING * unrolled.length else unrolled
 
 

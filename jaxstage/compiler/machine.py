@@ -3,10 +3,13 @@
 import contextlib
 import ctypes
 import functools
+import threading
 from collections.abc import Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
+
+compiling = threading.RLock()  # one thread does so at a time
 
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
 _Kernel = ctypes.CFUNCTYPE(None, *[_POINTER] * 2, _COUNT, *[_POINTER] * 3, _COUNT, *[_POINTER] * 2)
@@ -46,6 +49,13 @@ def _engine(text: str, effort: int) -> Any:
     return llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
 
 
+def is_compiling() -> bool:
+    """Whether another thread is."""
+    if is_free := compiling.acquire(blocking=False):
+        compiling.release()
+    return not is_free
+
+
 class Code:
     """The function `kernel` of an object file, linked into this process. It pickles as that object file."""
 
@@ -80,7 +90,7 @@ def _in_written_order() -> Iterator[None]:
 def assemble(text: str, effort: int, keeps_order: bool) -> Code:
     """Compile the assembly of a kernel. `effort` is LLVM's level of optimisation."""
     object_files: list[bytes] = []
-    with _in_written_order() if keeps_order else contextlib.nullcontext(), _engine(text, effort) as engine:
+    with compiling, _in_written_order() if keeps_order else contextlib.nullcontext(), _engine(text, effort) as engine:
         engine.set_object_cache(lambda _module, object_file: object_files.append(object_file))
         engine.finalize_object()
     return Code(object_files[0])

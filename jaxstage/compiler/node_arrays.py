@@ -1,5 +1,6 @@
 """JAX's primitives that rearrange or reduce an array. An array is a NumPy array of scalar nodes."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
@@ -23,7 +24,7 @@ def boxed(values: Any, shape: Sequence[int]) -> np.ndarray:
 
 def each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
     together = np.broadcast(*arrays)
-    return boxed((function(*scalars) for scalars in together), together.shape)
+    return boxed(itertools.starmap(function, together), together.shape)
 
 
 def flatten(values: Iterable[np.ndarray]) -> list[Node]:

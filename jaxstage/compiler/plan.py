@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 
-from .graph import Loop, Node, Region, count_uses
+from .graph import Loop, Node, Procedure, Region, count_uses, needs, procedure_of
 from .rolling import Batch, batched
 
 # LLVM compiles this many nodes in about a second. A shorter program is left unrolled, which runs fastest.
@@ -13,16 +13,16 @@ MOST_UNROLLED_STORES = 300
 
 
 class CodePlan:
-    """The steps of each region, for the nodes that `results` depend on.
+    """The steps of each region, for the nodes and loops in `uses`, which `count_uses` gives.
 
     Scratch memory is a row of slots, each with a value for every lane. A node with a place there is stored as soon
     as it is computed. One that has a place but is no step, as a `fetch` or the root of a rolled tree, is loaded
     wherever it is used. The place of a memory node is its first slot.
     """
 
-    def __init__(self, results: Sequence[Node], root: Region, may_roll: bool = True) -> None:
-        self.root = root
-        self.uses = count_uses(results)
+    def __init__(self, uses: dict[Node | Loop, int], root: Region, may_roll: bool = True) -> None:
+        self.root, self.uses = root, uses
+        self.procedures: dict[Procedure, None] = {}  # those that are called, in order
         self.steps: dict[Region, list[Node]] = {}
         self.places: dict[Node, int] = {}
         self.slots = 0
@@ -32,7 +32,9 @@ class CodePlan:
         for nodes in regions.values():
             for node in nodes:
                 self._place_memory(node)
-        calls = [node for nodes in regions.values() for node in nodes if node.op == "call"]
+        if self.procedures:
+            self._place_free_variables()
+        calls = [node for nodes in regions.values() for node in nodes if node.op == "call" and not procedure_of(node)]
         stores = max((len(matrix.args) for call in calls for matrix in call.args), default=0)
         rolls = may_roll and (len(self.uses) > LONGEST_UNROLLED or stores > MOST_UNROLLED_STORES)
         for region, nodes in regions.items():
@@ -51,6 +53,18 @@ class CodePlan:
         """The positions of the values that a loop must carry."""
         return [i for i, node in enumerate(loop.carried) if node in self.uses]
 
+    def work(self, region: Region) -> float:
+        """About the operations in one pass through a region, with any long loop in it left out."""
+        return sum(map(self._work_of, self.steps[region]))
+
+    def _work_of(self, step: Node) -> float:
+        if step.op == "loop":
+            loop = step.detail
+            return self.work(loop) * loop.trips.detail if loop.is_brief else 0
+        if step.op == "call":  # a routine works on a matrix, with n² entries, for a time of n³
+            return self.work(step.detail) if procedure_of(step) else 1 + step.detail.slots**1.5
+        return 1
+
     def reserve(self, slots: int) -> int:
         self.slots += slots
         return self.slots - slots
@@ -61,6 +75,17 @@ class CodePlan:
         for node in nodes:
             if node.op == "loop":
                 yield from self._live_regions(node.detail)
+            elif (procedure := procedure_of(node)) and procedure not in self.procedures:
+                self.procedures[procedure] = None
+                yield from self._live_regions(procedure)
+
+    def _place_free_variables(self) -> None:
+        """A procedure finds the values of the regions round it in scratch memory."""
+        for item in self.uses:
+            if (home := item.home if isinstance(item, Loop) else item.region.home) is not self.root:
+                for x in needs(item):
+                    if isinstance(x, Node) and x.region.home is not home and x.op not in ("constant", "store"):
+                        self._place(x)
 
     def _place_memory(self, node: Node) -> None:
         if node.op == "table":
@@ -85,7 +110,8 @@ class CodePlan:
         graph, model = region.graph, batch[0]
         loop = Loop(region, [], graph.index(len(batch)))
         loop.is_brief = True
-        root_places = [self._place(tree.root) for tree in batch] if self.uses[model.root] else None
+        has_value = self.uses[model.root] and model.root.op != "store"
+        root_places = [self._place(tree.root) for tree in batch] if has_value else None
         operands = iter([self._operand(loop, leaves) for leaves in zip(*(tree.leaves for tree in batch))])
 
         def copy(node: Node) -> Node:
@@ -116,3 +142,8 @@ def _positions(loop: Loop, places: Sequence[int]) -> Node:
         scaled = loop.append("mul", (loop.counter, loop.graph.index(spacing)), "index")
         return loop.append("add", (scaled, loop.graph.index(first)), "index")
     return loop.append("lookup", (loop.counter,), "index", places)
+
+
+def plan_of(results: Sequence[Node]) -> CodePlan:
+    """For a routine or a special function, whose code is short and so is not rolled."""
+    return CodePlan(count_uses(results), results[0].graph.root, may_roll=False)

@@ -1,26 +1,26 @@
 """Turns a one-member jaxpr into scalar nodes: arrays are unrolled, and branches and loops run under lane masks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from operator import or_
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Literal, subjaxprs
+from jax.extend.core import Literal
 
 from .. import jaxprs
 from . import indexing, linalg, node_arrays, scalars
 from .graph import Graph, Loop, Node, Region, Unsupported
 from .node_arrays import boxed, constants, each, flatten, unflatten
 from .parameters import check_is_from_jax, honoured
+from .procedures import Procedures
 
 Values = list[np.ndarray]
 _ARRAY_RULES = {**node_arrays.RULES, **indexing.RULES, **linalg.RULES}
 _CALLS = jaxprs.CALLS | {"custom_vjp_call"}
 # These work in 64 bits throughout, and their results are then rounded or wrapped to a narrower type.
 _ACCUMULATIONS = ("reduce_sum", "reduce_prod", "cumsum", "cumprod", "dot_general", "argmax", "argmin")
-# Each entry of an array becomes a node, and a few operations on a larger one would use up all that are allowed.
-_LARGEST_ARRAY = 20_000
+_FULL_WIDTH = frozenset(map(np.dtype, (float, bool)))
 # A scan that would unroll to more nodes than about this stays a loop.
 _UNROLLED_EQUATIONS = 1_500
 
@@ -34,16 +34,6 @@ def _cost(jaxpr: Any) -> float:
     return total
 
 
-def check_sizes(closed: Any) -> None:
-    """Refuse a function with an array that is too large to unroll, before any time is spent on the rest of it."""
-    jaxpr = jaxprs.opened(closed)[0]
-    variables = [*jaxpr.constvars, *jaxpr.invars, *(v for eqn in jaxpr.eqns for v in (*eqn.invars, *eqn.outvars))]
-    if any(getattr(v.aval, "size", 0) > _LARGEST_ARRAY for v in variables):
-        raise Unsupported(f"it makes an array of more than {_LARGEST_ARRAY:,} numbers")
-    for inner in subjaxprs(jaxpr):
-        check_sizes(inner)
-
-
 def _scalar_rule(eqn: Any) -> Callable[..., Any]:
     name = eqn.primitive.name
     if name in scalars.WITH_PARAMETERS:
@@ -52,7 +42,7 @@ def _scalar_rule(eqn: Any) -> Callable[..., Any]:
     if name == "bitcast_convert_type":
         settings = honoured(scalars.reinterpreted, name, eqn.params)
         return partial(scalars.reinterpreted, eqn.invars[0].aval.dtype, **settings)
-    rule = scalars.elementwise(name, any(str(v.aval.dtype).startswith("complex") for v in eqn.invars))
+    rule = scalars.elementwise(name, any(getattr(v.aval.dtype, "kind", "") == "c" for v in eqn.invars))
     honoured(None, name, eqn.params)
     if name == "nextafter" and eqn.outvars[0].aval.dtype != np.float64:
         raise Unsupported("it uses the operation 'nextafter' in single precision")
@@ -70,8 +60,9 @@ def _scalar_rule(eqn: Any) -> Callable[..., Any]:
 class Translator:
     """Holds the loop being built and the mask of the lanes that are running it."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+    def __init__(self, graph: Graph, kernel: Iterable[Any]) -> None:
+        """`kernel` lists the jaxprs that it will be given."""
+        self.graph, self._procedures = graph, Procedures(graph, kernel)
         self.region: Region = graph.root
         self.running = graph.constant(True, "bool")
 
@@ -96,7 +87,7 @@ class Translator:
         if name in _CALLS:
             if params.get("name") == linalg.ELIMINATION_ORDER and [x.ndim for x in args] == [2]:
                 return [constants(self.graph, linalg.minimum_degree_order(args[0]), eqn.outvars[0].aval.dtype)]
-            return self.call(jaxprs.called(eqn), args)
+            return self._function(jaxprs.called(eqn), args) if name == "jit" else self.call(jaxprs.called(eqn), args)
         if (expansion := jaxprs.expansion(eqn)) is not None:
             results = self.call(expansion, args)
             return results if eqn.primitive.multiple_results else results[0]
@@ -107,7 +98,13 @@ class Translator:
         rule = _scalar_rule(eqn)
         aval = eqn.outvars[0].aval
         scalars.kind_of(aval.dtype)
-        return each(lambda *xs: scalars.narrow(rule(*xs), aval.dtype), *args)
+        return each(rule if aval.dtype in _FULL_WIDTH else lambda *xs: scalars.narrow(rule(*xs), aval.dtype), *args)
+
+    def _function(self, closed: Any, args: Values) -> Values:
+        def body(region: Region, running: Node, args: Values) -> Values:
+            return self.within(region, running, closed, args)
+
+        return self._procedures.call(closed, args, self.running, body) or self.call(closed, args)
 
     def _array_operation(self, eqn: Any, args: Values) -> Any:
         name, rule = eqn.primitive.name, _ARRAY_RULES[eqn.primitive.name]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..space import Region
@@ -42,7 +43,7 @@ def _coordinates(given: dict[str, Any]) -> xr.Coordinates:
     for name, entry in given.items():
         dims, values = entry if isinstance(entry, tuple) else ((name,), np.asarray(entry))
         if dims == (name,):
-            indexes[name] = xr.indexes.PandasIndex(values, name, coord_dtype=values.dtype)
+            indexes[name] = xr.indexes.PandasIndex(pd.Index(values), name, coord_dtype=values.dtype)
             variables.update(indexes[name].create_variables())
         else:
             variables[name] = xr.Variable(dims, values, fastpath=True)

@@ -2,8 +2,8 @@
 
 import contextlib
 import ctypes
+import gc
 import math
-import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import take_current_trace
 
 from .. import compiler
+from ..compiler import machine
 from ..compiler.gpu import GpuKernel
 from . import cuda, fused, xla
 from .call import Answer, Call
@@ -28,7 +29,6 @@ _OPERATION_LIMITS = {"auto": 100_000, "fused": 600_000, "cuda": 600_000}
 _FEW_NUMBERS = 96
 _KEPT_PROGRAMS = 256
 _programs: OrderedDict[Any, Any] = OrderedDict()
-_compiling = threading.RLock()
 
 
 def _cached(key: Any, make: Callable[[], Any], serves: Callable[[Any], bool] = lambda _: True) -> Any:
@@ -38,7 +38,7 @@ def _cached(key: Any, make: Callable[[], Any], serves: Callable[[Any], bool] = l
         with contextlib.suppress(KeyError):  # another thread has just dropped it
             _programs.move_to_end(key)
         return program
-    with _compiling, _our_settings():
+    with machine.compiling, _our_settings(), _without_garbage_collection():
         program = _programs.get(key)
         if program is None or not serves(program):
             program = _programs[key] = make()
@@ -51,6 +51,18 @@ def _cached(key: Any, make: Callable[[], Any], serves: Callable[[Any], bool] = l
 def _our_settings() -> Iterator[None]:
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Compiling makes millions of objects that live until it ends, and Python would search them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def take(batch: Any, chosen: np.ndarray) -> Any:
@@ -90,7 +102,7 @@ class Runner:
     def _answer(self, signature: Signature, arguments: Call) -> Answer:
         if self.backend == "cuda":
             cuda.required_gpus()  # before any time is spent on compiling
-        program = self._fused_or_reason(signature)
+        program = self._fused_or_reason(signature, arguments.members)
         if isinstance(program, str):
             return Answer(self._on_xla(signature, arguments), "xla", program)
         self._most_members = max(self._most_members, arguments.members)
@@ -119,7 +131,7 @@ class Runner:
 
         return arguments.shared_out(on_device, self._cores if device.platform == "cpu" else 1)
 
-    def _fused_or_reason(self, signature: Signature) -> compiler.Program | str:
+    def _fused_or_reason(self, signature: Signature, members: int) -> compiler.Program | str:
         if self.backend == "xla":
             return ""
         if signature.kernel.xla_only:
@@ -127,7 +139,9 @@ class Runner:
         is_small = sum(math.prod(shape) for shape, _ in signature.leaves) <= _FEW_NUMBERS
         limit = _OPERATION_LIMITS["fused" if is_small else self.backend]
         outcome = _cached(
-            ("fused", signature), lambda: fused.outcome_of(signature, limit), lambda kept: fused.settles(kept, limit)
+            ("fused", signature),
+            lambda: fused.outcome_of(signature, limit, members),
+            lambda kept: fused.settles(kept, limit),
         )
         if not isinstance(outcome, fused.Refusal):
             return outcome

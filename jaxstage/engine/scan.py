@@ -15,7 +15,7 @@ from . import chunks, cluster, cuda, room, threads
 from .devices import accelerators
 from .job import Chunk, Job
 from .memory import InMemory
-from .progress import Bar
+from .progress import counting
 from .provenance import Provenance
 from .runner import Runner
 
@@ -40,7 +40,7 @@ def scan(job: Job, backend: str, store: Any, client: Any, progress: bool | None)
         cuda.required_gpus()  # before a store is begun
     counts = np.zeros(len(Status), np.int64)
     with contextlib.ExitStack() as stack:
-        bar = stack.enter_context(Bar(job.attrs["verb"], job.space.size, progress))
+        bar = stack.enter_context(counting(job.attrs["verb"], job.space.size, progress))
         remote = None if client is None else stack.enter_context(cluster.joined(client, job, backend, bar.show))
         capacity = functools.cache(lambda: _capacity(job, backend, remote))  # a cluster may keep this waiting
         results: Any

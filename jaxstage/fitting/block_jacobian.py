@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..numerics.arrays import Indices
-from .shapes import Curvatures, Jacobians, PerObservation, Points
+from .fit_arrays import Curvatures, Jacobians, PerObservation, Points
 
 
 class BlockPattern(NamedTuple):

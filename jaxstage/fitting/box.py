@@ -15,7 +15,7 @@ from ..model.base import conform, defaults
 from ..model.equations import entry_names
 from ..numerics.arrays import Indices
 from ..space import sobol
-from .shapes import Point, PointMask, Points
+from .fit_arrays import Point, PointMask, Points
 
 SHARED = -1
 # More estimated starts than this get no intervals. Each would refit all the others, and bury the free values in print.

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from ..numerics.arrays import Column, RowMask
-from .shapes import PerObservation, PerPoint, Sizes
+from .fit_arrays import PerObservation, PerPoint, Sizes
 
 SCALES = ("linear", "log", "sqrt")
 # A mean count is at least this, so that an impossible count is a very bad fit and no failure.

@@ -9,8 +9,8 @@ import numpy as np
 from ..engine import Kernel, on_host
 from ..numerics.arrays import Array, Indices
 from ..searches.ragged import overwrite, select
+from .fit_arrays import Curvatures, PerPoint, Points
 from .problem import Problem, Quadratic
-from .shapes import Curvatures, PerPoint, Points
 
 _ADAM_STEPS, _ADAM_LENGTH = 8, 0.02  # the length is a share of each value's range
 _USUAL_STARTS = 32

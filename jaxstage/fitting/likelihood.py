@@ -14,7 +14,7 @@ from scipy import special
 from .. import errors
 from ..numerics.arrays import Column, Indices, RowMask
 from .families import SCALES, Family, NegativeBinomial, Normal, Poisson, ScoreAndWeight
-from .shapes import PerObservation, PerPoint, Sizes
+from .fit_arrays import PerObservation, PerPoint, Sizes
 
 ERRORS = ("normal", "lognormal", "poisson", "negative_binomial")
 ALL_NAMES = "all"  # the group of a least-squares fit, whose errors have one size

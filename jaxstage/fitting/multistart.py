@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import errors
-from ..engine.progress import Bar
+from ..engine.progress import counting
 from ..searches.ragged import concatenated, overwrite, select
 from . import scales
 from .box import Box
+from .fit_arrays import Point, Points
 from .levenberg_marquardt import FINE, ROUGH, Iterates, adam_warm_up, damped_steps, levenberg_marquardt
 from .problem import Problem
-from .shapes import Point, Points
 
 _MOST_ROUNDS = 10  # the first, and each other strategy three times
 # Each start holds a dense matrix of curvatures, and a step copies it a few times. A round has fewer starts if need be,
@@ -79,7 +79,7 @@ class Search:
     def _in_rounds(self, guesses: list[Point], progress: bool | None) -> Iterates:
         rounds: list[Iterates] = []
         later = self._by_growing_horizon, self._near_optima, self._unscreened
-        with Bar("fit", _MOST_ROUNDS, progress) as bar:
+        with counting("fit", _MOST_ROUNDS, progress) as bar:
             for number, strategy in zip(range(_MOST_ROUNDS), itertools.chain([self._screened], itertools.cycle(later))):
                 bar.done = number
                 bar.show(f"round {number + 1}")

@@ -15,8 +15,8 @@ from ..engine.runner import BACKENDS
 from ..engine.threads import in_threads, worker_count
 from .block_jacobian import BlockPattern
 from .box import Box
+from .fit_arrays import Curvatures, Jacobians, PerObservation, PerPoint, Points
 from .likelihood import Likelihood
-from .shapes import Curvatures, Jacobians, PerObservation, PerPoint, Points
 
 # A rough solve has this tolerance, which is enough to rank starts and to find a basin.
 ROUGH_RTOL = 1e-5

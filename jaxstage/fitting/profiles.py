@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..numerics.arrays import Indices
+from .fit_arrays import PerPoint, Point, Points
 from .levenberg_marquardt import FINE, Iterates, levenberg_marquardt
 from .problem import Problem, Quadratic
-from .shapes import PerPoint, Point, Points
 
 # (the indices of some quantities, a point u for each) → q(u) and ∇q(u).
 Quantities = Callable[[Indices, Points], tuple[PerPoint, Points]]

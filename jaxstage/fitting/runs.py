@@ -20,8 +20,8 @@ from .block_jacobian import BlockPattern
 from .box import Box
 from .census import Counts, Series
 from .clock import Clock
+from .fit_arrays import Points
 from .problem import Predictions
-from .shapes import Points
 from .starts import Start
 
 Asked = dict[str, Counts]  # of one replicate: by name, the rows to predict

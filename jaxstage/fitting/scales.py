@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from .box import Box
+from .fit_arrays import Point, Points
 from .levenberg_marquardt import Iterates
 from .problem import Problem
-from .shapes import Point, Points
 
 # The first search goes down to this share of a value's range: a rate for each molecule in a mole is well within it.
 _SMALLEST = 1e-30

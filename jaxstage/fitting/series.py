@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import errors as mistakes
+from ..engine.progress import announced
 from ..keywords import explaining_keywords
 from ..model import Model
 from ..model.base import undriven
@@ -44,6 +45,7 @@ def scalar_names(what: str, given: Iterable[str], shapes: Mapping[str, Any]) -> 
 
 
 @explaining_keywords
+@announced
 def fit(
     model: Model,
     data: Any,

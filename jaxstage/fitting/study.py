@@ -15,10 +15,10 @@ from . import starts
 from .box import Box, Unknown
 from .census import Counts, Series, TableLayout
 from .clock import Clock
+from .fit_arrays import Point
 from .likelihood import Likelihood, Observations, check_values
 from .problem import Problem
 from .runs import Asked, RunBuilder, Runs, drivers
-from .shapes import Point
 from .starts import Start
 
 # A growing horizon fits at least this many observations for each free value.

@@ -10,6 +10,7 @@ from jaxtyping import Bool
 
 from .. import errors
 from ..engine import Batch, Kernel, Runner
+from ..engine.progress import announced
 from ..keywords import explaining_keywords
 from ..model import Model
 from ..model.base import conform, defaults, drivers_of, undriven
@@ -25,12 +26,12 @@ from ..tables import Sheet, read_table
 from ..tables.sheet import matching
 from .box import Box, checked_unknowns
 from .columns import pairs
+from .fit_arrays import Points
 from .likelihood import Likelihood, Observations, check_values
 from .multistart import Search
 from .problem import Predictions, Problem
 from .result import Fit
 from .series import scalar_names
-from .shapes import Points
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,7 @@ def _columns(model: Model, reported: Shapes, target: Any, observe: Any, given: A
 
 
 @explaining_keywords
+@announced
 def fit_equilibrium(
     model: Model,
     target: Any,

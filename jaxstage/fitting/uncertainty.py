@@ -14,11 +14,11 @@ from ..model.tracing import Named
 from ..numerics.arrays import Column, Indices
 from ..searches.ragged import select
 from . import profiles
+from .fit_arrays import PerPoint, Point, PointMask, Points
 from .levenberg_marquardt import FINE, Iterates, levenberg_marquardt
 from .problem import Problem
 from .profiles import Limits, Profiler, Quantities
 from .runs import Runs
-from .shapes import PerPoint, Point, PointMask, Points
 
 LEVEL = 0.95
 # A direction is flat if its curvature is under this share of the largest, and a value is in it with the second share.

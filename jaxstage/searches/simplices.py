@@ -13,6 +13,7 @@ import numpy as np
 from ..engine import Batch
 from ..numerics.dynamical import Dynamical, Simplex
 from ..numerics.equilibria.conserved import probes
+from ..numerics.equilibria.residual import Steady
 from .probing import changes_at, member_count
 from .structure import nudged
 
@@ -33,7 +34,7 @@ def simplices(system: Dynamical, examples: Batch) -> tuple[Simplex, ...]:
         return ()
     values = {name: np.concatenate([x, nudged(x)]) for name, x in _in_full(examples).items()}
     masks = np.array([system.equations.mask(names) for names in candidates])
-    changes = _changes_with_total(system, values, masks, composition=np.zeros(len(masks), int), total=1)
+    changes = _changes_with_total(system.moment_by_moment, values, masks, np.zeros(len(masks), int), total=1)
     found: list[Simplex] = []
     for index in np.flatnonzero(_is_balanced(changes)):
         is_apart = not any(set(candidates[index]) & set(other) for other in found)
@@ -64,7 +65,7 @@ def _candidates(system: Dynamical) -> list[Simplex]:
 
 
 def _changes_with_total(
-    system: Dynamical, values: Batch, masks: np.ndarray, composition: np.ndarray, total: float
+    system: Steady, values: Batch, masks: np.ndarray, composition: np.ndarray, total: float
 ) -> np.ndarray:
     """By member, row of `masks` and entry: the changes of the masked entries, when they add up to the total."""
     scattered = probes(system.size)[composition]

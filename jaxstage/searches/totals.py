@@ -36,16 +36,21 @@ def redundant_entries(system: Steady, values: Batch) -> np.ndarray:
 
 def _redundant_entries(system: Steady, values: Batch) -> np.ndarray:
     factors = probes(system.size)
-    changes = changes_at(system, values, factors)
+    changes = changes_at(system.moment_by_moment, values, factors)
     least_singular_value = np.linalg.svd(_equilibrated(changes, np.abs(changes)), compute_uv=False).min(1)
-    can_tell = np.isfinite(changes).all(2).sum(1) >= system.size + _SPARE_PROBES
-    suspects = np.flatnonzero((least_singular_value < _SUSPECT) & can_tell)
+    suspects = np.flatnonzero((least_singular_value < _SUSPECT) & _can_tell(changes))
 
     redundant = np.zeros((len(changes), system.size), bool)
     if suspects.size:
-        gross = np.abs(changes[suspects]) + _rounding_error(system, take(values, suspects), factors) / EPS
-        redundant[suspects] = _left_by_gram_schmidt(_equilibrated(changes[suspects], gross))
+        values = take(values, suspects)
+        changes = changes_at(system, values, factors)
+        gross = np.abs(changes) + _rounding_error(system, values, factors) / EPS
+        redundant[suspects] = _left_by_gram_schmidt(_equilibrated(changes, gross)) & _can_tell(changes)[:, None]
     return redundant
+
+
+def _can_tell(changes: np.ndarray) -> np.ndarray:
+    return np.isfinite(changes).all(2).sum(1) >= changes.shape[2] + _SPARE_PROBES
 
 
 def _rounding_error(system: Steady, values: Batch, factors: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from .. import errors
 from ..engine import Batch, Runner
+from ..engine.progress import announced
 from ..keywords import explaining_keywords
 from ..model import Model
 from ..space import Space
@@ -16,6 +17,7 @@ from .simulate import FEWEST_AGE_STEPS
 
 
 @explaining_keywords
+@announced
 def attractor(
     model: Model,
     over: Space | None = None,

@@ -10,6 +10,7 @@ import xarray as xr
 
 from .. import errors
 from ..engine import Batch, Runner, Variable, take
+from ..engine.progress import announced
 from ..keywords import explaining_keywords
 from ..model import Model
 from ..model.base import conform, undriven
@@ -149,6 +150,7 @@ def _warn_of_missing_cycles(result: xr.Dataset) -> None:
 
 
 @explaining_keywords
+@announced
 def continuation(
     model: Model,
     over: Space | None = None,

@@ -9,6 +9,7 @@ import xarray as xr
 
 from .. import errors
 from ..engine import Batch, Runner, Variable
+from ..engine.progress import announced
 from ..keywords import explaining_keywords
 from ..model import Model
 from ..numerics.equilibria.residual import Residual
@@ -65,6 +66,7 @@ class _Layout:
 
 
 @explaining_keywords
+@announced
 def equilibria(
     model: Model,
     over: Space | None = None,

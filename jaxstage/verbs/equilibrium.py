@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..engine import Batch, Kernel, Runner, Variable
+from ..engine.progress import announced
 from ..keywords import explaining_keywords
 from ..model import Model
 from ..numerics.equilibria import steady
@@ -54,6 +55,7 @@ def _solve(
 
 
 @explaining_keywords
+@announced
 def equilibrium(
     model: Model,
     over: Space | None = None,

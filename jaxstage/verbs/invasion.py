@@ -8,6 +8,7 @@ import xarray as xr
 
 from .. import errors
 from ..engine import Batch, Runner, Variable
+from ..engine.progress import announced
 from ..keywords import explaining_keywords
 from ..model import Model
 from ..model.base import mathematics
@@ -47,6 +48,7 @@ def _listed(names: Iterable[str]) -> Iterable[str]:
 
 
 @explaining_keywords
+@announced
 def invasion(
     model: Model,
     over: Space | None = None,

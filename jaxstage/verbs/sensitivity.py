@@ -8,6 +8,7 @@ import xarray as xr
 
 from .. import errors
 from ..engine import Batch, Kernel, Runner, Variable, room
+from ..engine.progress import announced
 from ..keywords import explaining_keywords
 from ..model import Model
 from ..model.base import defaults
@@ -184,6 +185,7 @@ def _on_trajectory(
 
 
 @explaining_keywords
+@announced
 def sensitivity(
     model: Model,
     over: Space | None = None,

@@ -8,6 +8,7 @@ import xarray as xr
 
 from .. import errors
 from ..engine import Batch, Runner, room
+from ..engine.progress import announced
 from ..keywords import explaining_keywords
 from ..model import Model
 from ..numerics.summaries.extremes import Summaries
@@ -29,6 +30,7 @@ def summary_variables(names: Iterable[str], summaries: Summaries) -> Batch:
 
 
 @explaining_keywords
+@announced
 def simulate(
     model: Model,
     over: Space | None = None,

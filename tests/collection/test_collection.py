@@ -18,7 +18,7 @@ def test_the_collection_is_wide():
 
 @pytest.mark.parametrize(
     "published",
-    [pytest.param(x, id=x.name, marks=pytest.mark.slow if x in IN_CI else pytest.mark.exhaustive) for x in MODELS],
+    [pytest.param(x, id=x.name, marks=pytest.mark.slow if x in IN_CI else pytest.mark.slow) for x in MODELS],
 )
 def test_nothing_is_wrong_and_nearly_everything_is_answered(published):
     tally = Harness(published).run()

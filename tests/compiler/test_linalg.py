@@ -10,7 +10,7 @@ import scipy.linalg
 from jax import lax
 
 from jaxstage.compiler import lowering, machine, trace
-from jaxstage.compiler.graph import Graph
+from jaxstage.compiler.graph import Graph, count_uses
 from jaxstage.compiler.plan import LONGEST_UNROLLED, CodePlan
 from jaxstage.engine import Kernel, Runner
 from tests import matrices
@@ -154,7 +154,7 @@ def test_long_code_is_rolled_into_loops_that_give_the_same_values():
     batch = matrices.random(24)
     with jax.enable_x64(True):
         graph = Graph(10**6, reciprocals=False)
-        plan = CodePlan(lowering._build(graph, trace(dense_arithmetic, (batch[0],), None)), graph.root)
+        plan = CodePlan(count_uses(lowering._build(graph, trace(dense_arithmetic, (batch[0],), None))), graph.root)
         expected = jax.vmap(dense_arithmetic)(batch)
     assert len(plan.uses) > LONGEST_UNROLLED > 4 * plan.length
     np.testing.assert_allclose(fused(dense_arithmetic, batch), expected, atol=1e-15)

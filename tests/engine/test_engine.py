@@ -11,6 +11,7 @@ import scipy.special
 import xarray as xr
 
 import jaxstage as js
+from jaxstage import compiler
 from jaxstage.engine import chunks, progress, runner, xla
 from jaxstage.engine.provenance import Provenance
 from jaxstage.searches import structure
@@ -173,3 +174,20 @@ np.testing.assert_allclose(many.A, one.A, rtol=1e-10)
 print(sorted(seen))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[0, 1, 2, 3]\n"
+
+
+@pytest.mark.parametrize("wanted", [None, False])
+def test_a_wait_for_the_compiler_says_so(wanted, capsys, monkeypatch):
+    def slowly(*arguments, trace=compiler.trace):
+        time.sleep(0.1)
+        return trace(*arguments)
+
+    for name in ("_SHOWN_AFTER_SECONDS", "_TICK_SECONDS"):
+        monkeypatch.setattr(progress, name, 0.001)
+    monkeypatch.setattr(compiler, "trace", slowly)
+    monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    monkeypatch.setenv("JAXSTAGE_CACHE", "off")
+    js.equilibrium(
+        js.discrete(dict(N=1.0))(lambda t, y, p: dict(N=y.N / 7 + 2 + bool(wanted is None))), progress=wanted
+    )
+    assert ("equilibrium, compiling the model" in capsys.readouterr().err) == (wanted is None)

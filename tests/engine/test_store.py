@@ -84,7 +84,7 @@ def test_a_full_disk_is_explained_and_only_the_rest_is_computed(tmp_path, monkey
     xr.testing.assert_equal(resumed, scan())
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_killed_scans_and_rivals_leave_the_same_results(tmp_path):
     store, generator = tmp_path / "scan.zarr", np.random.default_rng(0)
     command = [sys.executable, "-c", SCRIPT, str(store)]
@@ -209,7 +209,7 @@ def test_a_folder_that_is_not_a_store_is_refused(tmp_path):
     assert contents(tmp_path) == before
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path):
     notebook = {"js": js, "__name__": "__main__"}
     cell = "@js.discrete(state=dict(x=0.1), params=dict(r=2))\ndef model(t, y, p): return dict(x=p.r * y.x * (1 - y.x))"

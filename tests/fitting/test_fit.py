@@ -66,7 +66,6 @@ def test_published_files_are_read_as_they_are(shared, failures_expected, name, o
     np.testing.assert_allclose(np.sort(fit.predict().observed), np.sort(column.dropna()))
 
 
-@pytest.mark.exhaustive_on_xla
 def test_replicates_given_columns_gaps_and_totals(backend):
     @js.ode(state=dict(J=1.0, A=0.0), params=dict(g=1.0, mu=0.1, cull=0.0), derived=dict(N=lambda y, p: y.J + y.A))
     def model(t, y, p):

@@ -100,12 +100,12 @@ def coverage(errors, count, **options):
     return np.mean(covered, axis=0)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_intervals_allow_for_a_noisy_first_count(failures_expected):
     assert coverage(None, 100, start="observed", **QUICK).min() >= 0.88
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", NOISES)
 def test_intervals_cover_the_truth(errors, failures_expected):
     shares = coverage(errors, 200)

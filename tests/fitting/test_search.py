@@ -20,7 +20,7 @@ def exchanged(k, times):
     return dict(time=times, F=free * np.append(1, np.random.default_rng(0).lognormal(0, 0.02, len(times) - 1)))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_stiff_optimum_is_found_or_its_failures_are_named(failures_expected):
     data, free = exchanged(2000, [0, 2e-4, 5e-4, 1e-3, 1, 5, 10, 20, 40, 60, 100]), dict(k=(1, 1e5), m=(1e-3, 1))
     assert_allclose(js.fit(exchange, data, free, samples=256, starts=8).params["k"], 2000, 0.02)
@@ -37,7 +37,7 @@ def test_a_profile_that_fails_rules_nothing_out(failures_expected):
     assert any("could not be followed" in warning for warning in fit.warnings)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_huffaker_s_mites(shared, failures_expected):
     free = dict(alpha=(0.01, 5), gamma=(0.01, 5), beta=(1e-4, 1), delta=(1e-5, 1), H=(1, 5000), L=(0.1, 200))
     options = dict(time="Weeks", observe=dict(H="Prey", L="Predator"), where=dict(Treatment="60 weeks"), scale="sqrt")
@@ -56,7 +56,7 @@ def test_a_series_of_thirty_cycles():
     assert_allclose([fit.params[name] for name in free], [model.params[name] for name in free], 0.05)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_boehm_s_stiff_problem(shared, failures_expected):
     path = shared("data/measurementData_Boehm_JProteomeRes2014.tsv")
     assert js.fit(boehm, path, **BOEHM).loss < 1069
@@ -80,7 +80,7 @@ def test_two_optima_are_listed_apart():
         assert (table.high / table.low).max() < 1.2
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_an_age_structured_series():
     """With rates that do not depend on age, the total is logistic."""
     model = js.age_structured(

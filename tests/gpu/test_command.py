@@ -23,7 +23,7 @@ def stand_in_is_possible():
         pass
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_it_checks_and_then_prints_the_table(capsys, monkeypatch):
     monkeypatch.setattr(card, "_CHECKED_BY", 3000)
     monkeypatch.setattr(card, "_TIMED_BY", 3000)

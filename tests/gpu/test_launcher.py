@@ -231,7 +231,7 @@ def test_a_second_process_takes_its_ptx_from_the_disk_and_answers_ctrl_c():
     with standing_in():
         js.simulate(js.catalog.lpa, t=1, backend="cuda")
     script = """
-import signal, time, jaxstage as js, jaxstage.compiler.gpu.kernel
+import signal, time, jaxstage as js, jaxstage.compiler.gpu.ptx_kernel
 from tests.gpu.stand_in import standing_in
 jaxstage.compiler.gpu.ptx_kernel.ptx_of = None
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -11,17 +11,8 @@ from jaxstage.engine import cuda
 from tests.gpu.stand_in import any_gpu, has_real_driver, standing_in
 
 QUICK = {("ode", "simulate"), ("map", "equilibrium"), ("map", "attractor")}
-# Each of these takes from half a minute to three, much of it in the assembler.
-LONGEST_VERBS = dict(
-    ode="cycles attractor_slopes attractor_invasion",
-    seasonal="sensitivity fit_equilibrium",
-    ages="equilibria sensitivity invasion continuation fit_equilibrium",
-    twenty_states="sensitivity",
-)
-LONGEST = {(kind, verb) for kind, verbs in LONGEST_VERBS.items() for verb in verbs.split()}
-MARKS = dict.fromkeys(QUICK, ()) | dict.fromkeys(LONGEST, pytest.mark.exhaustive)
 CASES = [
-    pytest.param(kind, verb, marks=MARKS.get((kind, verb), pytest.mark.slow))
+    pytest.param(kind, verb, marks=() if (kind, verb) in QUICK else pytest.mark.slow)
     for kind in KINDS
     for verb in KINDS[kind].verbs.split()
 ]

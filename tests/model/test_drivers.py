@@ -144,7 +144,7 @@ def seasonal_catch(d):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("on", ["equilibrium", pytest.param("attractor", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("on", ["equilibrium", pytest.param("attractor", marks=pytest.mark.slow)])
 def test_a_seasonal_flow_in_the_long_run(on):
     inflow, effort = js.driver([0, 0.3], [1, 5], period=1), js.driver([0, 0.25], [2, 0.5], "step", period=1)
     result = js.sensitivity(pond.replace(inflow=inflow, q=effort, d=2), wrt="d", on=on).squeeze()
@@ -155,7 +155,7 @@ def test_a_seasonal_flow_in_the_long_run(on):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("on", ["equilibrium", pytest.param("attractor", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("on", ["equilibrium", pytest.param("attractor", marks=pytest.mark.slow)])
 def test_the_worth_of_a_harvest_moves_with_its_date(on):
     """The stock is greatest just before the harvest, and the same whenever that is."""
     harvest = js.every(1, lambda t, y, p: dict(N=0.1 * y.N), first="date")

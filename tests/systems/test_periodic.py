@@ -54,7 +54,6 @@ def slopes(closed_form, name, value):
 # Maps, which compile quickly.
 
 
-@pytest.mark.exhaustive_on_xla
 def test_a_map_repeats_as_its_closed_form_does(backend):
     result = js.sensitivity(rotation, js.table(T=[3, 1, 7, 3], h=[0.5, 0.25, 0.5, 0.9]), wrt="h", backend=backend)
     assert words(result.status) == ["ok", "ok", "ok", "not_found"]
@@ -109,7 +108,7 @@ def test_a_period_that_is_missing_or_false_is_refused(model, over, message):
 # A harvest.
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_harvested_stock_and_its_derivatives():
     wrt = ("r", "K", "h", "T")
     result = js.sensitivity(fishery, js.table(r=[1, 0.1, 700]), wrt=wrt)
@@ -121,7 +120,7 @@ def test_a_harvested_stock_and_its_derivatives():
         assert_matches(result.isel(member=0).sel(wrt=name), expected, "d_", atol=1e-8)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_harvested_stock_is_lost_where_it_cannot_invade():
     r = np.array([1, 1000])
     assert_allclose(js.invasion(fishery, js.grid(r=r), invader="N").growth, r + np.log(0.7) / 1.5, rtol=1e-8)
@@ -141,7 +140,7 @@ def test_measles_comes_every_year():
     assert_matches(result, dict(expected, growth=np.log(abs(multiplier))), rtol=1e-6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_measles_flips_to_every_other_year():
     diagram = js.continuation(MEASLES, along="b", span=(0.01, 0.2), cycles=True, doublings=1)
     assert words(diagram["kind"]) == ["flip"] and diagram.supercritical.item()
@@ -168,7 +167,7 @@ def test_a_harvested_stock_on_its_attractor():
         assert_matches(result.isel(h=0).sel(wrt=name), expected, "d_", atol=1e-8)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_an_invader_feels_the_seasons_whatever_the_residents_do():
     """It grows at the residents' density, and at a seasonal rate whose mean is 1/2."""
 
@@ -204,7 +203,7 @@ def test_a_stock_that_is_cut_back_at_a_threshold_cycles():
     assert_matches(result.isel(b=slice(4)), dict(expected, d_period=1 / b + 1 / (1 - b), d_N_max=10), rtol=1e-6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_member_with_no_seasons_keeps_its_own_cycle():
     @js.ode(dict(R=1.0, C=0.5), dict(swing=0.0), period=10)
     def predation(t, y, p):
@@ -214,3 +213,34 @@ def test_a_member_with_no_seasons_keeps_its_own_cycle():
     fates = js.attractor(predation, js.grid(swing=[0, 0.01]))
     assert words(fates.regime) == ["cycle", "quasiperiodic"]
     assert_allclose([fates.period[0], fates.C_mean[0]], [32.2340282411, 1.166191408], rtol=1e-7)
+
+
+# Whatever else is in the scan.
+
+
+@pytest.mark.slow
+def test_a_rare_stiff_member_gets_the_solver_that_it_needs():
+    """With fast mixing the two patches are one, whose harvest is 15% and whose capacity is 20 / 3."""
+
+    @js.ode(dict(A=1.0, B=2.0), dict(mixing=1.0), period=1, events=[js.every(1, lambda t, y, p: dict(A=0.7 * y.A))])
+    def patches(t, y, p):
+        exchange = p.mixing * (y.B - y.A)
+        return dict(A=y.A * (1 - y.A / 10) + exchange, B=y.B * (1 - y.B / 5) - exchange)
+
+    result = js.equilibrium(patches, js.table(mixing=np.where(np.arange(100) == 37, 1e6, 1)))
+    assert (result.status == "ok").all()
+    assert_allclose(result.B[37], harvested(K=20 / 3, h=0.15, T=1)["N_max"], rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("T", [1, 3])
+def test_a_flip_has_the_normal_form_of_the_map_over_the_period(T):
+    """Only the first step moves, by Ricker's map N·exp(r·(1 − N)), whose cubic coefficient at r = 2 is −2/3."""
+
+    @js.discrete(dict(N=0.5), dict(r=1.5), period=T)
+    def once_a_period(t, y, p):
+        return dict(N=y.N * jnp.exp(jnp.where(t % T == 0, p.r, 0) * (1 - y.N)))
+
+    diagram = js.continuation(once_a_period, along="r", span=(1.5, 2.3))
+    assert words(diagram["kind"]) == ["flip"] and diagram.supercritical.item()
+    assert_allclose([diagram["at"].item(), diagram.lyapunov_coefficient.item()], [2, -2 / 3], rtol=1e-7)

@@ -75,7 +75,7 @@ def test_a_breakpoint_is_a_parameter_like_any_other():
         np.testing.assert_allclose(result[f"d_{name}"][1, 0], (result[name][2] - result[name][0]) / 2e-5, 1e-6, 1e-9)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_hopf_point_and_either_side():
     result = js.continuation(OWN, along="r", span=(0.5, 30))
     assert words(result["kind"]) == ["branch", "hopf"]
@@ -86,7 +86,6 @@ def test_the_hopf_point_and_either_side():
     assert result.period[2] == pytest.approx(6.11, abs=0.01)
 
 
-@pytest.mark.exhaustive_on_xla
 def test_constant_rates_match_the_ode(backend):
     b, c = np.array([0.3, 0.6, 0.5 * np.e, 20, 2]), np.array([0, 0, 0, 0, 0.7])
     ode = js.ode(state=dict(N=1.0), params=AGELESS.params)(
@@ -96,7 +95,7 @@ def test_constant_rates_match_the_ode(backend):
     np.testing.assert_allclose([found.N, found.growth], [expected.N, expected.growth], rtol=1e-8)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_simulation_is_second_order():
     times = np.array([1.0, 4.0])
     exact = scipy_solution(lambda t, N: N * (2 * np.exp(-N) - 0.5 - 0.7 * N), [1], 4)(times)[0]
@@ -105,7 +104,7 @@ def test_simulation_is_second_order():
     assert np.log(coarse / fine) / np.log(4) > 1.9 and fine < 1e-3
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_simulation_with_pulses_reaches_the_equilibrium():
     model = example(5).replace(r=2, pulse_1=0.3, late=0.31, star=0.23)
     late, exact = (
@@ -155,7 +154,7 @@ def adults_by_steps(b, laps, tau=0.5, mu=0.1):
     return adults[-1] * np.exp(-mu * tau * laps)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_each_member_is_refined_until_it_is_accurate():
     together = js.simulate(DELAYED, js.grid(b=[0.1, 5]), t=4)
     np.testing.assert_allclose(together.A, [adults_by_steps(b, 8) for b in (0.1, 5)], rtol=1e-3)

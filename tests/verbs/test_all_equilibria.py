@@ -30,7 +30,6 @@ def community(t, y, p):
     return dict(N=y.N * (p.r - p.A @ y.N))
 
 
-@pytest.mark.exhaustive_on_xla
 def test_lotka_and_volterra_by_subsets(backend):
     """With predators and mutualists, so some communities grow without bound and some lack a self-limit."""
     generator = np.random.default_rng(0)
@@ -58,7 +57,6 @@ def patches(t, y, p):
     )
 
 
-@pytest.mark.exhaustive_on_xla
 def test_two_patches_by_their_resultant(backend):
     """The first equation gives B as a cubic in A, and the second is then of degree nine."""
     generator = np.random.default_rng(1)
@@ -111,7 +109,6 @@ def test_the_threshold_of_a_backward_bifurcation():
         assert_same_points(result.isel(b=i), ["I"], [0, *1e6 * np.array(shares)])
 
 
-@pytest.mark.exhaustive_on_xla
 def test_a_singular_equilibrium_leaves_the_others(backend):
     """At h = 1/4 the two positive roots are one. With c = 0 and h = 0, every density is at rest."""
 

@@ -9,7 +9,6 @@ catalog, HOPF = js.catalog, 163.650976263
 REVILLA = catalog.revilla_fecundity
 
 
-@pytest.mark.exhaustive_on_xla
 def test_revillas_cycles_and_either_side_of_the_hopf_point(backend):
     space = js.table(K=[250, 250, 0.99 * HOPF, 1.01 * HOPF, 900], R_n=[100, 50, 100, 100, 100], n=[2, 3, 2, 2, 4])
     result = js.attractor(REVILLA, space, backend=backend)
@@ -41,7 +40,6 @@ def test_the_grid_agrees_with_linear_stability():
     np.testing.assert_array_equal(result.M_persists.values[decided], (K > R)[decided])
 
 
-@pytest.mark.exhaustive_on_xla
 def test_cushing_and_lis_cases(backend):
     space = js.table(n=[0.9, 1.3, 5, 20, 45, 120, 15, 40], beta2=[1.5] * 6 + [0.9] * 2)
     result = js.attractor(catalog.cushing_li_size, space, backend=backend)
@@ -90,7 +88,7 @@ def test_rosslers_double_loop_and_exponent():
     assert apart[0] < 1e-5 < 0.5 < apart[1]
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_torus_in_a_flow():
     @js.ode(state=dict(a=[1.0, 0.1], b=[0.2, 0.0]), signed=("a", "b"))
     def oscillators(t, y, p):

@@ -15,7 +15,6 @@ def assert_points(result, kinds, places, rtol=1e-8):
     np.testing.assert_allclose(result["at"], places, rtol=rtol)
 
 
-@pytest.mark.exhaustive_on_xla
 def test_revilla(backend):
     result = js.continuation(catalog.revilla_fecundity, along="K", span=(10, 300), backend=backend)
     assert_points(result, "branch hopf", [31.8254881313, 163.650976263])
@@ -229,7 +228,7 @@ def meadow(t, y, p):
     return dict(N=y.N * (1 - p.need - p.stress - 0.9 * y.N - 0.1 * y.N.sum()))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_stable_community_is_traced_where_the_sets_of_species_are_too_many_to_list():
     with pytest.raises(ValueError, match="too many to search"):
         js.continuation(meadow, along="stress", span=(0, 1))

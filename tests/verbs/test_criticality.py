@@ -16,7 +16,6 @@ def planar(t, y, p):
     return dict(x=radial * y.x - p.omega * y.v + p.a * y.x**2 + p.b * y.x * y.v, v=radial * y.v + p.omega * y.x)
 
 
-@pytest.mark.exhaustive_on_xla
 def test_the_first_lyapunov_coefficient_is_that_of_the_planar_formula(backend):
     """The radius grows at (cubic + ab / 8ω)·r², and a unit eigenvector has r² = 2|z|²."""
     cubic, a, b, omega = np.random.default_rng(0).uniform([-0.1, -1, -1, 0.5], [0.1, 1, 1, 3], (20, 4)).T

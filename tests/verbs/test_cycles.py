@@ -26,7 +26,6 @@ def logistic(t, y, p):
     return dict(x=p.r * y.x * (1 - y.x))
 
 
-@pytest.mark.exhaustive_on_xla
 def test_the_logistic_map_doubles_its_period(backend):
     diagram = js.continuation(logistic, along="r", span=(0.5, 3.56), cycles=True, backend=backend)
     assert words(diagram["kind"]) == ["branch", "flip", "flip", "flip"] and diagram.complete
@@ -71,7 +70,7 @@ def test_a_subcritical_onset_and_its_fold_of_cycles():
     assert (cycles.stable == (q > 0.5 + 1e-5)).all()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_food_chain_against_auto():
     @js.ode(dict(x=0.8, w=0.2, z=9.0), dict(b=2.0))
     def hastings_powell(t, y, p):
@@ -91,7 +90,7 @@ def test_revilla_s_cycle_against_auto():
     assert_allclose([diagram["at"][1], *last_periods(diagram, "K", 300)], [163.65097631, 53.60081826], rtol=1e-7)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_lorenz_s_unstable_cycles_against_auto():
     @js.ode(dict(x=1.0, w=1.0, z=1.0), dict(r=20.0), signed=("x", "w", "z"))
     def lorenz(t, y, p):
@@ -103,7 +102,7 @@ def test_lorenz_s_unstable_cycles_against_auto():
     assert endings(diagram) == [["merged", "homoclinic"]] * 2 and not diagram.stable.where(diagram.period > 0, 0).any()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_de_roos_s_cycle_crosses_a_kink():
     diagram = js.continuation(js.catalog.deroos_maintenance.replace(beta=2.5), along="mu", span=(0.1, 0.5), cycles=True)
     assert_allclose([diagram["at"][0], *last_periods(diagram, "mu", 0.1)], [0.268506577910, 11.7836280], rtol=1e-7)
@@ -146,7 +145,7 @@ def test_the_invasion_that_a_cycle_ends_at_is_listed():
     assert_allclose(diagram["at"][1], threshold, rtol=1e-7)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_doublings_far_down_a_cascade_are_gentle_too():
     diagram = js.continuation(logistic, along="r", span=(0.5, 3.5699), cycles=True, doublings=7)
     assert diagram.period_at.max() == 64 and diagram.supercritical[1:].all()

@@ -36,7 +36,6 @@ def exactly(summer, winter, pulse, year, share, gap, first, size):
     return expm(rates * (END - now)) @ y
 
 
-@pytest.mark.exhaustive_on_xla
 def test_random_switched_and_pulsed_linear_models(backend):
     generator, count = np.random.default_rng(5), 40
     values = {name: generator.uniform(0, 2, (count, 2, 2)) - 3 * np.eye(2) for name in ("summer", "winter")}

@@ -40,7 +40,6 @@ def test_a_start_far_from_the_equilibriums_scale():
 
 
 @given(seed=SEEDS)
-@pytest.mark.exhaustive_on_xla
 def test_revilla_model_1(backend, seed):
     p = random_values(seed, K=(20, 900), n=(1.1, 5), b_n=(0.3, 3), b_m=(0.3, 3), d_n=(0.03, 0.3), R_n=(30, 300))
     R = revilla_resource(**{name: x for name, x in p.items() if name != "K"})
@@ -76,7 +75,6 @@ def test_cushing_and_li_3_1(backend, seed):
 
 
 @given(seed=SEEDS)
-@pytest.mark.exhaustive_on_xla
 def test_cantrell_lemmas_6_to_10(backend, seed):
     p = random_values(seed, ell=(0.2, 1.5), q=(0.3, 9), b1=(1.5, 4), b2=(1.5, 4))
     ell, q, b1, b2 = p.values()
@@ -133,7 +131,6 @@ def test_a_scan_across_a_fold(backend, failures_expected):
     )
 
 
-@pytest.mark.exhaustive_on_xla
 def test_on_an_invasion_threshold(backend, failures_expected):
     threshold = float(revilla_resource(2))
     space = js.grid(
@@ -178,7 +175,6 @@ def closed_cycle(t, y, p):
     )
 
 
-@pytest.mark.exhaustive_on_xla
 def test_a_conserved_total_is_the_initial_one(backend):
     result = js.sensitivity(closed_cycle, js.grid(quota=[1, 2]), wrt=("N", "quota"), backend=backend)
     quota = result.quota

@@ -52,7 +52,6 @@ def cut_back_exactly(values, t):
 SUMMARIES = dict(summary=("min", "max", "mean"))
 
 
-@pytest.mark.exhaustive_on_xla
 def test_a_yearly_harvest_and_its_summaries(backend):
     h = np.array([0.1, 0.3, 0.6])
     result = js.simulate(harvested, js.grid(h=h), t=[400, 400.5, 401], transient=399.5, backend=backend, **SUMMARIES)
@@ -75,7 +74,6 @@ def test_an_event_at_the_start_acts_and_an_earlier_one_does_not():
 
 
 @pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=SLOWER)])
-@pytest.mark.exhaustive_on_xla
 def test_derivatives_by_an_events_time_and_size(backend, solver):
     def exactly(values):
         r, h, T, first, day, added = values
@@ -90,7 +88,6 @@ def test_derivatives_by_an_events_time_and_size(backend, solver):
 
 
 @pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=SLOWER)])
-@pytest.mark.exhaustive_on_xla
 def test_derivatives_by_a_threshold(backend, solver):
     b = np.linspace(0.3, 0.95, 9)
     result = js.sensitivity(cut_back, js.grid(b=b), wrt=("N", "r", "a", "b"), t=11, solver=solver, backend=backend)
@@ -117,7 +114,7 @@ def test_many_times_are_interpolated_between_events():
     np.testing.assert_allclose(halved.N, 0.1 * 0.5**counts, rtol=1e-12)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_second_derivatives_through_a_threshold():
     def final(x):
         return js.pure.simulate(cut_back, dict(zip("Nrab", x)), 5.0, rtol=1e-10)["N"]

@@ -51,7 +51,6 @@ def scipy_cycle(K, m):
     return np.array([end - begin, *np.sort(turns), np.diff(path.y_events[0][-2:, 2])[0] / (end - begin)])
 
 
-@pytest.mark.exhaustive_on_xla
 def test_more_deaths_give_more_predators_on_a_cycle(backend):
     result = slopes_of_rivals(js.grid(K=[0.5, 2, 5]), backend).sel(wrt="m")
     assert words(result.regime) == ["equilibrium", "equilibrium", "cycle"] and result.isolated.all()
@@ -109,7 +108,6 @@ def test_a_rival_invades_the_cycle_though_not_the_equilibrium():
     np.testing.assert_allclose(result.growth, 0.2 * result.R_mean - result.loss, rtol=1e-8)
 
 
-@pytest.mark.exhaustive_on_xla
 def test_a_map_s_two_cycle_against_its_closed_form(backend):
     r = np.random.default_rng(0).uniform(3.01, 3.44, 6)
     space = js.grid(r=[*r, 2.5, 3.9])
@@ -123,7 +121,6 @@ def test_a_map_s_two_cycle_against_its_closed_form(backend):
     assert words(result.regime)[-1] == "chaos" and result.x_max[-1] > 0.97 and not result.isolated[-1]
 
 
-@pytest.mark.exhaustive_on_xla
 def test_an_invader_with_stages_on_a_map_s_cycle_and_in_chaos(backend):
     # At r = 4 the mean of log x is −log 4. Two steps multiply each of the invader's stages by a[0]·a[1]·x.
     result = js.invasion(logistic, js.grid(r=[2.5, 3.2, 4 - 1e-12]), invader="z", on="attractor", backend=backend)
@@ -183,7 +180,7 @@ def circle(t, y, p):
     return dict(x=radial * y.x - p.omega * y.z, z=radial * y.z + p.omega * y.x)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_circle_with_a_crest_at_a_corner_when_it_is_stiff_and_when_it_is_neutral():
     space = js.grid(pull=[0.01, 1, 1e5, 0])
     result = js.sensitivity(circle, space, wrt=("size", "omega", "cap", "shift"), on="attractor")

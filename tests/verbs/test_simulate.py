@@ -76,7 +76,6 @@ def test_kinks(backend):
     np.testing.assert_allclose(states(result, "RJA"), scipy_solution(rates, [1, 1, 1], 100)(times), rtol=1e-5)
 
 
-@pytest.mark.exhaustive_on_xla
 def test_no_season_is_stepped_over(backend):
     @js.ode(state=dict(wave=1.0, season=1.0, pulse=1.0, late=0.0))
     def forced(t, y, p):

@@ -65,7 +65,7 @@ def test_they_can_still_be_simulated(too_large):
     np.testing.assert_allclose(js.simulate(too_large, t=1, backend="xla").N, 1 / (1 + np.exp(-1)), rtol=1e-7)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_xla_calls_lapack_from_every_thread_at_once():
     """Batched calls deadlock in jaxlib, so this is run in a process that can be ended."""
     script = """

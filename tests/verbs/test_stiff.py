@@ -71,7 +71,6 @@ def test_a_stage_that_empties_at_once():
         np.testing.assert_allclose([result.J, result.A], [[0, 0], [2 * np.exp(-10)] * 2], rtol=1e-6)
 
 
-@pytest.mark.exhaustive_on_xla
 def test_a_fast_state_that_follows_the_seasons(backend):
     """Prothero and Robinson's problem, with a jump in what is followed."""
 
@@ -95,7 +94,6 @@ def test_random_linear_models(size):
     np.testing.assert_allclose(result.x, expm(5 * matrices).sum(2), rtol=1e-6)
 
 
-@pytest.mark.exhaustive_on_xla
 def test_sensitivities(backend):
     times, speeds = np.array([1e-6, 1, 8]), np.array([1, 1e6])
     result = js.sensitivity(exchange, js.grid(g=speeds), wrt="mu", t=times, backend=backend)

@@ -27,7 +27,6 @@ def epidemic(t, y, p):
     return dict(S=p.b * N - p.d * y.S - new + 0.1 * y.I, I=new - (0.1 + p.d) * y.I)
 
 
-@pytest.mark.exhaustive_on_xla
 def test_a_total_that_only_the_diagonal_conserves(backend):
     """Births that cancel deaths leave a rounding error far above an ulp of the one case's change."""
     rates = np.linspace(0.01, 0.05, 9)
@@ -60,7 +59,6 @@ def chicken(t, y, p):
     return dict(H=y.H * (hawk - mean), D=y.D * (dove - mean))
 
 
-@pytest.mark.exhaustive_on_xla
 def test_a_constant_added_to_every_payoff_changes_nothing(backend):
     shifts = js.grid(shift=[-3, 0, 1.5, 5])
     every = js.equilibria(chicken, shifts, backend=backend)
@@ -84,7 +82,6 @@ def test_a_population_that_is_regulated_to_one_keeps_that_eigenvalue():
     assert js.equilibrium(sis).growth == pytest.approx(-0.01)
 
 
-@pytest.mark.exhaustive_on_xla
 def test_two_sexes_invade_along_their_stable_ratio(backend):
     """Harmonic mating gives each sex b·F·M/(F + M). The growth λ of a ray solves b = 2λ + μ_F + μ_M."""
 

@@ -33,7 +33,6 @@ def harvest_rule_exactly(values, t):
 
 
 @pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=SLOWER)])
-@pytest.mark.exhaustive_on_xla
 def test_a_threshold_is_crossed_or_followed(backend, solver):
     h, closing = np.array([0.8, 0.8, 1.7, 1.7]), np.array([3, 100, 3, 100])
     names = ("N", *harvest_rule.params)
@@ -105,7 +104,7 @@ PULSES = dict(
 
 
 @pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=pytest.mark.slow)])
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_no_pulse_is_stepped_over(solver):
     """Each has a time of its own, so that none is found for the sake of another."""
     rng = np.random.default_rng(0)
@@ -120,7 +119,7 @@ def test_no_pulse_is_stepped_over(solver):
         np.testing.assert_allclose(result[name], np.exp(-0.2 * np.trapezoid(pulse(u), u)), rtol=1e-6, err_msg=name)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_slide_ends_when_the_rule_can_no_longer_hold_the_stock():
     """The prey's threshold is written in two ways. The catch is what the stock would have gained."""
 
@@ -143,7 +142,7 @@ def test_a_slide_ends_when_the_rule_can_no_longer_hold_the_stock():
     np.testing.assert_allclose([result.d_N.item(), result.d_catch.item()], slopes, rtol=1e-6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_several_thresholds_are_followed_at_once():
     @js.ode(state=dict(N=np.full(3, 0.1), catch=0.0), params=dict(B=np.array([0.5, 0.5, 0.4])))
     def patches(t, y, p):
@@ -168,7 +167,6 @@ def test_a_fixed_quota_empties_a_stock():
     np.testing.assert_allclose(result.N.T, [7 - 10 * m + (10 * m - 6) * np.exp(0.1), 0 * m], rtol=1e-7)
 
 
-@pytest.mark.exhaustive_on_xla
 def test_stages_start_to_fill_in_spring(backend):
     def rate(t, T, xp):
         return 0.1 * xp.maximum(T - 10 - 12 * xp.cos(2 * np.pi * t / 365), 0)
@@ -200,7 +198,7 @@ def test_stages_start_to_fill_at_a_kink_in_a_state():
     np.testing.assert_allclose(result.L, scipy_solution(rates, np.zeros(12), 6)(6), rtol=1e-6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_stock_comes_to_rest_on_the_threshold_of_its_harvest_rule():
     @js.ode(dict(N=1.0, P=1.0, doomed=1.0), dict(h=0.5))
     def ruled(t, y, p):

@@ -47,7 +47,6 @@ def test_a_rate_that_saturates_in_rounding_makes_no_root():
     assert np.abs(result.u * np.exp(-14 * result.u / 3) / (1 - result.u) - result.D).max() < 1e-12
 
 
-@pytest.mark.exhaustive_on_xla
 def test_residents_that_cannot_be_present_are_zero(backend):
     """Nobody has recovered before a disease invades, unless some are vaccinated at birth."""
 

@@ -2,13 +2,13 @@
 
 A member may take hours, but a display's watchdog ends a launch after two seconds. So a thread whose time is up saves
 what it still needs and returns, and the next launch takes it on from there. It can do so between two trips of a long
-loop, or within a long routine.
+loop, or within a long routine or a procedure that has either.
 """
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..graph import Loop, Node, Region
+from ..graph import Loop, Node, Region, procedure_of
 from ..plan import CodePlan
 from ..routine import Routine
 
@@ -19,7 +19,7 @@ _DEEPEST_IN_ROUTINE = 2
 
 
 class Pause(NamedTuple):
-    """A loop, or the call of a routine. Those within a loop have the next numbers, before any that follows it."""
+    """A loop, or a call. Those within a loop have the next numbers, before any that follows it."""
 
     number: int  # from 1
     live: list[Node]  # the values of the enclosing region that are needed in it or after it
@@ -29,26 +29,31 @@ def is_long(routine: Routine) -> bool:
     return routine.slots > _SHORT_ROUTINE_SLOTS
 
 
+def may_pause(plan: CodePlan, step: Node) -> bool:
+    """Of a step of a kernel or of a procedure."""
+    if procedure := procedure_of(step):
+        return any(may_pause(plan, own) for own in plan.steps[procedure])
+    return is_long(step.detail) if step.op == "call" else step.op == "loop" and not step.detail.is_brief
+
+
 class Pauses:
     """Those of one function."""
 
-    def __init__(self, plan: CodePlan, in_long_routine: bool) -> None:
+    def __init__(self, plan: CodePlan, body: Region, in_long_routine: bool) -> None:
         self._plan, self._in_long_routine = plan, in_long_routine
         self._numbers: dict[Loop | Node, int] = {}
-        self._number(plan.root)
+        self._number(body)
         self.within: dict[Region, dict[Loop | Node, Pause]] = {}  # the last first
         if self._numbers:
-            self._needed(plan.root)
+            self._needed(body)
 
     def _inner_loops(self, region: Region) -> Iterator[Loop]:
         return (step.detail for step in self._plan.steps[region] if step.op == "loop")
 
     def _pauses(self, step: Node) -> bool:
-        if step.op != "loop":
-            return step.op == "call" and is_long(step.detail)
-        if self._in_long_routine:
+        if self._in_long_routine and step.op == "loop":
             return step.detail.depth <= _DEEPEST_IN_ROUTINE and any(self._inner_loops(step.detail))
-        return not step.detail.is_brief
+        return may_pause(self._plan, step)
 
     def _number(self, region: Region) -> None:
         for step in filter(self._pauses, self._plan.steps[region]):

@@ -10,9 +10,9 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from ..assembly import Module
-from ..emit import Callees, Function, Trip
-from ..graph import Kind, Loop, Node, Region
-from ..plan import CodePlan
+from ..emit import MEMORIES, Callees, Function, Trip
+from ..graph import Loop, Node, Procedure, Region, procedure_of
+from ..plan import CodePlan, plan_of
 from ..routine import Routine
 from .pauses import Pause, Pauses, is_long
 
@@ -44,7 +44,7 @@ class Assembly(NamedTuple):
 def emit(plan: CodePlan) -> Assembly:
     """A module with the kernel, and the functions that it calls."""
     kept = _Kept(plan.slots)
-    kernel = _ThreadFunction(Module(1, "nounwind"), plan, Callees(), kept)
+    kernel = _ThreadFunction(Module(1, "nounwind"), plan, Callees(), kept, plan.root)
     kernel.write_kernel()
     kernel.write_callees()
     return Assembly(kernel.module.text, kept.end)
@@ -70,14 +70,14 @@ class _ThreadFunction(Function):
     """
 
     def __init__(
-        self, module: Module, plan: CodePlan, callees: Callees, kept: _Kept, in_long_routine: bool = False
+        self, module: Module, plan: CodePlan, callees: Callees, kept: _Kept, body: Region, in_long_routine: bool = False
     ) -> None:
         super().__init__(module, plan, callees)
-        self._kept, self._pauses = kept, Pauses(plan, in_long_routine)
-        self._enclosing: dict[Region, str] = {plan.root: "paused"}  # the block that saves what lies outside a region
+        self._kept, self._body, self._pauses = kept, body, Pauses(plan, body, in_long_routine)
+        self._enclosing: dict[Region, str] = {body: "paused"}  # the block that saves what lies outside a region
 
     def _for_plan(self, plan: CodePlan) -> Function:
-        return _ThreadFunction(self.module, plan, self._callees, self._kept)
+        return _ThreadFunction(self.module, plan, self._callees, self._kept, plan.root)
 
     # The beginnings and ends of functions
 
@@ -103,20 +103,27 @@ class _ThreadFunction(Function):
         self.define(f"ptx_kernel void @kernel({', '.join(parameters)})")
 
     def _write_routine(self, routine: Routine, name: str) -> None:
-        """A long one returns whether it has paused."""
-        plan = CodePlan(routine.stores, routine.graph.root, may_roll=False)
-        function = _ThreadFunction(self.module, plan, self._callees, self._kept, is_long(routine))
+        plan = plan_of(routine.stores)
+        function = _ThreadFunction(self.module, plan, self._callees, self._kept, plan.root, is_long(routine))
         arguments = ", ".join(f"ptr noalias %argument{i}" for i in range(routine.arguments))
-        if not is_long(routine):
-            function.region(plan.root)
-            function.define(f"internal void @{name}({arguments})")
+        function._write_callee(name, arguments + ", ptr %scratch" * is_long(routine), is_long(routine))
+
+    def _write_procedure(self, procedure: Procedure, name: str) -> None:
+        function = _ThreadFunction(self.module, self._plan, self._callees, self._kept, procedure)
+        function._write_callee(name, f"{MEMORIES}, ptr %scratch", bool(function._pauses.within))
+
+    def _write_callee(self, name: str, arguments: str, can_pause: bool) -> None:
+        """One that can pause returns whether it has."""
+        if not can_pause:
+            self.region(self._body)
+            self.define(f"internal void @{name}({arguments})")
             return
-        function.do("%pause = alloca i64")
-        function._take_up("%resumes")
-        function.region(plan.root)
-        function.do("ret i1 false")
-        function.start("paused")
-        function.define(f"internal i1 @{name}({arguments}, ptr %scratch, i64 %deadline, i1 %resumes)", "i1 true")
+        self.do("%pause = alloca i64")
+        self._take_up("%resumes")
+        self.region(self._body)
+        self.do("ret i1 false")
+        self.start("paused")
+        self.define(f"internal i1 @{name}({arguments}, i64 %deadline, i1 %resumes)", "i1 true")
 
     def _register(self, name: str) -> str:
         return self.let(f"zext i32 {self.call(f'llvm.nvvm.read.ptx.sreg.{name}', 'i32', [])} to i64")
@@ -128,13 +135,6 @@ class _ThreadFunction(Function):
 
     def slot(self, memory: str, position: int | str) -> str:
         return self.let(f"getelementptr [{WARP} x double], ptr {memory}, i64 {position}")
-
-    def gather(self, kind: Kind, memory: str, positions: str) -> str:
-        return self.load(kind, memory, self.let(f"extractelement {self.types['int']} {positions}, i32 0"))
-
-    def words(self, kind: Kind, memory: str, positions: str) -> str:
-        position = self.let(f"extractelement {self.types['int']} {positions}, i32 0")
-        return self.word(self.types[kind], memory, position)
 
     def _emit_input(self, node: Node) -> str:
         pair = self.let(f"getelementptr [2 x i64], ptr %places, i64 {self._name(node.args[0])}")
@@ -157,11 +157,11 @@ class _ThreadFunction(Function):
         return self.load(node.kind, "%scratch", self._kept.place(node))
 
     def _note_pause(self, number: int) -> None:
-        self.store(f"i64 {number}", "%scratch", self._kept.place(self._plan))
+        self.store(f"i64 {number}", "%scratch", self._kept.place(self._body))
 
     def _take_up(self, resumes: str) -> str:
         """The number of the pause to go on from, or 0."""
-        noted = self.load("index", "%scratch", self._kept.place(self._plan))
+        noted = self.load("index", "%scratch", self._kept.place(self._body))
         number = self.let(f"select i1 {resumes}, i64 {noted}, i64 0")
         self.do(f"store i64 {number}, ptr %pause")
         return number
@@ -239,8 +239,8 @@ class _ThreadFunction(Function):
 
     def _call_routine(self, node: Node) -> None:
         if (pause := self._pause_at(node)) is None:
-            super()._call_routine(node)
+            self.do(f"call void {self._called(node, *['ptr %scratch'] * bool(procedure_of(node)))}")
             return
         resumes, _ = self._rejoin(pause, node.region, "false", [])
-        arguments = [*map(self._typed, (node, *node.args)), "ptr %scratch", "i64 %deadline", f"i1 {resumes}"]
-        self._pause_if(self.let(f"call i1 @{self._routine_name(node.detail)}({', '.join(arguments)})"), pause, [])
+        called = self._called(node, "ptr %scratch", "i64 %deadline", f"i1 {resumes}")
+        self._pause_if(self.let(f"call i1 {called}"), pause, [])

@@ -19,12 +19,13 @@ def taylor_terms(residual: Residual, values: Values, y: Vector, v: Vector, w: Ve
     With the derivatives A, B and C of F, they are Av, Aw + B(v, v)/2 and B(v, w) + C(v, v, v)/6.
     """
 
-    def path(s: Scalar) -> Float[Array, "1 n"]:
-        return residual(y + s * (v + s * w), values)[None]
+    change = residual.system.change_near(y, jnp.stack([v, w]), values)
 
-    return _with_next_derivative(_with_next_derivative(_with_next_derivative(path)))(jnp.zeros(()))[1:] / jnp.array(
-        [[1.0], [2.0], [6.0]]
-    )
+    def path(s: Scalar) -> Float[Array, "1 n"]:
+        return residual.with_pull(change(jnp.stack([s, s * s])), y + s * (v + s * w), values)[None]
+
+    derivatives = _with_next_derivative(_with_next_derivative(_with_next_derivative(path)))(jnp.zeros(()))
+    return derivatives[1:] / jnp.array([[1.0], [2.0], [6.0]])
 
 
 def _with_next_derivative(path: Path) -> Path:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
@@ -15,7 +16,7 @@ from jaxtyping import Bool, Float
 from ...model.definition import Mathematics
 from ...model.tracing import Parts, Shapes, Values
 from ...status import OK
-from ..arrays import Array, Mask, Matrix, Number, Vector
+from ..arrays import Array, Mask, Matrix, Number, Rows, Vector
 from ..growth import GrowthLaw
 from ..integrate.steppers import Stepper
 from ..linalg import jacobian, restricted, solve
@@ -110,9 +111,18 @@ class Steady(ABC):
         """F, for a caller that has no use for its derivatives by the entries that are not `present`."""
         return self.change(y, values)
 
+    def change_near(self, y: Vector, directions: Rows, values: Values) -> Callable[[Vector], Vector]:
+        """ξ ↦ F(y + Dᵀξ) for some directions D, or a function that agrees with it to the third order at ξ = 0."""
+        return lambda xi: self.change(y + xi @ directions, values)
+
     def conserving_change(self, y: Vector, values: Values) -> Vector:
         """F, or something cheaper that leaves the same linear totals as they are."""
         return self.change(y, values)
+
+    @property
+    def moment_by_moment(self) -> Steady:
+        """The same system with `conserving_change` for its F."""
+        return self
 
     @property
     def noise(self) -> float | None:
@@ -194,6 +204,10 @@ class Residual(Generic[System]):
             change = self.system.change(y, values)
         else:
             change = self.system.change_on_face(y, values, present)
+        return self.with_pull(change, y, values)
+
+    def with_pull(self, change: Vector, y: Vector, values: Values) -> Vector:
+        """The residual, given F(y)."""
         if not self.redundant:
             return change
         R, S, rate = self.projection(y, values)

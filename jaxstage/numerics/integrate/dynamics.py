@@ -110,7 +110,7 @@ class Dynamics:
         both = replace(
             self, roles=roles, wrt=wrt, tangent_floors=floors, tangents_are_results=are_results, tangent_slack=slack
         )
-        # Under jit the field is traced once, and not again for each stage of a step.
+        # Under jit the field is traced once, for a step's stages, its end and the start.
         return replace(both, field=jax.jit(partial(both.with_derivatives, self.rates)))
 
     def with_integrals(

@@ -206,7 +206,8 @@ class SmoothFlow(Flow):
         slope = tuple(jnp.where(out, 0, k) for out, k in zip(sitting_out, state.slope))
         tolerances = self._tolerances(state, y, slope, h, floor)
         field = self._field_above_zero(state.y, sitting_out) if dynamics.has_ratios else self.stage_field
-        step = self.stepper.step(StepRequest(field, state.t, h, y, slope, tolerances, dynamics.roles))
+        # Under jit the field is traced once for all the stages, and if it is long it is compiled once too.
+        step = self.stepper.step(StepRequest(jax.jit(field), state.t, h, y, slope, tolerances, dynamics.roles))
         if dynamics.has_ratios:
             is_any_held = joint_underflow.is_any_held(dynamics.densities(state.y))
             ends = dynamics.each(state.y, step.y)

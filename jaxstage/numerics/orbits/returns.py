@@ -38,7 +38,7 @@ class Return(NamedTuple):
         return Return(gap=never, time=zero, laps=zero, crossings=zero, first_gap=never, fading=jnp.zeros(size, bool))
 
 
-class Crossing(NamedTuple):
+class SectionCrossing(NamedTuple):
     happened: Flag
     time: Scalar
     y: Vector
@@ -57,7 +57,7 @@ class Section(Monitor[Return]):
         self._rare, self._amplitude, self._before = rare & densities, amplitude, before
 
     @abstractmethod
-    def crossing(self, flow: Flow, normal: Array, old: State, new: State) -> Crossing:
+    def crossing(self, flow: Flow, normal: Array, old: State, new: State) -> SectionCrossing:
         """Whether a step crossed the section, and when and where."""
 
     def normal(self, flow: Flow, start: State) -> Array:
@@ -87,8 +87,8 @@ class EveryStep(Section):
 
     resolution = 1e-11  # rounding error, as some thousands of steps may grow it
 
-    def crossing(self, flow: Flow, normal: Array, old: State, new: State) -> Crossing:
-        return Crossing(True, new.t, flow.dynamics.flat_states(new.y))
+    def crossing(self, flow: Flow, normal: Array, old: State, new: State) -> SectionCrossing:
+        return SectionCrossing(True, new.t, flow.dynamics.flat_states(new.y))
 
 
 class PoincareSection(Section):
@@ -103,7 +103,7 @@ class PoincareSection(Section):
     def normal(self, flow: Flow, start: State) -> Array:
         return flow.dynamics.flat_states(start.slope) * self._weights * jnp.where(self._rare, _RARE_WEIGHT, 1)
 
-    def crossing(self, flow: Flow, normal: Array, old: State, new: State) -> Crossing:
+    def crossing(self, flow: Flow, normal: Array, old: State, new: State) -> SectionCrossing:
         """An upward crossing, at the root θ of n·W (y(t + θh) − y₀) on the step's cubic Hermite interpolant."""
         h = new.t - old.t
         start, end, f_start, f_end = map(flow.dynamics.flat_states, (old.y, new.y, old.slope, new.slope))
@@ -111,4 +111,6 @@ class PoincareSection(Section):
         offset = path._replace(start=start - self._y0, end=end - self._y0)
         signed_distance = Cubic(*((coefficient * self._weights) @ normal for coefficient in offset))
         theta = signed_distance.root()
-        return Crossing((signed_distance.start < 0) & (signed_distance.end >= 0), old.t + theta * h, path.at(theta))
+        return SectionCrossing(
+            (signed_distance.start < 0) & (signed_distance.end >= 0), old.t + theta * h, path.at(theta)
+        )

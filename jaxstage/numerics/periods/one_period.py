@@ -68,7 +68,7 @@ class OnePeriod:
         disturbances: Disturbances,
         conserving: Residual[Any] | None = None,
     ) -> FlowMap:
-        """Its `groups` can be differentiated by `y` and the values. The disturbances must be along the axes."""
+        """Its `groups` can be differentiated by `y` and the values. For that the disturbances must be the axes."""
         conserving = conserving if conserving and conserving.redundant else None
         return _flow_map(self, conserving, bool(wrt), wrt, *self._arguments(y, values, conserving), disturbances)
 

@@ -1,5 +1,6 @@
 """A model with a period, as the map from one period's start to the next. That gives it every analysis of a map."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,9 +11,10 @@ from jax.lax import stop_gradient
 
 from ...model.tracing import Parts, Shapes, Values
 from ...status import NOT_PERIODIC, OK
-from ..arrays import Array, Code, Flag, Mask, Number, Scalar, Vector
+from ..arrays import Array, Code, Flag, Mask, Number, Rows, Scalar, Vector
+from ..disturbances import Disturbances
 from ..dynamical import Dynamical
-from ..equilibria.residual import Residual
+from ..equilibria.residual import Residual, Steady
 from ..equilibria.spectrum import Measures, Perturbation, Spectrum, Stability
 from ..floquet import Monodromy, Multipliers, Transition, floquet, irreducible_blocks, monodromy
 from ..growth import DiscreteGrowth
@@ -113,8 +115,20 @@ class PeriodMap(Dynamical):
         """At a wild state an absent species would grow so fast that its tangents took all the steps."""
         return self.change(y, values) if self.simplices else self._image(y, values, present) - y
 
+    def change_near(self, y: Vector, directions: Rows, values: Values) -> Callable[[Vector], Vector]:
+        """Taylor's polynomial. Differentiating the map itself three times would carry n³ tangents of each entry."""
+        if self.simplices:
+            return super().change_near(y, directions, values)
+        disturbances = Disturbances(directions, Residual(self).typical(values))
+        image, first, _, second, *_, third = self.period.flow_map(((),) * 3, y, values, disturbances).groups
+        return lambda xi: image - y + xi @ (first - directions + xi @ (second + xi @ third / 3) / 2)
+
     def conserving_change(self, y: Vector, values: Values) -> Vector:
         return momentary_changes(replace(self.in_own_time, simplices=self.simplices), y, values)
+
+    @property
+    def moment_by_moment(self) -> Steady:
+        return _Moments(self.equations, self.period, simplices=self.simplices)
 
     def validity(self, y: Vector, values: Values) -> Code:
         repeats = repetition(self.in_own_time, _SAMPLES, values)
@@ -165,6 +179,11 @@ class PeriodMap(Dynamical):
             return Perturbation(surrogate, is_repeated=jnp.sum(~(distances > _REPEATED)) > 1)
 
         return Stability(measures(growths.max(), angle, values), OK, perturbation)
+
+
+class _Moments(PeriodMap):
+    def change(self, y: Array, values: Values) -> Vector:
+        return self.conserving_change(y, values)
 
 
 def _growths(mu: Multipliers) -> Array:

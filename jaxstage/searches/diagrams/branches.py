@@ -11,8 +11,8 @@ from ...numerics.branches.arclength import CLOSED, RUNNING, BranchPoint, Seed
 from ...numerics.branches.curve import PARAMETER
 from ...numerics.trees import TINY
 from ..ragged import concatenated, marked, matches, ranges, select, starts
+from .diagram_arrays import CurvePoints, Masks
 from .diagram_problem import Members, Seeds
-from .shapes import CurvePoints, Masks
 
 # The steps that a kernel takes in one call, after which only the branches still running go on. Half a branch has about
 # this many, so few rows are wasted and few calls made.

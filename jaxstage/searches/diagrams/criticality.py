@@ -16,9 +16,9 @@ from ...numerics.branches.taylor import taylor_terms
 from ...results.categories import Kind
 from .. import blocks
 from ..ragged import select
+from .diagram_arrays import Masks
 from .diagram_problem import Members
 from .points import Points
-from .shapes import Masks
 
 # The points exp(iθ). The terms are trigonometric polynomials of degree three at most, and five angles tell the
 # first three harmonics of the even ones apart, and the first of the odd ones from the third.

@@ -17,7 +17,7 @@ from ...numerics.equilibria.residual import Residual, Steady
 from .. import blocks
 from ..integration import Integration
 from ..regimes import Verdicts
-from .shapes import CurvePoints
+from .diagram_arrays import CurvePoints
 from .timing import Timing
 
 NO_PARENT = -1

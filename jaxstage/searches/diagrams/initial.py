@@ -16,9 +16,9 @@ from ...numerics.trees import TINY
 from ...status import OK
 from .. import blocks
 from ..ragged import concatenated, select
+from .diagram_arrays import CurvePoints, Masks
 from .diagram_problem import DiagramProblem
 from .seeding import Seeding, floors_from, stations, two_way_seeds
-from .shapes import CurvePoints, Masks
 
 # An initial state within this share of an equilibrium, as one typed to four digits is, stands for it, stable or not.
 _AT_EQUILIBRIUM = 1e-3

@@ -9,8 +9,8 @@ from ...numerics.branches.detectors import AT_BOUNDARY, Located, detect
 from ...results.categories import Kind
 from ..ragged import concatenated, marked, matches, ranks, select
 from .branches import Branches, face_keys
+from .diagram_arrays import CurvePoints
 from .diagram_problem import Members, Seeds
-from .shapes import CurvePoints
 
 # A point's neighbours are at least this many rows away, and this far in units of arclength. Rows may be far closer, as
 # they are before a corner, and would then not show which way the branch runs.

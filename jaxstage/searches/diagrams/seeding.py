@@ -20,8 +20,8 @@ from .. import structure
 from ..probing import member_count
 from ..ragged import concatenated, medians, ranks, select
 from ..root_search import Roots, RootSearch, listed
+from .diagram_arrays import CurvePoints, Masks
 from .diagram_problem import NO_PARENT, DiagramProblem, Seeds
-from .shapes import CurvePoints, Masks
 
 # The stations, as shares of the span: about every eighth, from the middle outwards. None is round, so that none falls
 # on a simple model's bifurcation.

@@ -12,7 +12,7 @@ from ...model.time_axis import RealTimes, TimeAxis, WholeTimes
 from ...numerics.arrays import RowMask
 from ...numerics.cycles import newton, segment
 from ...numerics.integrate.dynamics import Dynamics
-from .shapes import NodeScalars, NodeVectors, Unknowns
+from .diagram_arrays import NodeScalars, NodeVectors, Unknowns
 
 
 @dataclass(frozen=True)

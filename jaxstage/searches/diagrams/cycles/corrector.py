@@ -15,8 +15,8 @@ from ....numerics.summaries.extremes import Summaries, summarise
 from ....status import OK
 from ... import blocks
 from ...ragged import overwrite, select
+from ..diagram_arrays import NodeScalars, NodeVectors, Unknowns
 from ..diagram_problem import Members
-from ..shapes import NodeScalars, NodeVectors, Unknowns
 from . import cycle_tests
 from .cycle_tests import CycleTests
 from .rings import Orbits, normalised, sizes_of, states_at
@@ -38,7 +38,7 @@ _MOST_ITERATIONS = 7
 _LONGEST_MOVE, _SLOWEST_CONTRACTION = 0.1, 0.7
 
 
-class Solution(NamedTuple):
+class CycleSolution(NamedTuple):
     """Solutions of the shooting equations: a row for each cycle on a branch."""
 
     orbits: Orbits
@@ -57,7 +57,7 @@ class CycleGeometry(NamedTuple):
 class CorrectedCycles(NamedTuple):
     """The corrector's result, with a row for each guess."""
 
-    solution: Solution
+    solution: CycleSolution
     geometry: CycleGeometry
     converged: RowMask
     iterations: Indices
@@ -144,7 +144,7 @@ def corrected(
     tests = cycle_tests.evaluate(members, orbits, last_step)
     converged = (last_step.length < CONVERGED) & (last_step.gap < _CLOSED) & (orbits.durations >= 0).all(axis=1)
     converged &= np.isfinite(last_step.tangent).all(axis=1) & ~np.isnan(tests.margins).any(axis=1)
-    return CorrectedCycles(Solution(orbits, last_step.tangent, tests), last_geometry, converged, iterations)
+    return CorrectedCycles(CycleSolution(orbits, last_step.tangent, tests), last_geometry, converged, iterations)
 
 
 def along_parameter(orbits: Orbits, sign: Column | float = 1.0) -> Unknowns:

@@ -12,9 +12,9 @@ from ....numerics.arrays import Column, Indices, RowMask, Vectors
 from ....numerics.branches.curve import PARAMETER
 from ....numerics.trees import TINY
 from ....results.categories import Ending
+from ..diagram_arrays import NodeMasks, NodeScalars, NodeVectors, Unknowns
 from ..diagram_problem import Members
-from ..shapes import NodeMasks, NodeScalars, NodeVectors, Unknowns
-from .corrector import CorrectedCycles, Solution
+from .corrector import CorrectedCycles, CycleSolution
 from .cycle_tests import UNSTABLE
 from .rings import Orbits, dots, norms, sizes_of
 
@@ -82,7 +82,7 @@ def first_approach(members: Members, first: CorrectedCycles) -> Approach:
     return Approach(half_gaps(members, first), unknown, unknown.copy(), first.solution.orbits.parameter.copy())
 
 
-def passes_pitchfork(old: Solution, new: Solution) -> RowMask:
+def passes_pitchfork(old: CycleSolution, new: CycleSolution) -> RowMask:
     """Whether the step has turned round at a branch point, where a multiplier touches 1 and does not cross."""
     turns = old.tangent[PARAMETER] * new.tangent[PARAMETER] < 0
     same_parity = (old.tests.counts - new.tests.counts)[:, UNSTABLE] % 2 == 0
@@ -108,7 +108,7 @@ def pitchfork_ending(old: Approach, new: Approach) -> Indices:
 
 
 def detect_end(
-    members: Members, old: Solution, approach: Approach, new: CorrectedCycles, ds: Column, units: Unknowns
+    members: Members, old: CycleSolution, approach: Approach, new: CorrectedCycles, ds: Column, units: Unknowns
 ) -> tuple[BranchEnd, Approach, Column]:
     """After a step of length ds: whether each branch ends, its new `Approach`, and the longest next step allowed."""
     orbits, tangent = new.solution.orbits, new.solution.tangent
@@ -161,7 +161,7 @@ def _vanishing(members: Members, orbits: Orbits, tangent: Unknowns, units: Unkno
 
 
 def _homoclinic_limit(
-    old: Orbits, approach: Approach, new: Solution, units: Unknowns
+    old: Orbits, approach: Approach, new: CycleSolution, units: Unknowns
 ) -> tuple[RowMask, Column, Column]:
     """Whether the parameter p has settled while the period T grows; the slope dp/d(log T); and the limit of p.
 
@@ -187,7 +187,9 @@ def _relative_speeds(members: Members, orbits: Orbits, velocities: NodeVectors) 
     return (speeds / ranges[:, None]).max(axis=2) * orbits.period[:, None]
 
 
-def _is_unbounded(members: Members, old: Solution, approach: Approach, new: Solution, units: Unknowns) -> RowMask:
+def _is_unbounded(
+    members: Members, old: CycleSolution, approach: Approach, new: CycleSolution, units: Unknowns
+) -> RowMask:
     floors = members.floors[new.orbits.member, None]
     greatest = np.abs(new.orbits.states(members) / floors).max(axis=(1, 2))
     is_vertical = np.maximum(*(np.abs(each.tangent[PARAMETER]) for each in (old, new))) < _VERTICAL * units[PARAMETER]

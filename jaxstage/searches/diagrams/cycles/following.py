@@ -12,10 +12,10 @@ from ....numerics.branches.curve import PARAMETER
 from ....numerics.trees import TINY
 from ....results.categories import Ending
 from ...ragged import concatenated, either, overwrite, select
+from ..diagram_arrays import NodeScalars, Unknowns
 from ..diagram_problem import Members
-from ..shapes import NodeScalars, Unknowns
 from . import endings, remeshing
-from .corrector import CorrectedCycles, Solution, along_parameter, corrected
+from .corrector import CorrectedCycles, CycleSolution, along_parameter, corrected
 from .endings import PITCHFORK_STEP, Approach, BranchEnd
 from .identity import passes_through
 from .rings import dots, normalised, norms, units_of
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
     """A row for each cycle on half branches, each half's in order. Neighbours share a mesh, but for a repeat."""
 
     half: Indices
-    solution: Solution
+    solution: CycleSolution
     is_repeat: RowMask  # the cycle before it, with its nodes moved
 
 
@@ -54,7 +54,7 @@ class _Heads(NamedTuple):
     """A row for each half branch that is still running: its latest cycle, and what the next step needs."""
 
     half: Indices
-    solution: Solution
+    solution: CycleSolution
     curvature: Unknowns  # d²x/ds², from the last two tangents
     ds: Column  # the length of the next step
     approach: Approach
@@ -101,7 +101,7 @@ def follow(members: Members, first: CorrectedCycles, may_close: RowMask, may_ref
 
 class _Stepped(NamedTuple):
     heads: _Heads
-    solution: Solution  # where the step led, if it succeeded
+    solution: CycleSolution  # where the step led, if it succeeded
     succeeded: RowMask
     end: BranchEnd
     stretches: NodeScalars  # of each segment there
@@ -157,7 +157,7 @@ def _step(members: Members, heads: _Heads) -> _Stepped:
     return _Stepped(either(succeeded, advanced, halved), new, succeeded, end, result.geometry.stretches)
 
 
-def _next_ds(old: Solution, new: CorrectedCycles, ds: Column, turn: Column) -> Column:
+def _next_ds(old: CycleSolution, new: CorrectedCycles, ds: Column, turn: Column) -> Column:
     """The next ds: one that should turn the tangent by the usual angle, and go little past a multiplier's crossing."""
     max_factor = np.where(new.iterations < _MANY_ITERATIONS, _MOST_LENGTHENING, 1)
     factor = np.where(turn < _SHARPEST_TURN, np.minimum(_USUAL_TURN / (turn + TINY), max_factor), max_factor)
@@ -168,7 +168,9 @@ def _next_ds(old: Solution, new: CorrectedCycles, ds: Column, turn: Column) -> C
     return np.minimum(np.minimum(factor * ds, past_change), _LONGEST_STEP)
 
 
-def _closes(members: Members, start: Solution, old: Solution, new: Solution, is_wanted: RowMask) -> RowMask:
+def _closes(
+    members: Members, start: CycleSolution, old: CycleSolution, new: CycleSolution, is_wanted: RowMask
+) -> RowMask:
     """Whether each step has passed its half's first cycle, in the direction in which that set out."""
     sign, p_start = np.sign(start.tangent[PARAMETER]), start.orbits.parameter
     crosses = is_wanted & ((old.orbits.parameter - p_start) * sign < 0) & ((new.orbits.parameter - p_start) * sign >= 0)

@@ -7,9 +7,9 @@ from ....numerics.arrays import Column, RowMask
 from ....numerics.branches.curve import PARAMETER
 from ....numerics.trees import TINY
 from ...ragged import select
+from ..diagram_arrays import Unknowns
 from ..diagram_problem import Members
-from ..shapes import Unknowns
-from .corrector import Solution, along_parameter, corrected, summaries_of
+from .corrector import CycleSolution, along_parameter, corrected, summaries_of
 from .rings import Orbits, norms, units_of
 
 # Cycles at one value of the parameter are the same if their periods, extremes and means agree to this share. That is
@@ -21,12 +21,12 @@ _PERIOD_MARGIN = 0.02
 _BISECTIONS = 20
 
 
-def between(first: Solution, last: Solution, s: Column, units: Unknowns) -> Orbits:
+def between(first: CycleSolution, last: CycleSolution, s: Column, units: Unknowns) -> Orbits:
     """Guesses at the cycles part of the way from each to another on the same mesh, by Hermite's cubic."""
     return first.orbits._replace(x=_hermite(s[:, None], *_ends(first, last, units)))
 
 
-def _ends(first: Solution, last: Solution, units: Unknowns) -> tuple[Unknowns, ...]:
+def _ends(first: CycleSolution, last: CycleSolution, units: Unknowns) -> tuple[Unknowns, ...]:
     """x at both ends of each step, and then dx/ds at both, where s runs from 0 to 1 over the step."""
     length = norms((last.orbits.x - first.orbits.x) / units)[:, None]
     slopes = (each.tangent * length / norms(each.tangent / units)[:, None] for each in (first, last))
@@ -39,7 +39,7 @@ def _hermite(s: np.ndarray, a: np.ndarray, b: np.ndarray, slope_a: np.ndarray, s
     return a + s * (rise + (1 - s) * ((1 - s) * (slope_a - rise) + s * (rise - slope_b)))
 
 
-def passes_through(members: Members, first: Solution, last: Solution, cycles: Orbits) -> RowMask:
+def passes_through(members: Members, first: CycleSolution, last: CycleSolution, cycles: Orbits) -> RowMask:
     """Whether each of `cycles` lies on the step from `first` to `last`, which must bracket its parameter.
 
     The branch's own cycle at that value of the parameter is solved for, and compared.

@@ -10,9 +10,9 @@ from ....numerics.branches.curve import PARAMETER
 from ....numerics.trees import TINY
 from ....results.categories import Kind
 from ...ragged import concatenated, either, overwrite, select
+from ..diagram_arrays import Unknowns
 from ..diagram_problem import Members
-from ..shapes import Unknowns
-from .corrector import FINEST, Solution, corrected
+from .corrector import FINEST, CycleSolution, corrected
 from .cycle_tests import FLIPPED, INVADING, UNSTABLE
 from .following import Rows
 from .identity import between
@@ -35,7 +35,7 @@ class LocatedCycles(NamedTuple):
     """A row for each point on a half branch at which a test function changes."""
 
     row: Indices  # the last of the `Rows` before it
-    solution: Solution
+    solution: CycleSolution
     kind: Indices  # `Kind.none` where stability jumps at a kink, or the change could not be placed
     is_invasion: RowMask  # whether the multiplier is one of the absent entries'
     is_placed: RowMask
@@ -46,8 +46,8 @@ class _Brackets(NamedTuple):
     """A row for each pair of cycles, within one step, between which a test function changes."""
 
     row: Indices
-    before: Solution
-    after: Solution
+    before: CycleSolution
+    after: CycleSolution
     watched: Bool[np.ndarray, "rows tests"]  # the test functions that must change within the whole step
 
 
@@ -126,7 +126,9 @@ def _narrowed(members: Members, whole: _Brackets) -> _Brackets:
     return narrow
 
 
-def _classified(members: Members, brackets: _Brackets, step_start: Solution, step_end: Solution) -> LocatedCycles:
+def _classified(
+    members: Members, brackets: _Brackets, step_start: CycleSolution, step_end: CycleSolution
+) -> LocatedCycles:
     """A point for each narrow bracket, and two where a fold and a flip are too close to part."""
     before, after = brackets.before.tests, brackets.after.tests
     width, units = _widths(members, brackets)

@@ -6,9 +6,9 @@ from ....numerics.arrays import RowMask
 from ....numerics.branches.curve import PARAMETER
 from ....numerics.trees import TINY
 from ....status import OK
+from ..diagram_arrays import NodeScalars
 from ..diagram_problem import Members
-from ..shapes import NodeScalars
-from .corrector import Solution, segments_from
+from .corrector import CycleSolution, segments_from
 from .rings import Orbits, normalised, norms, packed, units_of
 
 # Nodes are moved once a segment has a monitor over the first number or under the second. The mean is 1.
@@ -35,7 +35,7 @@ def is_uneven(monitor: NodeScalars) -> RowMask:
     return (monitor.max(axis=1) > _HIGHEST_MONITOR) | (monitor.min(axis=1) < _LOWEST_MONITOR)
 
 
-def remeshed(members: Members, solution: Solution, monitor: NodeScalars) -> tuple[Solution, RowMask]:
+def remeshed(members: Members, solution: CycleSolution, monitor: NodeScalars) -> tuple[CycleSolution, RowMask]:
     """The same cycles and tangents, with the monitor equidistributed, and the mask of those for which that worked.
 
     The first node stays where it is. Each other is reached from the old one before it.
@@ -63,4 +63,4 @@ def remeshed(members: Members, solution: Solution, monitor: NodeScalars) -> tupl
     units = units_of(members, new)
     direction = members.timing.without_sliding(direction, np.asarray(segments.last_velocity), units)
     worked &= np.isfinite(direction).all(axis=1)
-    return Solution(new, normalised(direction / units) * units, solution.tests), worked
+    return CycleSolution(new, normalised(direction / units) * units, solution.tests), worked

@@ -11,8 +11,8 @@ import numpy as np
 from ....numerics.arrays import Column, Indices, RowMask, Vectors
 from ....numerics.branches.curve import PARAMETER
 from ....numerics.trees import TINY
+from ..diagram_arrays import NodeMasks, NodeScalars, NodeVectors, Unknowns
 from ..diagram_problem import Members
-from ..shapes import NodeMasks, NodeScalars, NodeVectors, Unknowns
 
 # One unit of arclength changes every node by this many times its size, or every duration. The longest step then
 # changes them by a sixth.

@@ -12,10 +12,10 @@ from ....results.categories import Ending, Kind, Regime
 from ....status import OK
 from ...ragged import concatenated, select
 from ..criticality import Onsets
+from ..diagram_arrays import Masks, NodeMasks, NodeMatrices, NodeScalars, NodeVectors, Unknowns
 from ..diagram_problem import Members
 from ..points import Points
 from ..seeding import stations
-from ..shapes import Masks, NodeMasks, NodeMatrices, NodeScalars, NodeVectors, Unknowns
 from .corrector import along_parameter, segments_from, segments_of
 from .endings import BranchEnd
 from .locating import LocatedCycles
