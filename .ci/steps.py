@@ -31,7 +31,7 @@ _WORKERS = min(_CORES, 4)
 # The steps run on the second, for which pip finds the newest release of JAX, but for `lowest` and `types`.
 # With the stubs of NumPy 2.6, which Python 3.11 does not get, mypy takes minutes for a single file.
 _OLD_PYTHON, _NEW_PYTHON = "3.11", "3.13"
-_QUICK, _SLOW, _BOTH = "not slow and not exhaustive", "slow and not exhaustive", "not exhaustive"
+_QUICK, _SLOW, _BOTH = "not slow", "slow", ""
 
 
 @dataclass(frozen=True)

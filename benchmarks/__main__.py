@@ -20,6 +20,7 @@ NAMES = (
     "stores",
     "tables",
     "commands",
+    "first_answers",
     "gpu",
 )
 

@@ -27,14 +27,14 @@ def warm(work: Callable[[], Any], budget: float = 2.0) -> float:
     return min(times)
 
 
-def in_new_process(code: str, cache: str = "off") -> Any:
+def in_new_process(code: str, cache: str = "off", before: str = "") -> Any:
     """Run code that sets `answer`. It finds `js`, `np`, `seconds` and `peak()`, the most memory used so far.
 
-    `cache` is the folder of compiled code.
+    `cache` is the folder of compiled code, and `before` is run before any import.
     """
     prelude = "import json, numpy as np, jaxstage as js\nfrom benchmarks.timing import peak, seconds\n"
     prelude += "js.catalog, js.simulate, js.fit\n"  # imports are no part of a call
-    program = f"{prelude}{textwrap.dedent(code)}\nprint(json.dumps(answer))"
+    program = f"{before}{prelude}{textwrap.dedent(code)}\nprint(json.dumps(answer))"
     environment = {**os.environ, "JAXSTAGE_CACHE": cache}
     return json.loads(subprocess.check_output([sys.executable, "-c", program], env=environment))
 

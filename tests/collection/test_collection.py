@@ -1,4 +1,4 @@
-"""Every published model goes through the harness. That takes several seconds each, so CI takes a spread of them."""
+"""Every published model goes through the harness."""
 
 import pytest
 
@@ -7,19 +7,16 @@ from tests.collection.harness import Harness
 from tests.collection.published import all_in
 
 MODELS = [model for module in (populations, food_webs, epidemics, generations) for model in all_in(module)]
-IN_CI = MODELS[::13]
 MOST_UNANSWERED = 0.005
 
 
 def test_the_collection_is_wide():
-    assert len(MODELS) >= 40 and {model.is_map for model in IN_CI} == {False, True}
+    assert len(MODELS) >= 40 and {model.is_map for model in MODELS} == {False, True}
     assert {1, 20} <= {len(model.initial) for model in MODELS}
 
 
-@pytest.mark.parametrize(
-    "published",
-    [pytest.param(x, id=x.name, marks=pytest.mark.slow if x in IN_CI else pytest.mark.slow) for x in MODELS],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("published", MODELS, ids=lambda model: model.name)
 def test_nothing_is_wrong_and_nearly_everything_is_answered(published):
     tally = Harness(published).run()
     assert tally.share < MOST_UNANSWERED, tally

@@ -9,8 +9,6 @@ import pytest
 import jaxstage as js
 from tests.oracles import words
 
-SLOWER = pytest.mark.slow, pytest.mark.exhaustive_on_xla
-
 
 @pytest.fixture(autouse=True)
 def float64():
@@ -73,7 +71,7 @@ def test_an_event_at_the_start_acts_and_an_earlier_one_does_not():
     np.testing.assert_allclose([*result.N, result.N_max], [0.05, 0.05, 0.025, 0.1], rtol=1e-12)
 
 
-@pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=SLOWER)])
+@pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=pytest.mark.slow)])
 def test_derivatives_by_an_events_time_and_size(backend, solver):
     def exactly(values):
         r, h, T, first, day, added = values
@@ -87,7 +85,7 @@ def test_derivatives_by_an_events_time_and_size(backend, solver):
     np.testing.assert_allclose([result.N, *result.d_N], [value, *slopes], rtol=1e-6)
 
 
-@pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=SLOWER)])
+@pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=pytest.mark.slow)])
 def test_derivatives_by_a_threshold(backend, solver):
     b = np.linspace(0.3, 0.95, 9)
     result = js.sensitivity(cut_back, js.grid(b=b), wrt=("N", "r", "a", "b"), t=11, solver=solver, backend=backend)

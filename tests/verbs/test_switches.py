@@ -12,8 +12,6 @@ from tests.oracles import scipy_solution, words
 
 pytestmark = pytest.mark.slow
 
-SLOWER = pytest.mark.slow, pytest.mark.exhaustive_on_xla
-
 
 @pytest.fixture(autouse=True)
 def float64():
@@ -32,7 +30,7 @@ def harvest_rule_exactly(values, t):
     return B * jnp.exp(jnp.maximum(r - h, 0) * (end - jnp.log(B / N) / r) + r * (t - end))
 
 
-@pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=SLOWER)])
+@pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=pytest.mark.slow)])
 def test_a_threshold_is_crossed_or_followed(backend, solver):
     h, closing = np.array([0.8, 0.8, 1.7, 1.7]), np.array([3, 100, 3, 100])
     names = ("N", *harvest_rule.params)

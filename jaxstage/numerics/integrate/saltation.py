@@ -2,8 +2,8 @@
 
 A change in the values delays the event. The perturbed solution flows on under the old rates for that delay, is reset,
 and flows back under the new rates, so that it is compared with the unperturbed one at the same time. The delay itself
-is zero, and only its derivatives are not. To first order this is the saltation matrix of Aizerman and Gantmakher
-(1958), for the trigger g, the reset R, and the rates f⁻ before and f⁺ after:
+is zero, and only its derivatives are not. To first order this is the saltation matrix of Aizerman and Gantmakher,
+for the trigger g, the reset R, and the rates f⁻ before and f⁺ after:
 
     S = R_y + (f⁺ − R_y f⁻ − R_t) g_y / ġ,    where ġ = g_t + g_y f⁻.
 """
