@@ -1,5 +1,7 @@
 """The processor time of a first answer with an empty cache, beyond the imports, as a multiple of those."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 import jaxstage as js
@@ -11,7 +13,7 @@ def predator() -> js.Model:
     """The README's."""
 
     @js.ode(state=dict(R=1, J=0.2, A=0.2), params=dict(K=5, mu=0.1))
-    def model(t, y, p):
+    def model(t: Any, y: Any, p: Any) -> dict[str, Any]:
         fed = y.R / (1 + y.R)
         return dict(
             R=y.R * (1 - y.R / p.K) - fed * (y.J + y.A),
@@ -27,7 +29,7 @@ def grazers(stages: int) -> js.Model:
     harvest = js.every(1.0, lambda t, y, p: dict(A=0.8 * y.A), first=0.5)
 
     @js.ode(state=dict(R=1.0, J=jnp.full(stages - 1, 0.1), A=0.1), params=dict(mu=0.2), events=[harvest], period=1)
-    def model(t, y, p):
+    def model(t: Any, y: Any, p: Any) -> dict[str, Any]:
         fed = 4 * y.R / (1 + y.R)
         maturing = stages * fed * y.J / 2
         return dict(

@@ -19,8 +19,8 @@ X = np.random.default_rng(0).uniform(0.1, 1, (11, 3))
 def mixed(x, p):
     """Part of it depends on p alone. It also returns an argument, a constant, and a value that some callers drop."""
     for i in range(30):
-        x = jnp.roll(x, 1) * jnp.exp(-p / (i + 1)) + x / (1 + x * x)
-    return x / x.sum(), p, 2.0, x[0] > x[1], jnp.log(x[2])
+        x = jnp.roll(x, 1) * jnp.exp(-p / (i + 1)) + x / (np.arange(1, 4) + x * x)
+    return x / x.sum(), p, 2.0, x[0] > 1.3 * x[1], jnp.log(x[2])
 
 
 @jax.jit
