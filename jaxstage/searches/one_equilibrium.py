@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..engine import Batch, Runner, take
-from ..numerics.arrays import RowMask
+from ..numerics.arrays import Mask, RowMask
 from ..numerics.equilibria.residual import Residual
 from ..numerics.equilibria.steady import Equilibrium
 from ..status import NOT_FINITE, NOT_FOUND, OK
@@ -20,14 +20,17 @@ def is_doubtful(found: Equilibrium) -> RowMask:
 
 
 def with_one_sided_retry(
-    compute: Compute[Equilibrium], present: np.ndarray, residual: Residual, run: Runner, values: Batch
+    compute: Compute[Equilibrium], present: Mask, residual: Residual, run: Runner, values: Batch
 ) -> Equilibrium:
-    """Members that fail because the model is 0/0 on the face are computed again, with limits from the positive side."""
+    """Members that fail because the model is 0/0 on the face are computed again, with limits from the positive side.
+
+    `present` is the mask of the face's entries, and `compute` finds the equilibrium on it for a residual.
+    """
     found = compute(residual, run, values)
     failed = np.flatnonzero((found.status == NOT_FOUND) | (found.status == NOT_FINITE))
     if present.all() or not failed.size:
         return found
-    is_undefined = closure(residual.system, take(values, failed), present).is_undefined
+    is_undefined = closure(residual.system, take(values, failed), np.asarray(present)).is_undefined
     members = failed[is_undefined | (found.status[failed] == NOT_FINITE)]
     if not members.size:
         return found

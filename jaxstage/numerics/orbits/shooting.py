@@ -15,7 +15,7 @@ from ..arrays import Code, Flag, Number, Scalar, Vector, Verdict
 from ..disturbances import Disturbances
 from ..dynamical import Dynamical
 from ..equilibria.residual import Residual
-from ..floquet import Transition, floquet, monodromy
+from ..floquet import Multipliers, Transition, floquet, monodromy
 from ..flow_map import FlowMap, flow_map
 from ..integrate.control import Control
 from ..integrate.state import State
@@ -38,7 +38,7 @@ _LOST = 0.3
 _CURVATURE_MARGIN = 10
 # The trajectory is bound for the cycle only if the return map is close to linear between them. So the cycle must be
 # within the first share of the amplitude, and Newton's first step must miss it by under the second share of the way,
-# or by under the third of the amplitude, which is what a section's blur explains.
+# or by under the third of the amplitude, which is what a section's resolution explains.
 _FARTHEST, _TOLERATED_MISS, _HARMLESS_MISS = 0.3, 0.25, 1e-4
 # The cycle must span this share of the amplitude, and more than rounding error. Otherwise Newton has shrunk a spiral
 # onto its equilibrium.
@@ -64,6 +64,14 @@ class _Shot(NamedTuple):
     first_iterate: Vector
     laps: Number
     converged: Flag
+
+
+class _NewtonStep(NamedTuple):
+    dy: Vector  # of the start, in relative terms
+    dT: Scalar
+    gap: Scalar  # ‖r‖, by which the lap misses its start on the section
+    slide: Scalar  # how far its end had to move along the orbit to reach the section
+    period_error: Scalar
 
 
 class _Reach(Monitor[Number]):
@@ -111,35 +119,42 @@ class _Shooting:
             monitors=[section, reach],
         )
 
+    def _newton_step(self, y0: Vector, phi: FlowMap, mu: Multipliers) -> _NewtonStep:
+        """Solve (I − M) δy = r on the section, where r = φ(y₀, T) − y₀ and M = ∂φ/∂y₀ are in relative terms.
+
+        If 1 may be a multiplier, I − M may be singular, as in a family of neutral cycles. Then δy = 0, provided that
+        the lap's error and the orbit's curvature explain r.
+        """
+        units = self.units(phi.y)
+        gaps, f = jnp.where(self.logarithmic, jnp.log(phi.y / y0), (phi.y - y0) / units), phi.dy_dT / units
+        r, M, dT, dT_dy0 = ReturnMap.of(gaps, phi.dy_dy0 / units[:, None], f)
+        gap, slide = norm(r), norm(dT * f)
+        is_explained = gap < phi.errors.y + _CURVATURE_MARGIN * slide**2 / self.amplitude
+        may_be_family = jnp.any(self.present & mu.is_neutral & (mu.phase.real > 0))
+        dy = solve(restricted(np.eye(len(y0)) - M, self.present, 1.0), r)
+        dy = jnp.where((is_explained & may_be_family) | (gap == 0), 0, dy)
+        dT += jnp.where(self.present, dT_dy0 * dy, 0).sum()
+        return _NewtonStep(dy, dT, gap, slide, period_error=norm(dT_dy0 * self.present) * self.control.rtol)
+
     def shoot(self, old: _Shot) -> _Shot:
-        """One lap, and one step of Newton's method: (I − M) δy = r."""
+        """One lap, one step of Newton's method, and the verdict on the cycle so far."""
         n, amplitude, y0, T = self.system.size, self.amplitude, old.cycle.y, old.cycle.period
         phi = self._lap(y0, T)
         (early_return, reach), units, error = phi.records, self.units(phi.y), phi.errors.y
-        gaps = jnp.where(self.logarithmic, jnp.log(phi.y / y0), (phi.y - y0) / units)
-        r, M, dT, dT_dy0 = ReturnMap.of(gaps, phi.dy_dy0 / units[:, None], phi.dy_dT / units)
         transition = Transition.of(phi, self.present, units, phi.f0 / self.units(y0), phi.dy_dT / units)
         mu = floquet(monodromy(transition.alone), self.live)
-
-        # Among neutral cycles Newton's step means nothing, so a gap that the period's error explains is left alone.
-        gap, slide = norm(r), norm(dT * phi.dy_dT / units)
-        is_explained = gap < error + _CURVATURE_MARGIN * slide**2 / amplitude
-        may_be_family = jnp.any(self.present & mu.is_neutral & (mu.phase.real > 0))
-        dy = solve(restricted(np.eye(n) - M, self.present, 1.0), r)
-        dy = jnp.where((is_explained & may_be_family) | (gap == 0), 0, dy)
-        dT, period_error = (
-            dT + jnp.where(self.present, dT_dy0 * dy, 0).sum(),
-            norm(dT_dy0 * self.present) * self.control.rtol,
-        )
+        dy, dT, gap, slide, period_error = self._newton_step(y0, phi, mu)
         y = jnp.where(self.logarithmic, y0 * jnp.exp(dy), y0 + dy * self.units(y0))
 
-        # A gap blurs the multipliers, so one that is still undecided needs the lap to close.
+        # The step leaves an error of about ‖δy‖² / amplitude, which must be under the lap's own.
         tolerance = jnp.sqrt(error / amplitude)
         converged = (larger(norm(dy), slide) < tolerance * amplitude) & (jnp.abs(dT) < tolerance * T + period_error)
+        # A gap blurs the multipliers, so one that is still undecided needs the lap to close.
         converged &= mu.attracts | mu.repels | (gap + slide < error)
         is_modest = (norm(dy) < _LOST * n * amplitude) & (jnp.abs(dT) < _LOST * T)
         is_lost = (phi.status != OK) | ~is_modest | jnp.any(~self.present & (phi.y != 0))
 
+        # Whether the trajectory is bound for this cycle, and that is no equilibrium.
         first_iterate = jnp.where(old.laps == 0, y, old.first_iterate)
         distance, first_miss = (norm((y - x) / self.units(y)) / amplitude for x in (self.near.y, first_iterate))
         is_bound = (distance < _FARTHEST) & (first_miss < _TOLERATED_MISS * distance + _HARMLESS_MISS)

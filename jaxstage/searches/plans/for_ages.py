@@ -33,10 +33,12 @@ class AgePlans(Plans):
         return AgePlans(Renewal(self.system.equations.sampled_at(ages)))
 
     def refined(self, how: Integration) -> Integration:
+        """With cells of age half as wide."""
         options: dict[str, Any] = dict(how.options)
         return replace(how, options={**options, "resolution": 2 * options["resolution"]})
 
     def simulation(self, asked: Simulation) -> Plan[tuple[Outcome, Parts]]:
+        """Cohorts move on a grid of ages, which is refined until two grids agree. Its times count from the start."""
         control, given = asked.integration.control, asked.integration.options
         refinement = Refinement(
             self.system.equations,
@@ -59,6 +61,7 @@ class AgePlans(Plans):
         return Plan(compute, chunk_range=_ATTRACTOR_CHUNKS)
 
     def invasion(self, invader: Iterable[str], absent: Iterable[str], examples: Batch) -> Plan[Equilibrium]:
+        """The growth rate r in an empty habitat, from Lotka's equation ∫ b(a)·l(a)·exp(−ra) da = 1, and R₀."""
         if invader or absent:
             raise ValueError("An age-structured population invades an empty habitat. Leave out invader and absent.")
         kernel = Kernel(balance.invasion, (self.system.equations,), blocks.of(self.system, blocks.ONE_ROOT))
