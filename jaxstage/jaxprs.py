@@ -9,11 +9,23 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params, subjaxprs
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Primitive,
+    jaxprs_in_params,
+    set_current_trace,
+    subjaxprs,
+    take_current_trace,
+)
+
+Result = TypeVar("Result")
 
 CALLS = frozenset(("jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call"))
 LOOPS = frozenset(("scan", "while"))
@@ -159,6 +171,22 @@ def interpreted(
     for equation in jaxpr.eqns:
         known.update(zip(equation.outvars, rule(equation, list(map(read, equation.invars)))))
     return list(map(read, jaxpr.outvars))
+
+
+def outside_vmap(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)`, outside any `vmap` that maps none of them. It must use no other traced values.
+
+    JAX would trace a jitted function all over again for such a `vmap`, as for the directions of a Jacobian.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    with take_current_trace() as trace:
+        while type(trace).__name__ == "BatchTrace":
+            pairs = [trace.to_batch_info(leaf) for leaf in leaves]
+            if any(axis is not None for _, axis in pairs):
+                break
+            trace, leaves = trace.parent_trace, [value for value, _ in pairs]
+        with set_current_trace(trace):
+            return function(*jax.tree.unflatten(structure, leaves))
 
 
 def pruned(closed: ClosedJaxpr) -> ClosedJaxpr:

@@ -14,6 +14,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 
+from ...jaxprs import outside_vmap
 from ...model.tracing import Values
 from ...status import OK
 from ..arrays import Array, Flag, Number, Vector
@@ -111,7 +112,8 @@ def _integrated(
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
 def _flow_map(period: OnePeriod, conserving: Residual[Any] | None, is_modal: bool, wrt: Wrt, *start: Any) -> FlowMap:
     """Newton's method and a multiplier need only a column's larger entries. Any other derivative is a result."""
-    return _integrated(period, conserving, not is_modal and (any(wrt) or len(wrt) > 1), wrt, *start)
+    are_results = not is_modal and (any(wrt) or len(wrt) > 1)
+    return outside_vmap(partial(_integrated, period, conserving, are_results, wrt), *start)
 
 
 @partial(_flow_map.defjvp, symbolic_zeros=True)
@@ -140,12 +142,12 @@ _lap = jax.jit(lap, static_argnums=(0, 1, 2))
 
 @partial(_summaries.defjvp, symbolic_zeros=True)
 def _summaries_rule(period: OnePeriod, primals: Any, changes: Any) -> tuple[Summaries, Summaries]:
-    summaries, system = _summaries(period, *primals), period.system
+    summaries, system = outside_vmap(partial(_summaries, period), *primals), period.system
     y, values, disturbances, known = stop_gradient((*primals, summaries))
     names, direction = _direction(changes, disturbances)
     question, swings = Question(tuple(system.reported), names), jax.tree.map(jnp.subtract, known.max, known.min)
     control = replace(period, rtol=max(period.rtol, _SLOPES_RTOL)).hasty_control(values)
-    phi = _lap(system, None, question, control, values, y, disturbances, swings)
+    phi = outside_vmap(partial(_lap, system, None, question), control, values, y, disturbances, swings)
 
     unit = 1 / (jnp.abs(direction) / jnp.append(np.ones(len(y)), question.units(values))).max(keepdims=True)
     slopes = summary_slopes(system, question, control, swings, phi, direction[None], jnp.zeros(1), unit)
