@@ -32,7 +32,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
             assert not any(app(shlex.split(line)[1:], standalone_mode=False) for line in block.splitlines())
         elif language == "csv":
             Path("counts.csv").write_text(block)
-        elif os.name != "nt":  # set-up, which CI itself runs, and a job for SLURM
+        elif language != "text" and os.name != "nt":  # set-up, which CI itself runs, and a job for SLURM
             subprocess.run([language, "-n"], input=block, text=True, check=True)
     plt.close("all")
     assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#]+)", text))

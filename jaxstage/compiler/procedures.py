@@ -67,13 +67,14 @@ class Procedures:
         jaxpr = jaxprs.opened(closed)[0]
         if self._calls[jaxpr] < 2 or (outline := self._outlines[jaxpr]).equations < _FEWEST_EQUATIONS:
             return None
-        # An array of constants stays the same object, by which a table is known.
-        is_constant = [all(node.op == "constant" for node in flatten([x])) for x in args]
+        # A function with a loop of its own serves callers anywhere, with any masks. Any other belongs to its caller's
+        # loop, and uses directly what that loop does not change, so that work on those values is still done once.
         nodes = flatten(args)
-        # A function with a loop of its own serves callers anywhere. Any other belongs to its caller's loop, and uses
-        # directly what that loop does not change, so that work on those values is still done once.
-        depth = 0 if outline.has_while else self._graph.innermost(nodes).depth
-        is_passed = [node.op != "constant" and node.region.depth >= depth for node in nodes]
+        if outline.has_while:
+            is_passed = [node.op != "constant" or node.kind == "bool" for node in nodes]
+        else:
+            innermost = self._graph.innermost(nodes)
+            is_passed = [node.op != "constant" and node.region is innermost for node in nodes]
         passed = [node for node, passes in zip(nodes, is_passed) if passes] + [running] * outline.has_while
         if not passed:
             return None
@@ -83,7 +84,7 @@ class Procedures:
             procedure = Procedure(self._graph.innermost(filter(None, key[1])), [node.kind for node in passed])
             parameters, size = iter(procedure.parameters), len(self._graph)
             own = unflatten([node or next(parameters) for node in key[1]], args)
-            own = [given if stays else x for given, x, stays in zip(args, own, is_constant)]
+            own = [given if flatten([x]) == flatten([given]) else x for given, x in zip(args, own)]  # a table has an id
             results = body(procedure, next(parameters, running), own)
             computed = dict.fromkeys(x for x in flatten(results) if x.region is procedure and x.op != "parameter")
             length = len(self._graph) - size if outline.has_while else len(procedure.nodes)
