@@ -90,7 +90,8 @@ def is_filled(result: xr.Dataset, dims: list[str]) -> np.ndarray:
 def without_padding(result: xr.Dataset) -> xr.Dataset:
     """Cut each padded dimension to the largest value of its count."""
     padded = [dim for dim, count in _COUNTS.items() if count in result and dim in own_dims(result)]
-    return result.isel({dim: slice(max(1, int(result[_COUNTS[dim]].max()))) for dim in padded}) if padded else result
+    longest = {dim: int(result[_COUNTS[dim]].data.max()) for dim in padded}  # xarray's own max would import Dask
+    return result.isel({dim: slice(max(1, length)) for dim, length in longest.items()}) if padded else result
 
 
 def pieces(result: xr.Dataset, rows: Iterable[str] = ()) -> Iterator[xr.Dataset]:

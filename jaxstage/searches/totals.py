@@ -35,22 +35,28 @@ def redundant_entries(system: Steady, values: Batch) -> np.ndarray:
 
 
 def _redundant_entries(system: Steady, values: Batch) -> np.ndarray:
+    """Three tests, each dearer than the last, and each only for the members that the last leaves in doubt."""
     factors = probes(system.size)
-    changes = changes_at(system.moment_by_moment, values, factors)
-    least_singular_value = np.linalg.svd(_equilibrated(changes, np.abs(changes)), compute_uv=False).min(1)
-    suspects = np.flatnonzero((least_singular_value < _SUSPECT) & _can_tell(changes))
+    most = _most_totals(changes_at(system.moment_by_moment, values, factors))
+    redundant, suspects = np.zeros((len(most), system.size), bool), np.flatnonzero(most)
+    if not suspects.size:
+        return redundant
 
-    redundant = np.zeros((len(changes), system.size), bool)
-    if suspects.size:
-        values = take(values, suspects)
-        changes = changes_at(system, values, factors)
-        gross = np.abs(changes) + _rounding_error(system, values, factors) / EPS
-        redundant[suspects] = _left_by_gram_schmidt(_equilibrated(changes, gross)) & _can_tell(changes)[:, None]
+    changes = changes_at(system, take(values, suspects), factors)
+    most = _most_totals(changes)
+    redundant[suspects] = _left_by_gram_schmidt(_equilibrated(changes, np.abs(changes))) & (most > 0)[:, None]
+    if (is_open := redundant[suspects].sum(1) < most).any():
+        suspects, changes = suspects[is_open], changes[is_open]
+        gross = np.abs(changes) + _rounding_error(system, take(values, suspects), factors) / EPS
+        redundant[suspects] = _left_by_gram_schmidt(_equilibrated(changes, gross))
     return redundant
 
 
-def _can_tell(changes: np.ndarray) -> np.ndarray:
-    return np.isfinite(changes).all(2).sum(1) >= changes.shape[2] + _SPARE_PROBES
+def _most_totals(changes: np.ndarray) -> np.ndarray:
+    """By member, the number of singular values that rounding error might explain."""
+    singular_values = np.linalg.svd(_equilibrated(changes, np.abs(changes)), compute_uv=False)
+    can_tell = np.isfinite(changes).all(2).sum(1) >= changes.shape[2] + _SPARE_PROBES
+    return np.asarray((singular_values < _SUSPECT).sum(1) * can_tell)
 
 
 def _rounding_error(system: Steady, values: Batch, factors: np.ndarray) -> np.ndarray:
