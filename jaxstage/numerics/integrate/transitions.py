@@ -17,6 +17,7 @@ from ...model.traced_resets import TracedWhen
 from ...model.tracing import Parts, Values
 from ...status import NEGATIVE, NOT_FINITE, PILED_UP, UNLOCATED
 from ..arrays import Array, Flag, Number, Scalar
+from ..derivatives import lifted
 from ..trees import all_finite, any_of, choose, clamped, first_status, loop
 from . import agenda, margins
 from .agenda import Occurrence
@@ -258,6 +259,10 @@ class Transitions:
     def _carried(self, jump: Jump, transition: _Transition, now: _Instant) -> Carried:
         """First derivatives pass a kink as they are. Saltation would give 0·∞ at one that is only grazed."""
         groups = self._dynamics.groups(now.state.y)
+        if self._switches.is_of_time.all() and not (self._switches.has_anchor or any(self._dynamics.wrt)):
+            # No disturbance of the states can move a jump that the calendar sets, so the saltation matrix is R_y.
+            after = lifted(partial(jump.reset, jump.t), self._dynamics.wrt, groups, self._dynamics.values)
+            return Carried(after, now.delay, groups, after)
         if len(self._dynamics.wrt) == 1 and self._switches.is_kink.any():
             if not (self._events or self._switches.has_jumps):
                 return Carried(groups, now.delay, groups, groups)
