@@ -21,8 +21,10 @@ Body = Callable[[Region, Node, Arrays], Arrays]
 
 # Each entry of an array becomes a node, and a few operations on a larger one would use up all that are allowed.
 _LARGEST_ARRAY = 20_000
-# A function of fewer equations is one operation on arrays, and one of fewer nodes runs best inlined.
-_FEWEST_EQUATIONS, _FEWEST_NODES = 20, 150
+# A function of fewer equations is one operation on arrays.
+_FEWEST_EQUATIONS = 20
+# A call costs a small function a tenth of its speed, so it must save this many nodes, which LLVM takes 0.2 s for.
+_LEAST_SAVING = 4_000
 # Each argument and each result is stored and loaded, so a function must do more than this for each.
 _NODES_A_VALUE = 2
 
@@ -88,7 +90,8 @@ class Procedures:
             results = body(procedure, next(parameters, running), own)
             computed = dict.fromkeys(x for x in flatten(results) if x.region is procedure and x.op != "parameter")
             length = len(self._graph) - size if outline.has_while else len(procedure.nodes)
-            if length < max(_FEWEST_NODES, _NODES_A_VALUE * (len(passed) + len(computed))):
+            saving = (self._calls[jaxpr] - 1) * length
+            if saving < _LEAST_SAVING or length < _NODES_A_VALUE * (len(passed) + len(computed)):
                 del self._calls[jaxpr]
                 return None
             self._built[key] = _Built(procedure, results, {node: procedure.returns(node) for node in computed})

@@ -4,6 +4,7 @@ There are two tiers of machine code, which give the same bits. The quick one tak
 optimise it, so it is ready five times as soon. A small job starts on it, and moves up for good once it proves long.
 """
 
+import contextlib
 import ctypes
 import zlib
 from collections.abc import Sequence
@@ -19,11 +20,11 @@ from .traces import Traces
 _SHORT_PROGRAM, _LONG_PROGRAM = 400, 6_000
 # A shorter program is optimised in some hundredths of a second, and so has no quick tier.
 _SHORTEST_QUICK = 1_000
-# So many members nearly always repay optimising.
-MOST_QUICK_MEMBERS = 256
 # Optimising an operation takes LLVM as long as the quick code takes to do it some 100,000 times. A quarter of that may
 # be spent in the quick code, which bounds what a long job loses by starting there.
 _QUICK_REPEATS = 25_000
+# Vector code gains less on fewer members than this, so their operations use up less of that allowance.
+_FULL_LANES = 4
 # The first member may use this share of the fuel that is left, beside its own part, since members differ in cost.
 _HEAD_START = 1 / 8
 
@@ -36,8 +37,8 @@ class _Tier(NamedTuple):
 class Program:
     """Machine code that runs a one-member function on many members."""
 
-    def __init__(self, traces: Traces, limit: int, reciprocals: bool, members: int, key: str | None = None) -> None:
-        """`members` are those of the first call. `key` is its place in the cache on disk, if it has one."""
+    def __init__(self, traces: Traces, limit: int, reciprocals: bool, is_long: bool, key: str | None = None) -> None:
+        """`is_long` says that the job is known to be. `key` is its place in the cache on disk, if it has one."""
         self.limit, self._key = limit, key  # the limit may decide what is rolled into loops
         plan = lower(traces, limit, reciprocals)
         self.length, self._scratch, self._interface = plan.length, plan.slots, Interface(traces)
@@ -47,7 +48,7 @@ class Program:
         self._lanes = self._registers * machine.register_width(machine.host()[1])
         text = cpu.emit(plan, self._lanes)
         self._fuel = float(_QUICK_REPEATS * self.length)
-        if self.length < _SHORTEST_QUICK or members > MOST_QUICK_MEMBERS:
+        if self.length < _SHORTEST_QUICK or is_long:
             self._tier, self._assembly = self._optimised(text), b""
         else:
             self._tier = _Tier(machine.assemble(cpu.emit(plan, 1), 0, keeps_order=False), 1)
@@ -64,8 +65,8 @@ class Program:
 
     def move_up(self) -> None:
         """To the optimised tier."""
-        with machine.compiling:
-            if self.is_quick:
+        with machine.compiling if self.is_quick else contextlib.nullcontext():
+            if self.is_quick:  # unless another thread has just done so
                 self._tier, self._assembly = self._optimised(zlib.decompress(self._assembly).decode()), b""
                 if self._key is not None:
                     cache.save(self._key, self)
@@ -93,8 +94,6 @@ class Program:
         return addresses, strides, memory
 
     def __call__(self, leaves: Sequence[np.ndarray], items: Sequence[np.ndarray], count: int, cancelled: Any) -> Any:
-        if count > MOST_QUICK_MEMBERS and self.is_quick:
-            self.move_up()
         (code, lanes), sequence = self._tier, item_table(items)
         blocks, length = -(-count // lanes), len(sequence)
         width = blocks * lanes
@@ -103,7 +102,9 @@ class Program:
         rows = np.empty((length, self._interface.rows.width, width))
         memory = np.empty((self._scratch + 2) * lanes + 8)
         scratch = memory[-memory.ctypes.data % 64 // 8 :]  # which starts on a line of the cache
-        fuel, portion = self._fuel, (1 - _HEAD_START) * self._fuel / max(count, 1)
+        price = min(max(count, 1), _FULL_LANES) / _FULL_LANES
+        fuel = self._fuel / price
+        portion = (1 - _HEAD_START) * fuel / max(count, 1)
         meter = scratch[self._scratch * lanes :][:2]
         meter[:] = _HEAD_START * fuel + portion, portion
         code(
@@ -114,5 +115,5 @@ class Program:
             if meter[0] <= 0:
                 self.move_up()
                 return self(leaves, items, count, cancelled)
-            self._fuel -= fuel - (meter[0] - portion)
+            self._fuel -= price * (fuel - (meter[0] - portion))
         return self._interface.results(outputs, rows, count)

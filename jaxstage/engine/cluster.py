@@ -36,7 +36,7 @@ class Capacity(NamedTuple):
 
 
 def _on_worker(parcel: Parcel, space: Space, backend: str, is_wide: bool) -> Chunk:
-    return unpacked(parcel)(Runner(backend, next(_turns), is_wide=is_wide), space)
+    return unpacked(parcel)(Runner(backend, next(_turns), is_wide=is_wide, is_long=True), space)
 
 
 def _accelerators_on_worker(_: Parcel, backend: str, members: int) -> Accelerators | None:

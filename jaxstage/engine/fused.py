@@ -26,20 +26,20 @@ def settles(outcome: Outcome | None, limit: int) -> bool:
     return outcome is not None and not (isinstance(outcome, Refusal) and outcome.limit < limit)
 
 
-def _compile(signature: Signature, limit: int, members: int, key: str | None) -> Outcome:
+def _compile(signature: Signature, limit: int, is_long: bool, key: str | None) -> Outcome:
     try:
         traces = compiler.trace(signature.kernel, *signature.examples())
-        return compiler.Program(traces, limit, signature.kernel.reciprocals, members, key)
+        return compiler.Program(traces, limit, signature.kernel.reciprocals, is_long, key)
     except compiler.Unsupported as cause:
         return Refusal(f"{REFUSED}{cause}", limit)
 
 
-def outcome_of(signature: Signature, limit: int, members: int) -> Outcome:
+def outcome_of(signature: Signature, limit: int, is_long: bool) -> Outcome:
     """The kernel's program, unless it takes more than `limit` operations or one that the compiler lacks."""
     key = key_of("fused", signature)
     if key is not None and settles(saved := cache.load(key), limit):
         return saved
-    outcome = _compile(signature, limit, members, key)
+    outcome = _compile(signature, limit, is_long, key)
     if key is not None:
         cache.save(key, outcome)
     return outcome

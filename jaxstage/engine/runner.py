@@ -27,6 +27,8 @@ BACKENDS = ("auto", "fused", "cuda", "xla")
 _OPERATION_LIMITS = {"auto": 100_000, "fused": 600_000, "cuda": 600_000}
 # XLA gains by whole arrays. A kernel that takes so few numbers is long for its solver's sake, and is far slower there.
 _FEW_NUMBERS = 96
+# A call of more members than this nearly always repays the optimised tier.
+_MOST_QUICK_MEMBERS = 256
 _KEPT_PROGRAMS = 256
 _programs: OrderedDict[Any, Any] = OrderedDict()
 
@@ -75,14 +77,21 @@ class Runner:
 
     `turn` picks one of JAX's devices, should `xla` be needed, and None is the CPU. A runner that `is_wide` has chunks
     that were sized for an accelerator. Only then does `auto` try a GPU, and what is left to the CPU takes every core.
+    If the whole job `is_long`, none of it starts on the quick tier.
     """
 
     def __init__(
-        self, backend: str, turn: int | None = 0, cancelled: ctypes.c_bool | None = None, is_wide: bool = False
+        self,
+        backend: str,
+        turn: int | None = 0,
+        cancelled: ctypes.c_bool | None = None,
+        is_wide: bool = False,
+        is_long: bool = False,
     ) -> None:
         self.backend, self._turn, self._is_wide = backend, turn, is_wide
         self.cancelled = ctypes.c_bool() if cancelled is None else cancelled
         self.used = Provenance()
+        self.is_long = is_long
         self._cores = cores() if is_wide else 1
         self._most_members = 0  # of any call so far
 
@@ -102,9 +111,12 @@ class Runner:
     def _answer(self, signature: Signature, arguments: Call) -> Answer:
         if self.backend == "cuda":
             cuda.required_gpus()  # before any time is spent on compiling
-        program = self._fused_or_reason(signature, arguments.members)
+        is_long = self.is_long or arguments.members > _MOST_QUICK_MEMBERS
+        program = self._fused_or_reason(signature, is_long)
         if isinstance(program, str):
             return Answer(self._on_xla(signature, arguments), "xla", program)
+        if is_long:
+            program.move_up()
         self._most_members = max(self._most_members, arguments.members)
         answer = Answer(None, "fused")
         if self.backend == "cuda":
@@ -131,7 +143,7 @@ class Runner:
 
         return arguments.shared_out(on_device, self._cores if device.platform == "cpu" else 1)
 
-    def _fused_or_reason(self, signature: Signature, members: int) -> compiler.Program | str:
+    def _fused_or_reason(self, signature: Signature, is_long: bool) -> compiler.Program | str:
         if self.backend == "xla":
             return ""
         if signature.kernel.xla_only:
@@ -140,7 +152,7 @@ class Runner:
         limit = _OPERATION_LIMITS["fused" if is_small else self.backend]
         outcome = _cached(
             ("fused", signature),
-            lambda: fused.outcome_of(signature, limit, members),
+            lambda: fused.outcome_of(signature, limit, is_long),
             lambda kept: fused.settles(kept, limit),
         )
         if not isinstance(outcome, fused.Refusal):

@@ -19,6 +19,9 @@ from .progress import counting
 from .provenance import Provenance
 from .runner import Runner
 
+# A scan of more members than this is compiled for speed from the start.
+_LARGEST_SMALL_SPACE = 32
+
 
 def _warn_of_failures(counts: np.ndarray) -> None:
     failed = {status: counts[status] for status in REMEDIES if counts[status]}
@@ -57,6 +60,7 @@ def scan(job: Job, backend: str, store: Any, client: Any, progress: bool | None)
             return np.bincount(chunk.arrays["status"].ravel(), minlength=len(counts)), chunk.used
 
         def compute(run: Runner, batch: chunks.Joined) -> tuple[np.ndarray, Provenance]:
+            run.is_long = job.space.size > _LARGEST_SMALL_SPACE
             return keep(batch, job.work(run, part(job.space, batch.whole)))
 
         missing, used, used_now = results.missing(counts), Provenance.of(results.attrs), Provenance()

@@ -130,7 +130,9 @@ class Problem:
     def predict(self, u: Points, predictor: Predictor | None = None, with_jacobian: bool = False) -> Predictions:
         """By its own predictor, or by another on the same box."""
         with np.errstate(all="ignore"):
-            found = (predictor or self.predictor)(Runner(self.backend), self.box.values(u), with_jacobian, self.rtol)
+            found = (predictor or self.predictor)(
+                Runner(self.backend, is_long=True), self.box.values(u), with_jacobian, self.rtol
+            )
         if found.jacobian is None or found.blocks is None:
             return found
         return Predictions(found.values, found.blocks.dense(found.jacobian, self.box.size))

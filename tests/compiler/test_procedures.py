@@ -18,7 +18,7 @@ X = np.random.default_rng(0).uniform(0.1, 1, (11, 3))
 @jax.jit
 def mixed(x, p):
     """Part of it depends on p alone. It also returns an argument, a constant, and a value that some callers drop."""
-    for i in range(30):
+    for i in range(70):
         x = jnp.roll(x, 1) * jnp.exp(-p / (i + 1)) + x / (np.arange(1, 4) + x * x)
     return x / x.sum(), p, 2.0, x[0] > 1.3 * x[1], jnp.log(x[2])
 
@@ -62,13 +62,13 @@ def run(code, x):
     return code([x], [], len(x), ctypes.c_bool())
 
 
-KERNELS = [Kernel(stages, (5,)), Kernel(here_and_there)]
+KERNELS = [Kernel(stages, (7,)), Kernel(here_and_there)]
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_called_functions_give_jaxs_values_and_the_same_bits_on_every_target(kernel):
     assert lowering.lower(traced(kernel), 100_000, False).procedures
-    code = Program(traced(kernel), 100_000, False, len(X))
+    code = Program(traced(kernel), 100_000, False, is_long=False)
     quick = run(code, X)
     assert code.is_quick
     code.move_up()
@@ -83,7 +83,7 @@ def test_called_functions_give_jaxs_values_and_the_same_bits_on_every_target(ker
 
 
 def test_a_further_call_adds_little_code():
-    few, many = (lowering.lower(traced(Kernel(stages, (count,))), 100_000, False).length for count in (2, 12))
+    few, many = (lowering.lower(traced(Kernel(stages, (count,))), 100_000, False).length for count in (7, 20))
     assert many < 1.2 * few
 
 
@@ -96,11 +96,11 @@ def orbit(x):
 
 @pytest.mark.parametrize(
     ("trips", "calls", "stays_quick"),
-    [([10, 20], 3, True), ([10, 1e6], 1, False), ([1e3] * 200, 1, False), ([1e4], 30, False), ([1] * 1000, 1, False)],
+    [([10, 20], 3, True), ([10, 1e6], 1, False), ([1e3] * 200, 1, False), ([3e4], 30, False)],
 )
 def test_a_job_moves_up_once_it_proves_long_and_loses_nothing(trips, calls, stays_quick, monkeypatch):
     monkeypatch.setattr(program, "_SHORTEST_QUICK", 0)
-    code, x = Program(traced(orbit), 100_000, False, 1), np.column_stack([trips, np.ones((len(trips), 2))])
+    code, x = Program(traced(orbit), 100_000, False, is_long=False), np.column_stack([trips, np.ones((len(trips), 2))])
     for _ in range(calls):
         assert_array_equal(run(code, x)[1], trips)
     assert code.is_quick == stays_quick

@@ -116,7 +116,7 @@ jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: eve
 def test_an_age_structured_model_s_kernels_have_keys(verb, monkeypatch):
     """They take long to compile, so each verb is stopped at its first."""
 
-    def stop(_, signature, members):
+    def stop(_, signature, is_long):
         raise InterruptedError("kept" if keys.key_of(signature) else "lost")
 
     monkeypatch.setattr(Runner, "_fused_or_reason", stop)

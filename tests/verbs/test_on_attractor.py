@@ -215,3 +215,17 @@ def test_a_conserved_total_moves_with_the_initial_state():
         beside = js.attractor(plankton.replace(N=6), space, rtol=1e-11)
         for name in ("period", "P_min", "Z_mean"):
             assert result[f"d_{name}"].sel(wrt=cause)[1] == pytest.approx(np.diff(beside[name])[0] / 2e-4 / value, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_long_cycle_gets_the_tolerance_that_its_slope_needs():
+    """Pulsed pest control that repeats after 38 releases. The values are from differences of SciPy's DOP853."""
+    spray = js.every(3, lambda t, y, p: dict(N=(1 - 0.0482) * y.N, P=0.9 * y.P + p.u))
+
+    @js.ode(dict(N=1.0, P=1.0), dict(u=0.208), events=[spray], period=3)
+    def pests(t, y, p):
+        eaten = y.N * y.P / (1 + 0.2 * y.N)
+        return dict(N=8.39 * y.N * (1 - y.N / 82.5) - eaten, P=eaten / 2 - 0.4 * y.P)
+
+    result = js.sensitivity(pests, wrt="u", on="attractor").squeeze()
+    np.testing.assert_allclose([result.period, result.N_mean, result.d_N_mean], [114, 7.038970, -8.289413], rtol=1e-5)

@@ -157,3 +157,16 @@ def test_a_stage_under_a_fractional_power_starts_to_fill_late():
 
     result = js.simulate(dosed, js.grid(k=[1, 1e4], n=[1.5, 2.5]), t=200, solver="implicit")
     np.testing.assert_allclose(result.E, [[0.1**1.5, 0.1**2.5]] * 2, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_species_that_has_died_out_fast_does_not_hide_a_cycle():
+    """The period is that of the other two alone, from shooting in SciPy."""
+
+    @js.ode(dict(R=1.0, C=0.5, Z=1.0), dict(d=1e5))
+    def chain(t, y, p):
+        eaten = y.R / (1 + y.R) * y.C
+        return dict(R=y.R * (1 - y.R / 5) - eaten, C=eaten / 2 - y.C / 4 - y.C * y.Z, Z=(y.C - p.d) * y.Z)
+
+    result = js.sensitivity(chain, wrt="d", on="attractor").squeeze()
+    np.testing.assert_allclose([result.period, result.Z_max, result.d_C_mean], [32.2340282411, 0, 0], rtol=1e-7)

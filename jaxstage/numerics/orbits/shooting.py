@@ -19,6 +19,7 @@ from ..floquet import Multipliers, Transition, floquet, monodromy
 from ..flow_map import FlowMap, flow_map
 from ..integrate.control import Control
 from ..integrate.state import State
+from ..integrate.underflow import HELD_AT
 from ..linalg import norm, restricted, solve
 from ..protocols import Flow, Monitor, StepInfo, Update
 from ..trees import larger, loop
@@ -93,6 +94,8 @@ class _Shooting:
         densities = self.system.densities
         self.present = (near.y != 0) | ~densities  # on the cycle
         self.live = (near.high > 0) | ~densities  # on the trajectory, and so able to invade the cycle
+        # Those that never rose from where dying densities are held cannot. Following them might take all the steps.
+        self.live &= self.present | jnp.any(~self.present & (near.high > HELD_AT))
         self.logarithmic = self.present & densities
         self.sizes = jnp.where(near.peak > 0, near.peak, 1)
         self.amplitude = jnp.minimum(near.amplitude, 1)

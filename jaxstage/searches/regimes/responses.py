@@ -5,14 +5,18 @@ import numpy as np
 
 from ...engine import take
 from ...numerics.orbits.response import Response, response_at_end, response_at_rest, response_on_cycle
+from ...numerics.orbits.shooting import TIGHTEST_RTOL
 from ...numerics.summaries.extremes import Summaries
 from ...numerics.summaries.slopes import Question
 from ...results.categories import Regime
+from ...status import INACCURATE
 from ..ragged import overwrite
 from .visits import Attractors
 
 # A tangent nears its limit as t·exp(−λt), more slowly than the state. So it is followed this many times as long.
 _TIME_FACTOR = 2
+# A long or a weakly attracting cycle magnifies the error of its lap. If that spoils a slope, the lap is made again.
+_TOLERANCE_FACTORS = (1, 1e-2)
 
 
 def differentiate(question: Question, parameter_count: int, visit: Attractors) -> Response:
@@ -37,11 +41,13 @@ def differentiate(question: Question, parameter_count: int, visit: Attractors) -
                 slope[neutral] = np.where(high - low > visit.control.rtol * np.abs(high), np.nan, slope[neutral])
     if (resting := np.intersect1d(visit.at_equilibrium, isolated)).size:
         overwrite(response, resting, visit.at_rest(response_at_rest, (question,), resting))
-    if (cycling := np.intersect1d(visit.periodic, isolated)).size:
-        summaries = take(verdicts.summaries, cycling)
-        ranges = jax.tree.map(np.subtract, summaries.max, summaries.min)
-        overwrite(
-            response, cycling, visit.follow(response_on_cycle, static, cycling, visit.one_period(cycling), ranges)
-        )
+    cycling = np.intersect1d(visit.periodic, isolated)
+    for factor in _TOLERANCE_FACTORS:
+        if cycling.size:
+            summaries, control = take(verdicts.summaries, cycling), visit.one_period(cycling)
+            control = control._replace(rtol=np.maximum(factor * control.rtol, TIGHTEST_RTOL))
+            ranges = jax.tree.map(np.subtract, summaries.max, summaries.min)
+            overwrite(response, cycling, visit.follow(response_on_cycle, static, cycling, control, ranges))
+            cycling = cycling[response.status[cycling] == INACCURATE]
     response.period[verdicts.regime == Regime.equilibrium] = np.nan
     return response
