@@ -26,7 +26,7 @@ _FEWEST_EQUATIONS = 20
 # A call costs a small function a tenth of its speed, so it must save this many nodes, which LLVM takes 0.2 s for.
 _LEAST_SAVING = 4_000
 # Each argument and each result is stored and loaded, so a function must do more than this for each.
-_NODES_A_VALUE = 2
+_NODES_A_VALUE = 6
 
 
 class _Outline(NamedTuple):
