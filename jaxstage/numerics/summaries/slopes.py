@@ -65,9 +65,12 @@ def lap(
 ) -> FlowMap:
     """The flow map of (y, q), with the crests for its record. `swings` are the ranges of all that is reported."""
     crests, count = _crests(system, question, control, swings), len(question.chosen(system, swings))
-    dynamics = system.dynamics(values).with_totals(
-        count, lambda g, q: question.chosen(system, g) + system.growth_law.neutral * q
-    )
+
+    def summands(g: Parts, q: Vector) -> Vector:
+        """q′ = g for an ODE, and q ← q + g for a map. A term 0·q would have q computed at every stage of a step."""
+        return question.chosen(system, g) + (q if system.growth_law.neutral else 0)
+
+    dynamics = system.dynamics(values).with_totals(count, summands)
     return flow_map(
         system,
         (question.wrt,),
