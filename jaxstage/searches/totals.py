@@ -53,10 +53,17 @@ def _redundant_entries(system: Steady, values: Batch) -> np.ndarray:
 
 
 def _most_totals(changes: np.ndarray) -> np.ndarray:
-    """By member, the number of singular values that rounding error might explain."""
-    singular_values = np.linalg.svd(_equilibrated(changes, np.abs(changes)), compute_uv=False)
-    can_tell = np.isfinite(changes).all(2).sum(1) >= changes.shape[2] + _SPARE_PROBES
-    return np.asarray((singular_values < _SUSPECT).sum(1) * can_tell)
+    """By member, the number of singular values σ that rounding error might explain.
+
+    The σ² are the eigenvalues of G = AᵀA, and the least is over det G / (tr G)ⁿ⁻¹, which clears most members cheaply.
+    """
+    A, n = _equilibrated(changes, np.abs(changes)), changes.shape[2]
+    G, counts = A.mT @ A, np.zeros(len(A), int)
+    trace = np.trace(G, axis1=1, axis2=2) + TINY
+    is_open = np.linalg.det(G / trace[:, None, None]) * trace < _SUSPECT**2
+    is_open &= np.isfinite(changes).all(2).sum(1) >= n + _SPARE_PROBES
+    counts[is_open] = (np.linalg.eigvalsh(G[is_open]) < _SUSPECT**2).sum(1)
+    return counts
 
 
 def _rounding_error(system: Steady, values: Batch, factors: np.ndarray) -> np.ndarray:
