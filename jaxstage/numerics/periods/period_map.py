@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, Self
 
 import jax
@@ -121,7 +122,8 @@ class PeriodMap(Dynamical):
             return super().change_near(y, directions, values)
         disturbances = Disturbances(directions, Residual(self).typical(values))
         image, first, _, second, *_, third = self.period.flow_map(((),) * 3, y, values, disturbances).groups
-        return lambda xi: image - y + xi @ (first - directions + xi @ (second + xi @ third / 3) / 2)
+        coefficients = [third / 6, second / 2, first - directions, image - y]
+        return lambda xi: reduce(lambda inner, c: c + jnp.matmul(xi, inner), coefficients)  # by Horner's rule
 
     def conserving_change(self, y: Vector, values: Values) -> Vector:
         return momentary_changes(replace(self.in_own_time, simplices=self.simplices), y, values)
