@@ -5,11 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 
 import jaxstage as js
+from jaxstage.model.base import Model
 
 from .timing import in_new_process, measured
 
 
-def predator() -> js.Model:
+def predator() -> Model:
     """The README's."""
 
     @js.ode(state=dict(R=1, J=0.2, A=0.2), params=dict(K=5, mu=0.1))
@@ -24,7 +25,7 @@ def predator() -> js.Model:
     return model
 
 
-def grazers(stages: int) -> js.Model:
+def grazers(stages: int) -> Model:
     """A seasonal resource and some stages of its grazer, whose adults are harvested once a year."""
     harvest = js.every(1.0, lambda t, y, p: dict(A=0.8 * y.A), first=0.5)
 
