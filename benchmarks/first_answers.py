@@ -1,5 +1,6 @@
 """The processor time of a first answer with an empty cache, beyond the imports, as a multiple of those."""
 
+import subprocess
 from typing import Any
 
 import jax.numpy as jnp
@@ -62,6 +63,7 @@ model = {model}
 assert ({question}).status == "ok"
 answer = time.process_time() - began, IMPORTS
 """
+_PATIENCE_SECONDS = 120
 _IMPORTS = "import time, jax, xarray\nIMPORTS = time.process_time()\n"
 
 
@@ -71,5 +73,10 @@ def run() -> None:
     )
     for name, model in MODELS.items():
         for verb, question in QUESTIONS.items():
-            own, imports = in_new_process(_PROGRAM.format(model=model, question=question), before=_IMPORTS)
-            measured(f"{name}: {verb}", own / imports, "×", f"{own:.3g} s; the imports take {imports:.3g} s")
+            program = _PROGRAM.format(model=model, question=question)
+            try:
+                own, imports = in_new_process(program, before=_IMPORTS, timeout=_PATIENCE_SECONDS)
+            except subprocess.TimeoutExpired:
+                print(f"  {name}: {verb} had no answer after {_PATIENCE_SECONDS} s")
+            else:
+                measured(f"{name}: {verb}", own / imports, "×", f"{own:.3g} s; the imports take {imports:.3g} s")

@@ -27,7 +27,7 @@ def warm(work: Callable[[], Any], budget: float = 2.0) -> float:
     return min(times)
 
 
-def in_new_process(code: str, cache: str = "off", before: str = "") -> Any:
+def in_new_process(code: str, cache: str = "off", before: str = "", timeout: float | None = None) -> Any:
     """Run code that sets `answer`. It finds `js`, `np`, `seconds` and `peak()`, the most memory used so far.
 
     `cache` is the folder of compiled code, and `before` is run before any import.
@@ -36,7 +36,7 @@ def in_new_process(code: str, cache: str = "off", before: str = "") -> Any:
     prelude += "js.catalog, js.simulate, js.fit\n"  # imports are no part of a call
     program = f"{before}{prelude}{textwrap.dedent(code)}\nprint(json.dumps(answer))"
     environment = {**os.environ, "JAXSTAGE_CACHE": cache}
-    return json.loads(subprocess.check_output([sys.executable, "-c", program], env=environment))
+    return json.loads(subprocess.check_output([sys.executable, "-c", program], env=environment, timeout=timeout))
 
 
 def peak() -> float:
