@@ -4,7 +4,6 @@ There are two tiers of machine code, which give the same bits. The quick one tak
 optimise it, so it is ready five times as soon. A small job starts on it, and moves up for good once it proves long.
 """
 
-import contextlib
 import ctypes
 import zlib
 from collections.abc import Sequence
@@ -65,7 +64,9 @@ class Program:
 
     def move_up(self) -> None:
         """To the optimised tier."""
-        with machine.compiling if self.is_quick else contextlib.nullcontext():
+        if not self.is_quick:
+            return
+        with machine.compiling:
             if self.is_quick:  # unless another thread has just done so
                 self._tier, self._assembly = self._optimised(zlib.decompress(self._assembly).decode()), b""
                 if self._key is not None:

@@ -22,7 +22,6 @@ Rows: TypeAlias = Float[Array, "k n"]  # one for each of k directions, parameter
 Verdict: TypeAlias = Bool[Array, ""]
 Flag: TypeAlias = Bool[Array, "..."] | bool
 Code: TypeAlias = Int[Array, ""]
-StatusCode: TypeAlias = Code | int
 
 # Outside a kernel: one column of a table, whose rows are parameter sets, roots, cycles or observations.
 Column: TypeAlias = Float[np.ndarray, " rows"]

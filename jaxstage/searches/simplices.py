@@ -14,6 +14,7 @@ from ..engine import Batch
 from ..numerics.dynamical import Dynamical, Simplex
 from ..numerics.equilibria.conserved import probes
 from ..numerics.equilibria.residual import Steady
+from .groups import in_full
 from .probing import changes_at, member_count
 from .structure import nudged
 
@@ -32,7 +33,7 @@ def simplices(system: Dynamical, examples: Batch) -> tuple[Simplex, ...]:
     candidates = _candidates(system)
     if not candidates:
         return ()
-    values = {name: np.concatenate([x, nudged(x)]) for name, x in _in_full(examples).items()}
+    values = {name: np.concatenate([x, nudged(x)]) for name, x in in_full(examples, member_count(examples)).items()}
     masks = np.array([system.equations.mask(names) for names in candidates])
     changes = _changes_with_total(system.moment_by_moment, values, masks, np.zeros(len(masks), int), total=1)
     found: list[Simplex] = []
@@ -47,10 +48,6 @@ def starts_on(simplex: Simplex, values: Batch) -> np.ndarray:
     """By member, whether its initial frequencies add up to 1."""
     total = sum(values[name].reshape(len(values[name]), -1).sum(1) for name in simplex)
     return np.broadcast_to(np.abs(total - 1) <= _TYPED, member_count(values))
-
-
-def _in_full(values: Batch) -> Batch:
-    return {name: np.broadcast_to(x, (member_count(values), *x.shape[1:])) for name, x in values.items()}
 
 
 def _candidates(system: Dynamical) -> list[Simplex]:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import Mask, Scalar, Vector
@@ -20,3 +21,8 @@ class AttractorPoint(NamedTuple):
         """With a row for each member."""
         shape = count, size
         return AttractorPoint(np.full(shape, np.nan), np.zeros(shape, bool), np.zeros(shape), np.zeros(count))
+
+
+def sizes_of(peak: Vector) -> Vector:
+    """A positive size for each entry: its peak so far, or 1 if it has always been zero."""
+    return jnp.where(peak > 0, peak, 1)

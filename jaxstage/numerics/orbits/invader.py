@@ -21,7 +21,7 @@ from ..flow_map import flow_map, variational
 from ..integrate.control import Control
 from ..integrate.loop import Monitored, integrate
 from ..streams import Stream
-from .attractor_point import AttractorPoint
+from .attractor_point import AttractorPoint, sizes_of
 
 
 class Stretch(NamedTuple):
@@ -33,7 +33,7 @@ class Stretch(NamedTuple):
 
 def _disturbances(invader: tuple[int, ...], point: AttractorPoint) -> Disturbances:
     """One for each of the entries that `invader` lists."""
-    n, sizes = len(point.y), jnp.where(point.peak > 0, point.peak, 1)
+    n, sizes = len(point.y), sizes_of(point.peak)
     return Disturbances(np.eye(n)[list(invader)], sizes, is_mode=True, is_followed=np.isin(np.arange(n), invader))
 
 

@@ -25,7 +25,7 @@ from ..summaries.extremes import Summaries
 from ..summaries.slopes import Question, lap, summary_slopes
 from ..trajectories.sensitivities import initial_parts, sensitivity_flow
 from ..trees import TINY, first_status, larger
-from .attractor_point import AttractorPoint
+from .attractor_point import AttractorPoint, sizes_of
 from .recurrence import ReturnMap
 
 # A derivative on a cycle is reported if the bound on its error leaves it three digits. It has more as a rule.
@@ -91,7 +91,7 @@ def response_on_cycle(
 ) -> Response:
     """Of the attracting cycle through `point`, which `control` spans once. `swings` are as for `lap`."""
     system, recurrence, n = residual.system.in_own_time, residual.system.recurrence, len(point.y)
-    sizes = jnp.where(point.peak > 0, point.peak, 1)
+    sizes = sizes_of(point.peak)
     units = jnp.where(system.densities & (point.y > 0), point.y, sizes)
     disturbances = Disturbances.of_entries(units * point.live, sizes)  # what is left out might grow without bound
     phi = lap(system, residual, question, control, values, point.y, disturbances, swings, point.h)

@@ -23,6 +23,7 @@ from ..integrate.underflow import HELD_AT
 from ..linalg import norm, restricted, solve
 from ..protocols import Flow, Monitor, StepInfo, Update
 from ..trees import larger, loop
+from .attractor_point import sizes_of
 from .recurrence import ReturnMap
 from .returns import Return
 from .window import NEGLIGIBLE, Window
@@ -97,7 +98,7 @@ class _Shooting:
         # Those that never rose from where dying densities are held cannot. Following them might take all the steps.
         self.live &= self.present | jnp.any(~self.present & (near.high > HELD_AT))
         self.logarithmic = self.present & densities
-        self.sizes = jnp.where(near.peak > 0, near.peak, 1)
+        self.sizes = sizes_of(near.peak)
         self.amplitude = jnp.minimum(near.amplitude, 1)
         self.control = control._replace(rtol=larger(control.rtol * self.amplitude, TIGHTEST_RTOL))
 
